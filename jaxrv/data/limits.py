@@ -1,0 +1,10 @@
+"""Limits, far above real use, past which input is refused at once."""
+
+MOST_BYTES = 64 * 2**20
+MOST_ROWS = 100_000
+MOST_COLUMNS = 500
+MOST_CELLS = 5_000_000
+MOST_INSTRUMENTS = 32
+MOST_PLANETS = 12
+MOST_DENSE_ROWS = 2000  # for noise whose cost is cubic in the number of rows
+LONGEST_BASELINE = 45_000  # days: below the gap between any two usual time systems

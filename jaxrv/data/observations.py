@@ -1,0 +1,111 @@
+"""One star's measurements."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrv.data.limits import MOST_INSTRUMENTS, MOST_ROWS
+from jaxrv.errors import InputError
+
+DEFAULT_INSTRUMENT = "rv"
+_SPEED_OF_LIGHT = 299_792_458.0
+_ACTIVITY = re.compile(
+    r"(?!.*(err|sig|unc))(fwhm|bis|contrast|crx|dlw|(log)?\W*_?r\W*_?hk|s$|s\W*_?(val|ind|mw|hk)|i?_?h\W*_?(a$|alpha|ind)"
+    r"|na$|na_?d|ca$|ca_?ii|activity)"
+)
+
+
+class RVData:
+    """Times in days, and velocities and their errors in m/s. Astropy times and quantities are converted.
+
+    `instrument` is one name, or one for each row. `indicators` maps names, such as an activity index, to one
+    value for each row, NaN where there is none. `unit` records the unit that the source used.
+    """
+
+    def __init__(
+        self,
+        time: Any,
+        rv: Any,
+        error: Any,
+        instrument: Any = None,
+        *,
+        indicators: Mapping[str, Any] | None = None,
+        name: str = "star",
+        unit: str = "m/s",
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.time = _column("time", getattr(time, "jd", time), "d")
+        if hasattr(rv, "to_value") != hasattr(error, "to_value"):
+            raise InputError("only one of rv and error has a unit. Give both a unit, or give both in m/s.")
+        self.rv, self.error = _column("rv", rv, "m/s"), _column("error", error, "m/s")
+        names = np.asarray(DEFAULT_INSTRUMENT if instrument is None else instrument).astype(str)
+        self.instrument = np.full(len(self.time), names) if names.ndim == 0 else names
+        self.indicators = {str(key): _column(key, values, None) for key, values in (indicators or {}).items()}
+        self.instruments: list[str] = sorted(set(self.instrument.ravel().tolist()))
+        self.name, self.unit, self.notes = name, unit, list(notes)
+        self._check()
+
+    def _check(self) -> None:
+        if not 0 < len(self) <= MOST_ROWS:
+            raise InputError(f"there are {len(self)} rows; give between 1 and {MOST_ROWS}.")
+        columns = {"time": self.time, "rv": self.rv, "error": self.error}
+        for name, values in {**self.indicators, **columns, "instrument": self.instrument}.items():
+            if values.shape != self.time.shape:
+                raise InputError(f"{name} has {values.size} values but time has {len(self)}. Give one per row.")
+        for name, values in columns.items():
+            if not np.isfinite(values).all():
+                row = np.flatnonzero(~np.isfinite(values))[0]
+                raise InputError(f"{name} is {values[row]} at index {row}. Remove the rows with missing values.")
+        if (self.error <= 0).any():
+            row = np.flatnonzero(self.error <= 0)[0]
+            raise InputError(f"errors must be positive, but the one at index {row} is {self.error[row]:g}.")
+        if np.abs(self.rv).max() > _SPEED_OF_LIGHT:
+            raise InputError("some velocities exceed the speed of light. Check the column and its unit.")
+        if len(self.instruments) > MOST_INSTRUMENTS:
+            raise InputError(
+                f"there are {len(self.instruments)} instruments, and the limit is {MOST_INSTRUMENTS}. "
+                "Check that the instrument column is the right one."
+            )
+
+    @property
+    def instrument_index(self) -> np.ndarray:
+        """Each row's place in `instruments`."""
+        return np.searchsorted(self.instruments, self.instrument)
+
+    def activity_indicators(self) -> dict[str, np.ndarray]:
+        """The indicators whose names say that they trace the star's activity."""
+        return {name: values for name, values in self.indicators.items() if _ACTIVITY.match(name.lower())}
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: Any) -> "RVData":
+        """The rows picked by a slice, a mask or an array of indices."""
+        return RVData(
+            *(column[rows] for column in (self.time, self.rv, self.error, self.instrument)),
+            indicators={key: values[rows] for key, values in self.indicators.items()},
+            name=self.name,
+            unit=self.unit,
+            notes=self.notes,
+        )
+
+    def __repr__(self) -> str:
+        return f"<RVData {self.name!r}: {len(self)} rows over {np.ptp(self.time):.1f} d from {self.instruments}>"
+
+
+def _column(name: str, values: Any, unit: str | None) -> np.ndarray:
+    try:
+        if unit and getattr(values, "unit", None) is not None and hasattr(values, "to"):
+            values = values.to(unit).value
+        narrow = getattr(values, "dtype", None) == np.float32
+        column = np.array(np.ma.filled(np.ma.asarray(getattr(values, "value", values), float), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers{f' in {unit}, or convertible' if unit else ''}: {error}") from None
+    if column.ndim != 1:
+        raise InputError(f"{name} must have one dimension, not shape {column.shape}.")
+    if name == "time" and narrow and np.abs(column).max(initial=0) >= 2**15:
+        raise InputError("float32 cannot resolve Julian dates. Load the times again as float64.")
+    column.flags.writeable = False
+    return column

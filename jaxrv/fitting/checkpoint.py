@@ -1,0 +1,48 @@
+"""Finished stages of a fit, kept on disk until the fit is done, so that an interrupted one resumes."""
+
+import hashlib
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrv.files import replacing
+
+_INTERVAL = 10.0  # seconds between saves of the final run
+
+
+class Checkpoint:
+    """With no folder it keeps nothing. Files of another fit, and damaged ones, are passed over."""
+
+    def __init__(self, folder: Path | None, fingerprint: str) -> None:
+        self.folder = None if folder is None else Path(folder)
+        self.prefix = f"checkpoint-{hashlib.sha256(fingerprint.encode()).hexdigest()[:16]}"
+        self._saved_at = time.monotonic()
+
+    def load(self, name: str, template: Any) -> Any:
+        """The stored stage, with the structure of `template`, or None."""
+        if self.folder is None:
+            return None
+        try:
+            with np.load(self.folder / f"{self.prefix}-{name}.npz", allow_pickle=False) as stored:
+                leaves = [stored[key] if stored[key].ndim else stored[key].item() for key in stored.files]
+            return jax.tree.unflatten(jax.tree.structure(template), leaves)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def save(self, name: str, stage: Any) -> None:
+        if self.folder is not None:
+            with replacing(self.folder / f"{self.prefix}-{name}.npz") as path, path.open("wb") as stream:
+                np.savez(stream, *jax.tree.leaves(stage))
+            self._saved_at = time.monotonic()
+
+    def save_now_and_then(self, name: str, stage: Any) -> None:
+        if time.monotonic() - self._saved_at > _INTERVAL:
+            self.save(name, stage)
+
+    def clear(self) -> None:
+        for path in self.folder.glob(f"{self.prefix}-*.npz") if self.folder else ():
+            path.unlink(missing_ok=True)

@@ -1,0 +1,156 @@
+"""The final run: two independent ensembles sample until their draws can be trusted."""
+
+import collections
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrv import runtime
+from jaxrv.fitting.levels import ENSEMBLES, Context, cost_per_draw, unpadded
+from jaxrv.fitting.runner import Runner, jump_acceptance
+from jaxrv.model import labels
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.posterior import Draw
+from jaxrv.model.problem import Problem
+from jaxrv.model.variables import DIMENSIONS, entry_names, to_variables
+from jaxrv.sampling.diagnostics import Diagnosis, diagnose
+from jaxrv.sampling.ensemble import Trace
+from jaxrv.search.wells import find_wells
+
+R_HAT, DISAGREEMENT = 1.0095, 5.0  # the most that a converged fit may show
+_LEAST_DRAWS, _LEAST_CHAINS = 128, 64  # stored, for each chain and each ensemble
+_FAR_FROM_MIXED = 1.03
+_TYPICAL_DRAWS = 20_000
+
+
+class Chains(NamedTuple):
+    draws: Draw  # (draw, chain, ...). The first half of the chains are one ensemble's.
+    accepted: np.ndarray
+    thin: int
+    steps: int  # taken by each walker so far, discarded runs included
+
+
+def flattened(tree: Any) -> Any:
+    return jax.tree.map(lambda array: array.reshape(math.prod(array.shape[:2]), *array.shape[2:]), tree)
+
+
+def spaced(draws: Parameters, most: int = _TYPICAL_DRAWS) -> Parameters:
+    """At most so many, spread over draws and chains alike."""
+    count = len(draws.period)
+    return draws if count <= most else draws.take(np.random.default_rng(0).integers(count, size=most))
+
+
+def warm_up(context: Context, draws: Parameters, best: Parameters) -> tuple[list[Runner], int]:
+    """Ensembles ready to sample, each from its own half of the posterior `draws`, and the thinning to try."""
+    problem = context.problem
+    space = context.space(draws, best)
+    draws = labels.relabel(space.anchors, draws)
+
+    def prepare(index: int) -> tuple[Runner, float]:
+        own = draws.take(np.array_split(np.arange(len(draws.period)), ENSEMBLES)[index])
+        well = np.minimum(find_wells(own.period, problem.baseline).joint, 6)
+        well[np.bincount(well)[well] < 20] = well.max()
+        groups = [own.take(well == each) for each in np.unique(well)]
+        walkers = context.walkers(space, context.settings.walkers)
+        runner = Runner(space, groups, walkers, context.random(99, index), np.array([len(g.period) for g in groups]), is_sample=True)
+        _, traces = runner.adapt(np.inf, 1 + int(math.log2(1 + context.settings.ess / 20_000)), 8)
+        return runner, jump_acceptance(traces[-1])
+
+    runners, rates = zip(*runtime.side_by_side(prepare, range(ENSEMBLES)), strict=True)
+    return list(runners), int(np.clip(0.9 / (min(rates) + 0.01), 1, 8))
+
+
+def diagnoses(problem: Problem, chains: Chains) -> dict[str, Diagnosis]:
+    """For each parameter that varies, named as in the stored result."""
+    draws = flattened(chains.draws.parameters)
+    typical = spaced(draws)
+    typical = typical.take(find_wells(typical.period, problem.baseline).main)
+    order = np.argsort(np.median(typical.period, 0), kind="stable")
+    names, columns = entry_names(problem, draws.planets), {}
+    for name, values in to_variables(problem, draws, typical).items():
+        if name not in DIMENSIONS:
+            columns[name] = values
+            continue
+        for place, label in enumerate(names[DIMENSIONS[name]]):
+            columns[f"{name}[{label}]"] = values[:, order[place] if DIMENSIONS[name] == "planet" else place]
+    # A parameter that is fixed, or follows from fixed ones, varies by rounding at most.
+    varying = {name: x for name, x in columns.items() if np.ptp(x) > 1e-14 * np.abs(x[0])}
+    found = runtime.side_by_side(lambda x: diagnose(x.reshape(chains.accepted.shape)), varying.values())
+    return dict(zip(varying, found, strict=True))
+
+
+def shortfall(diagnosis: Diagnosis, ess: int) -> float:
+    """How many times longer the run must be for this parameter. At most 1 if it has converged."""
+    size = min(diagnosis.ess_bulk, diagnosis.ess_tail)
+    return max(ess / size, (diagnosis.r_hat - 1) / (R_HAT - 1), diagnosis.disagreement / DISAGREEMENT)
+
+
+def _extended(context: Context, runners: list[Runner], chains: Chains | None, thin: int, count: int) -> tuple[Chains, list]:
+    """`count` more draws of each stored chain, and each ensemble's last few traces."""
+    wanted = max(_LEAST_CHAINS, context.settings.ess // _LEAST_DRAWS)
+    stored = wanted if chains is None else chains.accepted.shape[1] // ENSEMBLES
+
+    def collect(runner: Runner) -> tuple[Any, list[Trace]]:
+        recent: collections.deque[Trace] = collections.deque(maxlen=8)
+        parts = []
+        for _ in range(-(-count // runner.records)):
+            recent.append(runner.advance(thin=thin, differential=0.05))
+            kept = unpadded(context.problem, runner.space.planets, recent[-1].walkers.blob), recent[-1].accepted
+            parts.append(jax.tree.map(lambda array: array[:, :stored].copy(), kept))
+        return jax.tree.map(lambda *each: np.concatenate(each), *parts), list(recent)
+
+    parts, recents = zip(*runtime.side_by_side(collect, runners), strict=True)
+    new = jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
+    steps = thin * len(new[1]) + (chains.steps if chains else 0)
+    if chains is not None:
+        new = jax.tree.map(lambda *each: np.concatenate(each), chains[:2], new)
+    return Chains(new[0], new[1], thin, steps), list(recents)
+
+
+def _budget(context: Context, runner: Runner) -> int:
+    """Steps. It grows with the ESS asked for, so asking for more also buys a hard posterior more time."""
+    walkers, ess = ENSEMBLES * len(runner.ensemble.position), context.settings.ess
+    if runner.components is None:
+        return int(40_000 * max(ess / 4000, 1))
+    usual = np.clip(3e7 / cost_per_draw(context.problem, runner.space.planets), 4000, 12_000)
+    return int(usual * max(ess / 4000 * min(1, 2 * _LEAST_CHAINS / walkers), 1))
+
+
+def _every_other(chains: Chains) -> Chains:
+    draws, accepted = jax.tree.map(lambda array: array[::-2][::-1], chains[:2])
+    return Chains(draws, accepted, 2 * chains.thin, chains.steps)
+
+
+def sample_until_converged(
+    context: Context,
+    runners: list[Runner],
+    thin: int,
+    chains: Chains | None,
+    report: Callable[[Chains, float], None],
+) -> tuple[Chains, dict[str, Diagnosis]]:
+    """Go on from `chains`, if any, until every parameter passes or the budget is spent."""
+    ess, budget = context.settings.ess, _budget(context, runners[0])
+    count, thin = _LEAST_DRAWS, chains.thin if chains else thin
+    while True:
+        chains, recents = _extended(context, runners, chains, thin, count)
+        found = diagnoses(context.problem, chains)
+        factor = max((shortfall(each, ess) for each in found.values()), default=0)
+        report(chains, 1 / max(factor, 1))
+        left, (length, width) = budget - chains.steps, chains.accepted.shape
+        if factor <= 1 or left <= 0:
+            return chains, found
+        if max(each.r_hat for each in found.values()) > _FAR_FROM_MIXED and left > 3 * thin * max(length, 2 * _LEAST_DRAWS):
+            # These draws become warm-up: the mixture learns from them, and the run starts again.
+            for runner, traces in zip(runners, recents, strict=True):
+                runner.improve(traces)
+            chains = Chains(*jax.tree.map(lambda array: array[:0], chains[:2]), thin, chains.steps)
+            thin, count = thin * (2 if runners[0].components else 3), _LEAST_DRAWS
+            continue
+        # Long runs go in legs, so that there is progress to show and to save.
+        count = int(min(length * (1.1 * factor - 1) + 32, max(4_000_000 // width, length), left / thin + 1))
+        while (length + count) * width > max(50_000, 2.5 * ess) and length > 1:
+            chains = _every_other(chains)
+            length, count, thin = len(chains.accepted), count // 2 + 1, chains.thin

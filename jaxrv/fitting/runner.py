@@ -1,0 +1,150 @@
+"""One ensemble on one posterior, and the stages that it goes through. All of them run one compiled program."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrv import runtime
+from jaxrv.model.coordinates import encode
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.posterior import Draw, evaluate
+from jaxrv.model.space import Space
+from jaxrv.sampling import mixture_fit
+from jaxrv.sampling.annealing import cooling
+from jaxrv.sampling.clustering import cluster
+from jaxrv.sampling.ensemble import Ensemble, Schedule, Trace, run
+from jaxrv.sampling.evidence import Evidence, importance_evidence
+from jaxrv.sampling.mixture import Mixture, mixture_move
+from jaxrv.sampling.moves import differential_evolution, stretch
+
+_DRAWS_PER_CALL = 4096
+_MOST_FITTED = 6000  # draws that a mixture is fitted to
+
+
+def program(seed: Array, space: Space, ensemble: Ensemble, schedule: Schedule, mixture: Mixture | None, jumps: Any) -> tuple[Ensemble, Trace]:
+    dim = space.active.sum()
+    moves = [stretch(dim)] if mixture is None else [mixture_move(mixture, jumps), differential_evolution(dim)]
+    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    return run(key, lambda key, position: evaluate(space, key, position), moves, ensemble, schedule)
+
+
+_compiled_program = runtime.compiled(program)
+
+
+def unevaluated(space: Space, position: np.ndarray) -> Ensemble:
+    count = len(position)
+    sizes = [space.layout.slots] * 5 + [len(space.linear_mean), len(space.noise_knee)]
+    blank = Draw(Parameters(*(np.zeros((count, size)) for size in sizes)), np.zeros(count), np.zeros(count))
+    return Ensemble(position, np.full(count, -np.inf), np.zeros(count), blank)
+
+
+class Runner:
+    """Walkers start from `groups`, in shares given by `weights`, and never from a group's last quarter.
+
+    With `is_sample`, the groups together are already a sample of the posterior, and `weights` are their sizes.
+    """
+
+    def __init__(
+        self, space: Space, groups: list[Parameters], walkers: int, random: np.random.Generator, weights: np.ndarray, is_sample: bool = False
+    ) -> None:
+        self.space, self.random = space, random
+        self._on_device = jax.device_put(space) if jax.local_device_count() == 1 else space
+        self.dim = int(space.active.sum())
+        self.records = max(4, _DRAWS_PER_CALL // walkers) if space.layout.collapsed else 32
+        points = [encode(space, group, random) for group in groups]
+        self.components: mixture_fit.Components | None = None
+        if space.layout.collapsed:
+            used = [each[:, space.active] for each in points]
+            self.components = mixture_fit.from_groups(used, weights)
+            if is_sample:
+                self.components = mixture_fit.grow(self.components, np.vstack(used), weights.sum() / 3, splits=2)
+        counts = np.diff(np.round(walkers * np.append(0, np.cumsum(weights)) / weights.sum())).astype(int)
+        position = np.vstack([each[self._pick(len(each) * 3 // 4 + 1, count)] for each, count in zip(points, counts, strict=True)])
+        self.ensemble, self._evaluated = unevaluated(space, random.permutation(position)), False
+
+    def _pick(self, among: int, count: int) -> np.ndarray:
+        return np.resize(self.random.permutation(among), count)
+
+    def arguments(self, beta: Any = 1.0, thin: int = 1, jumps: float = 0.9, differential: float = 0.0) -> tuple:
+        mixture, shares = None, [1.0]
+        if self.components is not None:
+            mixture = mixture_fit.freeze(self.components, np.eye(len(self.space.active))[:, self.space.active])
+            shares = [1 - differential, differential]
+        schedule = Schedule(np.full(self.records, beta, float), np.array(shares), np.int32(thin), np.bool_(not self._evaluated))
+        seed = self.random.integers(2**32, size=2, dtype=np.uint32)
+        return seed, self._on_device, runtime.shard_walkers(self.ensemble), schedule, mixture, np.float64(jumps)
+
+    def advance(self, **options: Any) -> Trace:
+        """Run for `records` records, with the options of `arguments`."""
+        self.ensemble, trace = jax.device_get(_compiled_program(*self.arguments(**options)))
+        self._evaluated = True
+        return trace
+
+    def anneal(self, hottest: float, calls: int, thin: int, differential: float = 0.0) -> None:
+        """Cool from 1 / beta = hottest. Walkers stay in their wells, so that each well learns its own shape."""
+        betas = cooling(hottest, calls * self.records, geometric=self.components is not None)
+        for beta in betas.reshape(calls, -1):
+            trace = self.advance(beta=beta, thin=thin, jumps=0.0, differential=differential)
+            if self.components is not None:
+                self.learn([trace], _DRAWS_PER_CALL / 10, split=False)
+
+    def cluster(self, trace: Trace, least_gap: float, reach: float) -> np.ndarray:
+        """Drop the walkers whose mean likelihood over `trace` is poor. Returns which were kept."""
+        inside = np.isfinite(trace.walkers.log_prior[-1])
+        cost = np.where(inside, -trace.walkers.blob.log_likelihood[self.records // 4 :].mean(0), 1e300)
+        source = np.asarray(cluster(cost, least_gap, reach))
+        kept = source == np.arange(len(source))
+        if not kept.all():
+            # An earlier place of the same walker, rather than its present one, keeps the ensemble spread out.
+            when = np.where(kept, -1, self.random.integers(self.records // 2, self.records, len(source)))
+            self.ensemble = jax.tree.map(lambda history: history[when, source], trace.walkers)
+        return kept
+
+    def drop_stragglers(self, trace: Trace) -> np.ndarray:
+        """Cluster closely. Within one well, the mean negative log-likelihood is some dim / 2 above the best."""
+        return self.cluster(trace, least_gap=2.0, reach=self.dim + 5.0)
+
+    def improve(self, traces: list[Trace]) -> None:
+        """Act on a run that did not mix."""
+        if self.components is None:
+            self.drop_stragglers(traces[-1])
+        else:
+            self.learn(traces, sum(trace.accepted.size for trace in traces) / 2, split=True)
+
+    def learn(self, traces: list[Trace], independent: float, split: bool) -> None:
+        """Refit the mixture to traces that are worth `independent` draws."""
+        assert self.components is not None
+        points = np.vstack([each.walkers.position[np.isfinite(each.walkers.log_prior)] for each in traces])
+        if len(points) == 0:
+            return
+        points = points[self.random.permutation(len(points))[:_MOST_FITTED]][:, self.space.active]
+        independent = min(max(independent, 20), len(points))
+        if split:
+            self.components = mixture_fit.split(self.components, points, independent)
+        self.components = mixture_fit.refit(self.components, points, independent)
+
+    def adapt(self, error: float, least_rounds: int, most_rounds: int) -> tuple[Evidence, list[Trace]]:
+        """Sample and refit by turns, until the mixture stops improving and the evidence is good to `error`.
+
+        Each round's jumps are an importance sample. Returns the later half of the rounds, and their evidence.
+        """
+        traces, rates = [], []
+        for count in range(1, most_rounds + 1):
+            traces.append(self.advance(jumps=0.75))
+            rates.append(jump_acceptance(traces[-1]))
+            recent = traces[count // 2 :]
+            evidence = importance_evidence(np.concatenate([t.log_weight[~np.isnan(t.log_weight)] for t in recent]))
+            settled = rates[-1] > 0.6 or (count > 2 and rates[-1] < 1.1 * rates[-3])
+            if count == most_rounds or (count >= least_rounds and settled and evidence.error < error):
+                break
+            worth = sum(0.5 * rate + 0.3 / self.dim for rate in rates[count // 2 :]) * traces[-1].accepted.size
+            if count < 12 or count % 4 == 0:
+                self.learn(recent, worth, split=rates[-1] < 0.65)
+        self.log = rates
+        return evidence, recent
+
+
+def jump_acceptance(trace: Trace) -> float:
+    return float(trace.accepted[~np.isnan(trace.log_weight)].mean())

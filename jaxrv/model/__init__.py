@@ -1,0 +1,1 @@
+"""Priors, coordinates, noise and the likelihood."""

@@ -1,0 +1,138 @@
+"""A model as plain data: what model.toml holds, and what a stored result keeps."""
+
+import dataclasses
+import math
+import runpy
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrv.errors import InputError, unknown_name
+from jaxrv.model import priors
+from jaxrv.model.priors import Bounds, Custom, Prior
+from jaxrv.model.specification import Choice, Model, Planet
+
+_KINDS = (priors.Uniform, priors.LogUniform, priors.ModifiedJeffreys, priors.Normal, priors.Beta, priors.Rayleigh, Custom)
+_FAMILIES: dict[str, Any] = {kind.family: kind for kind in _KINDS} | {"truncated-normal": priors.Normal}
+_NAMED = {"kipping2013": priors.KIPPING_2013}
+
+
+def read_model(path: str | Path) -> Model:
+    """The model in a TOML file. See docs/models.md."""
+    path = Path(path)
+    try:
+        return model_from(tomllib.loads(path.read_text(encoding="utf-8-sig")), path.parent)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _checked(kind: Any, entries: Any, where: str) -> dict[str, Any]:
+    if not isinstance(entries, Mapping):
+        raise InputError(f"{where} must be a table of keys and values, not {entries!r}.")
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+    for key in entries:
+        if key not in fields:
+            raise unknown_name(f"key in {where}", key, fields)
+    for name, field in fields.items():
+        if name not in entries and field.default is field.default_factory is dataclasses.MISSING:
+            raise InputError(f"{where} needs {name}.")
+    return dict(entries)
+
+
+def choice_from(entry: Any, where: str, folder: Path | None = None) -> Choice:
+    """Only with a `folder`, that of the user's own file, may an entry name code to run."""
+    if isinstance(entry, str):
+        if entry not in _NAMED:
+            raise unknown_name(f"prior for {where}", entry, _NAMED)
+        return _NAMED[entry]
+    if isinstance(entry, list) and len(entry) == 2:
+        entry = {"low": entry[0], "high": entry[1]}
+    if not isinstance(entry, Mapping):
+        return entry
+    terms = dict(entry)
+    family = terms.pop("prior", None)
+    if family is None:
+        if set(terms) - {"low", "high"}:
+            raise unknown_name(f"key in {where}", min(set(terms) - {"low", "high"}), ("prior", "low", "high"))
+        if not all(map(priors.is_number, terms.values())):
+            raise InputError(f"the bounds of {where} must be numbers.")
+        return Bounds(**terms)
+    if family == "tabulated" and folder is None:
+        return priors.tabulated(**terms)
+    if not isinstance(family, str) or family not in _FAMILIES:
+        raise unknown_name(f"prior for {where}", family, _FAMILIES)
+    terms = _checked(_FAMILIES[family], terms, f"the {family} prior of {where}")
+    if family == "custom":
+        terms["function"] = _function(str(terms["function"]), folder)
+    return _FAMILIES[family](**terms)
+
+
+def _function(reference: str, folder: Path | None) -> Any:
+    file, _, name = reference.rpartition(":")
+    if folder is None or not (folder / file).is_file():
+        raise InputError(f'a custom prior needs function = "file.py:name", with the file beside this one; got {reference!r}.')
+    names = runpy.run_path(str(folder / file))
+    if not callable(names.get(name)):
+        raise unknown_name(f"function in {file}", name, (key for key in names if callable(names[key])))
+    return names[name]
+
+
+def model_from(entries: Mapping[str, Any], folder: Path | None = None) -> Model:
+    given = _checked(Model, entries, "the model")
+
+    def choices(table: Mapping[str, Any], where: str) -> dict[str, Any]:
+        return {key: choice_from(entry, f"{where}.{key}", folder) for key, entry in table.items()}
+
+    def planet(table: Any, where: str) -> Planet:
+        return Planet(**choices(_checked(Planet, table, where), where))
+
+    for key, entry in given.items():
+        table = isinstance(entry, Mapping)
+        if key == "planets":
+            if not isinstance(entry, list):
+                raise InputError("write each known planet under [[planets]], with double brackets.")
+            given[key] = [planet(each, "planets") for each in entry]
+        elif key == "search":
+            given[key] = planet(entry, key)
+        elif table and (key in ("indicators", "noise_priors") or (key in ("offset", "jitter") and _by_name(entry))):
+            given[key] = choices(entry, key)
+        elif key in ("offset", "jitter", "slope", "curvature"):
+            given[key] = choice_from(entry, key, folder)
+        elif key == "covariance" and isinstance(entry, str) and folder is not None:
+            try:
+                given[key] = np.loadtxt(folder / entry, ndmin=2)
+            except (OSError, ValueError) as error:
+                raise InputError(f"cannot read the covariance in {entry}: {error}") from None
+    return Model(**given)
+
+
+def _by_name(table: Mapping[str, Any]) -> bool:
+    """Whether a table's keys are instruments, rather than the parts of one prior."""
+    return not (isinstance(table.get("prior"), str) or (table and set(table) <= {"low", "high"}))
+
+
+def plain(value: Any) -> Any:
+    """A model, or any part of one, as strict JSON. `model_from` and `choice_from` read it back."""
+    if isinstance(value, Custom):
+        return {"prior": "tabulated", "grid": value.table[0].tolist(), "log_density": value.table[1].tolist()}
+    if dataclasses.is_dataclass(value):
+        entries = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        named = {"prior": value.family} if isinstance(value, Prior) else {}
+        # What is None or infinite is so by default.
+        return named | {
+            key: plain(entry)
+            for key, entry in entries.items()
+            if entry is not None and not (priors.is_number(entry) and math.isinf(entry))
+        }
+    if isinstance(value, Mapping):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    return value.tolist() if hasattr(value, "tolist") else value

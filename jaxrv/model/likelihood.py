@@ -1,0 +1,124 @@
+"""The likelihood: a plain form for one set of parameters, and the tuned forms for an ensemble."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxrv.model.noise import Correlated, Gaussian, StudentT
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.series import BLOCK, Series
+from jaxrv.orbits.conventions import TURN
+from jaxrv.orbits.curve import basis
+
+
+def _curves(theta: Parameters, time: Array, dtype: DTypeLike | None) -> Array:
+    """(2 planets, row): every planet's first basis curve, then every planet's second."""
+    cycles = time / theta.period[:, None] + theta.phase[:, None] / TURN
+    return jnp.concatenate(basis(cycles, theta.e[:, None], dtype)).astype(time.dtype)
+
+
+def coefficients(theta: Parameters, series: Series) -> Array:
+    """What multiplies the basis curves and the design's columns."""
+    centre = series.centre.reshape(-1, *(1,) * (theta.linear.ndim - 1))
+    return jnp.concatenate([theta.k * jnp.cos(theta.omega), theta.k * jnp.sin(theta.omega), theta.linear - centre])
+
+
+def log_likelihood(theta: Parameters, series: Series, noise: Gaussian, dtype: DTypeLike | None = None) -> Array:
+    """For one set of parameters, broadcast over all rows. It works under vmap and grad."""
+    time, own = series.time.ravel(), theta.noise[: len(noise.names)]
+    columns = jnp.concatenate([_curves(theta, time, dtype), series.design.swapaxes(0, 1).reshape(-1, len(time))])
+    residual = series.rv.ravel() - coefficients(theta, series) @ columns
+    variance = (series.variance + theta.noise[series.jitter_index] ** 2).ravel()
+    if isinstance(noise, Correlated):
+        white, log_determinant = noise.whiten(own, time, series.given, variance, residual[:, None])
+        return -(jnp.sum(white**2) + log_determinant + len(time) * math.log(TURN)) / 2
+    return series.share.ravel() @ noise.log_density(own, residual, variance)
+
+
+def _each_planet(
+    theta: Parameters, time: Array, planets: Array, dtype: DTypeLike | None, use: Callable[..., Array], start: Array
+) -> Array:
+    """Fold `use` over the planets in use, giving it each one's basis curves as (row, walker)."""
+    frequency, turns = 1 / theta.period, theta.phase / TURN
+
+    def add(slot: Array, total: Array) -> Array:
+        curves = basis(time[:, None] * frequency[slot] + turns[slot], theta.e[slot], dtype)
+        return use(total, slot, *(curve.astype(time.dtype) for curve in curves))
+
+    return lax.fori_loop(0, planets, add, start)
+
+
+def ensemble_log_likelihood(
+    theta: Parameters, series: Series, planets: Array, noise: Gaussian, dtype: DTypeLike | None = None
+) -> Array:
+    """`log_likelihood` vmapped over walkers on the last axis, of which the first `planets` slots are in use.
+
+    For a CPU the map is written out as loops over blocks of rows. Their bounds are traced, so padding is free.
+    """
+    if isinstance(noise, Correlated) or len(series.time) == 1:
+        return jax.vmap(lambda one: log_likelihood(one, series, noise, dtype), in_axes=-1)(theta)
+    slots, weights = len(theta.period), coefficients(theta, series)
+
+    def subtract(residual: Array, slot: Array, along: Array, across: Array) -> Array:
+        return residual - weights[slot] * along - weights[slots + slot] * across
+
+    def add(block: Array, total: Array) -> Array:
+        trend = sum(column[:, None] * w for column, w in zip(series.design[block], weights[2 * slots :], strict=True))
+        residual = _each_planet(theta, series.time[block], planets, dtype, subtract, series.rv[block][:, None] - trend)
+        variance = series.variance[block][:, None] + theta.noise[series.jitter_index[block]] ** 2
+        return total + series.share[block][:, None] * noise.log_density(theta.noise, residual, variance)
+
+    return lax.fori_loop(0, series.blocks, add, jnp.zeros((BLOCK, theta.period.shape[-1]))).sum(0)
+
+
+def normal_equations(
+    theta: Parameters, series: Series, planets: Array, noise: Gaussian, dtype: DTypeLike | None, guess: Any = None
+) -> tuple[Array, Array]:
+    """The weighted products of [basis curves, design, velocities], as (column, column, walker), and the
+    Gaussian likelihood's constant. Student-t rows are weighted by their residuals under `guess`."""
+    if isinstance(noise, Correlated):
+        return jax.vmap(lambda one: _correlated_equations(one, series, noise, dtype), -1, -1)(theta)
+    slots, walkers = theta.period.shape
+    width = series.time.shape[1]
+
+    def store(curves: Array, slot: Array, along: Array, across: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(curves, jnp.stack([along, across]), slot, 1)
+
+    def add(block: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        products, log_variance, curves = carry
+        curves = _each_planet(theta, series.time[block], planets, dtype, store, curves)
+        shared = jnp.concatenate([series.design[block], series.rv[block][None]])
+        columns = jnp.concatenate([*curves, jnp.broadcast_to(shared[:, :, None], (*shared.shape, walkers))])
+        share = series.share[block][:, None]
+        variance = series.variance[block][:, None] + theta.noise[series.jitter_index[block]] ** 2
+        weight = share / variance
+        if isinstance(noise, StudentT):
+            residual = columns[-1] - sum(c * g for c, g in zip(columns[:-1], guess, strict=True))
+            weight *= jnp.where(jnp.isnan(residual), 1, noise.reweight(theta.noise, residual, variance))
+        white = lax.optimization_barrier(columns * jnp.sqrt(weight))
+        if width == BLOCK:
+            # Written out, this sum vectorises over walkers: twice as fast as a reduction or a batched product.
+            products = sum((white[:, None, row] * white[None, :, row] for row in range(BLOCK)), products)
+        else:
+            products += jnp.einsum("irw,jrw->ijw", white, white)
+        return products, log_variance + share * jnp.log(TURN * variance), curves
+
+    size = 2 * slots + len(series.centre) + 1
+    start = jnp.zeros((size, size, walkers)), jnp.zeros((width, walkers)), jnp.zeros((2, slots, width, walkers))
+    products, log_variance, _ = lax.fori_loop(0, series.blocks, add, start)
+    return products, -log_variance.sum(0) / 2
+
+
+def _correlated_equations(
+    theta: Parameters, series: Series, noise: Correlated, dtype: DTypeLike | None
+) -> tuple[Array, Array]:
+    time = series.time[0]
+    columns = jnp.concatenate([_curves(theta, time, dtype), series.design[0], series.rv])
+    variance = series.variance[0] + theta.noise[series.jitter_index[0]] ** 2
+    white, log_determinant = noise.whiten(theta.noise[: len(noise.names)], time, series.given, variance, columns.T)
+    return white.T @ white, -(log_determinant + len(time) * math.log(TURN)) / 2

@@ -1,0 +1,1 @@
+"""Kepler's equation, the velocity curve, conventions and masses."""

@@ -1,0 +1,116 @@
+"""Kepler's equation, M = E - e sin E."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+_MOST_CORRECTIONS = 8
+
+
+def _series(square: Array, first: int) -> Array:
+    """Sum of (-square)^j / (first + 2j)!, with enough terms for square <= pi^2."""
+    total = jnp.zeros_like(square)
+    for j in reversed(range(13 if square.dtype == jnp.float64 else 8)):
+        total = 1 / math.factorial(first + 2 * j) - square * total
+    return total
+
+
+# XLA's CPU sine is not vectorised, and these two forms do not cancel near periastron.
+def _excess(angle: Array) -> Array:
+    """angle - sin(angle), on [-pi, pi]."""
+    return angle**3 * _series(angle**2, 3)
+
+
+def versine(angle: Array) -> Array:
+    """1 - cos(angle), on [-pi, pi]."""
+    return angle**2 * _series(angle**2, 2)
+
+
+def _two_thirds_power(x: Array) -> Array:
+    """x^(2/3) in float32: a guess at x^(-1/3) from the exponent's bits, then Newton's method.
+
+    It takes a tenth off the whole solve, against exp(log(x) * 2 / 3).
+    """
+    one = float(127 << 23)
+    bits = (4 / 3) * 0.9995 * one - lax.bitcast_convert_type(x, jnp.int32).astype(jnp.float32) * (1 / 3)
+    root = lax.bitcast_convert_type(bits.astype(jnp.int32), jnp.float32)
+    for _ in range(3):
+        root = root * (4 / 3 - x * root * root * root * (1 / 3))
+    return x * root
+
+
+def _markley_start(mean: Array, e: Array) -> Array:
+    """Markley's (1995) cubic starter, good to 5e-4, so float32 is enough."""
+    m, gap, ecc = (x.astype(jnp.float32) for x in (jnp.abs(mean), 1 - e, e))
+    alpha = (3 * math.pi**2 + (math.pi - m) * (1.6 * math.pi / (1 + ecc))) * (1 / (math.pi**2 - 6))
+    d = 3 * gap + alpha * ecc
+    q = 2 * alpha * d * gap - m * m
+    r = 3 * alpha * d * (d - gap) * m + m**3
+    w = _two_thirds_power(r + jnp.sqrt(jnp.maximum(q**3 + r * r, 1e-26)))
+    divisor = w * w + w * q + q * q
+    start = ((2 * r * w + m * divisor) / (d * divisor)).astype(mean.dtype)
+    return jnp.where(mean < 0, -start, start)
+
+
+def _correct(anomaly: Array, mean: Array, e: Array) -> tuple[Array, Array]:
+    """One fifth-order step, from the equation's Taylor series reverted. Returns E and E - sin E."""
+    excess, fall = _excess(anomaly), versine(anomaly)
+    inverse_slope = 1 / (1 - e + e * fall)
+    newton = (mean - (1 - e) * anomaly - e * excess) * inverse_slope
+    second = e * (anomaly - excess) * inverse_slope * (1 / 2)
+    third = e * (1 - fall) * inverse_slope * (1 / 6)
+    cubic = 2 * second * second - third
+    quartic = second * (5 * (third - second * second) + 1 / 12)
+    anomaly += newton * (1 + newton * (newton * (cubic + newton * quartic) - second))
+    return anomaly, _excess(anomaly)
+
+
+@jax.custom_jvp
+def solve_reduced(mean: Array, e: Array) -> tuple[Array, Array, Array]:
+    """E, sin E and 1 - cos E, for a mean anomaly in [-pi, pi]."""
+    tolerance = 16 * jnp.finfo(mean.dtype).eps
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        anomaly, excess, count = state
+        residual = (1 - e) * anomaly + e * excess - mean
+        return jnp.any(jnp.abs(residual) > tolerance) & (count < _MOST_CORRECTIONS)
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        return *_correct(state[0], mean, e), state[2] + 1
+
+    first = _correct(_markley_start(mean, e), mean, e)
+    anomaly, excess, _ = lax.while_loop(unfinished, improve, (*first, jnp.int32(0)))
+    return anomaly, anomaly - excess, versine(anomaly)
+
+
+@solve_reduced.defjvp
+def _implicit_derivative(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    (mean, e), (mean_dot, e_dot) = primals, tangents
+    anomaly, sine, fall = solve_reduced(mean, e)
+    rate = (mean_dot + sine * e_dot) / (1 - e + e * fall)
+    return (anomaly, sine, fall), (rate, (1 - fall) * rate, sine * rate)
+
+
+def as_floats(*values: ArrayLike) -> list[Array]:
+    """The values as arrays of one shape and one floating type, float32 at the least."""
+    arrays = [jnp.asarray(value) for value in values]
+    dtype = jnp.promote_types(jnp.result_type(float, *arrays), jnp.float32)
+    return jnp.broadcast_arrays(*(array.astype(dtype) for array in arrays))
+
+
+@jax.jit
+def solve_kepler(mean_anomaly: ArrayLike, e: ArrayLike) -> Array:
+    """The eccentric anomaly E with E - e sin E = mean_anomaly, in radians.
+
+    Broadcasts, follows its inputs' precision, and works under jit, vmap and grad.
+    The result is NaN unless 0 <= e < 1.
+    """
+    mean, e = as_floats(mean_anomaly, e)
+    whole_turns = 2 * math.pi * jnp.round(mean * (1 / (2 * math.pi)))
+    anomaly, _, _ = solve_reduced(mean - whole_turns, e)
+    return jnp.where((e >= 0) & (e < 1), anomaly + whole_turns, jnp.nan)

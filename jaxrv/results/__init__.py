@@ -1,0 +1,1 @@
+"""A fit's result: summaries, tables, ArviZ export and storage."""

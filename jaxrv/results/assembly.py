@@ -1,0 +1,140 @@
+"""Turn what the pipeline found into a record."""
+
+import dataclasses
+import json
+from typing import Any
+
+import numpy as np
+
+import jaxrv
+from jaxrv.fitting.levels import Context, Level
+from jaxrv.fitting.pipeline import Outcome
+from jaxrv.fitting.production import flattened, spaced
+from jaxrv.fitting.settings import METHODS
+from jaxrv.model import predict
+from jaxrv.model.config import plain
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.priors import Normal
+from jaxrv.model.problem import Problem
+from jaxrv.model.variables import DIMENSIONS, to_variables
+from jaxrv.orbits import masses
+from jaxrv.results import summary
+from jaxrv.results.record import FORMAT, Record
+from jaxrv.search import counting
+from jaxrv.search.wells import find_wells
+
+_STANDING = ("probability", "verdict", "reasons", "open", "aliases")
+
+
+def _derived(context: Context, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    orbit = [variables[name] for name in ("period", "k", "e")]
+    if context.settings.star_mass is None or not orbit[0].size:
+        return {}
+    mass, error = context.settings.star_mass
+    star = Normal(mass, error, low=0).quantile(context.random(95).random((len(orbit[0]), 1))) if error else mass
+    companion = masses.minimum_mass(*orbit, star)
+    return {"m_sin_i": companion * masses.JUPITERS_PER_SUN, "a": masses.semi_major_axis(orbit[0], star + companion)}
+
+
+def _priors(problem: Problem, slots: np.ndarray) -> dict[str, Any]:
+    """Every prior as it was settled, so that no later default can change what a stored result means."""
+
+    def orbit(slot: int) -> dict[str, Any]:
+        own = problem.orbit(slot)
+        entries = dict(zip(("period", "k", "e", "omega"), own, strict=False))
+        return plain(entries | ({own.timed: own.timing} if own.timed else {}))
+
+    return {
+        "planets": [orbit(slot) for slot in slots],
+        "search": orbit(len(problem.known)),
+        "linear": plain(problem.linear_priors),
+        "noise": plain(problem.noise_priors),
+    }
+
+
+def assemble(context: Context, outcome: Outcome, levels: list[Level] | None = None, earlier: Record | None = None) -> Record:
+    """From a whole fit, with its `levels`; or from more draws for an `earlier` record, whose verdicts stand."""
+    problem, settings, chains = context.problem, context.settings, outcome.chains
+    # Chains first, as ArviZ has them.
+    draws = flattened(Parameters(*(field.swapaxes(0, 1) for field in chains.draws.parameters)))
+    wells = find_wells(draws.period, problem.baseline)
+    typical = spaced(draws.take(wells.main) if not wells.main.all() else draws)
+    slots = np.argsort(np.median(typical.period, 0), kind="stable")
+
+    def by_period(parameters: Parameters) -> dict[str, np.ndarray]:
+        named = to_variables(problem, parameters, typical)
+        return {name: values[:, slots] if DIMENSIONS.get(name) == "planet" else values for name, values in named.items()}
+
+    variables = by_period(draws)
+    variables |= _derived(context, variables)
+    table = summary.quantities(problem, variables, wells.main)
+    if len(slots) > 1:
+        ratios = masses.mass_ratios(*(field[:, slots] for field in (typical.period, typical.k + 1e-300, typical.e)))
+        for planet, ratio in zip(table["planets"], ratios.T, strict=True):
+            planet["mass_ratio"] = summary.quantity(ratio)
+    if levels is not None:
+        found = _findings(context, levels, outcome, typical)
+        standings = summary.standings(problem, levels, draws.period, wells, outcome.best)
+        steps = [dict(level.best._asdict()) for level in levels]
+    else:
+        assert earlier is not None
+        found = {key: earlier.summary[key] for key in ("log_evidence", "planet_count", "warnings")}
+        found["warnings"] = [text for text in found["warnings"] if not text.startswith("Not converged")]
+        standings = [{key: earlier.summary["planets"][place][key] for key in _STANDING} for place in np.argsort(earlier.slots)]
+        steps = earlier.steps
+    for planet, slot in zip(table["planets"], slots, strict=True):
+        planet.update(standings[slot])
+    chain_check = summary.convergence(outcome.diagnoses, settings.ess)
+    advice, missed = chain_check.pop("advice"), found.pop("missed", False)
+    report = {
+        "format": FORMAT,
+        "star": problem.data.name,
+        "seed": settings.seed,
+        **chain_check,
+        **found,
+        **table,
+        "converged": chain_check["converged"] and not missed,
+        "warnings": [*filter(None, [advice]), *found["warnings"]],
+        "notes": problem.notes,
+        "epoch": problem.epoch,
+        "main_well": float(wells.main.mean()),
+        "version": jaxrv.__version__,
+    }
+    report["diagnostics"] = report.pop("diagnostics")  # the long part last
+    shape = chains.accepted.T.shape
+    return Record(
+        data=problem.data,
+        model=problem.model,
+        settings=dataclasses.asdict(settings) | {"thin": chains.thin},
+        priors=_priors(problem, slots),
+        summary=json.loads(json.dumps(report, allow_nan=False)),
+        posterior={name: values.reshape(*shape, *values.shape[1:]) for name, values in variables.items()},
+        sample_stats={
+            "lp": (chains.draws.log_likelihood + chains.draws.log_prior).T,
+            "log_prior": chains.draws.log_prior.T,
+            "accepted": chains.accepted.T.astype(np.int8),
+            "well": wells.joint.reshape(shape).astype(np.int32),
+        },
+        best={name: values[0] for name, values in by_period(outcome.best.take(np.newaxis)).items()},
+        slots=slots.tolist(),
+        steps=plain(steps),
+    )
+
+
+def _findings(context: Context, levels: list[Level], outcome: Outcome, typical: Parameters) -> dict[str, Any]:
+    problem, best = context.problem, outcome.best
+    warnings = summary.search_warnings(context, levels, typical, best)
+    missed = False
+    if not METHODS[context.settings.method].collapsed:
+        # The paper's method drops wells without weighing them. The search weighed them, so it is a check.
+        ours, theirs = (predict.pointwise_log_likelihood(problem, each.take(np.newaxis)).sum() for each in (best, levels[best.planets].best))
+        missed = bool(ours < theirs - 10)
+        if missed:
+            warnings.insert(0, "The paper's method settled in a worse well than the best one known. Use --method auto.")
+    by_count = counting.count_probabilities([level.evidence.value for level in levels], counting.assumed_planets(problem))
+    return {
+        "warnings": warnings,
+        "missed": missed,
+        "log_evidence": {str(count): level.evidence._asdict() for count, level in enumerate(levels)},
+        "planet_count": {str(count): float(probability) for count, probability in enumerate(by_count)},
+    }

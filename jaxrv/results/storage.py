@@ -1,0 +1,110 @@
+"""posterior.nc, format 1: see docs/results.md. It is written with h5netcdf, as importing ArviZ takes seconds."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrv.data.observations import RVData
+from jaxrv.errors import InputError
+from jaxrv.files import replacing, write_text
+from jaxrv.model.config import model_from, plain
+from jaxrv.model.variables import DIMENSIONS, UNITS
+from jaxrv.results.record import FORMAT, Record
+
+Group = dict[str, tuple[tuple[str, ...], np.ndarray]]  # name: (dimensions, values)
+_JSON_FIELDS = ("settings", "priors", "summary", "best", "slots", "steps")
+
+
+def groups(record: Record) -> dict[str, Group]:
+    """ArviZ's groups. A variable named after its dimension is a coordinate."""
+    data, model = record.data, record.model
+    chains, draws = record.sample_stats["lp"].shape
+    index: Group = {"chain": (("chain",), np.arange(chains)), "draw": (("draw",), np.arange(draws))}
+    labels = {"planet": np.arange(len(record.slots)), "instrument": data.instruments, "indicator": list(model.indicators)}
+    posterior = dict(index)
+    # With no planet the orbital variables would be empty, and ArviZ fails on those.
+    for name, values in ((name, values) for name, values in record.posterior.items() if values.size):
+        extra = [DIMENSIONS[name]] if name in DIMENSIONS else []
+        posterior |= {name: (("chain", "draw", *extra), values)} | {each: ((each,), np.array(labels[each])) for each in extra}
+    rows: Group = {"row": (("row",), np.arange(len(data)))}
+    constant = rows | {name: (("row",), getattr(data, name)) for name in ("time", "error", "instrument")}
+    if data.indicators:
+        constant["indicator"] = ("indicator",), np.array(list(data.indicators))
+        constant["indicators"] = ("indicator", "row"), np.array(list(data.indicators.values()))
+    if model.covariance is not None:
+        constant["covariance"] = ("row", "other_row"), np.asarray(model.covariance, float)
+    return {
+        "posterior": posterior,
+        "sample_stats": index | {name: (("chain", "draw"), values) for name, values in record.sample_stats.items()},
+        "observed_data": rows | {"rv": (("row",), data.rv)},
+        "constant_data": constant,
+    }
+
+
+def attributes(record: Record) -> dict[str, Any]:
+    """Those of the posterior group."""
+    model = plain(record.model)
+    model.pop("covariance", None)
+    source = {"name": record.data.name, "unit": record.data.unit, "notes": record.data.notes}
+    texts = {name: plain(getattr(record, name)) for name in _JSON_FIELDS} | {"model": model, "source": source}
+    library = {"inference_library": "jaxrv", "inference_library_version": record.summary["version"]}
+    return {"format": FORMAT, **library, **{name: json.dumps(value) for name, value in texts.items()}}
+
+
+def save(record: Record, folder: Path) -> None:
+    """posterior.nc holds the whole result, so replacing that one file is the commit."""
+    import h5netcdf
+    import h5py
+
+    with replacing(folder / "posterior.nc") as draft, h5netcdf.File(draft, "w") as file:
+        file.attrs["format"] = FORMAT
+        for title, variables in groups(record).items():
+            group = file.create_group(title)
+            group.dimensions = {d: n for dims, values in variables.values() for d, n in zip(dims, values.shape, strict=True)}
+            for name, (dims, values) in variables.items():
+                if values.dtype.kind == "U":
+                    group.create_variable(name, dims, h5py.string_dtype(), values.astype(object))
+                else:
+                    # The checksum turns a damaged file into an error, and not into other numbers.
+                    chunks = (1, *values.shape[1:]) if values.size > 2**20 else values.shape
+                    variable = group.create_variable(name, dims, data=values, fletcher32=True, chunks=chunks)
+                    variable.attrs.update({"units": UNITS[name]} if name in UNITS and title == "posterior" else {})
+        file["posterior"].attrs.update(attributes(record))
+    write_text(folder / "summary.json", json.dumps(record.summary, indent=1, allow_nan=False) + "\n")
+
+
+def load(path: Path) -> Record:
+    import h5netcdf
+
+    path = path / "posterior.nc" if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(f"there is no result at {path}. Give the folder that `jaxrv fit` wrote.")
+    try:
+        with h5netcdf.File(path, "r", decode_vlen_strings=True) as file:
+            version = int(file["posterior"].attrs["format"])
+            if version > FORMAT:
+                raise InputError(f"{path} has format {version}, newer than this jaxrv's {FORMAT}. Upgrade jaxrv to open it.")
+            return _read(file)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError) as error:
+        raise InputError(f"{path} is damaged, or is not a jaxrv result ({error}). Restore it, or run the fit again.") from None
+
+
+def _read(file: Any) -> Record:
+    posterior, stats, constant = (
+        {name: variable[...] for name, variable in file[title].variables.items()}
+        for title in ("posterior", "sample_stats", "constant_data")
+    )
+    stored = {name: json.loads(file["posterior"].attrs[name]) for name in (*_JSON_FIELDS, "model", "source")}
+    indicators = dict(zip(constant.get("indicator", ()), constant.get("indicators", ()), strict=True))
+    rv = file["observed_data"]["rv"][...]
+    data = RVData(constant["time"], rv, constant["error"], constant["instrument"], indicators=indicators, **stored.pop("source"))
+    stored["model"] = model_from(stored["model"] | {"covariance": constant.get("covariance")})
+    stored["best"] = {name: np.array(value, float) for name, value in stored["best"].items()}
+    empty = {name: np.empty((*stats["lp"].shape, 0)) for name, value in stored["best"].items() if not value.size}
+    coordinates = {"chain", "draw", *DIMENSIONS.values()}
+    posterior, stats = ({name: x for name, x in group.items() if name not in coordinates} for group in (posterior, stats))
+    return Record(data=data, posterior=empty | posterior, sample_stats=stats, **stored)

@@ -1,0 +1,129 @@
+"""The summary: quantities within the main well, each planet's standing, and the warnings."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrv.fitting.levels import Context, Level
+from jaxrv.fitting.production import DISAGREEMENT, R_HAT, shortfall
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.priors import Prior
+from jaxrv.model.problem import Problem
+from jaxrv.model.variables import DIMENSIONS, entry_names
+from jaxrv.sampling.diagnostics import Diagnosis
+from jaxrv.search import counting, verdicts
+from jaxrv.search.wells import Wells
+
+_LEAST_ALIAS, _MOST_ALIASES = 0.005, 10
+_AMBIGUOUS = 0.9  # the least share of a planet's posterior in its main well for its period to count as known
+_MOST_SORTED = 400_000
+
+
+def quantity(values: np.ndarray) -> dict[str, float]:
+    lower, median, upper = np.quantile(values, [0.158655, 0.5, 0.841345]).tolist()
+    return {"median": median, "lower": lower, "upper": upper}
+
+
+def quantities(problem: Problem, variables: dict[str, np.ndarray], main: np.ndarray) -> dict[str, Any]:
+    """Every variable's median and interval over the draws `main`, laid out as in summary.json."""
+    rows = np.flatnonzero(main)
+    rows = rows[:: 1 + 2 * (len(rows) // (2 * _MOST_SORTED))]
+    names = entry_names(problem, variables["period"].shape[1])
+    groups: dict[str, dict] = {dimension: {label: {} for label in labels} for dimension, labels in names.items()}
+    single: dict[str, dict] = {"trend": {}, "noise": {}}
+    for name, values in variables.items():
+        if name in DIMENSIONS:
+            for entry, column in zip(groups[DIMENSIONS[name]].values(), values.T, strict=True):
+                entry[name] = quantity(column[rows])
+        else:
+            single["noise" if name in problem.noise.names else "trend"][name] = quantity(values[rows])
+    planets = list(groups["planet"].values())
+    return {"planets": planets, "instruments": groups["instrument"], "indicators": groups["indicator"], **single}
+
+
+def standings(problem: Problem, levels: list[Level], period: np.ndarray, wells: Wells, best: Parameters) -> list[dict]:
+    """Each slot's probability, aliases and verdict."""
+    evidences, assumed = [level.evidence.value for level in levels], counting.assumed_planets(problem)
+    by_count = counting.count_probabilities(evidences, assumed)
+    found = []
+    for slot, signal in enumerate(verdicts.signals(problem, best)):
+        label = wells.label[:, slot]
+        shares = np.bincount(label)[: 1 + _MOST_ALIASES] / len(label)
+        listed = [period[label == well, slot] for well in range(max(1, np.sum(shares >= _LEAST_ALIAS)))]
+        ranges = np.array([(1 / each.max(), 1 / each.min()) for each in listed]) + np.array([-0.25, 0.25]) / problem.baseline
+        probability = counting.probability_within(ranges, [level.draws.period for level in levels], by_count)
+        total = evidences[best.planets]
+        aliases = [
+            {"period": float(np.median(each)), "probability": float(share), "log_evidence": float(total + np.log(share))}
+            for each, share in zip(listed[1:], shares[1:], strict=False)
+        ]
+        reasons = []
+        if slot >= assumed:
+            if probability < verdicts.SECURE:
+                reasons.append(f"The evidence for it is weak: its probability is {probability:.2f}.")
+            if not wells.located[slot]:
+                reasons.append("The data do not fix its period, so its figures span many wells.")
+            elif shares[0] < _AMBIGUOUS:
+                reasons.append(f"Its period is ambiguous: the one given holds {shares[0]:.0%} of the probability.")
+            if counting.too_few_nights(problem, best.planets) and evidences[best.planets] - evidences[best.planets - 1] < 10:
+                reasons.append("There are too few points to decide.")
+            reasons += verdicts.doubts(signal) if wells.located[slot] else []
+        verdict = "doubtful" if reasons else "companion"
+        is_open = bool(wells.located[slot] and np.median(listed[0]) > problem.baseline)
+        if is_open:
+            reasons.append(
+                f"The orbit is open: it is longer than the {problem.baseline:.0f} d that the data span, "
+                "so its period, K and e depend on the priors."
+            )
+        standing = {"probability": 1.0 if slot < assumed else probability, "verdict": verdict, "reasons": reasons}
+        found.append(standing | {"open": is_open, "aliases": aliases})
+    return found
+
+
+def search_warnings(context: Context, levels: list[Level], draws: Parameters, best: Parameters) -> list[str]:
+    problem, settings, planets = context.problem, context.settings, best.planets
+    warnings = []
+    if counting.too_few_nights(problem, max(planets, 1)):
+        warnings.append(
+            f"Too few points to decide: {problem.share.sum():.0f} nights for {problem.free_parameters(max(planets, 1))} "
+            "parameters. The posterior is as broad as that implies, and depends on the priors."
+        )
+    if settings.planets == "auto" and planets == settings.max_planets:
+        warnings.append(f"The search stopped at its limit of {planets} planets. Raise --max-planets to look for more.")
+    close = [i for i, level in enumerate(levels) if abs(level.evidence.value - levels[planets].evidence.value) < 10]
+    for count in close if len(close) > 1 else ():
+        if levels[count].evidence.error > 0.5:
+            warnings.append(f"The evidence for {count} planets is uncertain by {levels[count].evidence.error:.1f}, in its logarithm.")
+    bounded = [(name, problem.orbit(s)[i], draws[i][:, s]) for s in range(planets) for i, name in enumerate(("period", "k"))]
+    for name, prior, values in [*bounded, *zip(problem.noise_names, problem.noise_priors, draws.noise.T, strict=True)]:
+        if isinstance(prior, Prior) and name in ("period", "k", "jitter", "amplitude", "rotation"):
+            lower, upper = np.quantile(values, [0.16, 0.84])
+            for end in (prior.low, prior.high):
+                if end > 0 and abs(np.median(values) - end) < 0.7 * (upper - lower) and np.ptp(prior.cdf([lower, upper])) < 0.1:
+                    warnings.append(f"{name} presses against its prior's limit of {end:.5g}, so the limit shapes the answer.")
+    return warnings
+
+
+def convergence(diagnoses: dict[str, Diagnosis], ess: int) -> dict[str, Any]:
+    """The verdict on the chains. A failure names its worst parameter and the next step."""
+    sizes = [min(each.ess_bulk, each.ess_tail) for each in diagnoses.values()]
+    failed = sorted((name for name in diagnoses if shortfall(diagnoses[name], ess) > 1), key=lambda name: -shortfall(diagnoses[name], ess))
+    advice = None
+    if failed:
+        worst = diagnoses[failed[0]]
+        size = min(worst.ess_bulk, worst.ess_tail)
+        faults = [f"r_hat is {worst.r_hat:.3f}"] * (worst.r_hat > R_HAT)
+        faults += [f"its effective sample size is {size:.0f} of {ess}"] * (size < ess)
+        faults += ["the two independent ensembles disagree on it"] * (worst.disagreement > DISAGREEMENT)
+        advice = (
+            f"Not converged: for {failed[0]}, {' and '.join(faults)}"
+            + f" ({len(failed) - 1} more parameters fail too)" * (len(failed) > 1)
+            + f". Try --ess {4 * ess}, which allows a longer run; or fewer planets, or narrower priors on that one."
+        )
+    return {
+        "converged": not failed,
+        "min_ess": int(min(sizes, default=0)),
+        "max_r_hat": max((each.r_hat for each in diagnoses.values()), default=1.0),
+        "advice": advice,
+        "diagnostics": {name: {key: float(value) for key, value in each._asdict().items()} for name, each in diagnoses.items()},
+    }

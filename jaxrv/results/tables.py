@@ -1,0 +1,168 @@
+"""A summary in words and as a table: text, CSV, LaTeX and HTML."""
+
+import csv
+import html
+import io
+import math
+import re
+import textwrap
+from typing import Any, NamedTuple
+
+from jaxrv.errors import unknown_name
+from jaxrv.model.variables import UNITS
+
+_SYMBOLS = {
+    "period": ("P", "$P$"),
+    "k": ("K", "$K$"),
+    "e": ("e", "$e$"),
+    "omega": ("omega", r"$\omega_\star$"),
+    "t_periastron": ("T periastron", r"$T_\mathrm{peri}$"),
+    "t_conjunction": ("T conjunction", r"$T_\mathrm{conj}$"),
+    "m_sin_i": ("m sin i", r"$m \sin i$"),
+    "a": ("a", "$a$"),
+}
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
+
+
+class Row(NamedTuple):
+    group: str
+    name: str
+    quantity: dict[str, float]
+
+    @property
+    def label(self) -> str:
+        return _SYMBOLS[self.name][0] if self.name in _SYMBOLS else self.name.replace("_", " ")
+
+    @property
+    def unit(self) -> str:
+        return UNITS.get(self.name, "")
+
+
+def planet_name(index: int) -> str:
+    return f"Planet {index + 1}"
+
+
+def rounded(quantity: dict[str, float]) -> tuple[str, str, str]:
+    """The median, and the errors above and below it to two figures. A fixed value has no errors."""
+    median = quantity["median"]
+    errors = quantity["upper"] - median, median - quantity["lower"]
+    if min(errors) <= 1e-14 * abs(median):
+        return f"{median:.12g}", "", ""
+    decimals = 1 - math.floor(math.log10(min(errors)))
+    value, above, below = (f"{round(x, decimals) + 0.0:.{max(decimals, 0)}f}" for x in (median, *errors))
+    return value, above, below
+
+
+def _with_errors(quantity: dict[str, float]) -> str:
+    value, above, below = rounded(quantity)
+    return f"{value} (fixed)" if not above else f"{value} +/- {above}" if above == below else f"{value} +{above} -{below}"
+
+
+def rows(summary: dict[str, Any]) -> list[Row]:
+    groups = [(planet_name(index), planet) for index, planet in enumerate(summary["planets"])]
+    groups += [*summary["instruments"].items(), *summary["indicators"].items()]
+    groups += [("Trend", summary["trend"]), ("Noise", summary["noise"])]
+    return [
+        Row(group, name, entry)
+        for group, entries in groups
+        for name, entry in entries.items()
+        if isinstance(entry, dict) and not (name == "mass_ratio" and group == planet_name(0))
+    ]
+
+
+def headline(summary: dict[str, Any]) -> str:
+    claimed = sum(planet["verdict"] == "companion" for planet in summary["planets"])
+    doubted = len(summary["planets"]) - claimed
+    text = f"{claimed or 'no'} companion{'s' * (claimed > 1)}"
+    text += f", and {doubted} doubtful signal{'s' * (doubted > 1)}" * bool(doubted)
+    return f"{summary['star']}: {text}." + " The fit did not converge." * (not summary["converged"])
+
+
+def standing(index: int, planet: dict[str, Any]) -> tuple[str, list[str]]:
+    """A line on one planet, and the remarks that go under it."""
+    probability = "above 0.999" if planet["probability"] > 0.999 else f"{planet['probability']:.3f}"
+    aliases = ", ".join(f"{alias['period']:.6g} d ({alias['probability']:.1%})" for alias in planet["aliases"][:5])
+    line = f"{planet_name(index)}, at {rounded(planet['period'])[0]} d: {planet['verdict']}, probability {probability}."
+    return line, [*planet["reasons"], *[f"Other periods that fit: {aliases}."] * bool(aliases)]
+
+
+def _text(summary: dict[str, Any]) -> str:
+    lines = [headline(summary)]
+    titles = {planet_name(index): standing(index, planet) for index, planet in enumerate(summary["planets"])}
+    group = None
+    for row in rows(summary):
+        if row.group != group:
+            group = row.group
+            title, remarks = titles.get(group, (group, []))
+            lines += ["", title, *(textwrap.fill(text, 100, initial_indent="  * ", subsequent_indent="    ") for text in remarks)]
+        lines.append(f"  {row.label:19}{_with_errors(row.quantity)} {row.unit}".rstrip())
+    evidences = ", ".join(f"{count}: {each['value']:.2f} +/- {each['error']:.2f}" for count, each in summary["log_evidence"].items())
+    lines += ["", textwrap.fill(f"ln evidence, by number of planets: {evidences}", 100, subsequent_indent="  ")]
+    lines.append(f"Medians and 68% intervals. Least effective sample size {summary['min_ess']}, r_hat {summary['max_r_hat']:.3f}.")
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", "\n".join(lines))
+
+
+def as_csv_text(cell: Any) -> Any:
+    """Keep a spreadsheet from running a name as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ")[:1] in tuple("=+-@\t\r") else cell
+
+
+def _csv(summary: dict[str, Any]) -> str:
+    stream = io.StringIO()
+    writer = csv.writer(stream)
+    writer.writerow(["group", "parameter", "median", "lower", "upper", "unit"])
+    for row in rows(summary):
+        writer.writerow([as_csv_text(row.group), row.name, *(row.quantity[end] for end in ("median", "lower", "upper")), row.unit])
+    return stream.getvalue()
+
+
+def _latex(summary: dict[str, Any]) -> str:
+    def escaped(text: str) -> str:
+        return "".join(_LATEX.get(c, f"\\{c}" if c in "&%$#_{}" else c) for c in " ".join(text.split()))
+
+    lines = [r"\begin{tabular}{llrl}", r"\hline", r" & Parameter & Value & Unit \\"]
+    group = None
+    for row in rows(summary):
+        value, above, below = rounded(row.quantity)
+        errors = "" if not above else rf" \pm {above}" if above == below else f"^{{+{above}}}_{{-{below}}}"
+        symbol = _SYMBOLS[row.name][1] if row.name in _SYMBOLS else row.label
+        unit = row.unit.replace("M_Jup", r"$M_\mathrm{Jup}$").replace("^2", "$^2$")
+        lead = "" if row.group == group else "\\hline\n" + escaped(row.group)
+        lines.append(rf"{lead} & {symbol} & ${value}{errors}$ & {unit} \\")
+        group = row.group
+    return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
+
+
+def html_verdict(summary: dict[str, Any]) -> str:
+    items = []
+    for index, planet in enumerate(summary["planets"]):
+        line, remarks = standing(index, planet)
+        under = "".join(f"<li>{html.escape(text)}</li>" for text in remarks)
+        items.append(f'<li class="{planet["verdict"]}">{html.escape(line)}<ul>{under}</ul></li>')
+    items += [f'<li class="warning">{html.escape(text)}</li>' for text in summary["warnings"]]
+    return f"<ul>{''.join(items)}</ul>"
+
+
+def html_table(summary: dict[str, Any]) -> str:
+    lines, group = [], None
+    for row in rows(summary):
+        value, above, below = rounded(row.quantity)
+        errors = "fixed" if not above else f"&plusmn;{above}" if above == below else f"+{above} &minus;{below}"
+        title = html.escape(row.group) * (row.group != group)
+        cells = "".join(f"<td>{cell}</td>" for cell in (row.label, value.replace("-", "&minus;"), errors, row.unit))
+        lines.append(f'<tr class="{"first" * bool(title)}"><th>{title}</th>{cells}</tr>')
+        group = row.group
+    head = "<tr><th></th><th>Parameter</th><th>Median</th><th>68% interval</th><th>Unit</th></tr>"
+    return f'<table class="orbits">{head}{"".join(lines)}</table>'
+
+
+def _html(summary: dict[str, Any]) -> str:
+    return f"<div><b>{html.escape(headline(summary))}</b>{html_verdict(summary)}{html_table(summary)}</div>"
+
+
+def render(summary: dict[str, Any], style: str) -> str:
+    styles = {"text": _text, "csv": _csv, "latex": _latex, "html": _html}
+    if style not in styles:
+        raise unknown_name("table style", style, styles)
+    return styles[style](summary)

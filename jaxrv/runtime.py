@@ -1,0 +1,91 @@
+"""Precision, compiler options and threads. Nothing here outlives the call that asked for it."""
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+
+@contextlib.contextmanager
+def numerics() -> Iterator[None]:
+    """Float64 and one BLAS thread, so that a seed gives the same bits on any number of cores."""
+    with _float64(), threadpool_limits(1, user_api="blas"):
+        yield
+
+
+@contextlib.contextmanager
+def _float64() -> Iterator[None]:
+    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    # XLA stops at 256-bit vectors unless asked.
+    with contextlib.suppress(OSError):
+        if on_cpu() and "avx512f" in Path("/proc/cpuinfo").read_text():
+            return {"xla_cpu_prefer_vector_width": 512}
+    return {}
+
+
+def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
+    """`jax.jit` with our compiler options. Threads that need one program compile it once between them."""
+    programs: dict[Any, Any] = {}
+    lock = threading.Lock()
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Output:
+        leaves, structure = jax.tree.flatten(arguments)
+        signature = (structure, *((np.shape(leaf), _kind(leaf)) for leaf in leaves))
+        with lock:
+            if signature not in programs:
+                jitted = jax.jit(function, compiler_options=_compiler_options())
+                programs[signature] = jitted.lower(*arguments).compile()
+        return programs[signature](*arguments)
+
+    return call
+
+
+def _kind(leaf: Any) -> Any:
+    sharded = isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1
+    return getattr(leaf, "dtype", type(leaf)), leaf.sharding if sharded else None
+
+
+def side_by_side(function: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
+    """Map over threads. Compiled calls release the interpreter; XLA's own threads gain nothing here."""
+
+    def call(item: Item) -> Output:
+        with _float64():
+            return function(item)
+
+    # Programs that span devices must be launched in one order on all of them.
+    with ThreadPoolExecutor(cores() if jax.local_device_count() == 1 else 1) as pool:
+        return list(pool.map(call, items))
+
+
+def shard_walkers(ensemble: Output) -> Output:
+    """Spread the leading axis of every array over the devices, where it divides evenly."""
+    devices = jax.local_devices()
+    if len(devices) == 1 or len(jax.tree.leaves(ensemble)[0]) % (2 * len(devices)):
+        return ensemble
+    mesh = jax.sharding.Mesh(np.array(devices), ("walkers",))
+    return jax.device_put(ensemble, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("walkers")))

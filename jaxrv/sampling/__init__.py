@@ -1,0 +1,1 @@
+"""Samplers for any log-density. Nothing here knows of planets."""

@@ -1,0 +1,64 @@
+"""R-hat and effective sample sizes (Vehtari et al. 2021), as ArviZ defines them but without its import time."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxrv.sampling.autocorrelation import autocovariance, integrated_time
+
+_MOST_DRAWS = 300_000  # of a longer run, a share of the walkers is examined
+_LEVELS = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
+
+
+class Diagnosis(NamedTuple):
+    ess_bulk: float
+    ess_tail: float
+    r_hat: float
+    disagreement: float  # between the two ensembles, in standard errors
+
+
+def _variances(series: np.ndarray) -> tuple[float, float]:
+    """Within chains, and in all."""
+    within = series.var(0, ddof=1).mean()
+    return within, within * (1 - 1 / len(series)) + series.mean(0).var(ddof=1)
+
+
+def _r_hat(series: np.ndarray) -> float:
+    within, total = _variances(series)
+    return float(np.sqrt(total / max(within, 1e-12)))
+
+
+def _ess(series: np.ndarray) -> float:
+    within, total = _variances(series)
+    if total == 0:
+        return float(series.size)
+    correlation = 1 - (within - autocovariance(series - series.mean(0)).mean(1)) / total
+    correlation[0] = 1
+    return series.size / max(integrated_time(correlation), 1.0)
+
+
+def _ranks(series: np.ndarray) -> np.ndarray:
+    ranks = np.empty(series.size)
+    ranks[np.argsort(series, axis=None)] = (np.arange(series.size) + 5 / 8) / (series.size + 1 / 4)
+    return ranks.reshape(series.shape)
+
+
+def diagnose(draws: np.ndarray) -> Diagnosis:
+    """Judge one parameter's (draw, chain) array. The first and second half of the chains are two ensembles."""
+    count = draws.shape[1] // 2
+    examined = min(count, max(8, _MOST_DRAWS // (2 * len(draws))))
+    half = len(draws) // 2
+    halves = [part[:, first : first + examined] for first in (0, count) for part in (draws[:half], draws[-half:])]
+    series = np.concatenate(halves, axis=1)
+    ranks = _ranks(series)
+    bulk, folded = ndtri(ranks), ndtri(_ranks(np.abs(series - np.median(series))))
+    ess_bulk, ess_tail = _ess(bulk), min(_ess(1.0 * (ranks < level)) for level in (0.05, 0.95))
+    first, second = ((part.reshape(-1, 1) < _LEVELS).mean(0) for part in np.split(ranks, 2, axis=1))
+    error = 2 * np.sqrt(_LEVELS * (1 - _LEVELS) / min(ess_bulk, ess_tail))
+    return Diagnosis(
+        ess_bulk * count / examined,
+        ess_tail * count / examined,
+        max(_r_hat(bulk), _r_hat(folded)),
+        float(np.max(np.abs(first - second) / error)),
+    )

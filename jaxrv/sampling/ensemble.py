@@ -1,0 +1,89 @@
+"""The ensemble loop: a `lax.scan` in which the red and the black half take turns to move."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrv.sampling.moves import Dice, Move, Proposal, stay
+
+
+class Ensemble(NamedTuple):
+    """Walkers along the first axis. `blob` is whatever the density wants kept with each position."""
+
+    position: Any
+    log_prior: Any
+    log_likelihood: Any
+    blob: Any = None
+
+
+# Positions in, evaluated walkers out. With the key, a density may be an unbiased random estimate.
+Density = Callable[[Array, Array], Ensemble]
+
+
+class Schedule(NamedTuple):
+    """What a run does. Only the length of `beta` is compiled in."""
+
+    beta: Any  # the likelihood's exponent, for each record
+    move_shares: Any  # how often each move is used
+    thin: ArrayLike = 1  # steps per record
+    evaluate: ArrayLike = False  # spend the first step on evaluating the walkers where they stand
+
+
+class Trace(NamedTuple):
+    """One row per record."""
+
+    walkers: Ensemble
+    accepted: Any  # in the record's last step
+    log_weight: Any  # target over proposal for that step's independent proposals; NaN for the others
+
+
+def _half_step(
+    key: Array, density: Density, propose: Callable[[Dice], Proposal], walkers: Ensemble, beta: Array
+) -> Trace:
+    dice_key, density_key = jax.random.split(key)
+    dice = Dice.roll(dice_key, walkers.position)
+    proposal = propose(dice)
+    proposed = density(density_key, proposal.position)
+    new, old = (each.log_prior + beta * each.log_likelihood for each in (proposed, walkers))
+    new = jnp.where(jnp.isfinite(new), new, -jnp.inf)
+    accepted = jnp.log(dice.accept) < new - old + proposal.log_factor
+
+    def choose(ahead: Array, behind: Array) -> Array:
+        return jnp.where(accepted.reshape(-1, *(1,) * (ahead.ndim - 1)), ahead, behind)
+
+    return Trace(jax.tree.map(choose, proposed, walkers), accepted, new - proposal.log_density)
+
+
+def run(
+    key: Array, density: Density, moves: Sequence[Move], ensemble: Ensemble, schedule: Schedule
+) -> tuple[Ensemble, Trace]:
+    """Advance an even number of walkers, and record them once for each entry of `schedule.beta`."""
+    half = len(ensemble.position) // 2
+    thresholds = jnp.cumsum(schedule.move_shares) / jnp.sum(schedule.move_shares)
+
+    def record(ensemble: Ensemble, plan: tuple[Array, Array]) -> tuple[Ensemble, Trace]:
+        index, beta = plan
+
+        def turn(count: Array, halves: tuple[Trace, Trace]) -> tuple[Trace, Trace]:
+            moving, resting = (each.walkers for each in halves)
+            count += 2 * schedule.thin * index
+
+            def propose(dice: Dice) -> Proposal:
+                choice = jnp.sum(dice.move[0] >= thresholds[:-1])
+                choice = jnp.where(schedule.evaluate & (count < 2), len(moves), choice)
+                return lax.switch(choice, [*moves, stay], dice, moving.position, resting.position)
+
+            # Swapping the halves, rather than writing out both turns, compiles the density once.
+            return halves[1], _half_step(jax.random.fold_in(key, count), density, propose, moving, beta)
+
+        blank = Trace(ensemble, jnp.zeros(2 * half, bool), jnp.zeros_like(ensemble.log_prior))
+        halves = jax.tree.map(lambda x: x[:half], blank), jax.tree.map(lambda x: x[half:], blank)
+        red, black = lax.fori_loop(0, 2 * schedule.thin, turn, halves)
+        row = jax.tree.map(lambda *both: jnp.concatenate(both), red, black)
+        return row.walkers, row
+
+    return lax.scan(record, ensemble, (jnp.arange(len(schedule.beta)), schedule.beta))

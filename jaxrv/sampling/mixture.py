@@ -1,0 +1,69 @@
+"""A frozen mixture of Student-t densities, and the move that proposes from it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrv.sampling.moves import SPARE_UNIFORMS, Dice, Move, Proposal
+
+FREEDOM = 12
+CAPACITY = 16
+_CHOICES = SPARE_UNIFORMS - FREEDOM // 2  # uniforms left over once a chi-squared has been drawn
+
+
+class Mixture(NamedTuple):
+    """Arrays over CAPACITY components. Unused components have weight zero, and unused coordinates zero rows."""
+
+    weight: Any
+    log_height: Any  # weight times density, at the mean
+    mean: Any
+    factor: Any  # factor @ factor.T is the scale matrix
+    whitener: Any  # its inverse
+    dim: Any  # the number of coordinates in use
+
+
+def _components(mixture: Mixture, position: Array) -> tuple[Array, Array]:
+    """Each component's weighted log-density and squared distance, as (component, walker)."""
+    offset = position.T[None] - mixture.mean[:, :, None]
+    white = mixture.whitener @ offset
+    # Sums written out along a short axis vectorise over walkers; XLA's reductions do not.
+    distance = sum((white[:, i] ** 2 for i in range(1, position.shape[1])), white[:, 0] ** 2)
+    falloff = (FREEDOM + mixture.dim) / 2 * jnp.log(1 + distance * (1 / FREEDOM))
+    return mixture.log_height[:, None] - falloff, distance
+
+
+def _chi_squared(dice: Dice, freedom: Array) -> Array:
+    """Exact draws for whole degrees of freedom, without the rejection loop of a gamma sampler."""
+    pairs = jnp.arange(len(dice.uniform) - _CHOICES)[:, None] < freedom // 2
+    exponentials = jnp.where(pairs, -2 * jnp.log(1 - dice.uniform[_CHOICES:]), 0)
+    return exponentials.sum(0) + jnp.where(freedom % 2 == 1, dice.normal[:, -1] ** 2, 0)
+
+
+def mixture_move(mixture: Mixture, jump_share: ArrayLike) -> Move:
+    """Jump to an independent draw from the mixture, or take a step within the walker's own component.
+
+    The step is an autoregression that leaves that component invariant, so both kinds are reversible with
+    respect to the mixture and share one correction. It frees walkers from tails that the mixture underweights.
+    """
+
+    def propose(dice: Dice, walkers: Array, others: Array) -> Proposal:
+        log_parts, distances = _components(mixture, walkers)
+        log_here = jax.nn.logsumexp(log_parts, axis=0)
+        jump = dice.uniform[0] < jump_share
+        odds = jnp.where(jump, mixture.weight[:, None], jnp.exp(log_parts - log_here))
+        cumulative = jnp.tri(len(odds), dtype=odds.dtype) @ odds
+        chosen = jnp.sum(cumulative[:-1] <= dice.uniform[1] * cumulative[-1], axis=0)
+        distance = jnp.where(jump, 0, distances[chosen, jnp.arange(len(walkers))])
+        scale = (FREEDOM + distance) / _chi_squared(dice, FREEDOM + jnp.where(jump, 0, mixture.dim))
+        step = jnp.where(jump, 1, jnp.exp(-2.5 * dice.uniform[2] ** 2))
+        noise = (mixture.factor[chosen] * dice.normal[:, None, :-1]).sum(-1)
+        mean = mixture.mean[chosen]
+        memory = jnp.sqrt(1 - step**2)[:, None] * (walkers - mean)
+        position = mean + memory + (step * jnp.sqrt(scale))[:, None] * noise
+        log_there = jax.nn.logsumexp(_components(mixture, position)[0], axis=0)
+        return Proposal(position, log_here - log_there, jnp.where(jump, log_there, jnp.nan))
+
+    return propose

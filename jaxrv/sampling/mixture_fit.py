@@ -1,0 +1,134 @@
+"""Fit a mixture of Student-t to draws, by expectation-maximisation. Small algebra, so NumPy."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrv.sampling.mixture import CAPACITY, FREEDOM, Mixture
+
+_LEAST_WEIGHT = 0.004  # keeps a minor well within reach of the jumps
+_GUARD_WEIGHT, _GUARD_WIDTH = 0.03, 1.8
+
+
+class Components(NamedTuple):
+    weight: np.ndarray
+    mean: np.ndarray
+    scale: np.ndarray
+
+    def take(self, index: np.ndarray) -> "Components":
+        return Components(*(field[index] for field in self))
+
+
+def from_groups(groups: list[np.ndarray], weight: np.ndarray) -> Components:
+    """One component for each group of points."""
+    # A group too small for a covariance leans on its own variances, and those on the spread of all groups.
+    floor = 1e-18 * np.concatenate(groups).var(0) + 1e-24
+    scales = []
+    for points in groups:
+        offset = points - points.mean(0)
+        covariance = offset.T @ offset / len(points)
+        lean = 1e-9 + (len(points) < 5 * points.shape[1]) * 0.3
+        scales.append((1 - lean) * covariance + np.diag(lean * np.diag(covariance) + floor))
+    return Components(weight / weight.sum(), np.array([points.mean(0) for points in groups]), np.array(scales))
+
+
+def _log_heights(weight: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    dim = factor.shape[-1]
+    constant = math.lgamma((FREEDOM + dim) / 2) - math.lgamma(FREEDOM / 2) - dim / 2 * math.log(FREEDOM * math.pi)
+    return np.log(weight) + constant - np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(1)
+
+
+def _memberships(components: Components, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each component's share of each point, and their squared distances."""
+    factor = np.linalg.cholesky(components.scale)
+    distance = np.empty((len(factor), len(points)))
+    for row, mean, whitener in zip(distance, components.mean, np.linalg.inv(factor), strict=True):
+        white = (points - mean) @ whitener.T
+        np.einsum("ij,ij->i", white, white, out=row)
+    falloff = (FREEDOM + points.shape[1]) / 2 * np.log1p(distance / FREEDOM)
+    log_parts = _log_heights(components.weight, factor)[:, None] - falloff
+    parts = np.exp(log_parts - log_parts.max(0))
+    return parts / parts.sum(0), distance
+
+
+def refit(components: Components, points: np.ndarray, independent: float, passes: int = 3) -> Components:
+    """Move the components towards `points`, which are worth `independent` independent draws.
+
+    Each keeps some of its old shape, so one that holds few points neither collapses nor is lost.
+    """
+    old, dim = components, points.shape[1]
+    inertia = (dim + 2) * len(points) / independent
+    for _ in range(passes):
+        membership, distance = _memberships(components, points)
+        pull = membership * (FREEDOM + dim) / (FREEDOM + distance)
+        total = pull.sum(1) + inertia
+        mean = (pull @ points + inertia * old.mean) / total[:, None]
+        scale = inertia * old.scale
+        for k in range(len(mean)):
+            near = pull[k] > 1e-4
+            offset = (points[near] - mean[k]) * np.sqrt(pull[k, near, None])
+            scale[k] += offset.T @ offset
+        weight = np.maximum(membership.mean(1), _LEAST_WEIGHT)
+        components = Components(weight / weight.sum(), mean, scale / total[:, None, None])
+    return components
+
+
+def split(components: Components, points: np.ndarray, independent: float) -> Components:
+    """Halve the heaviest components that hold enough draws for two, along their most skewed direction."""
+    dim = points.shape[1]
+    membership, _ = _memberships(components, points)
+    share = membership.mean(1)
+    heavy = [k for k in np.argsort(-share) if share[k] * independent > 2 * max(1.2 * dim**2, 60)]
+    # Components that nothing visits give up their places when the mixture is full.
+    idle = [k for k in np.argsort(share) if share[k] * len(points) < 1]
+    room = CAPACITY - 1 - len(share)
+    heavy = heavy[: room + len(idle)]
+    parts = [components.take(np.setdiff1d(np.arange(len(share)), heavy + idle[: max(len(heavy) - room, 0)]))]
+    for k in heavy:
+        weight, mean, scale = components.take(k)
+        factor = np.linalg.cholesky(scale)
+        white = np.clip((points - mean) @ np.linalg.inv(factor).T, -5, 5)
+        skew = (membership[k] * (np.einsum("ij,ij->i", white, white) - dim)) @ white
+        shift = 0.7 * factor @ skew / (np.linalg.norm(skew) + 1e-300)
+        halves = np.array([mean - shift, mean + shift])
+        parts.append(Components(np.full(2, weight / 2), halves, np.array([scale - np.outer(shift, shift)] * 2)))
+    return Components(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def grow(components: Components, points: np.ndarray, independent: float, splits: int = 4) -> Components:
+    """Fit and split by turns, for draws that are already a fair sample."""
+    for _ in range(splits):
+        components = split(refit(components, points, independent), points, independent)
+    return refit(components, points, independent)
+
+
+def freeze(components: Components, embedding: np.ndarray, origin: np.ndarray | float = 0.0) -> Mixture:
+    """The mixture of `origin + embedding @ x`, with one wide component added to guard the tails.
+
+    Its heights are densities in x, which is all that a move needs, and exact when the embedding only selects.
+    """
+    weight, mean, scale = components
+    main = np.argmax(weight)
+    # Spread among the main component's neighbours widens the guard; spread between far wells must not.
+    offset = mean - mean[main]
+    near = weight * (np.einsum("ki,ik->k", offset, np.linalg.solve(scale[main], offset.T)) < 100)
+    near /= near.sum()
+    centred = mean - near @ mean
+    guard = _GUARD_WIDTH**2 * (np.tensordot(near, scale, 1) + (near * centred.T) @ centred)
+    weight = np.append(weight * (1 - _GUARD_WEIGHT), _GUARD_WEIGHT)
+    mean, factor = np.vstack([mean, near @ mean]), np.linalg.cholesky(np.concatenate([scale, guard[None]]))
+    size, dim = embedding.shape
+
+    def padded(array: np.ndarray, *widths: int, value: float = 0.0) -> np.ndarray:
+        ends = (CAPACITY - len(array), *widths)
+        return np.pad(array, [(0, end) for end in ends], constant_values=value)
+
+    return Mixture(
+        weight=padded(weight),
+        log_height=padded(_log_heights(weight, factor), value=-np.inf),
+        mean=padded(origin + mean @ embedding.T, 0),
+        factor=padded(embedding @ factor, 0, size - dim),
+        whitener=padded(np.linalg.inv(factor) @ np.linalg.pinv(embedding, rcond=0), size - dim, 0),
+        dim=np.int32(dim),
+    )

@@ -1,0 +1,1 @@
+"""Periodograms, starting points, wells and verdicts."""

@@ -1,0 +1,210 @@
+"""Refine many trial solutions at once by Levenberg-Marquardt, and describe each by Laplace's approximation.
+
+This only finds places to start from. The samplers, which hold the exact priors, decide what they are worth.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrv.model import predict
+from jaxrv.model.noise import StudentT
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.priors import Prior
+from jaxrv.model.problem import Problem, Settled
+from jaxrv.model.space import gaussian_stand_in
+from jaxrv.orbits.conventions import TURN, wrap
+
+_E_SCALE = 0.3  # the width of a Gaussian that stands in for the prior on e (cos, sin) of the phase
+_E_RANGE = (1e-3, 0.985)
+
+
+class Fits(NamedTuple):
+    """Trial solutions with their linear parameters solved. Those are scaled to have unit Gaussian priors."""
+
+    theta: Parameters
+    columns: np.ndarray  # (trial, linear parameter, row)
+    residual: np.ndarray
+    weight: np.ndarray
+    penalty: np.ndarray  # from the priors
+
+    def take(self, index: Any) -> "Fits":
+        return Fits(self.theta.take(index), *(field[index] for field in self[1:]))
+
+
+def likely_range(prior: Settled) -> tuple[float, float]:
+    low, high = prior.quantile([1e-9, 1 - 1e-9]) if isinstance(prior, Prior) else (prior, prior)
+    return low, high
+
+
+class LeastSquares:
+    """For the planets in the given slots. Correlated noise is held at the parameters `noise`."""
+
+    def __init__(self, problem: Problem, slots: Iterable[int], noise: np.ndarray) -> None:
+        self.problem = problem
+        self.orbits = [problem.orbit(slot) for slot in slots]
+        self.periods, eccentricities, amplitudes = (
+            np.reshape([likely_range(getattr(orbit, name)) for orbit in self.orbits], (-1, 2)).T
+            for name in ("period", "e", "k")
+        )
+        self.eccentricities = np.clip(eccentricities, *_E_RANGE)
+        self.k_scale = np.clip(amplitudes[1], problem.scales.error / 100, 5 * problem.scales.spread)
+        self.jitters = np.transpose([likely_range(prior) for prior in problem.noise_priors[len(problem.noise.names) :]])
+        self.mean, self.scale = np.transpose([gaussian_stand_in(prior) for prior in problem.linear_priors])
+        self.target = problem.rows.rv - self.mean @ problem.design
+        self.covariance = predict.covariance(problem, noise)
+        self.whitener = None
+        if self.covariance is not None:
+            self.whitener = np.linalg.inv(np.linalg.cholesky(self.covariance + np.diag(predict.variances(problem, noise))))
+
+    def whiten(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return values * np.sqrt(weight) if self.whitener is None else values @ self.whitener.T
+
+    def _weights(self, noise: np.ndarray, residual: np.ndarray | None) -> np.ndarray:
+        variance = predict.variances(self.problem, noise)
+        if residual is None or not isinstance(self.problem.noise, StudentT):
+            return self.problem.share / variance
+        return self.problem.share / variance * self.problem.noise.reweight(noise.T[:, :, None], residual, variance)
+
+    def solve(self, theta: Parameters, weight: np.ndarray | None = None) -> Fits:
+        """The best linear parameters for each trial's periods, eccentricities and phases."""
+        problem, count = self.problem, theta.planets
+        theta = theta._replace(period=np.clip(theta.period, *self.periods), e=np.clip(theta.e, *self.eccentricities))
+        weight = self._weights(theta.noise, None) if weight is None else weight
+        design = np.broadcast_to(self.scale[:, None] * problem.design, (len(weight), *problem.design.shape))
+        curves = [self.k_scale[:, None] * curve for curve in predict.basis_curves(theta, problem.time)]
+        columns = np.concatenate([*curves, design], axis=1)
+        white = self.whiten(columns, weight[:, None])
+        solution = np.linalg.solve(_precision(white), white @ self.whiten(self.target, weight)[..., None])[..., 0]
+        along, across = solution[:, :count], solution[:, count : 2 * count]
+        theta = theta._replace(
+            k=self.k_scale * np.hypot(along, across),
+            omega=np.arctan2(across, along),
+            linear=self.mean + self.scale * solution[:, 2 * count :],
+        )
+        penalty = (solution**2).sum(1) / 2 - np.log1p(-theta.e).sum(1)
+        return Fits(theta, columns, self.target - (solution[:, None] @ columns)[:, 0], weight, penalty)
+
+    def _misfit(self, fits: Fits) -> np.ndarray:
+        return (self.whiten(fits.residual, fits.weight) ** 2).sum(1) / 2 + fits.penalty
+
+    def cost(self, fits: Fits) -> np.ndarray:
+        """The negative log-likelihood, up to a constant, plus the penalty."""
+        if self.whitener is not None:
+            return self._misfit(fits)
+        noise = fits.theta.noise
+        density = self.problem.noise.log_density(noise.T[:, :, None], fits.residual, predict.variances(self.problem, noise))
+        return fits.penalty - density @ self.problem.share
+
+    def _frequency_scale(self, theta: Parameters) -> np.ndarray:
+        return np.minimum(1 / theta.period, (1 / self.periods[0] - 1 / self.periods[1]) / 8)
+
+    def jacobian(self, fits: Fits) -> np.ndarray:
+        """(trial, parameter, row): frequencies, e, e times the phase, then the linear parameters, all scaled."""
+        theta, count = fits.theta, fits.theta.planets
+        e, a, b = theta.e[..., None], *((theta.k * turn(theta.omega))[..., None] for turn in (np.cos, np.sin))
+        cosine = fits.columns[:, :count] / self.k_scale[:, None] - e
+        sine = -fits.columns[:, count : 2 * count] / self.k_scale[:, None]
+        by_anomaly, nearness = -a * sine - b * cosine, 1 + e * cosine
+        by_phase = by_anomaly * nearness**2 * (1 - e**2) ** -1.5
+        by_e = by_anomaly * sine * (1 + nearness) / (1 - e**2) + a
+        by_frequency = by_phase * (TURN * self._frequency_scale(theta))[..., None] * self.problem.time
+        # Turning the phase and omega in opposite senses leaves a circular orbit as it was.
+        by_turning = by_phase + a * sine + b * (cosine + e)
+        return np.concatenate([by_frequency, _E_SCALE * by_e, _E_SCALE / e * by_turning, fits.columns], axis=1)
+
+    def _moved(self, theta: Parameters, step: np.ndarray) -> Parameters:
+        frequency, outward, sideways = np.split(step, 3, axis=1)
+        period = 1 / np.maximum(1 / theta.period + self._frequency_scale(theta) * frequency, 0.3 / theta.period)
+        disc = theta.e + _E_SCALE * (outward + 1j * sideways)
+        e = np.minimum(np.abs(disc), (2 + theta.e) / 3)
+        return theta._replace(period=period, e=e, phase=wrap(theta.phase + np.angle(disc)))
+
+    def _with_new_jitters(self, fits: Fits) -> Fits:
+        """One step of the fixed point that matches each instrument's variance to its residuals."""
+        problem = self.problem
+        if self.whitener is not None:
+            return fits
+        nights, members = problem.share.sum(), np.transpose(problem.members)
+        shrinkage = max(nights - 5 * fits.theta.planets - len(problem.design), nights / 4) / nights
+        variance = predict.variances(problem, fits.theta.noise)
+        excess = fits.weight * fits.residual**2 / shrinkage - problem.share * problem.rows.error**2 / variance
+        square = ((excess / variance) @ members) / ((problem.share / variance**2) @ members)
+        jitter = np.clip(np.sqrt(np.maximum(square, problem.scales.error**2 / 10)), *self.jitters)
+        noise = np.hstack([fits.theta.noise[:, : len(problem.noise.names)], jitter])
+        return fits._replace(theta=fits.theta._replace(noise=noise), weight=self._weights(noise, fits.residual))
+
+    def refine(self, theta: Parameters, iterations: int) -> Fits:
+        fits, orbital = self.solve(theta.take(np.arange(len(theta.period)))), 3 * theta.planets  # a copy
+        damping, cost = np.full(len(fits.penalty), 1e-2), np.inf
+        for iteration in range(iterations):
+            fits = self._with_new_jitters(fits)
+            white = self.whiten(self.jacobian(fits), fits.weight[:, None])
+            pull = white[:, :orbital] @ self.whiten(fits.residual, fits.weight)[..., None]
+            curvature = _marginal(_precision(white), orbital)
+            damped = curvature * (1 + damping[:, None, None] * np.eye(orbital))
+            trial = self.solve(self._moved(fits.theta, np.linalg.solve(damped, pull)[..., 0]), fits.weight)
+            better = self._misfit(trial) <= self._misfit(fits)
+            for old, new in zip((*fits.theta, *fits[1:]), (*trial.theta, *trial[1:]), strict=True):
+                if old is not new:
+                    old[better] = new[better]
+            damping = np.clip(damping * np.where(better, 0.15, 8), 1e-9, 1e4)
+            if iteration % 4 == 3:
+                before, cost = cost, self.cost(fits)
+                if np.all((before - cost < 0.05) | (cost - cost.min() > 30 + 5 * (before - cost))):
+                    break
+        return fits
+
+    def log_evidence(self, fits: Fits) -> np.ndarray:
+        """Laplace's estimate, up to the noise parameters' share: enough to rank wells."""
+        theta = fits.theta
+        white = self.whiten(self.jacobian(fits), fits.weight[:, None])
+        value = -self.cost(fits) - np.linalg.slogdet(_precision(white))[1] / 2
+        widths = self._frequency_scale(theta) * theta.period**2 * math.sqrt(TURN)
+        for slot, orbit in enumerate(self.orbits):
+            if isinstance(orbit.period, Prior):
+                value += np.maximum(orbit.period.log_density(theta.period[:, slot]), -50) + np.log(widths[:, slot])
+            if isinstance(orbit.k, Prior):
+                k = np.clip(theta.k[:, slot] + self.problem.scales.error / 10, *likely_range(orbit.k))
+                value += orbit.k.log_density(k) + np.log(self.k_scale[slot] ** 2 / k)
+        return np.nan_to_num(value, nan=-np.inf)
+
+    def scatter(self, fit: Fits, count: int, random: np.random.Generator) -> Fits:
+        """Draws about one solution, which has a leading axis of one."""
+        problem, orbital = self.problem, 3 * fit.theta.planets
+        white = self.whiten(self.jacobian(fit), fit.weight[:, None])
+        # Exactly white numbers make a few draws carry the whole covariance.
+        normal = random.normal(size=(count, orbital))
+        normal = np.linalg.qr(normal - normal.mean(0))[0] * math.sqrt(count)
+        values, vectors = np.linalg.eigh(_marginal(_precision(white), orbital)[0])
+        step = normal / np.sqrt(np.maximum(values, 1)) @ vectors.T
+        theta = self._moved(fit.theta.take(np.zeros(count, int)), step)
+        drawn = self.solve(theta, np.repeat(fit.weight, count, 0))
+        # The linear parameters have errors of their own, whatever the orbits are.
+        error, size = fit.weight.sum() ** -0.5, np.minimum((fit.weight @ problem.design.T**2) ** -0.5, self.scale)
+        wobble = error * random.normal(size=(2, *theta.k.shape))
+        amplitude = (drawn.theta.k + wobble[0] + 1j * wobble[1]) * np.exp(1j * drawn.theta.omega)
+        noise = theta.noise.copy()
+        jitter, nights = noise[:, len(problem.noise.names) :], np.array(problem.members) @ problem.share
+        width = np.hypot(jitter, problem.scales.error) / np.sqrt(1.5 * nights)
+        jitter[:] = np.abs(jitter + width * random.normal(size=jitter.shape))
+        linear = drawn.theta.linear + size * random.normal(size=drawn.theta.linear.shape)
+        return drawn._replace(
+            theta=drawn.theta._replace(k=np.abs(amplitude), omega=np.angle(amplitude), noise=noise, linear=linear)
+        )
+
+
+def _precision(white: np.ndarray) -> np.ndarray:
+    products = white @ white.swapaxes(1, 2)
+    index = np.arange(products.shape[1])
+    # The relative term keeps nearly equal columns solvable when the unit prior is lost in rounding.
+    products[:, index, index] += 1 + 1e-14 * products[:, index, index]
+    return products
+
+
+def _marginal(precision: np.ndarray, count: int) -> np.ndarray:
+    """The precision of the first `count` parameters, with the others left free."""
+    cross = precision[:, count:, :count]
+    return precision[:, :count, :count] - cross.swapaxes(1, 2) @ np.linalg.solve(precision[:, count:, count:], cross)

@@ -1,0 +1,186 @@
+"""Periodograms for one more planet, with the offsets, trends and the planets so far refitted at every frequency."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.priors import Prior
+from jaxrv.model.problem import Problem, Settled
+from jaxrv.model.space import KNOTS
+from jaxrv.orbits.conventions import TURN
+from jaxrv.orbits.curve import host_basis
+from jaxrv.search.least_squares import LeastSquares, likely_range
+
+_OVERSAMPLING = 5
+_SLOW = 4  # cycles per baseline, below which the grid is logarithmic
+_STRIDE = 512
+_PHASES = 64
+_ECCENTRICITIES = (0.55, 0.85)
+_ECCENTRIC_OVERSAMPLING, _ECCENTRIC_CYCLES = 24, 500
+
+
+class Residuals(NamedTuple):
+    """What a fit leaves. Its inverse covariance, with the fit's parameters free, is R (1 - Q Q') R."""
+
+    time: np.ndarray
+    root_weight: np.ndarray  # the diagonal of R
+    absorbed: np.ndarray  # Q, as (row, direction)
+    pull: np.ndarray  # the inverse covariance times the residuals
+
+    def products(self, columns: np.ndarray) -> np.ndarray:
+        """Under that inverse covariance, for columns as (..., column, row)."""
+        white = columns * self.root_weight
+        lost = white @ self.absorbed
+        return white @ white.swapaxes(-1, -2) - lost @ lost.swapaxes(-1, -2)
+
+
+class Periodogram(NamedTuple):
+    frequency: np.ndarray  # per day, rising
+    gain: np.ndarray  # in log-likelihood, from the best circular orbit
+    log_odds: np.ndarray  # the same, integrated over amplitudes
+
+
+def residuals_of(problem: Problem, theta: Parameters, missing: int | None = None) -> Residuals:
+    """For one draw, from which the planet in slot `missing` has been taken out, if any."""
+    slots = [slot for slot in range(theta.planets + 1) if slot != missing][: theta.planets]
+    solver = LeastSquares(problem, slots, theta.noise)
+    fit = solver.refine(theta.take(np.newaxis), 2)
+    return linearised(solver, fit.weight[0], fit.residual[0], solver.jacobian(fit)[0])
+
+
+def linearised(solver: LeastSquares, weight: np.ndarray, residual: np.ndarray, free: np.ndarray) -> Residuals:
+    """`free` holds, as rows, the directions in which the model may move under unit Gaussian priors."""
+    if solver.covariance is not None:
+        values, vectors = np.linalg.eigh(solver.covariance)
+        felt = values * weight.max() > 1e-2
+        free = np.vstack([free, (vectors[:, felt] * np.sqrt(values[felt])).T])
+    root = np.sqrt(weight)
+    directions, sizes, _ = np.linalg.svd((free * root).T, full_matrices=False)
+    absorbed = directions * sizes / np.hypot(1, sizes)
+    white = root * residual
+    return Residuals(solver.problem.time, root, absorbed, root * (white - absorbed @ (white @ absorbed)))
+
+
+def _even_sums(time: np.ndarray, values: np.ndarray, first: float, step: float, count: int) -> np.ndarray:
+    """Sum of values exp(2 pi i f time) on an even grid. Split as coarse times fine, it is a matrix product."""
+    coarse, fine = (
+        np.exp(1j * (TURN * (np.outer(grid, time) % 1)).astype(np.float32))
+        for grid in (first + step * np.arange(0, count, _STRIDE), step * np.arange(_STRIDE))
+    )
+    return np.array([((coarse * row) @ fine.T).ravel()[:count] for row in values.astype(np.float32)])
+
+
+def _grid(baseline: float, period: Settled) -> tuple[np.ndarray, np.ndarray]:
+    """Slow frequencies spaced by ratio, and the rest spaced evenly."""
+    highest, lowest = 1 / np.array(likely_range(period))
+    turn = np.clip(_SLOW / baseline, lowest, highest)
+    slow = np.geomspace(lowest, turn, 200, endpoint=False) if turn > lowest else np.empty(0)
+    return slow, np.linspace(turn, highest, max(64 * (highest > turn), 2, int((highest - turn) * baseline * _OVERSAMPLING)))
+
+
+def periodogram(problem: Problem, left: Residuals, period: Settled) -> Periodogram:
+    """Over the range of the prior `period`."""
+    slow, even = _grid(problem.baseline, period)
+    weight = left.root_weight**2
+    values = np.vstack([left.pull, left.root_weight * left.absorbed.T])
+    waves = np.exp(1j * TURN * np.outer(left.time, slow))
+    grid = (even[0], even[1] - even[0], len(even))
+    # The slow waves nearly equal the offsets, so they need float64; float32 serves for the rest.
+    parts = [
+        _gains(values @ waves, weight @ waves**2, weight.sum(), problem),
+        _gains(_even_sums(left.time, values, *grid), _even_sums(2 * left.time, weight[None], *grid)[0], weight.sum(), problem),
+    ]
+    return Periodogram(np.append(slow, even), *np.hstack(parts, dtype=float))
+
+
+def _gains(sums: np.ndarray, doubled: np.ndarray, total: float, problem: Problem) -> np.ndarray:
+    """The gain and the log-odds, from the two principal axes of the (cos, sin) normal equations."""
+    mean = (float(total) - (sums[1:].real ** 2 + sums[1:].imag ** 2).sum(0)) / 2
+    skew = (doubled - (sums[1:] ** 2).sum(0)) / 2
+    floor = 30 * np.finfo(mean.dtype).eps * float(total)
+    information = np.maximum([mean + np.abs(skew), mean - np.abs(skew)], floor)
+    power, aligned = np.abs(sums[0]) ** 2, (sums[0] ** 2 * skew.conj()).real / (np.abs(skew) + floor * 1e-6)
+    pull = np.array([power + aligned, power - aligned]) / 2
+    gain = (pull / (information + problem.scales.spread**-2)).sum(0) / 2
+    scales = np.geomspace(total**-0.5, max(problem.scales.spread / 2, 2 * total**-0.5), 6).tolist()
+    odds = np.array([(pull / (information + s**-2)).sum(0) - np.log((1 + information * s**2).prod(0)) for s in scales]) / 2
+    return np.array([gain, odds.max(0) + np.log(np.exp(odds - odds.max(0)).mean(0))])
+
+
+def window(time: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+    """The spectral window's power, 1 at zero frequency, on an evenly spaced grid."""
+    sums = _even_sums(time, np.ones((1, len(time))), frequency[0], frequency[1] - frequency[0], len(frequency))
+    return np.abs(sums[0] / len(time)) ** 2
+
+
+def peaks(frequency: np.ndarray, height: np.ndarray, count: int, spacing: float) -> np.ndarray:
+    """The indices of the highest local maxima, no two of them within `spacing` in frequency."""
+    padded = np.pad(height, 1, constant_values=-np.inf)
+    maxima = np.flatnonzero((height >= padded[:-2]) & (height >= padded[2:]))
+    chosen: list[int] = []
+    for index in maxima[np.argsort(-height[maxima])[: 50 * count]]:
+        if len(chosen) < count and np.all(np.abs(frequency[chosen] - frequency[index]) > spacing):
+            chosen.append(index)
+    return np.array(chosen, int)
+
+
+def warp_from(scan: Periodogram, period: Prior) -> np.ndarray:
+    """Log periods at even quantiles of a density shaped by the periodogram, with the prior as a floor."""
+    log_period = np.concatenate([[math.log(period.low)], -np.log(scan.frequency[::-1]), [math.log(period.high)]])
+    log_period = np.clip(log_period, log_period[0], log_period[-1])
+    odds = np.pad(scan.log_odds[::-1] - scan.log_odds.max(), 1, mode="edge")
+    cell_odds, prior_mass = np.maximum(odds[1:], odds[:-1]), np.maximum(np.diff(period.cdf(np.exp(log_period))), 0)
+    parts = [prior_mass * np.exp(power * cell_odds) for power in (1, 0.5)] + [prior_mass, np.diff(log_period)]
+    mass = np.array([0.6, 0.2, 0.19, 0.01]) @ np.array([part / (part.sum() + 1e-300) for part in parts])
+    cumulative = np.append(0, np.cumsum(mass))
+    return np.interp(np.linspace(0, cumulative[-1], KNOTS), cumulative, log_period)
+
+
+@functools.cache
+def _templates() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Both basis curves averaged in bins of phase, as (curve, bin, template), with each template's e and phase."""
+    e, shift = (grid.ravel() for grid in np.meshgrid(_ECCENTRICITIES, np.arange(_PHASES) / _PHASES))
+    cycles = (np.arange(8 * _PHASES)[:, None] + 0.5) / (8 * _PHASES) + shift
+    curves = np.reshape(host_basis(cycles, e), (2, _PHASES, 8, -1)).mean(2)
+    return curves.astype(np.float32), e, TURN * shift
+
+
+def eccentric_peaks(problem: Problem, left: Residuals, scan: Periodogram, count: int) -> np.ndarray:
+    """(period, e, phase) of the best eccentric orbits, whose power a sinusoid would spread over harmonics.
+
+    The residuals are folded at each frequency and matched to templates. The grid is fine, so it covers only
+    the slower frequencies, and those around the circular peaks and their subharmonics.
+    """
+    step = 1 / (_ECCENTRIC_OVERSAMPLING * problem.baseline)
+    tops = scan.frequency[peaks(scan.frequency, scan.gain, 20, 1 / problem.baseline)]
+    around = np.round(np.outer(tops / step, [1, 1 / 2, 1 / 3])).reshape(-1, 1) + np.arange(-12, 13)
+    frequency = step * np.union1d(np.arange(8, _ECCENTRIC_OVERSAMPLING * _ECCENTRIC_CYCLES), around)
+    frequency = frequency[(frequency >= scan.frequency[0]) & (frequency <= scan.frequency[-1])]
+    if len(frequency) == 0:
+        return np.empty((3, 0))
+    chunks = np.array_split(frequency, 1 + len(frequency) * (len(left.time) + 200) // 200_000)
+    gain, best = np.hstack([_match(left, chunk) for chunk in chunks if len(chunk)])
+    top = peaks(frequency, gain, count, 0.5 / problem.baseline)
+    _, e, phase = _templates()
+    return np.array([1 / frequency[top], e[best[top].astype(int)], phase[best[top].astype(int)]])
+
+
+def _match(left: Residuals, frequency: np.ndarray) -> np.ndarray:
+    (along, across), _, _ = _templates()
+    bins = np.floor(np.outer(frequency * _PHASES, left.time)).astype(np.int64) & (_PHASES - 1)
+    bins += _PHASES * np.arange(len(frequency))[:, None]
+    total = (left.root_weight**2).sum()
+    weight, pull = (
+        np.bincount(bins.ravel(), np.tile(values, len(frequency)), _PHASES * len(frequency))
+        .reshape(-1, _PHASES)
+        .astype(np.float32)
+        for values in (left.root_weight**2 / total, left.pull / math.sqrt(total))
+    )
+    mean_a, mean_b, pull_a, pull_b = weight @ along, weight @ across, pull @ along, pull @ across
+    aa, bb = weight @ along**2 - mean_a**2 + 1e-4, weight @ across**2 - mean_b**2 + 1e-4
+    ab = weight @ (along * across) - mean_a * mean_b
+    gain = (bb * pull_a**2 - 2 * ab * pull_a * pull_b + aa * pull_b**2) / (aa * bb - ab**2)
+    return np.array([gain.max(1), gain.argmax(1)])

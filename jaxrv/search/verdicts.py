@@ -1,0 +1,180 @@
+"""Reasons to doubt a signal. The evidence says that something is there; these tests ask whether it is an orbit."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxrv.model import predict
+from jaxrv.model.noise import Process
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.problem import Problem
+from jaxrv.search.least_squares import LeastSquares
+from jaxrv.search.periodogram import Residuals, linearised, periodogram
+
+YEAR, MONTH = 365.25, 29.53
+SECURE = 0.99
+_SIGNIFICANT = 1e-3  # the chance below which a test's failure is not luck
+
+
+class Signal(NamedTuple):
+    """One planet of the best fit, against everything else in it."""
+
+    problem: Problem
+    theta: Parameters
+    slot: int
+    curve: np.ndarray
+    residual: np.ndarray
+    weight: np.ndarray
+    rest: Residuals  # the residuals with this planet put back, and all else free
+    scatter: float  # of one night about the whole fit, in m/s
+
+    @property
+    def period(self) -> float:
+        return float(self.theta.period[self.slot])
+
+    @property
+    def size(self) -> float:
+        """Half the range that the data sample. For an open or barely sampled orbit, K is an extrapolation."""
+        return float(np.ptp(self.curve)) / 2
+
+    def near(self, frequency: float, slack: float = 0.0) -> bool:
+        return abs(1 / self.period - frequency) < max(1 / self.problem.baseline, slack)
+
+    def fit(self, columns: np.ndarray) -> tuple[np.ndarray, float]:
+        """Coefficients of these columns in the planet's place, and the fall in chi-squared."""
+        products, pull = self.rest.products(columns), columns @ self.rest.pull
+        coefficients = np.linalg.lstsq(products, pull, rcond=1e-10)[0]
+        return coefficients, float(coefficients @ pull)
+
+
+def signals(problem: Problem, theta: Parameters) -> list[Signal]:
+    solver, count = LeastSquares(problem, range(theta.planets), theta.noise), theta.planets
+    fit = solver.solve(theta.take(np.newaxis))
+    jacobian, residual, weight = solver.jacobian(fit)[0], fit.residual[0], fit.weight[0]
+    curves = predict.planet_curves(fit.theta.take(0), problem.time)
+    scatter = float(np.sqrt(problem.share.sum() / (problem.share / predict.variances(problem, theta.noise)).sum()))
+    found = []
+    for slot, curve in enumerate(curves):
+        others = np.delete(jacobian, slot + count * np.arange(5), axis=0)
+        rest = linearised(solver, weight, residual + curve, others)
+        found.append(Signal(problem, theta, slot, curve, residual, weight, rest, scatter))
+    return found
+
+
+def _calendar(signal: Signal) -> Iterator[str]:
+    """Tellurics, the barycentric correction, moonlight and the nightly routine give signals of a few m/s."""
+    if signal.size > 4 * signal.scatter:
+        return
+    # Errors tied to the season change from year to year, which widens their peak.
+    for parts, name in ((1, "a year"), (2, "half a year"), (3, "a third of a year"), (4, "a quarter of a year")):
+        if signal.near(parts / YEAR, 0.09 / YEAR if parts < 3 else 0):
+            yield f"Its period is near {name}, where errors that follow the seasons appear."
+    if signal.near(1 / MONTH) or any(signal.near(1 / MONTH + sign / YEAR) for sign in (-1, 1)):
+        yield "Its period is near a lunar month or its yearly alias, where moonlight and the schedule leave signals."
+    for parts, name in ((1, "a day"), (2, "half a day")):
+        if signal.near(parts, 1 / MONTH + 1 / YEAR):
+            yield f"Its period is near {name}: a slow drift or a nightly error would appear there."
+
+
+def _echoes(signal: Signal) -> Iterator[str]:
+    """What a Keplerian leaves of a much stronger signal lies at that signal's harmonics and aliases."""
+    theta = signal.theta
+    for period in theta.period[theta.k > 4 * theta.k[signal.slot]]:
+        if period > signal.problem.baseline:
+            continue
+        if any(signal.near(order / period, 0.01 * order / period) for order in (1, 2, 3, 4)):
+            yield f"It is a harmonic of the stronger signal at {period:.5g} d, and may be what that orbit fails to fit."
+        elif any(signal.near(abs(1 / period + gap)) for gap in (1 / YEAR, -1 / YEAR, 1, -1, 1 + 1 / YEAR, -1 - 1 / YEAR)):
+            yield f"It is an alias of the stronger signal at {period:.5g} d."
+
+
+def _drift(signal: Signal) -> Iterator[str]:
+    """An orbit keeps its amplitude and phase. Spots come and go."""
+    problem = signal.problem
+    turned = signal.theta._replace(omega=signal.theta.omega + np.pi / 2)
+    pair = np.array([signal.curve, predict.planet_curves(turned, problem.time)[signal.slot]])
+    information = np.cumsum(signal.weight) / signal.weight.sum()
+    for parts in (2, 4):
+        part = np.minimum((information * parts).astype(int), parts - 1)
+        spans = [np.ptp(problem.time[part == each]) if (part == each).sum() > 5 else 0 for each in range(parts)]
+        if min(spans) < signal.period:
+            continue
+        coefficients, gain = signal.fit(np.vstack([pair * (part == each) for each in range(parts)]))
+        steady = signal.fit(pair)[1]
+        # A strong signal fails on significance alone, since real orbits perturb each other a little.
+        if chdtrc(2 * parts - 2, max(gain - steady, 0)) < _SIGNIFICANT and gain - steady > 0.15 * steady:
+            sizes = np.hypot(coefficients[::2], coefficients[1::2]) * signal.theta.k[signal.slot]
+            yield f"Its amplitude or phase drifts with time: K is {', '.join(f'{k:.1f}' for k in sizes)} m/s in turn."
+            return
+
+
+def _one_instrument(signal: Signal) -> Iterator[str]:
+    members = signal.problem.members
+    for name, rows in zip(signal.problem.data.instruments, members, strict=True):
+        (inside, outside), gain = signal.fit(signal.curve * np.array([rows, ~rows]))
+        excess = gain - signal.fit(signal.curve[None])[1]
+        if len(members) > 1 and outside < 0.3 * inside and chdtrc(1, max(excess, 0)) < 10 * _SIGNIFICANT:
+            if signal.fit((signal.curve * ~rows)[None])[1] < 9:
+                yield f"Only {name} sees it, though the other instruments should."
+
+
+def _few_points(signal: Signal) -> Iterator[str]:
+    """Leave out, one by one, the nights that support it most."""
+    night, columns = signal.problem.visits.night, np.empty((0, len(signal.curve)))
+    whole = signal.fit(signal.curve[None])[1]
+    alone = np.where(signal.rest.pull * signal.curve > 0, signal.rest.pull**2 / signal.weight, 0)
+    for count, label in enumerate(np.argsort(-np.bincount(night, alone))[:3], 1):
+        columns = np.vstack([columns, night == label])
+        left = signal.fit(np.vstack([columns, signal.curve]))[1] - signal.fit(columns)[1]
+        if left < min(0.4 * whole, 30):
+            yield f"It rests on a few points: without its best {count} night{'s' * (count > 1)}, most of it is gone."
+            return
+
+
+def _activity(signal: Signal) -> Iterator[str]:
+    problem = signal.problem
+    if signal.size > 10 * signal.scatter:
+        return
+    for name, values in problem.rows.activity_indicators().items():
+        known = np.isfinite(values)
+        if name in problem.regressors or known.sum() < 20:
+            continue
+        # Ranks, within each instrument, are blind to outliers and to each one's own scale.
+        score, curve = np.zeros((2, len(values)))
+        for rows in (rows & known for rows in problem.members if (rows & known).sum() > 4):
+            ranks = np.searchsorted(np.sort(values[rows]), values[rows]) / rows.sum()
+            score[rows] = ranks - ranks.mean()
+            curve[rows] = signal.curve[rows] - signal.curve[rows].mean()
+        if not (score.any() and curve.any()):
+            continue
+        turned = predict.planet_curves(signal.theta._replace(omega=signal.theta.omega + np.pi / 2), problem.time)
+        root = np.sqrt(problem.share) * (score != 0)
+        columns = (np.vstack([*problem.members, curve, turned[signal.slot]]) * root).T
+        left = score * root - columns @ np.linalg.lstsq(columns, score * root)[0]
+        explained = 1 - (left @ left) / ((score * root) @ (score * root))
+        # Indicators wander, so nights of one month count once when the period is longer than that.
+        independent = len(np.unique(problem.time[known] // np.clip(signal.period / 8, 1, MONTH)))
+        if explained > 0.15 and (1 - explained) ** ((independent - 3) / 2) < _SIGNIFICANT:
+            yield f"The indicator {name} varies with the same period, so the star's activity may cause it."
+    if isinstance(problem.noise, Process):
+        rotation = signal.theta.noise[problem.noise.names.index("rotation")]
+        if any(abs(order * signal.period / rotation - 1) < 0.05 for order in (1, 2, 3)):
+            yield f"Its period is near the star's rotation, {rotation:.3g} d, or a harmonic of it."
+
+
+def _slow_and_small(signal: Signal) -> Iterator[str]:
+    """Magnetic cycles and zero-point drifts take years, and are about as large as the night-to-night jitter."""
+    if signal.period > 1.5 * YEAR and signal.size < 2 * signal.scatter:
+        yield (
+            f"It is slow, and small beside the star's scatter of {signal.scatter:.1f} m/s: "
+            "a magnetic cycle or a drifting zero point looks the same."
+        )
+
+
+_TESTS = (_calendar, _echoes, _drift, _one_instrument, _few_points, _activity, _slow_and_small)
+
+
+def doubts(signal: Signal) -> list[str]:
+    return [reason for test in _TESTS for reason in test(signal)]

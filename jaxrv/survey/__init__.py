@@ -1,0 +1,1 @@
+"""Many stars in one command."""
