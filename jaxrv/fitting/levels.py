@@ -44,19 +44,30 @@ class Context(NamedTuple):
 
     def walkers(self, space: Space, asked: int | None = None) -> int:
         """In each ensemble: enough for the dimension."""
-        usual = METHODS["auto" if space.layout.collapsed else "hou2012"].walkers if runtime.on_cpu() else _GPU_WALKERS
+        usual = (
+            METHODS["auto" if space.layout.collapsed else "hou2012"].walkers
+            if runtime.on_cpu()
+            else _GPU_WALKERS
+        )
         least = 2 * int(space.active.sum()) + 2
         if asked and asked < ENSEMBLES * least:
             raise InputError(f"too few walkers: this model needs at least {ENSEMBLES * least}, not {asked}.")
-        return 2 * -(-(asked or max(usual, 2 * ENSEMBLES * (len(space.active) // 32) * 64)) // (2 * ENSEMBLES))
+        return 2 * -(
+            -(asked or max(usual, 2 * ENSEMBLES * (len(space.active) // 32) * 64)) // (2 * ENSEMBLES)
+        )
 
     def space(self, draws: Parameters, best: Parameters, collapsed: bool = True) -> Space:
         """Coordinates for these draws. A period that roams is measured along its periodogram's mass."""
         problem, warps = self.problem, {}
         for slot in range(best.planets * collapsed):
             period = problem.orbit(slot).period
-            if isinstance(period, Prior) and len(np.unique(np.round(problem.baseline / draws.period[:, slot]))) > 25:
-                warps[slot] = warp_from(periodogram(problem, residuals_of(problem, best.without(slot), slot), period), period)
+            if (
+                isinstance(period, Prior)
+                and len(np.unique(np.round(problem.baseline / draws.period[:, slot]))) > 25
+            ):
+                warps[slot] = warp_from(
+                    periodogram(problem, residuals_of(problem, best.without(slot), slot), period), period
+                )
         dtype = "float32" if self.settings.precision == "mixed" else "float64"
         return make_space(problem, self.series, draws, best, collapsed=collapsed, warps=warps, dtype=dtype)
 
@@ -70,25 +81,43 @@ class Level(NamedTuple):
 
 def unpadded(problem: Problem, planets: int, draw: Draw) -> Draw:
     sizes = [planets] * 5 + [len(problem.linear_priors), len(problem.noise_priors)]
-    return draw._replace(parameters=Parameters(*(field[..., :size] for field, size in zip(draw.parameters, sizes, strict=True))))
+    return draw._replace(
+        parameters=Parameters(
+            *(field[..., :size] for field, size in zip(draw.parameters, sizes, strict=True))
+        )
+    )
 
 
 def best_in_main_well(problem: Problem, draws: Parameters, log_likelihood: np.ndarray) -> Parameters:
-    return draws.take(np.argmax(np.where(find_wells(draws.period, problem.baseline).main, log_likelihood, -np.inf)))
+    return draws.take(
+        np.argmax(np.where(find_wells(draws.period, problem.baseline).main, log_likelihood, -np.inf))
+    )
 
 
 def explore(context: Context, below: Level | None) -> Level:
     """Start, anneal, cluster, and adapt a mixture that gives the evidence, in two independent ensembles."""
     problem, planets = context.problem, 0 if below is None else below.best.planets + 1
     random = context.random(planets)
-    starts = first_starts(problem, random) if below is None else next_starts(problem, below.draws, below.best, below.wells, random)
+    starts = (
+        first_starts(problem, random)
+        if below is None
+        else next_starts(problem, below.draws, below.best, below.wells, random)
+    )
     space = context.space(concatenate(starts.groups), starts.wells.take(0))
     # Least squares knows nothing of the noise model's own parameters, or of priors that overrule the data.
-    from_afar = bool(space.layout.direct_planets or space.layout.direct_linear or (problem.noise.names and not planets))
+    from_afar = bool(
+        space.layout.direct_planets or space.layout.direct_linear or (problem.noise.names and not planets)
+    )
     rounds = _most_rounds(context, planets)
 
     def run(index: int) -> tuple[Evidence, Draw]:
-        runner = Runner(space, starts.groups, context.walkers(space), context.random(planets, 1 + index), np.ones(len(starts.groups)))
+        runner = Runner(
+            space,
+            starts.groups,
+            context.walkers(space),
+            context.random(planets, 1 + index),
+            np.ones(len(starts.groups)),
+        )
         if from_afar:
             runner.anneal(hottest=problem.share.sum() ** 0.5, calls=4, thin=2, differential=0.5)
         elif planets:
@@ -96,8 +125,6 @@ def explore(context: Context, below: Level | None) -> Level:
         runner.cluster(trace := runner.advance(jumps=0.0), least_gap=30.0, reach=200.0)
         runner.learn([trace], trace.accepted.size / 10, split=False)
         evidence, traces = runner.adapt(context.settings.evidence_error * ENSEMBLES**0.5, 2, rounds)
-        import os
-        if os.environ.get("DBG"): print(f"   n={planets} D={runner.dim} groups={len(starts.groups)} K={len(runner.components.weight)} rates={np.round(runner.log,2)} {np.round(evidence,2)}", flush=True)
         return evidence, _thinned(traces, runner.random)
 
     evidences, parts = zip(*runtime.side_by_side(run, range(ENSEMBLES)), strict=True)
@@ -118,7 +145,9 @@ def _most_rounds(context: Context, planets: int) -> int:
 
 
 def _thinned(traces: list[Trace], random: np.random.Generator) -> Draw:
-    inside = np.flatnonzero(np.concatenate([np.isfinite(trace.walkers.log_prior).ravel() for trace in traces]))
+    inside = np.flatnonzero(
+        np.concatenate([np.isfinite(trace.walkers.log_prior).ravel() for trace in traces])
+    )
     if len(inside) == 0:
         raise InputError("no walker found a point that the priors allow. Check them against each other.")
     chosen = inside[np.resize(random.permutation(len(inside)), _KEPT_DRAWS)]

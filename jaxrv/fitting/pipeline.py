@@ -94,10 +94,14 @@ def _check_size(context: Context) -> None:
     problem, asked = context.problem, context.settings.planets
     planets = asked if isinstance(asked, int) else len(problem.known)
     if planets < len(problem.known):
-        raise InputError(f"the model lists {len(problem.known)} planets, so planets must be at least that, not {planets}.")
+        raise InputError(
+            f"the model lists {len(problem.known)} planets, so planets must be at least that, not {planets}."
+        )
     needed, rows = problem.free_parameters(planets), len(problem.rows)
     if rows <= needed:
-        averaged = f" ({len(problem.data)} before exposures within an hour were averaged)" * (rows < len(problem.data))
+        averaged = f" ({len(problem.data)} before exposures within an hour were averaged)" * (
+            rows < len(problem.data)
+        )
         raise InputError(
             f"too few rows: a model with {planets} planet{'s' * (planets != 1)} has {needed} free parameters, and "
             f"the data have {rows} rows{averaged}. Fit fewer planets, fix some parameters, or add data."

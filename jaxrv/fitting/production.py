@@ -55,7 +55,14 @@ def warm_up(context: Context, draws: Parameters, best: Parameters) -> tuple[list
         well[np.bincount(well)[well] < 20] = well.max()
         groups = [own.take(well == each) for each in np.unique(well)]
         walkers = context.walkers(space, context.settings.walkers)
-        runner = Runner(space, groups, walkers, context.random(99, index), np.array([len(g.period) for g in groups]), is_sample=True)
+        runner = Runner(
+            space,
+            groups,
+            walkers,
+            context.random(99, index),
+            np.array([len(g.period) for g in groups]),
+            is_sample=True,
+        )
         _, traces = runner.adapt(np.inf, 1 + int(math.log2(1 + context.settings.ess / 20_000)), 8)
         return runner, jump_acceptance(traces[-1])
 
@@ -88,7 +95,9 @@ def shortfall(diagnosis: Diagnosis, ess: int) -> float:
     return max(ess / size, (diagnosis.r_hat - 1) / (R_HAT - 1), diagnosis.disagreement / DISAGREEMENT)
 
 
-def _extended(context: Context, runners: list[Runner], chains: Chains | None, thin: int, count: int) -> tuple[Chains, list]:
+def _extended(
+    context: Context, runners: list[Runner], chains: Chains | None, thin: int, count: int
+) -> tuple[Chains, list]:
     """`count` more draws of each stored chain, and each ensemble's last few traces."""
     wanted = max(_LEAST_CHAINS, context.settings.ess // _LEAST_DRAWS)
     stored = wanted if chains is None else chains.accepted.shape[1] // ENSEMBLES
@@ -98,7 +107,10 @@ def _extended(context: Context, runners: list[Runner], chains: Chains | None, th
         parts = []
         for _ in range(-(-count // runner.records)):
             recent.append(runner.advance(thin=thin, differential=0.05))
-            kept = unpadded(context.problem, runner.space.planets, recent[-1].walkers.blob), recent[-1].accepted
+            kept = (
+                unpadded(context.problem, runner.space.planets, recent[-1].walkers.blob),
+                recent[-1].accepted,
+            )
             parts.append(jax.tree.map(lambda array: array[:, :stored].copy(), kept))
         return jax.tree.map(lambda *each: np.concatenate(each), *parts), list(recent)
 
@@ -142,7 +154,9 @@ def sample_until_converged(
         left, (length, width) = budget - chains.steps, chains.accepted.shape
         if factor <= 1 or left <= 0:
             return chains, found
-        if max(each.r_hat for each in found.values()) > _FAR_FROM_MIXED and left > 3 * thin * max(length, 2 * _LEAST_DRAWS):
+        if max(each.r_hat for each in found.values()) > _FAR_FROM_MIXED and left > 3 * thin * max(
+            length, 2 * _LEAST_DRAWS
+        ):
             # These draws become warm-up: the mixture learns from them, and the run starts again.
             for runner, traces in zip(runners, recents, strict=True):
                 runner.improve(traces)

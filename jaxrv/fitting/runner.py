@@ -23,7 +23,9 @@ _DRAWS_PER_CALL = 4096
 _MOST_FITTED = 6000  # draws that a mixture is fitted to
 
 
-def program(seed: Array, space: Space, ensemble: Ensemble, schedule: Schedule, mixture: Mixture | None, jumps: Any) -> tuple[Ensemble, Trace]:
+def program(
+    seed: Array, space: Space, ensemble: Ensemble, schedule: Schedule, mixture: Mixture | None, jumps: Any
+) -> tuple[Ensemble, Trace]:
     dim = space.active.sum()
     moves = [stretch(dim)] if mixture is None else [mixture_move(mixture, jumps), differential_evolution(dim)]
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
@@ -47,7 +49,13 @@ class Runner:
     """
 
     def __init__(
-        self, space: Space, groups: list[Parameters], walkers: int, random: np.random.Generator, weights: np.ndarray, is_sample: bool = False
+        self,
+        space: Space,
+        groups: list[Parameters],
+        walkers: int,
+        random: np.random.Generator,
+        weights: np.ndarray,
+        is_sample: bool = False,
     ) -> None:
         self.space, self.random = space, random
         self._on_device = jax.device_put(space) if jax.local_device_count() == 1 else space
@@ -59,22 +67,45 @@ class Runner:
             used = [each[:, space.active] for each in points]
             self.components = mixture_fit.from_groups(used, weights)
             if is_sample:
-                self.components = mixture_fit.grow(self.components, np.vstack(used), weights.sum() / 3, splits=2)
+                self.components = mixture_fit.grow(
+                    self.components, np.vstack(used), weights.sum() / 3, splits=2
+                )
         counts = np.diff(np.round(walkers * np.append(0, np.cumsum(weights)) / weights.sum())).astype(int)
-        position = np.vstack([each[self._pick(len(each) * 3 // 4 + 1, count)] for each, count in zip(points, counts, strict=True)])
+        position = np.vstack(
+            [
+                each[self._pick(len(each) * 3 // 4 + 1, count)]
+                for each, count in zip(points, counts, strict=True)
+            ]
+        )
         self.ensemble, self._evaluated = unevaluated(space, random.permutation(position)), False
 
     def _pick(self, among: int, count: int) -> np.ndarray:
         return np.resize(self.random.permutation(among), count)
 
-    def arguments(self, beta: Any = 1.0, thin: int = 1, jumps: float = 0.9, differential: float = 0.0) -> tuple:
+    def arguments(
+        self, beta: Any = 1.0, thin: int = 1, jumps: float = 0.9, differential: float = 0.0
+    ) -> tuple:
         mixture, shares = None, [1.0]
         if self.components is not None:
-            mixture = mixture_fit.freeze(self.components, np.eye(len(self.space.active))[:, self.space.active])
+            mixture = mixture_fit.freeze(
+                self.components, np.eye(len(self.space.active))[:, self.space.active]
+            )
             shares = [1 - differential, differential]
-        schedule = Schedule(np.full(self.records, beta, float), np.array(shares), np.int32(thin), np.bool_(not self._evaluated))
+        schedule = Schedule(
+            np.full(self.records, beta, float),
+            np.array(shares),
+            np.int32(thin),
+            np.bool_(not self._evaluated),
+        )
         seed = self.random.integers(2**32, size=2, dtype=np.uint32)
-        return seed, self._on_device, runtime.shard_walkers(self.ensemble), schedule, mixture, np.float64(jumps)
+        return (
+            seed,
+            self._on_device,
+            runtime.shard_walkers(self.ensemble),
+            schedule,
+            mixture,
+            np.float64(jumps),
+        )
 
     def advance(self, **options: Any) -> Trace:
         """Run for `records` records, with the options of `arguments`."""
@@ -135,14 +166,17 @@ class Runner:
             traces.append(self.advance(jumps=0.75))
             rates.append(jump_acceptance(traces[-1]))
             recent = traces[count // 2 :]
-            evidence = importance_evidence(np.concatenate([t.log_weight[~np.isnan(t.log_weight)] for t in recent]))
+            evidence = importance_evidence(
+                np.concatenate([t.log_weight[~np.isnan(t.log_weight)] for t in recent])
+            )
             settled = rates[-1] > 0.6 or (count > 2 and rates[-1] < 1.1 * rates[-3])
             if count == most_rounds or (count >= least_rounds and settled and evidence.error < error):
                 break
-            worth = sum(0.5 * rate + 0.3 / self.dim for rate in rates[count // 2 :]) * traces[-1].accepted.size
+            worth = (
+                sum(0.5 * rate + 0.3 / self.dim for rate in rates[count // 2 :]) * traces[-1].accepted.size
+            )
             if count < 12 or count % 4 == 0:
                 self.learn(recent, worth, split=rates[-1] < 0.65)
-        self.log = rates
         return evidence, recent
 
 

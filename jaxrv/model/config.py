@@ -15,7 +15,15 @@ from jaxrv.model import priors
 from jaxrv.model.priors import Bounds, Custom, Prior
 from jaxrv.model.specification import Choice, Model, Planet
 
-_KINDS = (priors.Uniform, priors.LogUniform, priors.ModifiedJeffreys, priors.Normal, priors.Beta, priors.Rayleigh, Custom)
+_KINDS = (
+    priors.Uniform,
+    priors.LogUniform,
+    priors.ModifiedJeffreys,
+    priors.Normal,
+    priors.Beta,
+    priors.Rayleigh,
+    Custom,
+)
 _FAMILIES: dict[str, Any] = {kind.family: kind for kind in _KINDS} | {"truncated-normal": priors.Normal}
 _NAMED = {"kipping2013": priors.KIPPING_2013}
 
@@ -77,7 +85,9 @@ def choice_from(entry: Any, where: str, folder: Path | None = None) -> Choice:
 def _function(reference: str, folder: Path | None) -> Any:
     file, _, name = reference.rpartition(":")
     if folder is None or not (folder / file).is_file():
-        raise InputError(f'a custom prior needs function = "file.py:name", with the file beside this one; got {reference!r}.')
+        raise InputError(
+            f'a custom prior needs function = "file.py:name", with the file beside this one; got {reference!r}.'
+        )
     names = runpy.run_path(str(folder / file))
     if not callable(names.get(name)):
         raise unknown_name(f"function in {file}", name, (key for key in names if callable(names[key])))
@@ -101,7 +111,9 @@ def model_from(entries: Mapping[str, Any], folder: Path | None = None) -> Model:
             given[key] = [planet(each, "planets") for each in entry]
         elif key == "search":
             given[key] = planet(entry, key)
-        elif table and (key in ("indicators", "noise_priors") or (key in ("offset", "jitter") and _by_name(entry))):
+        elif table and (
+            key in ("indicators", "noise_priors") or (key in ("offset", "jitter") and _by_name(entry))
+        ):
             given[key] = choices(entry, key)
         elif key in ("offset", "jitter", "slope", "curvature"):
             given[key] = choice_from(entry, key, folder)

@@ -54,13 +54,17 @@ def decode(space: Space, position: Array) -> tuple[Array, Array]:
     period, period_jacobian = _period(space, orbit[0])
     square, angle = _polar(orbit[1], orbit[2])
     zero = jnp.zeros_like(square)
-    e, e_jacobian = (-jnp.expm1(-square), math.log(2) - square) if layout.collapsed else (square, zero + math.log(2))
+    e, e_jacobian = (
+        (-jnp.expm1(-square), math.log(2) - square) if layout.collapsed else (square, zero + math.log(2))
+    )
     k, k_jacobian, timing = zero, zero, angle
     if layout.direct_planets:
         timed = space.timed[:, None] > 0
         k, longitude = _polar(orbit[3], orbit[4])
         k, k_jacobian = jnp.where(timed, orbit[3], k), jnp.where(timed, 0, zero + math.log(2))
-        timing = jnp.where(timed, space.time_origin[:, None] + orbit[4], jnp.where(space.direct[:, None], longitude, angle))
+        timing = jnp.where(
+            timed, space.time_origin[:, None] + orbit[4], jnp.where(space.direct[:, None], longitude, angle)
+        )
     omega = wrap(angle, space.omega_centre[:, None])
     linear = jnp.broadcast_to(space.linear_mean[:, None], (len(space.linear_mean), position.shape[1]))
     if layout.direct_linear:
@@ -84,7 +88,9 @@ def to_parameters(space: Space, raw: Array) -> Parameters:
     e, phase = jnp.minimum(e, _HIGHEST_E), timing
     if space.layout.direct_planets:
         timed = space.timed[:, None]
-        at_time = jnp.where(timed == 1, conjunction_anomaly(e, omega), 0) - TURN * (timing - space.epoch) / period
+        at_time = (
+            jnp.where(timed == 1, conjunction_anomaly(e, omega), 0) - TURN * (timing - space.epoch) / period
+        )
         phase = wrap(jnp.where(timed > 0, at_time, jnp.where(space.direct[:, None], timing - omega, timing)))
     return Parameters(period, k, e, omega, phase, linear, noise)
 
@@ -121,11 +127,15 @@ def encode(space: Space, draws: Parameters, random: np.random.Generator) -> np.n
     origin = space.time_origin[:count] - space.epoch
     log_scale = np.log((draws.k + 1e-300) / np.sqrt(2 * random.exponential(size=draws.k.shape)))
     used[:, 3] = np.where(loose, log_scale, np.where(timed > 0, draws.k, root_k * np.cos(longitude)))
-    used[:, 4] = np.where(timed > 0, time_of_phase(draws, timed == 1, origin) - origin, root_k * np.sin(longitude))
+    used[:, 4] = np.where(
+        timed > 0, time_of_phase(draws, timed == 1, origin) - origin, root_k * np.sin(longitude)
+    )
 
     def padded(values: np.ndarray, like: np.ndarray) -> np.ndarray:
         return np.pad(values, ((0, 0), (0, len(like) - values.shape[1])))
 
     log_noise = np.log(padded(draws.noise, space.noise_knee) + space.noise_knee)
     linear = (padded(draws.linear, space.linear_mean) - space.series.centre)[:, list(layout.direct_linear)]
-    return np.where(space.active, np.hstack([orbit[:, : layout.width].reshape(size, -1), log_noise, linear]), 0)
+    return np.where(
+        space.active, np.hstack([orbit[:, : layout.width].reshape(size, -1), log_noise, linear]), 0
+    )

@@ -25,13 +25,19 @@ def _curves(theta: Parameters, time: Array, dtype: DTypeLike | None) -> Array:
 def coefficients(theta: Parameters, series: Series) -> Array:
     """What multiplies the basis curves and the design's columns."""
     centre = series.centre.reshape(-1, *(1,) * (theta.linear.ndim - 1))
-    return jnp.concatenate([theta.k * jnp.cos(theta.omega), theta.k * jnp.sin(theta.omega), theta.linear - centre])
+    return jnp.concatenate(
+        [theta.k * jnp.cos(theta.omega), theta.k * jnp.sin(theta.omega), theta.linear - centre]
+    )
 
 
-def log_likelihood(theta: Parameters, series: Series, noise: Gaussian, dtype: DTypeLike | None = None) -> Array:
+def log_likelihood(
+    theta: Parameters, series: Series, noise: Gaussian, dtype: DTypeLike | None = None
+) -> Array:
     """For one set of parameters, broadcast over all rows. It works under vmap and grad."""
     time, own = series.time.ravel(), theta.noise[: len(noise.names)]
-    columns = jnp.concatenate([_curves(theta, time, dtype), series.design.swapaxes(0, 1).reshape(-1, len(time))])
+    columns = jnp.concatenate(
+        [_curves(theta, time, dtype), series.design.swapaxes(0, 1).reshape(-1, len(time))]
+    )
     residual = series.rv.ravel() - coefficients(theta, series) @ columns
     variance = (series.variance + theta.noise[series.jitter_index] ** 2).ravel()
     if isinstance(noise, Correlated):
@@ -41,7 +47,12 @@ def log_likelihood(theta: Parameters, series: Series, noise: Gaussian, dtype: DT
 
 
 def _each_planet(
-    theta: Parameters, time: Array, planets: Array, dtype: DTypeLike | None, use: Callable[..., Array], start: Array
+    theta: Parameters,
+    time: Array,
+    planets: Array,
+    dtype: DTypeLike | None,
+    use: Callable[..., Array],
+    start: Array,
 ) -> Array:
     """Fold `use` over the planets in use, giving it each one's basis curves as (row, walker)."""
     frequency, turns = 1 / theta.period, theta.phase / TURN
@@ -68,8 +79,12 @@ def ensemble_log_likelihood(
         return residual - weights[slot] * along - weights[slots + slot] * across
 
     def add(block: Array, total: Array) -> Array:
-        trend = sum(column[:, None] * w for column, w in zip(series.design[block], weights[2 * slots :], strict=True))
-        residual = _each_planet(theta, series.time[block], planets, dtype, subtract, series.rv[block][:, None] - trend)
+        trend = sum(
+            column[:, None] * w for column, w in zip(series.design[block], weights[2 * slots :], strict=True)
+        )
+        residual = _each_planet(
+            theta, series.time[block], planets, dtype, subtract, series.rv[block][:, None] - trend
+        )
         variance = series.variance[block][:, None] + theta.noise[series.jitter_index[block]] ** 2
         return total + series.share[block][:, None] * noise.log_density(theta.noise, residual, variance)
 
@@ -77,7 +92,12 @@ def ensemble_log_likelihood(
 
 
 def normal_equations(
-    theta: Parameters, series: Series, planets: Array, noise: Gaussian, dtype: DTypeLike | None, guess: Any = None
+    theta: Parameters,
+    series: Series,
+    planets: Array,
+    noise: Gaussian,
+    dtype: DTypeLike | None,
+    guess: Any = None,
 ) -> tuple[Array, Array]:
     """The weighted products of [basis curves, design, velocities], as (column, column, walker), and the
     Gaussian likelihood's constant. Student-t rows are weighted by their residuals under `guess`."""
@@ -109,7 +129,11 @@ def normal_equations(
         return products, log_variance + share * jnp.log(TURN * variance), curves
 
     size = 2 * slots + len(series.centre) + 1
-    start = jnp.zeros((size, size, walkers)), jnp.zeros((width, walkers)), jnp.zeros((2, slots, width, walkers))
+    start = (
+        jnp.zeros((size, size, walkers)),
+        jnp.zeros((width, walkers)),
+        jnp.zeros((2, slots, width, walkers)),
+    )
     products, log_variance, _ = lax.fori_loop(0, series.blocks, add, start)
     return products, -log_variance.sum(0) / 2
 
@@ -120,5 +144,7 @@ def _correlated_equations(
     time = series.time[0]
     columns = jnp.concatenate([_curves(theta, time, dtype), series.design[0], series.rv])
     variance = series.variance[0] + theta.noise[series.jitter_index[0]] ** 2
-    white, log_determinant = noise.whiten(theta.noise[: len(noise.names)], time, series.given, variance, columns.T)
+    white, log_determinant = noise.whiten(
+        theta.noise[: len(noise.names)], time, series.given, variance, columns.T
+    )
     return white.T @ white, -(log_determinant + len(time) * math.log(TURN)) / 2

@@ -17,7 +17,9 @@ def basis_curves(theta: Parameters, time: np.ndarray) -> tuple[np.ndarray, np.nd
 def planet_curves(theta: Parameters, time: np.ndarray) -> np.ndarray:
     """(..., planet, time)."""
     along, across = basis_curves(theta, time)
-    return (theta.k * np.cos(theta.omega))[..., None] * along + (theta.k * np.sin(theta.omega))[..., None] * across
+    return (theta.k * np.cos(theta.omega))[..., None] * along + (theta.k * np.sin(theta.omega))[
+        ..., None
+    ] * across
 
 
 def star_velocity(problem: Problem, theta: Parameters, time: np.ndarray) -> np.ndarray:
@@ -44,7 +46,9 @@ def covariance(problem: Problem, noise: np.ndarray, time: np.ndarray | None = No
         return problem.covariance if time is None else None
     with jax.enable_x64(True):
         own = noise[: len(problem.noise.names)]
-        return np.asarray(_kernel_matrix(problem.noise, own, problem.time if time is None else time, problem.time))
+        return np.asarray(
+            _kernel_matrix(problem.noise, own, problem.time if time is None else time, problem.time)
+        )
 
 
 def _precision(problem: Problem, noise: np.ndarray) -> np.ndarray:
@@ -54,7 +58,11 @@ def _precision(problem: Problem, noise: np.ndarray) -> np.ndarray:
 def activity(problem: Problem, theta: Parameters, time: np.ndarray) -> np.ndarray:
     """The Gaussian process's mean given the residuals of one draw; zero for other noise."""
     cross = covariance(problem, theta.noise, time)
-    return np.zeros(len(time)) if cross is None else cross @ (_precision(problem, theta.noise) @ residuals(problem, theta))
+    return (
+        np.zeros(len(time))
+        if cross is None
+        else cross @ (_precision(problem, theta.noise) @ residuals(problem, theta))
+    )
 
 
 def pointwise_log_likelihood(problem: Problem, draws: Parameters) -> np.ndarray:

@@ -72,7 +72,9 @@ class Space(NamedTuple):
 
 def _is_broad(prior: Settled, low: float, high: float) -> bool:
     """Whether a Gaussian draw that ignores the prior would seldom be refused by it."""
-    return isinstance(prior, Uniform | LogUniform | ModifiedJeffreys) and prior.low <= low and prior.high >= high
+    return (
+        isinstance(prior, Uniform | LogUniform | ModifiedJeffreys) and prior.low <= low and prior.high >= high
+    )
 
 
 def needs_coordinates(problem: Problem, orbit: Orbit) -> bool:
@@ -91,7 +93,9 @@ def direct_linear(problem: Problem) -> tuple[int, ...]:
         whole_normal = isinstance(prior, Normal) and (prior.low, prior.high) == (-math.inf, math.inf)
         return whole_normal or _is_broad(prior, low[index], high[index])
 
-    return tuple(i for i, p in enumerate(problem.linear_priors) if isinstance(p, Prior) and not collapses(i, p))
+    return tuple(
+        i for i, p in enumerate(problem.linear_priors) if isinstance(p, Prior) and not collapses(i, p)
+    )
 
 
 def gaussian_stand_in(prior: Settled) -> tuple[float, float]:
@@ -108,7 +112,9 @@ def flat_warp(period: Settled) -> np.ndarray:
     return np.linspace(math.log(period.low), math.log(period.high), KNOTS)
 
 
-def _prior_table(problem: Problem, orbits: list[Orbit], slots: int, linear: int) -> tuple[list[Prior | None], np.ndarray]:
+def _prior_table(
+    problem: Problem, orbits: list[Orbit], slots: int, linear: int
+) -> tuple[list[Prior | None], np.ndarray]:
     """The raw parameters' priors, None where there is nothing to count, and their fixed values."""
     unused = [Orbit(1.0, 0.0, 0.0, 0.0, 0.0, None)] * (slots - len(orbits))
     choices: list[Any] = [orbit[field] for field in range(5) for orbit in orbits + unused]
@@ -116,7 +122,11 @@ def _prior_table(problem: Problem, orbits: list[Orbit], slots: int, linear: int)
     choices += problem.noise_priors + [0.0] * (linear - len(problem.members))
     priors = [choice if isinstance(choice, Prior) else None for choice in choices]
     for slot, orbit in enumerate(orbits):
-        for field, dummy in ((1, None if orbit.timed else _DUMMY_RADIUS), (2, _DUMMY_RADIUS), (3, _DUMMY_ANGLE)):
+        for field, dummy in (
+            (1, None if orbit.timed else _DUMMY_RADIUS),
+            (2, _DUMMY_RADIUS),
+            (3, _DUMMY_ANGLE),
+        ):
             priors[field * slots + slot] = priors[field * slots + slot] or dummy
     return priors, np.array([np.nan if isinstance(choice, Prior) else choice for choice in choices])
 
@@ -148,14 +158,23 @@ def make_space(
     own_linear = direct_linear(problem) if collapsed else tuple(range(linear))
     customs = tuple((row, prior.function) for row, prior in enumerate(priors) if isinstance(prior, Custom))
     layout = Layout(
-        slots, collapsed, bool(direct.any()) or not collapsed, own_linear, problem.noise, customs, problem.model.no_crossing, dtype
+        slots,
+        collapsed,
+        bool(direct.any()) or not collapsed,
+        own_linear,
+        problem.noise,
+        customs,
+        problem.model.no_crossing,
+        dtype,
     )
     loose = per_slot(draws.k.std(0) > 0.1 * draws.k.mean(0), False) & ~direct
     by_field = counted[: 5 * slots].reshape(5, slots)
     orbit_active = [by_field[0], by_field[2], by_field[2], loose | direct & by_field[1], direct & by_field[4]]
     noise_active, linear_active = counted[5 * slots + linear :], counted[5 * slots :][list(own_linear)]
     stand_ins = np.zeros((2, linear))
-    stand_ins[:, : len(problem.linear_priors)] = np.transpose(list(map(gaussian_stand_in, problem.linear_priors)))
+    stand_ins[:, : len(problem.linear_priors)] = np.transpose(
+        list(map(gaussian_stand_in, problem.linear_priors))
+    )
     stand_ins[1, list(own_linear)] = 0
     can_vanish = {"jitter": problem.scales.error, "amplitude": problem.scales.error, "harmonic_share": 1.0}
     knees = [can_vanish.get(name, 0.0) for name in problem.noise_names]
@@ -166,7 +185,9 @@ def make_space(
         series=series,
         planets=np.int32(count),
         active=np.concatenate([*orbit_active[: layout.width], noise_active, linear_active]),
-        log_constant=np.float64(log_constant - (labels.log_share_uncrossed(orbits) if layout.no_crossing else 0)),
+        log_constant=np.float64(
+            log_constant - (labels.log_share_uncrossed(orbits) if layout.no_crossing else 0)
+        ),
         prior=Formula(*np.array(table, float).T[:, :, None]),
         counted=counted,
         fixed=fixed,
@@ -174,10 +195,14 @@ def make_space(
         timed=per_slot([(None, "t_conjunction", "t_periastron").index(orbit.timed) for orbit in orbits]),
         epoch=np.float64(problem.epoch),
         time_origin=per_slot([gaussian_stand_in(orbit.timing)[0] for orbit in orbits], 0.0),
-        omega_centre=per_slot([(o.omega.low + o.omega.high) / 2 if isinstance(o.omega, Prior) else 0 for o in orbits], 0.0),
+        omega_centre=per_slot(
+            [(o.omega.low + o.omega.high) / 2 if isinstance(o.omega, Prior) else 0 for o in orbits], 0.0
+        ),
         loose=loose,
         k_scale=per_slot(3 * draws.k.max(0) + problem.scales.error, 0.0) * ~direct,
-        warp=np.array([(warps or {}).get(s, flat_warp(orbits[s].period if s < count else 1.0)) for s in range(slots)]),
+        warp=np.array(
+            [(warps or {}).get(s, flat_warp(orbits[s].period if s < count else 1.0)) for s in range(slots)]
+        ),
         anchors=labels.anchors_at(best, len(problem.known), slots, problem.scales.error),
         linear_mean=stand_ins[0],
         linear_scale=stand_ins[1],

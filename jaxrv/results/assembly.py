@@ -31,9 +31,14 @@ def _derived(context: Context, variables: dict[str, np.ndarray]) -> dict[str, np
     if context.settings.star_mass is None or not orbit[0].size:
         return {}
     mass, error = context.settings.star_mass
-    star = Normal(mass, error, low=0).quantile(context.random(95).random((len(orbit[0]), 1))) if error else mass
+    star = (
+        Normal(mass, error, low=0).quantile(context.random(95).random((len(orbit[0]), 1))) if error else mass
+    )
     companion = masses.minimum_mass(*orbit, star)
-    return {"m_sin_i": companion * masses.JUPITERS_PER_SUN, "a": masses.semi_major_axis(orbit[0], star + companion)}
+    return {
+        "m_sin_i": companion * masses.JUPITERS_PER_SUN,
+        "a": masses.semi_major_axis(orbit[0], star + companion),
+    }
 
 
 def _priors(problem: Problem, slots: np.ndarray) -> dict[str, Any]:
@@ -52,7 +57,9 @@ def _priors(problem: Problem, slots: np.ndarray) -> dict[str, Any]:
     }
 
 
-def assemble(context: Context, outcome: Outcome, levels: list[Level] | None = None, earlier: Record | None = None) -> Record:
+def assemble(
+    context: Context, outcome: Outcome, levels: list[Level] | None = None, earlier: Record | None = None
+) -> Record:
     """From a whole fit, with its `levels`; or from more draws for an `earlier` record, whose verdicts stand."""
     problem, settings, chains = context.problem, context.settings, outcome.chains
     # Chains first, as ArviZ has them.
@@ -63,13 +70,18 @@ def assemble(context: Context, outcome: Outcome, levels: list[Level] | None = No
 
     def by_period(parameters: Parameters) -> dict[str, np.ndarray]:
         named = to_variables(problem, parameters, typical)
-        return {name: values[:, slots] if DIMENSIONS.get(name) == "planet" else values for name, values in named.items()}
+        return {
+            name: values[:, slots] if DIMENSIONS.get(name) == "planet" else values
+            for name, values in named.items()
+        }
 
     variables = by_period(draws)
     variables |= _derived(context, variables)
     table = summary.quantities(problem, variables, wells.main)
     if len(slots) > 1:
-        ratios = masses.mass_ratios(*(field[:, slots] for field in (typical.period, typical.k + 1e-300, typical.e)))
+        ratios = masses.mass_ratios(
+            *(field[:, slots] for field in (typical.period, typical.k + 1e-300, typical.e))
+        )
         for planet, ratio in zip(table["planets"], ratios.T, strict=True):
             planet["mass_ratio"] = summary.quantity(ratio)
     if levels is not None:
@@ -80,7 +92,10 @@ def assemble(context: Context, outcome: Outcome, levels: list[Level] | None = No
         assert earlier is not None
         found = {key: earlier.summary[key] for key in ("log_evidence", "planet_count", "warnings")}
         found["warnings"] = [text for text in found["warnings"] if not text.startswith("Not converged")]
-        standings = [{key: earlier.summary["planets"][place][key] for key in _STANDING} for place in np.argsort(earlier.slots)]
+        standings = [
+            {key: earlier.summary["planets"][place][key] for key in _STANDING}
+            for place in np.argsort(earlier.slots)
+        ]
         steps = earlier.steps
     for planet, slot in zip(table["planets"], slots, strict=True):
         planet.update(standings[slot])
@@ -127,11 +142,18 @@ def _findings(context: Context, levels: list[Level], outcome: Outcome, typical: 
     missed = False
     if not METHODS[context.settings.method].collapsed:
         # The paper's method drops wells without weighing them. The search weighed them, so it is a check.
-        ours, theirs = (predict.pointwise_log_likelihood(problem, each.take(np.newaxis)).sum() for each in (best, levels[best.planets].best))
+        ours, theirs = (
+            predict.pointwise_log_likelihood(problem, each.take(np.newaxis)).sum()
+            for each in (best, levels[best.planets].best)
+        )
         missed = bool(ours < theirs - 10)
         if missed:
-            warnings.insert(0, "The paper's method settled in a worse well than the best one known. Use --method auto.")
-    by_count = counting.count_probabilities([level.evidence.value for level in levels], counting.assumed_planets(problem))
+            warnings.insert(
+                0, "The paper's method settled in a worse well than the best one known. Use --method auto."
+            )
+    by_count = counting.count_probabilities(
+        [level.evidence.value for level in levels], counting.assumed_planets(problem)
+    )
     return {
         "warnings": warnings,
         "missed": missed,

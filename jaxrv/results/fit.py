@@ -63,7 +63,9 @@ def fit(
         evidence_error=evidence_error,
     )
     if not isinstance(data, RVData) or not isinstance(model, Model | None):
-        raise InputError("fit takes data from jaxrv.read or jaxrv.RVData, and a model from jaxrv.Model or jaxrv.read_model.")
+        raise InputError(
+            "fit takes data from jaxrv.read or jaxrv.RVData, and a model from jaxrv.Model or jaxrv.read_model."
+        )
     model = with_method(model or Model(), method)
     stages = Checkpoint(Path(checkpoint) if checkpoint else None, fingerprint(data, model, settings))
     with runtime.numerics(), Progress(progress) as bar:
@@ -77,10 +79,14 @@ def fit(
 def with_method(model: Model, method: str) -> Model:
     """With the choices that the model leaves to the method written in, so that they are stored."""
     nights = "independent" if model.covariance is not None else METHODS[method].nights
-    return dataclasses.replace(model, preset=model.preset or METHODS[method].preset, nights=model.nights or nights)
+    return dataclasses.replace(
+        model, preset=model.preset or METHODS[method].preset, nights=model.nights or nights
+    )
 
 
 def fingerprint(data: RVData, model: Model, settings: Settings) -> str:
     """A digest of all that decides a fit's answer."""
     columns = [data.time, data.rv, data.error, data.instrument, data.indicators]
-    return hashlib.sha256(json.dumps(plain([jaxrv.__version__, columns, model, settings])).encode()).hexdigest()
+    return hashlib.sha256(
+        json.dumps(plain([jaxrv.__version__, columns, model, settings])).encode()
+    ).hexdigest()

@@ -73,8 +73,14 @@ class Result:
             context = Context.of(self._problem, dataclasses.replace(settings, seed=stream, walkers=shape[0]))
             some = draws.take(np.linspace(0, len(draws.period) - 1, 3000 * ENSEMBLES).astype(int))
             runners, thin = production.warm_up(context, some, self._best)
-            found = production.sample_until_converged(context, runners, thin, chains._replace(thin=thin), lambda *_: None)
-            return Result(assemble(context._replace(settings=settings), pipeline.finish(context, *found), earlier=record))
+            found = production.sample_until_converged(
+                context, runners, thin, chains._replace(thin=thin), lambda *_: None
+            )
+            return Result(
+                assemble(
+                    context._replace(settings=settings), pipeline.finish(context, *found), earlier=record
+                )
+            )
 
     def to_arviz(self, log_likelihood: bool = False) -> Any:
         """An `xarray.DataTree` with ArviZ 1, and an `InferenceData` with ArviZ 0.
@@ -91,16 +97,25 @@ class Result:
         datasets["posterior"].attrs.update(storage.attributes(self._record))
         for name in UNITS.keys() & datasets["posterior"].keys():
             datasets["posterior"][name].attrs["units"] = UNITS[name]
-        return arviz.InferenceData(**datasets) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(datasets)
+        return (
+            arviz.InferenceData(**datasets)
+            if arviz.__version__.startswith("0.")
+            else xarray.DataTree.from_dict(datasets)
+        )
 
     def _pointwise(self, groups: dict[str, storage.Group]) -> dict[str, storage.Group]:
         problem, draws = self._problem, self._draws()
-        parts = np.array_split(np.arange(len(draws.period)), 1 + len(draws.period) * len(problem.rows) // 500_000)
+        parts = np.array_split(
+            np.arange(len(draws.period)), 1 + len(draws.period) * len(problem.rows) // 500_000
+        )
         values = np.vstack([predict.pointwise_log_likelihood(problem, draws.take(part)) for part in parts])
         values = values.reshape(*self._record.sample_stats["lp"].shape, -1)
         index = {name: groups["posterior"][name] for name in ("chain", "draw")}
         if len(problem.rows) == len(self.data):
-            pointwise = {"row": groups["observed_data"]["row"], "rv": (("chain", "draw", "row"), values[..., problem.visits.of_row])}
+            pointwise = {
+                "row": groups["observed_data"]["row"],
+                "rv": (("chain", "draw", "row"), values[..., problem.visits.of_row]),
+            }
             return {"log_likelihood": index | pointwise}
         visits: storage.Group = {"visit": (("visit",), np.arange(len(problem.rows)))}
         return {
@@ -136,15 +151,21 @@ class Result:
 
     def _parameters(self, variables: dict[str, np.ndarray]) -> Parameters:
         order = np.argsort(self._record.slots).astype(int)
-        in_slots = {name: x[:, order] if DIMENSIONS.get(name) == "planet" else x for name, x in variables.items()}
+        in_slots = {
+            name: x[:, order] if DIMENSIONS.get(name) == "planet" else x for name, x in variables.items()
+        }
         return from_variables(self._problem, in_slots)
 
     @functools.cached_property
     def _best(self) -> Parameters:
-        return self._parameters({name: values[np.newaxis] for name, values in self._record.best.items()}).take(0)
+        return self._parameters(
+            {name: values[np.newaxis] for name, values in self._record.best.items()}
+        ).take(0)
 
     def _draws(self, rows: Any = slice(None)) -> Parameters:
-        return self._parameters({name: x[rows] for name, x in production.flattened(self._record.posterior).items()})
+        return self._parameters(
+            {name: x[rows] for name, x in production.flattened(self._record.posterior).items()}
+        )
 
     def _some(self, count: int, main_well: bool = False) -> Parameters:
         well = self._record.sample_stats["well"].ravel()

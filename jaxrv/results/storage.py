@@ -22,12 +22,18 @@ def groups(record: Record) -> dict[str, Group]:
     data, model = record.data, record.model
     chains, draws = record.sample_stats["lp"].shape
     index: Group = {"chain": (("chain",), np.arange(chains)), "draw": (("draw",), np.arange(draws))}
-    labels = {"planet": np.arange(len(record.slots)), "instrument": data.instruments, "indicator": list(model.indicators)}
+    labels = {
+        "planet": np.arange(len(record.slots)),
+        "instrument": data.instruments,
+        "indicator": list(model.indicators),
+    }
     posterior = dict(index)
     # With no planet the orbital variables would be empty, and ArviZ fails on those.
     for name, values in ((name, values) for name, values in record.posterior.items() if values.size):
         extra = [DIMENSIONS[name]] if name in DIMENSIONS else []
-        posterior |= {name: (("chain", "draw", *extra), values)} | {each: ((each,), np.array(labels[each])) for each in extra}
+        posterior |= {name: (("chain", "draw", *extra), values)} | {
+            each: ((each,), np.array(labels[each])) for each in extra
+        }
     rows: Group = {"row": (("row",), np.arange(len(data)))}
     constant = rows | {name: (("row",), getattr(data, name)) for name in ("time", "error", "instrument")}
     if data.indicators:
@@ -37,7 +43,8 @@ def groups(record: Record) -> dict[str, Group]:
         constant["covariance"] = ("row", "other_row"), np.asarray(model.covariance, float)
     return {
         "posterior": posterior,
-        "sample_stats": index | {name: (("chain", "draw"), values) for name, values in record.sample_stats.items()},
+        "sample_stats": index
+        | {name: (("chain", "draw"), values) for name, values in record.sample_stats.items()},
         "observed_data": rows | {"rv": (("row",), data.rv)},
         "constant_data": constant,
     }
@@ -62,7 +69,9 @@ def save(record: Record, folder: Path) -> None:
         file.attrs["format"] = FORMAT
         for title, variables in groups(record).items():
             group = file.create_group(title)
-            group.dimensions = {d: n for dims, values in variables.values() for d, n in zip(dims, values.shape, strict=True)}
+            group.dimensions = {
+                d: n for dims, values in variables.values() for d, n in zip(dims, values.shape, strict=True)
+            }
             for name, (dims, values) in variables.items():
                 if values.dtype.kind == "U":
                     group.create_variable(name, dims, h5py.string_dtype(), values.astype(object))
@@ -70,7 +79,9 @@ def save(record: Record, folder: Path) -> None:
                     # The checksum turns a damaged file into an error, and not into other numbers.
                     chunks = (1, *values.shape[1:]) if values.size > 2**20 else values.shape
                     variable = group.create_variable(name, dims, data=values, fletcher32=True, chunks=chunks)
-                    variable.attrs.update({"units": UNITS[name]} if name in UNITS and title == "posterior" else {})
+                    variable.attrs.update(
+                        {"units": UNITS[name]} if name in UNITS and title == "posterior" else {}
+                    )
         file["posterior"].attrs.update(attributes(record))
     write_text(folder / "summary.json", json.dumps(record.summary, indent=1, allow_nan=False) + "\n")
 
@@ -85,12 +96,16 @@ def load(path: Path) -> Record:
         with h5netcdf.File(path, "r", decode_vlen_strings=True) as file:
             version = int(file["posterior"].attrs["format"])
             if version > FORMAT:
-                raise InputError(f"{path} has format {version}, newer than this jaxrv's {FORMAT}. Upgrade jaxrv to open it.")
+                raise InputError(
+                    f"{path} has format {version}, newer than this jaxrv's {FORMAT}. Upgrade jaxrv to open it."
+                )
             return _read(file)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError) as error:
-        raise InputError(f"{path} is damaged, or is not a jaxrv result ({error}). Restore it, or run the fit again.") from None
+        raise InputError(
+            f"{path} is damaged, or is not a jaxrv result ({error}). Restore it, or run the fit again."
+        ) from None
 
 
 def _read(file: Any) -> Record:
@@ -101,10 +116,21 @@ def _read(file: Any) -> Record:
     stored = {name: json.loads(file["posterior"].attrs[name]) for name in (*_JSON_FIELDS, "model", "source")}
     indicators = dict(zip(constant.get("indicator", ()), constant.get("indicators", ()), strict=True))
     rv = file["observed_data"]["rv"][...]
-    data = RVData(constant["time"], rv, constant["error"], constant["instrument"], indicators=indicators, **stored.pop("source"))
+    data = RVData(
+        constant["time"],
+        rv,
+        constant["error"],
+        constant["instrument"],
+        indicators=indicators,
+        **stored.pop("source"),
+    )
     stored["model"] = model_from(stored["model"] | {"covariance": constant.get("covariance")})
     stored["best"] = {name: np.array(value, float) for name, value in stored["best"].items()}
-    empty = {name: np.empty((*stats["lp"].shape, 0)) for name, value in stored["best"].items() if not value.size}
+    empty = {
+        name: np.empty((*stats["lp"].shape, 0)) for name, value in stored["best"].items() if not value.size
+    }
     coordinates = {"chain", "draw", *DIMENSIONS.values()}
-    posterior, stats = ({name: x for name, x in group.items() if name not in coordinates} for group in (posterior, stats))
+    posterior, stats = (
+        {name: x for name, x in group.items() if name not in coordinates} for group in (posterior, stats)
+    )
     return Record(data=data, posterior=empty | posterior, sample_stats=stats, **stored)

@@ -29,7 +29,9 @@ def quantities(problem: Problem, variables: dict[str, np.ndarray], main: np.ndar
     rows = np.flatnonzero(main)
     rows = rows[:: 1 + 2 * (len(rows) // (2 * _MOST_SORTED))]
     names = entry_names(problem, variables["period"].shape[1])
-    groups: dict[str, dict] = {dimension: {label: {} for label in labels} for dimension, labels in names.items()}
+    groups: dict[str, dict] = {
+        dimension: {label: {} for label in labels} for dimension, labels in names.items()
+    }
     single: dict[str, dict] = {"trend": {}, "noise": {}}
     for name, values in variables.items():
         if name in DIMENSIONS:
@@ -38,10 +40,17 @@ def quantities(problem: Problem, variables: dict[str, np.ndarray], main: np.ndar
         else:
             single["noise" if name in problem.noise.names else "trend"][name] = quantity(values[rows])
     planets = list(groups["planet"].values())
-    return {"planets": planets, "instruments": groups["instrument"], "indicators": groups["indicator"], **single}
+    return {
+        "planets": planets,
+        "instruments": groups["instrument"],
+        "indicators": groups["indicator"],
+        **single,
+    }
 
 
-def standings(problem: Problem, levels: list[Level], period: np.ndarray, wells: Wells, best: Parameters) -> list[dict]:
+def standings(
+    problem: Problem, levels: list[Level], period: np.ndarray, wells: Wells, best: Parameters
+) -> list[dict]:
     """Each slot's probability, aliases and verdict."""
     evidences, assumed = [level.evidence.value for level in levels], counting.assumed_planets(problem)
     by_count = counting.count_probabilities(evidences, assumed)
@@ -50,11 +59,18 @@ def standings(problem: Problem, levels: list[Level], period: np.ndarray, wells: 
         label = wells.label[:, slot]
         shares = np.bincount(label)[: 1 + _MOST_ALIASES] / len(label)
         listed = [period[label == well, slot] for well in range(max(1, np.sum(shares >= _LEAST_ALIAS)))]
-        ranges = np.array([(1 / each.max(), 1 / each.min()) for each in listed]) + np.array([-0.25, 0.25]) / problem.baseline
+        ranges = (
+            np.array([(1 / each.max(), 1 / each.min()) for each in listed])
+            + np.array([-0.25, 0.25]) / problem.baseline
+        )
         probability = counting.probability_within(ranges, [level.draws.period for level in levels], by_count)
         total = evidences[best.planets]
         aliases = [
-            {"period": float(np.median(each)), "probability": float(share), "log_evidence": float(total + np.log(share))}
+            {
+                "period": float(np.median(each)),
+                "probability": float(share),
+                "log_evidence": float(total + np.log(share)),
+            }
             for each, share in zip(listed[1:], shares[1:], strict=False)
         ]
         reasons = []
@@ -64,8 +80,13 @@ def standings(problem: Problem, levels: list[Level], period: np.ndarray, wells: 
             if not wells.located[slot]:
                 reasons.append("The data do not fix its period, so its figures span many wells.")
             elif shares[0] < _AMBIGUOUS:
-                reasons.append(f"Its period is ambiguous: the one given holds {shares[0]:.0%} of the probability.")
-            if counting.too_few_nights(problem, best.planets) and evidences[best.planets] - evidences[best.planets - 1] < 10:
+                reasons.append(
+                    f"Its period is ambiguous: the one given holds {shares[0]:.0%} of the probability."
+                )
+            if (
+                counting.too_few_nights(problem, best.planets)
+                and evidences[best.planets] - evidences[best.planets - 1] < 10
+            ):
                 reasons.append("There are too few points to decide.")
             reasons += verdicts.doubts(signal) if wells.located[slot] else []
         verdict = "doubtful" if reasons else "companion"
@@ -75,7 +96,11 @@ def standings(problem: Problem, levels: list[Level], period: np.ndarray, wells: 
                 f"The orbit is open: it is longer than the {problem.baseline:.0f} d that the data span, "
                 "so its period, K and e depend on the priors."
             )
-        standing = {"probability": 1.0 if slot < assumed else probability, "verdict": verdict, "reasons": reasons}
+        standing = {
+            "probability": 1.0 if slot < assumed else probability,
+            "verdict": verdict,
+            "reasons": reasons,
+        }
         found.append(standing | {"open": is_open, "aliases": aliases})
     return found
 
@@ -89,25 +114,47 @@ def search_warnings(context: Context, levels: list[Level], draws: Parameters, be
             "parameters. The posterior is as broad as that implies, and depends on the priors."
         )
     if settings.planets == "auto" and planets == settings.max_planets:
-        warnings.append(f"The search stopped at its limit of {planets} planets. Raise --max-planets to look for more.")
-    close = [i for i, level in enumerate(levels) if abs(level.evidence.value - levels[planets].evidence.value) < 10]
+        warnings.append(
+            f"The search stopped at its limit of {planets} planets. Raise --max-planets to look for more."
+        )
+    close = [
+        i for i, level in enumerate(levels) if abs(level.evidence.value - levels[planets].evidence.value) < 10
+    ]
     for count in close if len(close) > 1 else ():
         if levels[count].evidence.error > 0.5:
-            warnings.append(f"The evidence for {count} planets is uncertain by {levels[count].evidence.error:.1f}, in its logarithm.")
-    bounded = [(name, problem.orbit(s)[i], draws[i][:, s]) for s in range(planets) for i, name in enumerate(("period", "k"))]
-    for name, prior, values in [*bounded, *zip(problem.noise_names, problem.noise_priors, draws.noise.T, strict=True)]:
+            warnings.append(
+                f"The evidence for {count} planets is uncertain by {levels[count].evidence.error:.1f}, in its logarithm."
+            )
+    bounded = [
+        (name, problem.orbit(s)[i], draws[i][:, s])
+        for s in range(planets)
+        for i, name in enumerate(("period", "k"))
+    ]
+    for name, prior, values in [
+        *bounded,
+        *zip(problem.noise_names, problem.noise_priors, draws.noise.T, strict=True),
+    ]:
         if isinstance(prior, Prior) and name in ("period", "k", "jitter", "amplitude", "rotation"):
             lower, upper = np.quantile(values, [0.16, 0.84])
             for end in (prior.low, prior.high):
-                if end > 0 and abs(np.median(values) - end) < 0.7 * (upper - lower) and np.ptp(prior.cdf([lower, upper])) < 0.1:
-                    warnings.append(f"{name} presses against its prior's limit of {end:.5g}, so the limit shapes the answer.")
+                if (
+                    end > 0
+                    and abs(np.median(values) - end) < 0.7 * (upper - lower)
+                    and np.ptp(prior.cdf([lower, upper])) < 0.1
+                ):
+                    warnings.append(
+                        f"{name} presses against its prior's limit of {end:.5g}, so the limit shapes the answer."
+                    )
     return warnings
 
 
 def convergence(diagnoses: dict[str, Diagnosis], ess: int) -> dict[str, Any]:
     """The verdict on the chains. A failure names its worst parameter and the next step."""
     sizes = [min(each.ess_bulk, each.ess_tail) for each in diagnoses.values()]
-    failed = sorted((name for name in diagnoses if shortfall(diagnoses[name], ess) > 1), key=lambda name: -shortfall(diagnoses[name], ess))
+    failed = sorted(
+        (name for name in diagnoses if shortfall(diagnoses[name], ess) > 1),
+        key=lambda name: -shortfall(diagnoses[name], ess),
+    )
     advice = None
     if failed:
         worst = diagnoses[failed[0]]
@@ -125,5 +172,8 @@ def convergence(diagnoses: dict[str, Diagnosis], ess: int) -> dict[str, Any]:
         "min_ess": int(min(sizes, default=0)),
         "max_r_hat": max((each.r_hat for each in diagnoses.values()), default=1.0),
         "advice": advice,
-        "diagnostics": {name: {key: float(value) for key, value in each._asdict().items()} for name, each in diagnoses.items()},
+        "diagnostics": {
+            name: {key: float(value) for key, value in each._asdict().items()}
+            for name, each in diagnoses.items()
+        },
     }

@@ -30,12 +30,16 @@ def from_groups(groups: list[np.ndarray], weight: np.ndarray) -> Components:
         covariance = offset.T @ offset / len(points)
         lean = 1e-9 + (len(points) < 5 * points.shape[1]) * 0.3
         scales.append((1 - lean) * covariance + np.diag(lean * np.diag(covariance) + floor))
-    return Components(weight / weight.sum(), np.array([points.mean(0) for points in groups]), np.array(scales))
+    return Components(
+        weight / weight.sum(), np.array([points.mean(0) for points in groups]), np.array(scales)
+    )
 
 
 def _log_heights(weight: np.ndarray, factor: np.ndarray) -> np.ndarray:
     dim = factor.shape[-1]
-    constant = math.lgamma((FREEDOM + dim) / 2) - math.lgamma(FREEDOM / 2) - dim / 2 * math.log(FREEDOM * math.pi)
+    constant = (
+        math.lgamma((FREEDOM + dim) / 2) - math.lgamma(FREEDOM / 2) - dim / 2 * math.log(FREEDOM * math.pi)
+    )
     return np.log(weight) + constant - np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(1)
 
 
@@ -92,7 +96,9 @@ def split(components: Components, points: np.ndarray, independent: float) -> Com
         skew = (membership[k] * (np.einsum("ij,ij->i", white, white) - dim)) @ white
         shift = 0.7 * factor @ skew / (np.linalg.norm(skew) + 1e-300)
         halves = np.array([mean - shift, mean + shift])
-        parts.append(Components(np.full(2, weight / 2), halves, np.array([scale - np.outer(shift, shift)] * 2)))
+        parts.append(
+            Components(np.full(2, weight / 2), halves, np.array([scale - np.outer(shift, shift)] * 2))
+        )
     return Components(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -11,7 +11,7 @@ from jaxrv.model.noise import Process
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.search.least_squares import LeastSquares
-from jaxrv.search.periodogram import Residuals, linearised, periodogram
+from jaxrv.search.periodogram import Residuals, linearised
 
 YEAR, MONTH = 365.25, 29.53
 SECURE = 0.99
@@ -54,7 +54,9 @@ def signals(problem: Problem, theta: Parameters) -> list[Signal]:
     fit = solver.solve(theta.take(np.newaxis))
     jacobian, residual, weight = solver.jacobian(fit)[0], fit.residual[0], fit.weight[0]
     curves = predict.planet_curves(fit.theta.take(0), problem.time)
-    scatter = float(np.sqrt(problem.share.sum() / (problem.share / predict.variances(problem, theta.noise)).sum()))
+    scatter = float(
+        np.sqrt(problem.share.sum() / (problem.share / predict.variances(problem, theta.noise)).sum())
+    )
     found = []
     for slot, curve in enumerate(curves):
         others = np.delete(jacobian, slot + count * np.arange(5), axis=0)
@@ -68,7 +70,12 @@ def _calendar(signal: Signal) -> Iterator[str]:
     if signal.size > 4 * signal.scatter:
         return
     # Errors tied to the season change from year to year, which widens their peak.
-    for parts, name in ((1, "a year"), (2, "half a year"), (3, "a third of a year"), (4, "a quarter of a year")):
+    for parts, name in (
+        (1, "a year"),
+        (2, "half a year"),
+        (3, "a third of a year"),
+        (4, "a quarter of a year"),
+    ):
         if signal.near(parts / YEAR, 0.09 / YEAR if parts < 3 else 0):
             yield f"Its period is near {name}, where errors that follow the seasons appear."
     if signal.near(1 / MONTH) or any(signal.near(1 / MONTH + sign / YEAR) for sign in (-1, 1)):
@@ -86,7 +93,10 @@ def _echoes(signal: Signal) -> Iterator[str]:
             continue
         if any(signal.near(order / period, 0.01 * order / period) for order in (1, 2, 3, 4)):
             yield f"It is a harmonic of the stronger signal at {period:.5g} d, and may be what that orbit fails to fit."
-        elif any(signal.near(abs(1 / period + gap)) for gap in (1 / YEAR, -1 / YEAR, 1, -1, 1 + 1 / YEAR, -1 - 1 / YEAR)):
+        elif any(
+            signal.near(abs(1 / period + gap))
+            for gap in (1 / YEAR, -1 / YEAR, 1, -1, 1 + 1 / YEAR, -1 - 1 / YEAR)
+        ):
             yield f"It is an alias of the stronger signal at {period:.5g} d."
 
 
@@ -98,7 +108,9 @@ def _drift(signal: Signal) -> Iterator[str]:
     information = np.cumsum(signal.weight) / signal.weight.sum()
     for parts in (2, 4):
         part = np.minimum((information * parts).astype(int), parts - 1)
-        spans = [np.ptp(problem.time[part == each]) if (part == each).sum() > 5 else 0 for each in range(parts)]
+        spans = [
+            np.ptp(problem.time[part == each]) if (part == each).sum() > 5 else 0 for each in range(parts)
+        ]
         if min(spans) < signal.period:
             continue
         coefficients, gain = signal.fit(np.vstack([pair * (part == each) for each in range(parts)]))
@@ -149,7 +161,9 @@ def _activity(signal: Signal) -> Iterator[str]:
             curve[rows] = signal.curve[rows] - signal.curve[rows].mean()
         if not (score.any() and curve.any()):
             continue
-        turned = predict.planet_curves(signal.theta._replace(omega=signal.theta.omega + np.pi / 2), problem.time)
+        turned = predict.planet_curves(
+            signal.theta._replace(omega=signal.theta.omega + np.pi / 2), problem.time
+        )
         root = np.sqrt(problem.share) * (score != 0)
         columns = (np.vstack([*problem.members, curve, turned[signal.slot]]) * root).T
         left = score * root - columns @ np.linalg.lstsq(columns, score * root)[0]
