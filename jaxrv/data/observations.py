@@ -1,27 +1,24 @@
 """One star's measurements."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxrv.data.limits import MOST_INSTRUMENTS, MOST_ROWS
+from jaxrv.data.names import ACTIVITY
 from jaxrv.errors import InputError
 
 DEFAULT_INSTRUMENT = "rv"
 _SPEED_OF_LIGHT = 299_792_458.0
-_ACTIVITY = re.compile(
-    r"(?!.*(err|sig|unc))(fwhm|bis|contrast|crx|dlw|(log)?\W*_?r\W*_?hk|s$|s\W*_?(val|ind|mw|hk)|i?_?h\W*_?(a$|alpha|ind)"
-    r"|na$|na_?d|ca$|ca_?ii|activity)"
-)
 
 
 class RVData:
     """Times in days, and velocities and their errors in m/s. Astropy times and quantities are converted.
 
     `instrument` is one name, or one for each row. `indicators` maps names, such as an activity index, to one
-    value for each row, NaN where there is none. `unit` records the unit that the source used.
+    value for each row, NaN where there is none. `unit` records the unit that the source used, and
+    `time_offset` what must be added to the times to make Julian dates, if that is known.
     """
 
     def __init__(
@@ -34,6 +31,7 @@ class RVData:
         indicators: Mapping[str, Any] | None = None,
         name: str = "star",
         unit: str = "m/s",
+        time_offset: float | None = None,
         notes: Sequence[str] = (),
     ) -> None:
         self.time = _column("time", getattr(time, "jd", time), "d")
@@ -45,6 +43,7 @@ class RVData:
         self.indicators = {str(key): _column(key, values, None) for key, values in (indicators or {}).items()}
         self.instruments: list[str] = sorted(set(self.instrument.ravel().tolist()))
         self.name, self.unit, self.notes = name, unit, list(notes)
+        self.time_offset = time_offset
         self._check()
 
     def _check(self) -> None:
@@ -80,7 +79,7 @@ class RVData:
 
     def activity_indicators(self) -> dict[str, np.ndarray]:
         """The indicators whose names say that they trace the star's activity."""
-        return {name: values for name, values in self.indicators.items() if _ACTIVITY.match(name.lower())}
+        return {name: values for name, values in self.indicators.items() if ACTIVITY.match(name.lower())}
 
     def __len__(self) -> int:
         return len(self.time)
@@ -92,6 +91,7 @@ class RVData:
             indicators={key: values[rows] for key, values in self.indicators.items()},
             name=self.name,
             unit=self.unit,
+            time_offset=self.time_offset,
             notes=self.notes,
         )
 

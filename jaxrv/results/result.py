@@ -18,6 +18,7 @@ from jaxrv.model import predict
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.posterior import Draw
 from jaxrv.model.problem import Problem
+from jaxrv.model.specification import Model
 from jaxrv.model.variables import DIMENSIONS, UNITS, from_variables
 from jaxrv.results import storage, tables
 from jaxrv.results.assembly import assemble
@@ -33,6 +34,10 @@ class Result:
     @property
     def data(self) -> RVData:
         return self._record.data
+
+    @property
+    def model(self) -> Model:
+        return self._record.model
 
     @property
     def posterior(self) -> dict[str, np.ndarray]:

@@ -54,7 +54,7 @@ def attributes(record: Record) -> dict[str, Any]:
     """Those of the posterior group."""
     model = plain(record.model)
     model.pop("covariance", None)
-    source = {"name": record.data.name, "unit": record.data.unit, "notes": record.data.notes}
+    source = {name: getattr(record.data, name) for name in ("name", "unit", "time_offset", "notes")}
     texts = {name: plain(getattr(record, name)) for name in _JSON_FIELDS} | {"model": model, "source": source}
     library = {"inference_library": "jaxrv", "inference_library_version": record.summary["version"]}
     return {"format": FORMAT, **library, **{name: json.dumps(value) for name, value in texts.items()}}

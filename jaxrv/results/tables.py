@@ -61,7 +61,7 @@ def rounded(quantity: dict[str, float]) -> tuple[str, str, str]:
     return value, above, below
 
 
-def _with_errors(quantity: dict[str, float]) -> str:
+def with_errors(quantity: dict[str, float]) -> str:
     value, above, below = rounded(quantity)
     return (
         f"{value} (fixed)"
@@ -118,7 +118,7 @@ def _text(summary: dict[str, Any]) -> str:
                     for text in remarks
                 ),
             ]
-        lines.append(f"  {row.label:19}{_with_errors(row.quantity)} {row.unit}".rstrip())
+        lines.append(f"  {row.label:19}{with_errors(row.quantity)} {row.unit}".rstrip())
     evidences = ", ".join(
         f"{count}: {each['value']:.2f} +/- {each['error']:.2f}"
         for count, each in summary["log_evidence"].items()

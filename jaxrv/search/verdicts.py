@@ -18,6 +18,30 @@ SECURE = 0.99
 _SIGNIFICANT = 1e-3  # the chance below which a test's failure is not luck
 
 
+class Outline(NamedTuple):
+    """A signal's period and size beside the star's other signals: enough for the tests that need no residuals."""
+
+    period: float
+    k: float
+    size: float  # half the range that the data sample; for an open orbit, K is an extrapolation
+    scatter: float  # of one night about the whole fit, in m/s
+    baseline: float
+    fitted: Parameters
+
+    def near(self, frequency: float, slack: float = 0.0) -> bool:
+        return abs(1 / self.period - frequency) < max(1 / self.baseline, slack)
+
+
+def nightly_scatter(problem: Problem, noise: np.ndarray) -> float:
+    return float(np.sqrt(problem.share.sum() / (problem.share / predict.variances(problem, noise)).sum()))
+
+
+def outline(problem: Problem, fitted: Parameters, period: float, k: float, curve: np.ndarray) -> Outline:
+    return Outline(
+        period, k, float(np.ptp(curve)) / 2, nightly_scatter(problem, fitted.noise), problem.baseline, fitted
+    )
+
+
 class Signal(NamedTuple):
     """One planet of the best fit, against everything else in it."""
 
@@ -25,22 +49,13 @@ class Signal(NamedTuple):
     theta: Parameters
     slot: int
     curve: np.ndarray
-    residual: np.ndarray
     weight: np.ndarray
     rest: Residuals  # the residuals with this planet put back, and all else free
-    scatter: float  # of one night about the whole fit, in m/s
+    outline: Outline
 
     @property
     def period(self) -> float:
-        return float(self.theta.period[self.slot])
-
-    @property
-    def size(self) -> float:
-        """Half the range that the data sample. For an open or barely sampled orbit, K is an extrapolation."""
-        return float(np.ptp(self.curve)) / 2
-
-    def near(self, frequency: float, slack: float = 0.0) -> bool:
-        return abs(1 / self.period - frequency) < max(1 / self.problem.baseline, slack)
+        return self.outline.period
 
     def fit(self, columns: np.ndarray) -> tuple[np.ndarray, float]:
         """Coefficients of these columns in the planet's place, and the fall in chi-squared."""

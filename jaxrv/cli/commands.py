@@ -1,0 +1,156 @@
+"""One function for each command. Each imports what it needs, so that none waits for another's libraries."""
+
+import json
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jaxrv
+from jaxrv.errors import InputError
+from jaxrv.files import check_writable, write_text
+
+NOT_CONVERGED = 3
+
+
+def _tell(*lines: str) -> None:
+    for line in lines:
+        print("".join(c if c.isprintable() else "?" for c in line), file=sys.stderr)
+
+
+def _reading(options: Namespace) -> dict[str, Any]:
+    columns = {role: getattr(options, f"{role}_column") for role in ("time", "rv", "error", "instrument")}
+    given = {role: name for role, name in columns.items() if name is not None}
+    return {
+        "unit": options.unit,
+        "error_unit": options.error_unit,
+        "columns": given,
+        "time_offset": options.time_offset,
+    }
+
+
+def _fitting(options: Namespace) -> dict[str, Any]:
+    names = ("planets", "max_planets", "method", "ess", "seed", "star_mass")
+    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def _keep_programs() -> None:
+    from jaxrv import cache
+
+    cache.enable()
+
+
+def fit(options: Namespace) -> int:
+    if bool(options.files) == options.example:
+        raise InputError("give a file to fit, or --example for a simulated star.")
+    out = options.out or Path(f"{options.files[0].stem if options.files else 'example'}-fit")
+    data = jaxrv.read(options.files, **_reading(options)) if options.files else None
+    check_writable(out)
+    _keep_programs()
+    from jaxrv.report import writer
+
+    data = data or jaxrv.example()
+    model = jaxrv.read_model(options.config) if options.config else None
+    _tell(*data.notes)
+    result = jaxrv.fit(data, model=model, checkpoint=out, **_fitting(options))
+    failures = writer.write_all(result, out, report=not options.no_report)
+    summary = result.summary()
+    print(result)
+    _tell(
+        *summary["notes"][len(data.notes) :], *(f"Warning: {text}" for text in summary["warnings"] + failures)
+    )
+    _tell(f"The results are in {out}." + f" Open {out / 'report.html'}." * (out / "report.html").exists())
+    return 0 if summary["converged"] else NOT_CONVERGED
+
+
+def inspect(options: Namespace) -> None:
+    data = jaxrv.read(options.files, **_reading(options))
+    if options.json:
+        head = {"n_rows": len(data), "instruments": data.instruments, "unit": data.unit}
+        rows = {name: getattr(data, name).tolist() for name in ("time", "rv", "error", "instrument")}
+        print(json.dumps(head | rows | {"indicators": list(data.indicators), "notes": data.notes}))
+        return
+    print(f"{data.name}: {len(data)} rows, from {data.time.min():.10g} to {data.time.max():.10g}")
+    for name in data.instruments:
+        own = data[data.instrument == name]
+        print(
+            f"  {name}: {len(own)} rows, mean {own.rv.mean():.1f}, scatter {own.rv.std():.1f}, mean error {own.error.mean():.2f} m/s"
+        )
+    print(f"Indicators: {', '.join(data.indicators) or 'none'}", *data.notes, sep="\n")
+
+
+def report(options: Namespace) -> None:
+    _keep_programs()
+    from jaxrv.report import writer
+
+    result, folder = jaxrv.load(options.result), _folder(options.result)
+    writer.write_tables(result, folder)
+    _tell(*(f"Warning: {text}" for text in writer.write_report(result, folder)))
+    print(folder / "report.html")
+
+
+def _folder(result: Path) -> Path:
+    return result if result.is_dir() else result.parent
+
+
+def survey(options: Namespace) -> int:
+    from jaxrv.survey import campaign, star
+
+    recipe = star.Recipe.of(
+        _reading(options), _fitting(options), options.config, not options.no_report, options.time_limit
+    )
+    outcomes = campaign.run(options.folder, options.out, recipe, options.workers, options.scheduler)
+    failed = {name: outcome for name, outcome in outcomes.items() if outcome["status"] == "failed"}
+    unconverged = sum(outcome["status"] == "not converged" for outcome in outcomes.values())
+    _tell(*(f"Warning: {name} failed: {outcome['reason']}" for name, outcome in failed.items()))
+    print(
+        f"{len(outcomes) - len(failed)} of {len(outcomes)} stars fitted, {unconverged} of them not converged."
+    )
+    print(f"See {options.out / 'index.html'} and {options.out / 'catalogue.csv'}.")
+    if len(failed) == len(outcomes):
+        raise InputError("no star could be fitted. The catalogue says why.")
+    return NOT_CONVERGED if unconverged else 0
+
+
+def _publish(answer: Any, draw: Any, stem: Path, as_json: bool) -> None:
+    """Print the answer, and keep it and its figure beside the results that it came from."""
+    text = json.dumps(answer.summary(), allow_nan=False)
+    print(text if as_json else answer)
+    _tell(*(f"Warning: {warning}" for warning in answer.warnings))
+    write_text(stem.with_suffix(".json"), text + "\n")
+    draw(answer).figure.savefig(stem.with_suffix(".png"), dpi=150)
+    _tell(f"Wrote {stem}.json and {stem}.png.")
+
+
+def population(options: Namespace) -> None:
+    if (options.of == "occurrence") != bool(options.period) or bool(options.period) != bool(options.k):
+        raise InputError(
+            "--period and --k give the range for --of occurrence: give both with it, and neither without."
+        )
+    _keep_programs()
+    results = jaxrv.population.load_survey(options.survey)
+    if options.of == "eccentricity":
+        answer, draw = jaxrv.population.eccentricities(results), jaxrv.plots.eccentricities
+    else:
+        answer, draw = jaxrv.population.occurrence(results, options.period, options.k), jaxrv.plots.occurrence
+    _publish(answer, draw, options.survey / options.of, options.json)
+
+
+def limits(options: Namespace) -> None:
+    _keep_programs()
+    found = jaxrv.limits(
+        jaxrv.load(options.result),
+        injections=options.injections,
+        star_mass=options.star_mass,
+        seed=options.seed,
+    )
+    _publish(found, jaxrv.plots.completeness, _folder(options.result) / "limits", options.json)
+
+
+def plan(options: Namespace) -> None:
+    _keep_programs()
+    choices = {
+        name: getattr(options, name) for name in ("count", "coordinates", "site", "instrument", "time_offset")
+    }
+    found = jaxrv.plan(jaxrv.load(options.result), options.start, options.end, **choices)
+    _publish(found, jaxrv.plots.plan, _folder(options.result) / "plan", options.json)

@@ -1,0 +1,38 @@
+"""The `jaxrv` command: parse, call, and turn the outcome into an exit status."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from jaxrv.cli import commands
+from jaxrv.cli.options import parser
+from jaxrv.errors import InputError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(arguments)
+    try:
+        return int(getattr(commands, options.command)(options) or 0)
+    except InputError as error:
+        print(f"jaxrv: {error}", file=sys.stderr)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        print(
+            f"jaxrv: {error.filename or 'a file operation failed'}: {error.strerror or error}.",
+            file=sys.stderr,
+        )
+    except KeyboardInterrupt:
+        print("jaxrv: interrupted. The same command goes on from what was finished.", file=sys.stderr)
+        return INTERRUPTED
+    return BAD_INPUT
+
+
+def run() -> None:
+    os.environ["MPLBACKEND"] = "agg"
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    sys.exit(main())

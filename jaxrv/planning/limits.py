@@ -1,0 +1,134 @@
+"""`limits`: which further planets the data would have shown."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxrv import runtime
+from jaxrv.errors import InputError
+from jaxrv.model import predict
+from jaxrv.model.noise import Process
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.priors import KIPPING_2013, LogUniform
+from jaxrv.orbits import masses
+from jaxrv.orbits.conventions import TURN
+from jaxrv.planning.recovery import log_bayes_factors
+from jaxrv.results.result import Result
+from jaxrv.search import verdicts
+from jaxrv.search.counting import LOG_ODDS_PER_PLANET
+
+_MOST_INJECTIONS = 1_000_000
+_CELLS = 40
+
+
+@dataclass(frozen=True, repr=False)
+class Limits:
+    """The `injected` orbits, by parameter, and whether each was `recovered`: would be called a companion."""
+
+    injected: dict[str, np.ndarray]
+    recovered: np.ndarray
+    star_mass: float | None
+    warnings: list[str]
+
+    def completeness(self, period: Any, k: Any) -> np.ndarray:
+        """The share recovered among the injections near each period (d) and K (m/s). NaN far from them all."""
+        period, k = np.broadcast_arrays(period, k)
+        known = np.log([self.injected["period"], self.injected["k"]])
+        # The edge is sharp in K and gentle in period.
+        width = np.ptp(known, axis=1) * np.array([2.0, 0.8]) / math.sqrt(len(self.recovered))
+        shares = np.full(period.size, np.nan)
+        for index, place in enumerate(np.log([period.ravel(), k.ravel()]).T):
+            weight = np.exp(-(((known.T - place) / width) ** 2).sum(1) / 2)
+            if weight.sum() > 1e-3:
+                shares[index] = weight @ self.recovered / weight.sum()
+        return shares.reshape(period.shape)
+
+    def grid(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Periods, amplitudes, and the completeness as (amplitude, period)."""
+        period, k = (
+            np.geomspace(self.injected[name].min(), self.injected[name].max(), _CELLS)
+            for name in ("period", "k")
+        )
+        return period, k, np.nan_to_num(self.completeness(period, k[:, None]))
+
+    def mass(self, period: np.ndarray, k: np.ndarray) -> np.ndarray:
+        """m sin i in Jupiter masses, for a circular orbit."""
+        if self.star_mass is None:
+            raise InputError("masses need the star's mass. Give star_mass.")
+        return masses.minimum_mass(period, k, np.zeros(1), self.star_mass) * masses.JUPITERS_PER_SUN
+
+    def summary(self) -> dict[str, Any]:
+        period, k, share = self.grid()
+        found = {"period": period.tolist(), "k": k.tolist(), "completeness": share.tolist()}
+        found |= {"m_sin_i": self.mass(period, k[:, None]).tolist()} if self.star_mass else {}
+        return found | {"n_injections": len(self.recovered), "warnings": self.warnings}
+
+    def __repr__(self) -> str:
+        period, k, share = self.grid()
+
+        def least(column: int, level: float) -> str:
+            rising = np.maximum.accumulate(share[:, column])
+            if rising[-1] < level:
+                return "not reached"
+            amplitude = np.exp(np.interp([level], rising, np.log(k)))
+            return f"{amplitude[0]:.3g} m/s" + (
+                f", {self.mass(period[column], amplitude)[0]:.2g} M_Jup" if self.star_mass else ""
+            )
+
+        rows = [f"{period[i]:10.4g}  {least(i, 0.5):26}{least(i, 0.9)}" for i in range(1, _CELLS, 4)]
+        title = f"What {len(self.recovered)} injected planets show that the data would reveal:"
+        return "\n".join([title, f"Period (d)  {'Half of the time':26}Nine times in ten", *rows])
+
+
+def limits(
+    result: Result,
+    *,
+    period: tuple[float, float] | None = None,
+    k: tuple[float, float] | None = None,
+    injections: int = 3000,
+    star_mass: float | None = None,
+    seed: int = 0,
+) -> Limits:
+    """Add planets to the star's data, one at a time, and see which a blind fit would call companions.
+
+    Periods (d) and K (m/s) are log-uniform in the given ranges, which by default scale with the data.
+    Eccentricities follow Kipping (2013). `star_mass`, in suns, is by default the fit's.
+    """
+    if (
+        not 10 <= injections <= _MOST_INJECTIONS
+        or seed < 0
+        or (star_mass is not None and not 0 < star_mass < math.inf)
+    ):
+        raise InputError(
+            f"give 10 to {_MOST_INJECTIONS} injections, a seed of 0 or more, and a star's mass above 0."
+        )
+    problem, best, random = result._problem, result._best, np.random.default_rng(seed)
+    scatter = verdicts.nightly_scatter(problem, best.noise)
+    period = period or (min(1.0, problem.baseline / 2), 2 * problem.baseline)
+    k = k or (scatter / math.sqrt(problem.share.sum()), 30 * scatter)
+    priors = (LogUniform(*period), LogUniform(*k), KIPPING_2013)
+    orbit = [prior.quantile(random.random((injections, 1))) for prior in priors]
+    injected = Parameters._make(
+        [*orbit, *TURN * random.random((2, injections, 1)), *np.empty((2, injections, 0))]
+    )
+    with runtime.numerics():
+        log_odds = log_bayes_factors(problem, best, injected, random) + LOG_ODDS_PER_PLANET
+        recovered = log_odds > math.log(verdicts.SECURE / (1 - verdicts.SECURE))
+        for index in np.flatnonzero(recovered):
+            one = injected.take(index)
+            outline = verdicts.outline(
+                problem, best, one.period[0], one.k[0], predict.planet_curves(one, problem.time)[0]
+            )
+            recovered[index] = not verdicts.doubts_of_outline(outline)
+    named = {name: getattr(injected, name)[:, 0] for name in ("period", "k", "e", "omega")}
+    named["t_periastron"] = problem.epoch - (injected.period * injected.phase)[:, 0] / TURN
+    warnings = ["The fit did not converge, so these limits are rough."] * (
+        not result._record.summary["converged"]
+    )
+    warnings += [
+        "The Gaussian process is held at its best fit, so slow planets may be harder to find."
+    ] * isinstance(problem.noise, Process)
+    stored_mass = result._settings.star_mass
+    return Limits(named, recovered, star_mass or (stored_mass[0] if stored_mass else None), warnings)

@@ -1,0 +1,101 @@
+"""The evidence for many injected planets at once, each as if a blind fit had weighed it.
+
+Each injection's evidence is an importance sum over periods near its own and over the prior's shapes. The amplitudes
+and the scale of the noise are integrated by Laplace's method, and the planets already fitted may move linearly.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrv import runtime
+from jaxrv.model import predict
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.priors import Prior
+from jaxrv.model.problem import Problem
+from jaxrv.orbits.conventions import TURN
+from jaxrv.orbits.curve import basis
+from jaxrv.search.periodogram import Residuals, residuals_of
+from jaxrv.search.starts import draw
+
+_TRIALS, _BATCH = 96, 50
+_PEAK_WIDTH = 0.15  # cycles per baseline: a little wider than the posterior of a planet at the threshold
+
+
+class Trials(NamedTuple):
+    """(injection, trial)."""
+
+    period: Any
+    e: Any
+    phase: Any
+
+
+def fits(left: Residuals, pull: Array, trials: Trials) -> Array:
+    """For `pull` as (injection, row): each trial's fall in chi-squared, its K, and the root of its determinant."""
+
+    def one(arguments: tuple[Array, Trials]) -> Array:
+        own_pull, (period, e, phase) = arguments
+        curves = jnp.stack(basis(left.time[:, None] / period + phase / TURN, e))
+        white = curves * left.root_weight[:, None]
+        lost = left.absorbed.T @ white
+        aa, bb, ab = (
+            (white[i] * white[j]).sum(0) - (lost[i] * lost[j]).sum(0) for i, j in ((0, 0), (1, 1), (0, 1))
+        )
+        a, b = own_pull @ curves
+        determinant = jnp.maximum(aa * bb - ab**2, 1e-12 * (aa + bb) ** 2 + 1e-300)
+        along, across = (bb * a - ab * b) / determinant, (aa * b - ab * a) / determinant
+        return jnp.stack([along * a + across * b, jnp.hypot(along, across), jnp.sqrt(determinant)])
+
+    return jax.lax.map(one, (pull, trials))
+
+
+_fits = runtime.compiled(fits)
+
+
+def log_bayes_factors(
+    problem: Problem, best: Parameters, injected: Parameters, random: np.random.Generator
+) -> np.ndarray:
+    """For one more planet, in the data with each of the `injected` (injection, 1) orbits added."""
+    left, orbit, shape = residuals_of(problem, best), problem.blind, (len(injected.period), _TRIALS)
+    assert isinstance(orbit.period, Prior)
+    width, step = np.minimum(_PEAK_WIDTH * injected.period / problem.baseline, 1), random.normal(size=shape)
+    trials = Trials(
+        injected.period * np.exp(width * step),
+        draw(orbit.e, math.prod(shape), random).reshape(shape),
+        TURN * random.random(shape),
+    )
+    # The true orbit is always tried, since a strong signal's peak is too narrow to be met by chance.
+    step[:, 0] = 0
+    for field, true in zip(trials, (injected.period, injected.e, injected.phase), strict=True):
+        field[:, :1] = true
+    log_weight = (
+        orbit.period.log_density(trials.period)
+        + np.log(trials.period * width * math.sqrt(TURN))
+        + step**2 / 2
+    )
+    nights = max(problem.share.sum() - len(problem.design) - 5 * best.planets, 3)
+    padding = -len(left.time) % 64  # so that stars share compiled programs
+    padded = Residuals(
+        *(np.pad(field, [(0, padding), (0, -field.shape[-1] % 16)][: field.ndim]) for field in left)
+    )
+    residual = predict.residuals(problem, best)
+    found = []
+    for rows in np.resize(np.arange(shape[0]), (-(-shape[0] // _BATCH), _BATCH)):
+        white = left.root_weight * (residual + predict.planet_curves(injected.take(rows), problem.time)[:, 0])
+        kept = white - white @ left.absorbed @ left.absorbed.T
+        pull, before = (
+            np.pad(left.root_weight * kept, [(0, 0), (0, padding)]),
+            (white * kept).sum(1, keepdims=True),
+        )
+        fall, k, root = np.swapaxes(_fits(padded, pull, Trials(*(field[rows] for field in trials))), 0, 1)
+        scale = np.maximum((before - fall) / nights, 1e-3)
+        k = np.maximum(k, np.sqrt(scale / root))
+        log_k_prior = orbit.k.log_density(k) if isinstance(orbit.k, Prior) else -np.log(k)
+        log_odds = nights / 2 * np.log(before / (nights * scale)) + np.log(scale / (root * k)) + log_k_prior
+        found.append(np.logaddexp.reduce(log_odds + log_weight[rows], axis=1) - math.log(_TRIALS))
+    # The new planet could take any of the labels.
+    return np.concatenate(found)[: shape[0]] + math.log(1 + max(best.planets - len(problem.known), 0))

@@ -1,0 +1,22 @@
+"""Figures. Each function draws on the matplotlib axes or figure that it is given, or on a new one, and returns it."""
+
+from jaxrv.plots.chains import autocorrelation, corner, histograms, traces
+from jaxrv.plots.orbits import overview, phase, velocities
+from jaxrv.plots.search import evidence, periodograms
+from jaxrv.plots.surveys import completeness, eccentricities, occurrence, plan
+
+__all__ = [
+    "autocorrelation",
+    "completeness",
+    "corner",
+    "eccentricities",
+    "evidence",
+    "histograms",
+    "occurrence",
+    "overview",
+    "periodograms",
+    "phase",
+    "plan",
+    "traces",
+    "velocities",
+]

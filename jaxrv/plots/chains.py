@@ -1,0 +1,136 @@
+"""The posterior, and how well it was sampled. `names` picks variables, such as ("period", "k")."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxrv.errors import unknown_name
+from jaxrv.model.variables import DIMENSIONS, UNITS, entry_names
+from jaxrv.plots import style
+from jaxrv.results.result import Result
+from jaxrv.sampling import autocorrelation as correlations
+
+Names = Sequence[str] | None
+_SYMBOLS = {"period": "P", "k": "K", "omega": "\u03c9", "t_periastron": "T peri", "t_conjunction": "T conj"}
+_MOST_CHAINS = 128
+
+
+def _series(
+    result: Result, names: Names, *, main_well: bool, planets: Sequence[int] | None = None
+) -> dict[str, np.ndarray]:
+    """Each parameter that varies, by its axis label: as (draw, chain), or flat for the main well alone."""
+    labels = entry_names(result._problem, len(result._record.slots))
+    main = result._record.sample_stats["well"][:_MOST_CHAINS].T == 0
+    found = {}
+    for name in names or result.posterior:
+        if name not in result.posterior:
+            raise unknown_name("variable", name, result.posterior)
+        values, dimension = result.posterior[name][:_MOST_CHAINS], DIMENSIONS.get(name)
+        for place, entry in enumerate(labels[dimension] if dimension else [""]):
+            column = (values[..., place] if dimension else values).T
+            column = column[main] if main_well and main.any() else column
+            left_out = dimension == "planet" and planets is not None and place not in planets
+            if np.ptp(column) > 1e-14 * np.abs(column).max() and not left_out:
+                title = f"{_SYMBOLS.get(name, name.replace('_', ' '))} {entry + 1 if dimension == 'planet' else style.as_text(entry)}"
+                label, found_values = _readable(title.strip(), column, UNITS.get(name))
+                found[label] = found_values
+    return found
+
+
+def _readable(title: str, values: np.ndarray, unit: str | None) -> tuple[str, np.ndarray]:
+    """A logarithm for what spans decades, and an origin for what would need long tick labels."""
+    low, middle, high = np.quantile(values, [0.02, 0.5, 0.98])
+    if unit == "d" and title[0] != "T" and high > 8 * low > 0:
+        return f"log10 {title} ({unit})", np.log10(values)
+    if abs(middle) > 2000 * (high - low) > 0 or middle > 2e6:
+        origin = round(middle, -math.ceil(math.log10(high - low + 1e-300)))
+        title, values = f"{title} {'+' if origin < 0 else chr(0x2212)} {abs(origin):.12g}", values - origin
+    return (f"{title} ({unit})" if unit else title), values
+
+
+def _bulk(values: np.ndarray) -> tuple[float, float]:
+    low, high = np.quantile(values, [0.002, 0.998])
+    return low, high
+
+
+def corner(
+    result: Result, names: Names = None, figure: Figure | None = None, *, planets: Sequence[int] | None = None
+) -> Figure:
+    """Pairs of parameters in the main well, with contours at 1 and 2 sigma. By default P, K and e."""
+    import corner as triangle
+
+    usual = ("period", "k", "e") if result._record.slots else None
+    series = _series(result, names or usual, main_well=True, planets=planets)
+    side = max(1.35 * len(series) + 1.2, 4.0)
+    figure = style.sized(figure, side, side)
+    figure.set_layout_engine("none")
+    triangle.core.corner_impl(
+        np.transpose(list(series.values())),
+        labels=list(series),
+        range=list(map(_bulk, series.values())),
+        fig=figure,
+        color=style.BLUE,
+        levels=(0.393, 0.865),
+        smooth=0.8,
+        plot_datapoints=False,
+        max_n_ticks=3,
+        label_kwargs={"fontsize": 9},
+        labelpad=0.12,
+        quiet=True,
+    )
+    figure.subplots_adjust(left=1 / side, bottom=1 / side)
+    for axes in figure.axes:
+        axes.tick_params(labelsize=8)
+    return figure
+
+
+def histograms(result: Result, names: Names = None, figure: Figure | None = None) -> Figure:
+    """Each parameter in the main well, with its median and 68% interval."""
+    series = _series(result, names, main_well=True)
+    figure, panels = style.grid(figure, len(series), 4, 1.55, left=0.02)
+    for axes, (label, values) in zip(panels, series.items(), strict=True):
+        axes.stairs(*np.histogram(values, 40, _bulk(values)), fill=True, color=style.SKY)
+        quantiles = np.quantile(values, [0.16, 0.5, 0.84])
+        axes.vlines(quantiles, 0, 1, transform=axes.get_xaxis_transform(), color="black", lw=[0.5, 1, 0.5])
+        axes.set_yticks([])
+        axes.set_xlabel(label, fontsize=9)
+        axes.xaxis.set_major_locator(MaxNLocator(3))
+        axes.tick_params(labelsize=8)
+    return figure
+
+
+def traces(result: Result, names: Names = None, figure: Figure | None = None) -> Figure:
+    """Three walkers from each of the two independent ensembles, which should look alike."""
+    series = _series(result, names, main_well=False)
+    figure, panels = style.grid(figure, len(series), 3, 1.7)
+    for axes, (label, values) in zip(panels, series.items(), strict=True):
+        axes.plot(values[:, :3], color=style.BLUE, lw=0.4, alpha=0.7)
+        axes.plot(values[:, -3:], color=style.ORANGE, lw=0.4, alpha=0.7)
+        axes.set_xlabel("Stored draw", fontsize=8)
+        axes.set_ylabel(label, fontsize=8)
+        axes.locator_params(nbins=3)
+        axes.tick_params(labelsize=7)
+    return figure
+
+
+def autocorrelation(result: Result, names: Names = None, figure: Figure | None = None) -> Figure:
+    """Each parameter's autocorrelation, with the three slowest named."""
+    figure = style.sized(figure, 3.2)
+    axes, thin = figure.subplots(), result._record.settings["thin"]
+    curves = {
+        label: correlations.autocorrelation(x)[:40]
+        for label, x in _series(result, names, main_well=False).items()
+    }
+    for rank, label in enumerate(sorted(curves, key=lambda label: -curves[label].sum())):
+        look = (
+            {"color": style.COLOURS[rank], "label": label, "zorder": 3}
+            if rank < 3
+            else {"color": "0.75", "lw": 0.7}
+        )
+        axes.plot(thin * np.arange(len(curves[label])), curves[label], **look)
+    axes.set(xlabel="Lag (steps)", ylabel="Autocorrelation")
+    axes.legend(frameon=False, fontsize=8)
+    return figure

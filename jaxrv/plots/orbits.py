@@ -1,0 +1,158 @@
+"""The velocities beside the model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxrv.model import predict
+from jaxrv.model.parameters import Parameters
+from jaxrv.orbits.conventions import TURN, conjunction_anomaly, wrap
+from jaxrv.plots import style
+from jaxrv.results import tables
+from jaxrv.results.result import Result
+
+_BAND_DRAWS, _BAND = 200, (0.025, 0.975)
+_MOST_CYCLES = 80  # across a panel; a faster orbit is drawn as the range that it sweeps
+_BINS = 12
+
+
+def _orbit_phases(e: float, count: int) -> np.ndarray:
+    """Cycles since periastron, even in true anomaly and in time, so that no periastron becomes a straight line."""
+    half = np.linspace(-np.pi / 2, np.pi / 2, count, endpoint=False)
+    anomaly = 2 * np.arctan(np.sqrt((1 - e) / (1 + e)) * np.tan(half))
+    return np.union1d((anomaly - e * np.sin(anomaly)) / TURN, half / np.pi)
+
+
+def _residuals(result: Result) -> np.ndarray:
+    problem = result._problem
+    return predict.residuals(problem, result._best) - predict.activity(problem, result._best, problem.time)
+
+
+def _points(axes: Axes, result: Result, x: np.ndarray, y: np.ndarray, alpha: float = 1.0) -> None:
+    problem = result._problem
+    error, crowded = np.sqrt(predict.variances(problem, result._best.noise)), len(x) > 400
+    for index, (name, rows) in enumerate(zip(result.data.instruments, problem.members, strict=True)):
+        look = style.instrument_style(index)
+        axes.vlines(
+            x[rows],
+            (y - error)[rows],
+            (y + error)[rows],
+            color=look["color"],
+            lw=0.6,
+            alpha=alpha * (0.3 if crowded else 0.7),
+        )
+        axes.plot(x[rows], y[rows], ms=2 if crowded else 3.5, alpha=alpha, label=style.as_text(name), **look)
+    # One wild error bar must not set the scale.
+    margin = 0.08 * np.ptp(y) + 1.5 * np.median(error)
+    axes.set_ylim(y.min() - margin, y.max() + margin)
+
+
+def _include(axes: Axes, curve: np.ndarray) -> None:
+    low, high = axes.get_ylim()
+    margin = 0.05 * np.ptp(curve)
+    axes.set_ylim(min(low, curve.min() - margin), max(high, curve.max() + margin))
+
+
+def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """On two axes: the data less their offsets, with the best fit and its 95% band; and the residuals.
+
+    Error bars include the jitter.
+    """
+    upper, lower = (
+        axes if axes is not None else style.sized(None, 4.5).subplots(2, sharex=True, height_ratios=(3, 1))
+    )
+    problem, best = result._problem, result._best
+    start, end = problem.time[0] - 0.02 * problem.baseline, problem.time[-1] + 0.02 * problem.baseline
+    slow = np.flatnonzero(problem.baseline / best.period <= _MOST_CYCLES)
+    time = np.linspace(start, end, 1500)
+    for period, e, anomaly in zip(best.period[slow], best.e[slow], best.phase[slow], strict=True):
+        cycles = (
+            np.arange(start // period - 1, end // period + 3)[:, None] + _orbit_phases(e, 24) - anomaly / TURN
+        )
+        time = np.union1d(time, np.clip(period * cycles, start, end))
+    activity = predict.activity(problem, best, time)
+    draws, count = result._some(_BAND_DRAWS, main_well=True), len(problem.members)
+    # Offsets trade against a long orbit, so the band is drawn for their sum.
+    level = (draws.linear - best.linear)[:, :count] @ np.mean(problem.members, axis=1)
+    band = np.quantile(predict.star_velocity(problem, draws.pick(slow), time) + level[:, None], _BAND, axis=0)
+    curve = predict.star_velocity(problem, best.pick(slow), time) + activity
+    origin, label = style.time_axis(problem.rows.time[0])
+    shift, residual = problem.epoch - origin, _residuals(result)
+    seen = predict.star_velocity(problem, best, problem.time) + predict.residuals(problem, best)
+    _points(upper, result, problem.time + shift, seen)
+    fast = np.setdiff1d(np.arange(best.planets), slow)
+    if len(fast):
+        centre, swing = (best.k * best.e * np.cos(best.omega))[fast].sum(), best.k[fast].sum()
+        swept = curve + centre - swing, curve + centre + swing
+        upper.fill_between(time + shift, *swept, color="0.88", lw=0, zorder=0, label="range of short orbits")
+    upper.fill_between(time + shift, *(band + activity), color="0.55", alpha=0.5, lw=0, zorder=0.5)
+    upper.plot(time + shift, curve, color="black", lw=0.7, zorder=1)
+    _include(upper, curve)
+    _points(lower, result, problem.time + shift, residual)
+    lower.axhline(0, color="black", lw=0.7, zorder=1)
+    upper.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False, fontsize=8, borderaxespad=0.1
+    )
+    upper.set(ylabel="Velocity (m/s)", xlim=(start + shift, end + shift))
+    upper.tick_params(labelbottom=False)
+    lower.set(xlabel=label, ylabel="Residual (m/s)", xlim=upper.get_xlim())
+    return upper, lower
+
+
+def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
+    """One planet, counted from 0 in order of period, with all else subtracted. Black points are binned."""
+    axes = style.given_or_new(axes)
+    problem, slot = result._problem, result._record.slots[planet]
+    own: Parameters = result._best.pick([slot])
+    period, e, anomaly = own.period[0], own.e[0], own.phase[0]
+    conjunction = conjunction_anomaly(e, own.omega[0])
+    x = wrap(TURN * problem.time / period + anomaly - conjunction) / TURN
+    y = _residuals(result) + predict.planet_curves(own, problem.time)[0]
+    binned = len(x) > 3 * _BINS and np.std(y) < 4 * np.std(_residuals(result))
+    _points(axes, result, x, y, alpha=0.45 if binned else 1.0)
+    along = np.union1d(wrap(TURN * _orbit_phases(e, 150) - conjunction) / TURN, [-0.5, 0.5])
+    time = period * wrap(TURN * along + conjunction - anomaly) / TURN  # in the cycle that the data fix best
+    curve = predict.planet_curves(own, time)[0]
+    draws = result._some(_BAND_DRAWS, main_well=True).pick([slot])
+    level = (predict.planet_curves(draws, problem.time) - predict.planet_curves(own, problem.time)).mean(-1)
+    band = np.quantile(predict.planet_curves(draws, time)[:, 0] - level, _BAND, axis=0)
+    axes.fill_between(along, *band, color="0.55", alpha=0.5, lw=0, zorder=0.5)
+    axes.plot(along, curve, color="black", lw=1, zorder=3)
+    _include(axes, curve)
+    if binned:
+        weight = problem.share / predict.variances(problem, result._best.noise)
+        place = np.unique(((x + 0.5) * _BINS).astype(int), return_inverse=True)[1]
+        total, mean_x, mean_y = (np.bincount(place, weight * each) for each in (1, x, y))
+        axes.errorbar(
+            mean_x / total,
+            mean_y / total,
+            total**-0.5,
+            fmt="o",
+            color="black",
+            mfc="white",
+            ms=5,
+            lw=1,
+            zorder=4,
+        )
+    entry = result._record.summary["planets"][planet]
+    remarks = ", doubtful" * (entry["verdict"] == "doubtful") + ", open" * entry["open"]
+    values = {name: tables.rounded(entry[name])[0] for name in ("period", "k", "e")}
+    title = f"{tables.planet_name(planet)}{remarks}\nP = {values['period']} d, K = {values['k']} m/s, e = {values['e']}"
+    axes.set_title(title, fontsize=8.5)
+    axes.set(xlim=(-0.5, 0.5), xlabel="Phase from conjunction (cycles)", ylabel="Velocity (m/s)")
+    return axes
+
+
+def overview(result: Result, figure: Figure | None = None) -> Figure:
+    """The velocities, the residuals, and each planet's phase curve."""
+    count = len(result._record.slots)
+    columns = max(1, 2 if count == 4 else min(count, 3))
+    rows = -(-count // columns)
+    figure = style.sized(figure, 4.3 + 2.9 * rows)
+    cells = figure.add_gridspec(2 + rows, columns, height_ratios=[2.6, 1.1, *[2.1] * rows])
+    velocities(result, [figure.add_subplot(cells[row, :]) for row in (0, 1)])
+    for planet in range(count):
+        phase(result, planet, figure.add_subplot(cells[2 * columns + planet]))
+    return figure

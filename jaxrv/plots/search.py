@@ -1,0 +1,92 @@
+"""How the planets were found."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxrv.model.parameters import Parameters
+from jaxrv.plots import style
+from jaxrv.results.result import Result
+from jaxrv.search.periodogram import periodogram, residuals_of, window
+
+_PIXELS = 1500
+_SIDEREAL_DAY, _YEAR = 0.99726957, 365.25
+
+
+def _spectrum(axes: Axes, frequency: np.ndarray, height: np.ndarray, colour: str) -> None:
+    """The highest value in each pixel, so that thinning hides no peak."""
+    place = np.log(frequency / frequency[0]) * _PIXELS // (np.log(frequency[-1] / frequency[0]) + 1e-9)
+    starts = np.unique(place, return_index=True)[1]
+    axes.plot(1 / frequency[starts], np.maximum.reduceat(height, starts), color=colour, lw=0.7)
+    axes.set_ylim(0, 1.3 * height.max() + 1e-9)
+
+
+def _mark(axes: Axes, periods: list[float], label: str, **look: object) -> None:
+    if periods:
+        axes.plot(
+            periods, [0.86] * len(periods), "v", transform=axes.get_xaxis_transform(), label=label, **look
+        )  # type: ignore[arg-type]
+
+
+def periodograms(result: Result, figure: Figure | None = None) -> Figure:
+    """What each step of the search left, with the planet found next and its aliases; then the window function."""
+    problem, record = result._problem, result._record
+    steps = record.steps[: len(record.slots) + 1]
+    figure, panels = style.grid(figure, len(steps) + 1, 1, 1.75, hspace=0.08)
+    for count, (axes, step) in enumerate(zip(panels, steps, strict=False)):
+        theta = Parameters(**{name: np.array(values, float) for name, values in step.items()})
+        scan = periodogram(problem, residuals_of(problem, theta), problem.blind.period)
+        _spectrum(axes, scan.frequency, scan.gain, style.BLUE)
+        axes.text(
+            0.01,
+            0.95,
+            f"After {count} planet{'s' * (count != 1)}",
+            transform=axes.transAxes,
+            va="top",
+            fontsize=9,
+        )
+        axes.set_ylabel("Gain in ln L")
+        if count in record.slots:
+            planet = record.summary["planets"][record.slots.index(count)]
+            period = planet["period"]["median"]
+            gaps = [sign / each for each in (_SIDEREAL_DAY, _YEAR) for sign in (1, -1)]
+            _mark(
+                axes,
+                [1 / abs(1 / period + gap) for gap in gaps],
+                "its daily and yearly aliases",
+                color=style.GREY,
+                ms=4,
+                mfc="none",
+            )
+            _mark(axes, [alias["period"] for alias in planet["aliases"]], "rival periods", color=style.PURPLE)
+            _mark(axes, [period], f"found next: {period:.5g} d", color=style.RED)
+            axes.legend(loc="center right", fontsize=7, framealpha=0.7)
+    even = np.linspace(
+        0.2 / problem.baseline, scan.frequency[-1], max(int(5 * problem.baseline * scan.frequency[-1]), 50)
+    )
+    _spectrum(panels[-1], even, window(problem.time, even), style.GREY)
+    panels[-1].set(xlabel="Period (d)", ylabel="Window power")
+    longest = max(5 * problem.baseline, 1.5 * result._best.period.max(initial=0))
+    for axes in panels:
+        axes.set(xscale="log", xlim=(1 / scan.frequency[-1], min(longest, 1 / scan.frequency[0])))
+        axes.tick_params(labelbottom=axes is panels[-1])
+    return figure
+
+
+def evidence(result: Result, axes: Axes | None = None) -> Axes:
+    """The evidence against the number of planets, with each number's probability."""
+    axes, summary = style.given_or_new(axes), result._record.summary
+    value, error = np.transpose([(each["value"], each["error"]) for each in summary["log_evidence"].values()])
+    value -= value.max()
+    axes.errorbar(range(len(value)), value, error, fmt="o-", color=style.BLUE)
+    for count, probability in enumerate(summary["planet_count"].values()):
+        text = f"p = {probability:.2f}" if probability > 0.005 else ""
+        axes.annotate(
+            text, (count, value[count]), xytext=(0, 8), textcoords="offset points", ha="center", fontsize=8
+        )
+    axes.set_yscale("symlog", linthresh=5)
+    ticks = [tick for tick in (0, -2, -5, -20, -100, -1000, -10_000) if tick > 2 * value.min() - 3]
+    axes.set_yticks(ticks, [f"{tick}".replace("-", "\u2212") for tick in ticks])
+    axes.set(xlabel="Number of planets", ylabel="ln evidence, less the highest", xticks=range(len(value)))
+    axes.set(xlim=(-0.5, len(value) - 0.5), ylim=(2 * value.min() - 3, 1.5))
+    return axes

@@ -1,0 +1,126 @@
+"""A fit's folder: the stored result first, then the tables, then the report."""
+
+import base64
+import importlib.metadata
+import io
+import json
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxrv import runtime
+from jaxrv.files import write_text
+from jaxrv.model.config import plain
+from jaxrv.report import pages
+from jaxrv.results import tables
+from jaxrv.results.result import Result
+
+
+def write_all(result: Result, folder: Path, report: bool) -> list[str]:
+    """Returns what could not be drawn. Nothing after the first line can cost the fit its results."""
+    result.save(folder)
+    (folder / "report.html").unlink(missing_ok=True)  # it would describe an earlier fit
+    write_tables(result, folder)
+    try:
+        return write_report(result, folder) if report else []
+    except Exception as error:
+        return [f"The report could not be written ({error}). The results are whole."]
+
+
+def write_tables(result: Result, folder: Path) -> None:
+    write_text(folder / "orbits.csv", result.table("csv"))
+    write_text(folder / "orbits.tex", result.table("latex"))
+
+
+def _figures(result: Result) -> Iterator[tuple[str, Callable[[Any], Any]]]:
+    from jaxrv import plots
+
+    count = len(result._record.slots)
+    main = ("period", "k", "e") if count else None
+    yield (
+        "The velocities with the best fit and its 95% band, the residuals, and each planet alone. "
+        "Error bars include the jitter; open circles are binned.",
+        lambda figure: plots.overview(result, figure),
+    )
+    yield "What was left at each step of the search.", lambda figure: plots.periodograms(result, figure)
+    yield "The evidence for each number of planets.", lambda figure: plots.evidence(result, figure.subplots())
+    yield "Each parameter in the main well.", lambda figure: plots.histograms(result, figure=figure)
+    for first in range(0, count, 2):
+        yield (
+            "Correlations in the main well, with contours at 1 and 2 sigma.",
+            lambda figure, first=first: plots.corner(result, figure=figure, planets=(first, first + 1)),  # type: ignore[misc]
+        )
+    yield "Walkers of the two independent ensembles.", lambda figure: plots.traces(result, main, figure)
+    yield "How soon the walkers forget.", lambda figure: plots.autocorrelation(result, figure=figure)
+
+
+def _image(draw: Callable[[Any], Any]) -> str:
+    from matplotlib.figure import Figure
+
+    figure, stream = Figure(figsize=(6, 3.4), layout="constrained"), io.BytesIO()
+    with warnings.catch_warnings(action="ignore"):
+        draw(figure)
+        figure.savefig(stream, format="png", dpi=110)
+    return base64.b64encode(stream.getvalue()).decode()
+
+
+def _described(prior: Any) -> str:
+    if not isinstance(prior, dict):
+        return f"fixed at {prior:.10g}"
+    terms = ", ".join(
+        f"{name} {value:.10g}" for name, value in prior.items() if isinstance(value, int | float)
+    )
+    return f"{prior['prior']}: {terms}"
+
+
+def _priors(result: Result) -> list[tuple[str, str]]:
+    priors, problem = result._record.priors, result._problem
+    orbits = {
+        tables.planet_name(index): orbit
+        for index, orbit in enumerate(priors["planets"])
+        if orbit != priors["search"]
+    }
+    orbits["Planets found blind"] = priors["search"]
+    rows = [(f"{group}: {name}", prior) for group, orbit in orbits.items() for name, prior in orbit.items()]
+    for names, group in ((problem.linear_names, "linear"), (problem.noise_names, "noise")):
+        owners = {
+            "offset": iter(result.data.instruments),
+            "jitter": iter(result.data.instruments),
+            "coefficient": iter(problem.regressors),
+        }
+        rows += [
+            (f"{next(owners[name])}: {name}" if name in owners else name, prior)
+            for name, prior in zip(names, priors[group], strict=True)
+        ]
+    return [(name, _described(prior)) for name, prior in rows]
+
+
+def write_report(result: Result, folder: Path) -> list[str]:
+    """Returns what could not be drawn."""
+    figures, failures = [], []
+    for caption, draw in _figures(result):
+        try:
+            with runtime.numerics():
+                figures.append((caption, _image(draw)))
+        except Exception as error:
+            failures.append(f"A figure could not be drawn ({type(error).__name__}: {error}): {caption}")
+    summary, model = result.summary(), plain(result._record.model)
+    model |= {"covariance": "as stored in posterior.nc"} if "covariance" in model else {}
+    settings = {name: value for name, value in result._record.settings.items() if name != "thin"}
+    page = pages.render(
+        "report.html",
+        title=tables.headline(summary),
+        summary=summary,
+        verdict=tables.html_verdict(summary),
+        orbits=tables.html_table(summary),
+        figures=figures,
+        failures=failures,
+        priors=_priors(result),
+        data=result.data,
+        settings=", ".join(f"{name}={value!r}" for name, value in settings.items()),
+        model=json.dumps(model)[:5000],
+        jax=importlib.metadata.version("jax"),
+    )
+    write_text(folder / "report.html", page)
+    return failures

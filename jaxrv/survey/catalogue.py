@@ -1,0 +1,75 @@
+"""catalogue.csv, with a row for each signal and for each star that has none; and the index page."""
+
+import csv
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+from jaxrv.files import write_text
+from jaxrv.report import pages
+from jaxrv.results.tables import as_csv_text
+from jaxrv.survey.star import Outcome
+
+_QUANTITIES = ("period", "k", "e", "omega", "t_periastron", "t_conjunction", "m_sin_i", "a")
+_ENDS = {"": "median", "_lower": "lower", "_upper": "upper"}
+_COLUMNS = ["star", "status", "reason", "planet", "verdict", "probability"]
+_COLUMNS += [*(name + suffix for name in _QUANTITIES for suffix in _ENDS), "doubts"]
+
+
+def _planet_cells(index: int, planet: dict[str, Any]) -> dict[str, Any]:
+    cells = {
+        name + suffix: planet[name][end]
+        for name in _QUANTITIES
+        if name in planet
+        for suffix, end in _ENDS.items()
+    }
+    return cells | {
+        "planet": index,
+        "verdict": planet["verdict"],
+        "probability": planet["probability"],
+        "doubts": " ".join(planet["reasons"]),
+    }
+
+
+def write(out: Path, outcomes: dict[str, Outcome]) -> None:
+    stream, stars = io.StringIO(), []
+    table = csv.DictWriter(stream, _COLUMNS)
+    table.writeheader()
+    for name, outcome in outcomes.items():
+        fitted = outcome["status"] != "failed"
+        planets = (
+            json.loads((out / name / "summary.json").read_text(encoding="utf-8"))["planets"] if fitted else []
+        )
+        head = {
+            "star": as_csv_text(name),
+            "status": outcome["status"],
+            "reason": as_csv_text(outcome["reason"]),
+        }
+        table.writerows(
+            [head | _planet_cells(index, planet) for index, planet in enumerate(planets, 1)] or [head]
+        )
+        periods = {
+            verdict: [
+                f"{planet['period']['median']:.5g}" for planet in planets if planet["verdict"] == verdict
+            ]
+            for verdict in ("companion", "doubtful")
+        }
+        page = "report.html" if (out / name / "report.html").exists() else "summary.json"
+        stars.append(outcome | periods | {"name": name, "page": page if fitted else None})
+    write_text(out / "catalogue.csv", stream.getvalue())
+    companions = sum(len(star["companion"]) for star in stars)
+    write_text(
+        out / "index.html",
+        pages.render("index.html", title=f"{len(stars)} stars, {companions} companions", stars=stars),
+    )
+
+
+def fitted_folders(out: Path) -> list[Path]:
+    """The folders with results, less any that the catalogue shows to be left over from an earlier run."""
+    folders = sorted(path.parent for path in out.glob("*/posterior.nc"))
+    if not (out / "catalogue.csv").is_file():
+        return folders
+    with (out / "catalogue.csv").open(encoding="utf-8-sig", newline="") as stream:
+        current = {row.get("star") for row in csv.DictReader(stream) if row.get("status") != "failed"}
+    return [folder for folder in folders if as_csv_text(folder.name) in current]

@@ -1,0 +1,101 @@
+"""One star of a survey: what to do with its file, and what came of it."""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jaxrv
+from jaxrv.data.limits import MOST_BYTES
+from jaxrv.errors import InputError
+from jaxrv.files import write_text
+
+Outcome = dict[str, Any]  # status, reason and seconds
+_RECEIPT = "survey.json"
+
+
+class Recipe(NamedTuple):
+    """Plain data, since it travels to the workers."""
+
+    reading: dict[str, Any]
+    fitting: dict[str, Any]
+    config: str | None
+    report: bool
+    time_limit: float
+    digest: str  # of all that decides an answer, but the star's file
+
+    @classmethod
+    def of(
+        cls,
+        reading: dict[str, Any],
+        fitting: dict[str, Any],
+        config: Path | None,
+        report: bool,
+        time_limit: float,
+    ) -> "Recipe":
+        """Bad settings fail here, once, and not for every star."""
+        from jaxrv.fitting.settings import Settings
+        from jaxrv.model.config import plain
+
+        if not 0 < time_limit < 1e9:
+            raise InputError(f"the time limit must be a positive number of seconds, not {time_limit}.")
+        model = plain(jaxrv.read_model(config)) if config else None
+        decisive = json.dumps([jaxrv.__version__, reading, dataclasses.asdict(Settings(**fitting)), model])
+        digest = hashlib.sha256(decisive.encode()).hexdigest()
+        return cls(reading, fitting, str(config.absolute()) if config else None, report, time_limit, digest)
+
+
+def failure(reason: str) -> Outcome:
+    return {"status": "failed", "reason": reason, "seconds": None}
+
+
+def _fingerprint(file: Path, recipe: Recipe) -> str:
+    with contextlib.suppress(OSError), file.open("rb") as stream:
+        return hashlib.sha256(recipe.digest.encode() + stream.read(MOST_BYTES + 1)).hexdigest()
+    return ""
+
+
+def finished(file: Path, folder: Path, recipe: Recipe) -> Outcome | None:
+    """The outcome of an earlier run, if it still holds."""
+    needed = ["posterior.nc", "summary.json", *["report.html"] * recipe.report]
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        receipt = json.loads((folder / _RECEIPT).read_text(encoding="utf-8"))
+        json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+        if receipt["fingerprint"] == _fingerprint(file, recipe) and all(
+            (folder / name).is_file() for name in needed
+        ):
+            return receipt["outcome"]
+    return None
+
+
+def fit(file: Path, folder: Path, recipe: Recipe) -> Outcome:
+    """The receipt is written last, so a star that has one is whole."""
+    from jaxrv.report import writer
+
+    started, fingerprint = time.monotonic(), _fingerprint(file, recipe)
+    try:
+        (folder / _RECEIPT).unlink(missing_ok=True)
+        model = jaxrv.read_model(recipe.config) if recipe.config else None
+        result = jaxrv.fit(
+            jaxrv.read(file, **recipe.reading),
+            model=model,
+            checkpoint=folder,
+            progress=False,
+            **recipe.fitting,
+        )
+        failures = writer.write_all(result, folder, recipe.report)
+        summary = result.summary()
+        outcome = {
+            "status": "converged" if summary["converged"] else "not converged",
+            "reason": " ".join(summary["warnings"] + failures),
+            "seconds": round(time.monotonic() - started, 2),
+        }
+        write_text(folder / _RECEIPT, json.dumps({"fingerprint": fingerprint, "outcome": outcome}))
+    except InputError as error:
+        return failure(str(error).removeprefix(f"{file}: "))
+    except Exception as error:
+        return failure(f"{type(error).__name__}: {error}")
+    return outcome
