@@ -121,7 +121,7 @@ def autocorrelation(result: Result, names: Names = None, figure: Figure | None =
     figure = style.sized(figure, 3.2)
     axes, thin = figure.subplots(), result._record.settings["thin"]
     curves = {
-        label: correlations.autocorrelation(x)[:40]
+        label: correlations.autocorrelation(x[..., None])[:40, 0]
         for label, x in _series(result, names, main_well=False).items()
     }
     for rank, label in enumerate(sorted(curves, key=lambda label: -curves[label].sum())):

@@ -69,18 +69,16 @@ def signals(problem: Problem, theta: Parameters) -> list[Signal]:
     fit = solver.solve(theta.take(np.newaxis))
     jacobian, residual, weight = solver.jacobian(fit)[0], fit.residual[0], fit.weight[0]
     curves = predict.planet_curves(fit.theta.take(0), problem.time)
-    scatter = float(
-        np.sqrt(problem.share.sum() / (problem.share / predict.variances(problem, theta.noise)).sum())
-    )
     found = []
     for slot, curve in enumerate(curves):
         others = np.delete(jacobian, slot + count * np.arange(5), axis=0)
         rest = linearised(solver, weight, residual + curve, others)
-        found.append(Signal(problem, theta, slot, curve, residual, weight, rest, scatter))
+        shape = outline(problem, theta, theta.period[slot], theta.k[slot], curve)
+        found.append(Signal(problem, theta, slot, curve, weight, rest, shape))
     return found
 
 
-def _calendar(signal: Signal) -> Iterator[str]:
+def _calendar(signal: Outline) -> Iterator[str]:
     """Tellurics, the barycentric correction, moonlight and the nightly routine give signals of a few m/s."""
     if signal.size > 4 * signal.scatter:
         return
@@ -100,11 +98,10 @@ def _calendar(signal: Signal) -> Iterator[str]:
             yield f"Its period is near {name}: a slow drift or a nightly error would appear there."
 
 
-def _echoes(signal: Signal) -> Iterator[str]:
+def _echoes(signal: Outline) -> Iterator[str]:
     """What a Keplerian leaves of a much stronger signal lies at that signal's harmonics and aliases."""
-    theta = signal.theta
-    for period in theta.period[theta.k > 4 * theta.k[signal.slot]]:
-        if period > signal.problem.baseline:
+    for period in signal.fitted.period[signal.fitted.k > 4 * signal.k]:
+        if period > signal.baseline:
             continue
         if any(signal.near(order / period, 0.01 * order / period) for order in (1, 2, 3, 4)):
             yield f"It is a harmonic of the stronger signal at {period:.5g} d, and may be what that orbit fails to fit."
@@ -162,7 +159,7 @@ def _few_points(signal: Signal) -> Iterator[str]:
 
 def _activity(signal: Signal) -> Iterator[str]:
     problem = signal.problem
-    if signal.size > 10 * signal.scatter:
+    if signal.outline.size > 10 * signal.outline.scatter:
         return
     for name, values in problem.rows.activity_indicators().items():
         known = np.isfinite(values)
@@ -193,7 +190,7 @@ def _activity(signal: Signal) -> Iterator[str]:
             yield f"Its period is near the star's rotation, {rotation:.3g} d, or a harmonic of it."
 
 
-def _slow_and_small(signal: Signal) -> Iterator[str]:
+def _slow_and_small(signal: Outline) -> Iterator[str]:
     """Magnetic cycles and zero-point drifts take years, and are about as large as the night-to-night jitter."""
     if signal.period > 1.5 * YEAR and signal.size < 2 * signal.scatter:
         yield (
@@ -202,8 +199,10 @@ def _slow_and_small(signal: Signal) -> Iterator[str]:
         )
 
 
-_TESTS = (_calendar, _echoes, _drift, _one_instrument, _few_points, _activity, _slow_and_small)
+def doubts_of_outline(signal: Outline) -> list[str]:
+    return [reason for test in (_calendar, _echoes, _slow_and_small) for reason in test(signal)]
 
 
 def doubts(signal: Signal) -> list[str]:
-    return [reason for test in _TESTS for reason in test(signal)]
+    tests = (_drift, _one_instrument, _few_points, _activity)
+    return doubts_of_outline(signal.outline) + [reason for test in tests for reason in test(signal)]
