@@ -22,7 +22,7 @@ from jaxrv.search.wells import find_wells
 
 R_HAT, DISAGREEMENT = 1.0095, 5.0  # the most that a converged fit may show
 _LEAST_DRAWS, _LEAST_CHAINS = 128, 64  # stored, for each chain and each ensemble
-_FAR_FROM_MIXED = 1.03
+_FAR_FROM_MIXED = 1.025
 _TYPICAL_DRAWS = 20_000
 
 
@@ -127,7 +127,7 @@ def _budget(context: Context, runner: Runner) -> int:
     walkers, ess = ENSEMBLES * len(runner.ensemble.position), context.settings.ess
     if runner.components is None:
         return int(40_000 * max(ess / 4000, 1))
-    usual = np.clip(3e7 / cost_per_draw(context.problem, runner.space.planets), 4000, 12_000)
+    usual = np.clip(3e7 / cost_per_draw(context.problem, runner.space.planets), 6000, 30_000)
     return int(usual * max(ess / 4000 * min(1, 2 * _LEAST_CHAINS / walkers), 1))
 
 

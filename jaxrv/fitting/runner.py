@@ -147,14 +147,24 @@ class Runner:
     def learn(self, traces: list[Trace], independent: float, split: bool) -> None:
         """Refit the mixture to traces that are worth `independent` draws."""
         assert self.components is not None
-        points = np.vstack([each.walkers.position[np.isfinite(each.walkers.log_prior)] for each in traces])
-        if len(points) == 0:
+        points = np.concatenate([each.walkers.position for each in traces]).reshape(
+            -1, len(self.space.active)
+        )
+        log_target = np.concatenate(
+            [each.walkers.log_prior + each.walkers.log_likelihood for each in traces]
+        ).ravel()
+        chosen = self.random.permutation(np.flatnonzero(np.isfinite(log_target)))[:_MOST_FITTED]
+        if len(chosen) == 0:
             return
-        points = points[self.random.permutation(len(points))[:_MOST_FITTED]][:, self.space.active]
-        independent = min(max(independent, 20), len(points))
+        points, log_target = points[chosen][:, self.space.active], log_target[chosen]
+        independent, emphasis = min(max(independent, 20), len(points)), None
         if split:
-            self.components = mixture_fit.split(self.components, points, independent)
-        self.components = mixture_fit.refit(self.components, points, independent)
+            stuck = mixture_fit.neglect(self.components, points, log_target)
+            emphasis = np.clip(stuck, 1, 100) ** 0.5  # covering too little costs more than covering too much
+            self.components = mixture_fit.rescue(
+                mixture_fit.split(self.components, points, independent), points, stuck
+            )
+        self.components = mixture_fit.refit(self.components, points, independent, emphasis=emphasis)
 
     def adapt(self, error: float, least_rounds: int, most_rounds: int) -> tuple[Evidence, list[Trace]]:
         """Sample and refit by turns, until the mixture stops improving and the evidence is good to `error`.

@@ -4,7 +4,7 @@ A planet's coordinates are its period, a disc for e and an angle, and up to two 
 
 | | period | disc | then |
 |---|---|---|---|
-| collapsed | logit of its place in the warp | radius^2 = -log(1 - e), mean anomaly | log of the scale of K |
+| collapsed | logit of its place in the warp | radius^2 = -log(1 - e), anomaly | log of the scale of K |
 | direct | the same | the same radius, omega | sqrt(K) (cos, sin) of the mean longitude; or K and the time |
 | the paper's | 2 pi / P | radius^2 = e, omega | as for direct |
 """
@@ -20,6 +20,7 @@ from jax import Array
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.space import KNOTS, Space
 from jaxrv.orbits.conventions import TURN, conjunction_anomaly, namespace, wrap
+from jaxrv.orbits.curve import host_basis
 
 _HIGHEST_E = 1 - 1e-7
 
@@ -57,13 +58,16 @@ def decode(space: Space, position: Array) -> tuple[Array, Array]:
     e, e_jacobian = (
         (-jnp.expm1(-square), math.log(2) - square) if layout.collapsed else (square, zero + math.log(2))
     )
-    k, k_jacobian, timing = zero, zero, angle
+    # The mean anomaly of an open orbit narrows into a funnel as the period grows. The eccentric anomaly does not.
+    bend = space.slow[:, None] * e * jax.lax.rsqrt(square + 1e-300)
+    e_jacobian += jnp.log(1 - bend * orbit[1])
+    k, k_jacobian, timing = zero, zero, angle - bend * orbit[2]
     if layout.direct_planets:
         timed = space.timed[:, None] > 0
         k, longitude = _polar(orbit[3], orbit[4])
         k, k_jacobian = jnp.where(timed, orbit[3], k), jnp.where(timed, 0, zero + math.log(2))
         timing = jnp.where(
-            timed, space.time_origin[:, None] + orbit[4], jnp.where(space.direct[:, None], longitude, angle)
+            timed, space.time_origin[:, None] + orbit[4], jnp.where(space.direct[:, None], longitude, timing)
         )
     omega = wrap(angle, space.omega_centre[:, None])
     linear = jnp.broadcast_to(space.linear_mean[:, None], (len(space.linear_mean), position.shape[1]))
@@ -101,6 +105,11 @@ def time_of_phase(draws: Parameters, conjunction: Any, near: Any) -> np.ndarray:
     return draws.period * wrap(anomaly, TURN * near / draws.period) / TURN
 
 
+def _eccentric_anomaly(mean: np.ndarray, e: np.ndarray) -> np.ndarray:
+    along, across = host_basis(mean / TURN, e)
+    return np.arctan2(-across * np.sqrt(1 - e * e), along)
+
+
 def encode(space: Space, draws: Parameters, random: np.random.Generator) -> np.ndarray:
     """Positions, as (draw, coordinate), for physical draws. Dummies and scales of K are drawn afresh."""
     layout, count, size = space.layout, draws.planets, len(draws.period)
@@ -121,7 +130,8 @@ def encode(space: Space, draws: Parameters, random: np.random.Generator) -> np.n
         radius = np.sqrt(-np.log1p(-e))
     else:
         used[:, 0], radius = TURN / draws.period, np.sqrt(e)
-    angle = np.where(direct, or_dummy(3, draws.omega, TURN), draws.phase)
+    anomaly = _eccentric_anomaly(draws.phase, e * space.slow[:count])
+    angle = np.where(direct, or_dummy(3, draws.omega, TURN), anomaly)
     used[:, 1], used[:, 2] = radius * np.cos(angle), radius * np.sin(angle)
     root_k, longitude = np.sqrt(or_dummy(1, draws.k)), draws.phase + draws.omega
     origin = space.time_origin[:count] - space.epoch

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -14,6 +15,8 @@ from jaxrv.model.parameters import Parameters
 from jaxrv.model.series import BLOCK, Series
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import basis
+
+Pair = tuple[Array, Array]
 
 
 def _curves(theta: Parameters, time: Array, dtype: DTypeLike | None) -> Array:
@@ -51,13 +54,13 @@ def _each_planet(
     time: Array,
     planets: Array,
     dtype: DTypeLike | None,
-    use: Callable[..., Array],
-    start: Array,
-) -> Array:
+    use: Callable[..., Any],
+    start: Any,
+) -> Any:
     """Fold `use` over the planets in use, giving it each one's basis curves as (row, walker)."""
     frequency, turns = 1 / theta.period, theta.phase / TURN
 
-    def add(slot: Array, total: Array) -> Array:
+    def add(slot: Array, total: Any) -> Any:
         curves = basis(time[:, None] * frequency[slot] + turns[slot], theta.e[slot], dtype)
         return use(total, slot, *(curve.astype(time.dtype) for curve in curves))
 
@@ -104,38 +107,59 @@ def normal_equations(
     if isinstance(noise, Correlated):
         return jax.vmap(lambda one: _correlated_equations(one, series, noise, dtype), -1, -1)(theta)
     slots, walkers = theta.period.shape
-    width = series.time.shape[1]
+    width, size = series.time.shape[1], len(series.centre) + 1
+    upper = np.triu_indices(size)
 
-    def store(curves: Array, slot: Array, along: Array, across: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(curves, jnp.stack([along, across]), slot, 1)
+    def store(curves: Pair, slot: Array, along: Array, across: Array) -> Pair:
+        # Apart: stacked, they cost half as much again.
+        put = lax.dynamic_update_index_in_dim
+        return put(curves[0], along, slot, 0), put(curves[1], across, slot, 0)
 
-    def add(block: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        products, log_variance, curves = carry
-        curves = _each_planet(theta, series.time[block], planets, dtype, store, curves)
-        shared = jnp.concatenate([series.design[block], series.rv[block][None]])
-        columns = jnp.concatenate([*curves, jnp.broadcast_to(shared[:, :, None], (*shared.shape, walkers))])
+    def add(block: Array, carry: tuple[list[Array], Array, Pair]) -> tuple[list[Array], Array, Pair]:
+        sums, log_variance, curves = carry
+        along, across = _each_planet(theta, series.time[block], planets, dtype, store, curves)
+        shared = jnp.concatenate([series.design[block], series.rv[block][None]])[:, :, None]
         share = series.share[block][:, None]
         variance = series.variance[block][:, None] + theta.noise[series.jitter_index[block]] ** 2
         weight = share / variance
         if isinstance(noise, StudentT):
-            residual = columns[-1] - sum(c * g for c, g in zip(columns[:-1], guess, strict=True))
+            residual = shared[-1] - sum(
+                c * g for c, g in zip([*along, *across, *shared[:-1]], guess, strict=True)
+            )
             weight *= jnp.where(jnp.isnan(residual), 1, noise.reweight(theta.noise, residual, variance))
-        white = lax.optimization_barrier(columns * jnp.sqrt(weight))
-        if width == BLOCK:
-            # Written out, this sum vectorises over walkers: twice as fast as a reduction or a batched product.
-            products = sum((white[:, None, row] * white[None, :, row] for row in range(BLOCK)), products)
-        else:
-            products += jnp.einsum("irw,jrw->ijw", white, white)
-        return products, log_variance + share * jnp.log(TURN * variance), curves
+        weight, among_shared = lax.optimization_barrier((weight, shared[upper[0]] * shared[upper[1]]))
+        first, second = lax.optimization_barrier((along * weight, across * weight))
+        pairs = [
+            (first, along),
+            (first, across),
+            (second, across),
+            (first, shared),
+            (second, shared),
+            (weight[None], among_shared),
+        ]
+        sums = [_add_products(total, *pair) for total, pair in zip(sums, pairs, strict=True)]
+        return sums, log_variance + share * jnp.log(TURN * variance), (along, across)
 
-    size = 2 * slots + len(series.centre) + 1
-    start = (
-        jnp.zeros((size, size, walkers)),
-        jnp.zeros((width, walkers)),
-        jnp.zeros((2, slots, width, walkers)),
-    )
-    products, log_variance, _ = lax.fori_loop(0, series.blocks, add, start)
-    return products, -log_variance.sum(0) / 2
+    shapes = [(slots, slots)] * 3 + [(slots, size)] * 2 + [(1, len(upper[0]))]
+    blank = jnp.zeros((slots, width, walkers))
+    start = [jnp.zeros((*shape, walkers)) for shape in shapes], blank[0], (blank, blank)
+    (aa, ab, bb, a_shared, b_shared, triangle), log_variance, _ = lax.fori_loop(0, series.blocks, add, start)
+    place = np.zeros((size, size), int)
+    place[upper] = place[upper[::-1]] = np.arange(len(upper[0]))
+    blocks = [
+        [aa, ab, a_shared],
+        [ab.swapaxes(0, 1), bb, b_shared],
+        [a_shared.swapaxes(0, 1), b_shared.swapaxes(0, 1), triangle[0, place]],
+    ]
+    return jnp.concatenate([jnp.concatenate(row, axis=1) for row in blocks]), -log_variance.sum(0) / 2
+
+
+def _add_products(total: Array, left: Array, right: Array) -> Array:
+    """Sum over rows, for (column, row, walker) arrays."""
+    if left.shape[1] != BLOCK:
+        return total + jnp.einsum("irw,jrw->ijw", left, right)
+    # Written out, the sum vectorises over walkers: twice as fast as a reduction or a batched product.
+    return sum((left[:, None, row] * right[None, :, row] for row in range(BLOCK)), total)
 
 
 def _correlated_equations(

@@ -60,6 +60,7 @@ class Space(NamedTuple):
     timed: Any  # 0 for no time, 1 for the conjunction, 2 for the periastron
     time_origin: Any  # where the coordinate of a planet's time is zero
     omega_centre: Any
+    slow: Any  # whether the angle of the disc is the eccentric anomaly, and not the mean one
     loose: Any  # whether the scale of K is a coordinate
     k_scale: Any  # that scale otherwise
     warp: Any  # log period at evenly spaced values of the logistic of its coordinate
@@ -198,6 +199,9 @@ def make_space(
         omega_centre=per_slot(
             [(o.omega.low + o.omega.high) / 2 if isinstance(o.omega, Prior) else 0 for o in orbits], 0.0
         ),
+        slow=per_slot(np.quantile(draws.period, 0.95, axis=0) > problem.baseline, False)
+        & ~direct
+        & by_field[2],
         loose=loose,
         k_scale=per_slot(3 * draws.k.max(0) + problem.scales.error, 0.0) * ~direct,
         warp=np.array(

@@ -105,6 +105,22 @@ def standings(
     return found
 
 
+def _hint(problem: Problem, levels: list[Level], best: Parameters) -> list[str]:
+    """Word of a further planet that is more likely than not, but too weak to be fitted."""
+    evidences = [level.evidence.value for level in levels]
+    probability = counting.count_probabilities(evidences, counting.assumed_planets(problem))[
+        best.planets + 1 :
+    ].sum()
+    if probability < 0.5:
+        return []
+    periods = levels[best.planets + 1].best.period
+    newest = periods[np.argmax(np.abs(np.log(periods[:, None] / best.period)).min(1, initial=99))]
+    return [
+        f"There is a hint of one more signal, perhaps near {newest:.4g} d, with a probability of only "
+        f"{probability:.2f}. --planets {best.planets + 1} fits it."
+    ]
+
+
 def search_warnings(context: Context, levels: list[Level], draws: Parameters, best: Parameters) -> list[str]:
     problem, settings, planets = context.problem, context.settings, best.planets
     warnings = []
@@ -117,6 +133,7 @@ def search_warnings(context: Context, levels: list[Level], draws: Parameters, be
         warnings.append(
             f"The search stopped at its limit of {planets} planets. Raise --max-planets to look for more."
         )
+    warnings += _hint(problem, levels, best)
     close = [
         i for i, level in enumerate(levels) if abs(level.evidence.value - levels[planets].evidence.value) < 10
     ]

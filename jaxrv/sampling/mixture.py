@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrv.sampling.moves import SPARE_UNIFORMS, Dice, Move, Proposal
 
 FREEDOM = 12
-CAPACITY = 16
+CAPACITY, _CHUNK = 32, 8  # components, and how many are evaluated at a time
 _CHOICES = SPARE_UNIFORMS - FREEDOM // 2  # uniforms left over once a chi-squared has been drawn
 
 
@@ -27,10 +27,19 @@ class Mixture(NamedTuple):
 
 def _components(mixture: Mixture, position: Array) -> tuple[Array, Array]:
     """Each component's weighted log-density and squared distance, as (component, walker)."""
-    offset = position.T[None] - mixture.mean[:, :, None]
-    white = mixture.whitener @ offset
-    # Sums written out along a short axis vectorise over walkers; XLA's reductions do not.
-    distance = sum((white[:, i] ** 2 for i in range(1, position.shape[1])), white[:, 0] ** 2)
+
+    def fill(index: Array, distance: Array) -> Array:
+        mean, whitener = (
+            lax.dynamic_slice_in_dim(each, index * _CHUNK, _CHUNK)
+            for each in (mixture.mean, mixture.whitener)
+        )
+        white = whitener @ (position.T[None] - mean[:, :, None])
+        # Sums written out along a short axis vectorise over walkers; XLA's reductions do not.
+        own = sum((white[:, i] ** 2 for i in range(1, position.shape[1])), white[:, 0] ** 2)
+        return lax.dynamic_update_slice_in_dim(distance, own, index * _CHUNK, 0)
+
+    chunks = (jnp.sum(mixture.weight > 0) + _CHUNK - 1) // _CHUNK
+    distance = lax.fori_loop(0, chunks, fill, jnp.zeros((CAPACITY, len(position)), position.dtype))
     falloff = (FREEDOM + mixture.dim) / 2 * jnp.log(1 + distance * (1 / FREEDOM))
     return mixture.log_height[:, None] - falloff, distance
 

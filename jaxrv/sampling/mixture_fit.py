@@ -8,6 +8,7 @@ import numpy as np
 from jaxrv.sampling.mixture import CAPACITY, FREEDOM, Mixture
 
 _LEAST_WEIGHT = 0.004  # keeps a minor well within reach of the jumps
+_STUCK, _HARMLESS = 10.0, 0.3  # steps, at one point and on average over all
 _GUARD_WEIGHT, _GUARD_WIDTH = 0.03, 1.8
 
 
@@ -43,8 +44,8 @@ def _log_heights(weight: np.ndarray, factor: np.ndarray) -> np.ndarray:
     return np.log(weight) + constant - np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(1)
 
 
-def _memberships(components: Components, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each component's share of each point, and their squared distances."""
+def _memberships(components: Components, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each component's share of each point, their squared distances, and the mixture's log-density."""
     factor = np.linalg.cholesky(components.scale)
     distance = np.empty((len(factor), len(points)))
     for row, mean, whitener in zip(distance, components.mean, np.linalg.inv(factor), strict=True):
@@ -52,11 +53,24 @@ def _memberships(components: Components, points: np.ndarray) -> tuple[np.ndarray
         np.einsum("ij,ij->i", white, white, out=row)
     falloff = (FREEDOM + points.shape[1]) / 2 * np.log1p(distance / FREEDOM)
     log_parts = _log_heights(components.weight, factor)[:, None] - falloff
-    parts = np.exp(log_parts - log_parts.max(0))
-    return parts / parts.sum(0), distance
+    top = log_parts.max(0)
+    parts = np.exp(log_parts - top)
+    return parts / parts.sum(0), distance, top + np.log(parts.sum(0))
 
 
-def refit(components: Components, points: np.ndarray, independent: float, passes: int = 3) -> Components:
+def neglect(components: Components, points: np.ndarray, log_target: np.ndarray) -> np.ndarray:
+    """The target over the mixture, with a median of 1: about how long a walker would be stuck at each point."""
+    ratio = log_target - _memberships(components, points)[2]
+    return np.exp(np.minimum(ratio - np.median(ratio), 50))
+
+
+def refit(
+    components: Components,
+    points: np.ndarray,
+    independent: float,
+    passes: int = 3,
+    emphasis: np.ndarray | None = None,
+) -> Components:
     """Move the components towards `points`, which are worth `independent` independent draws.
 
     Each keeps some of its old shape, so one that holds few points neither collapses nor is lost.
@@ -64,13 +78,15 @@ def refit(components: Components, points: np.ndarray, independent: float, passes
     old, dim = components, points.shape[1]
     inertia = (dim + 2) * len(points) / independent
     for _ in range(passes):
-        membership, distance = _memberships(components, points)
+        membership, distance, _ = _memberships(components, points)
+        if emphasis is not None:
+            membership *= emphasis / emphasis.mean()
         pull = membership * (FREEDOM + dim) / (FREEDOM + distance)
         total = pull.sum(1) + inertia
         mean = (pull @ points + inertia * old.mean) / total[:, None]
         scale = inertia * old.scale
         for k in range(len(mean)):
-            near = pull[k] > 1e-4
+            near = pull[k] > 1e-3
             offset = (points[near] - mean[k]) * np.sqrt(pull[k, near, None])
             scale[k] += offset.T @ offset
         weight = np.maximum(membership.mean(1), _LEAST_WEIGHT)
@@ -78,15 +94,32 @@ def refit(components: Components, points: np.ndarray, independent: float, passes
     return components
 
 
+def rescue(components: Components, points: np.ndarray, stuck: np.ndarray) -> Components:
+    """Add a component wherever walkers stick, given their `neglect`. The idlest ones make room."""
+    membership, distance, _ = _memberships(components, points)
+    harm, added = np.where(stuck > _STUCK, np.minimum(stuck, 300), 0), []
+    while harm.sum() > _HARMLESS * len(points) and len(added) < 4:
+        worst = np.searchsorted(np.cumsum(harm), harm.sum() / 2)
+        scale = components.scale[np.argmin(distance[:, worst])]
+        apart = (((points - points[worst]) @ np.linalg.inv(np.linalg.cholesky(scale)).T) ** 2).sum(1)
+        near = (apart < 3 * points.shape[1]) & (harm > 0)
+        added.append(
+            Components(np.array([max(near.mean(), _LEAST_WEIGHT)]), points[near].mean(0)[None], scale[None])
+        )
+        harm[near] = 0
+    kept = np.sort(np.argsort(-membership.mean(1))[: CAPACITY - 1 - len(added)])
+    return Components(*map(np.concatenate, zip(components.take(kept), *added, strict=True)))
+
+
 def split(components: Components, points: np.ndarray, independent: float) -> Components:
     """Halve the heaviest components that hold enough draws for two, along their most skewed direction."""
     dim = points.shape[1]
-    membership, _ = _memberships(components, points)
+    membership = _memberships(components, points)[0]
     share = membership.mean(1)
     heavy = [k for k in np.argsort(-share) if share[k] * independent > 2 * max(1.2 * dim**2, 60)]
     # Components that nothing visits give up their places when the mixture is full.
     idle = [k for k in np.argsort(share) if share[k] * len(points) < 1]
-    room = CAPACITY - 1 - len(share)
+    room = max(CAPACITY // 2 - len(share), 0)  # the rest is for `rescue`
     heavy = heavy[: room + len(idle)]
     parts = [components.take(np.setdiff1d(np.arange(len(share)), heavy + idle[: max(len(heavy) - room, 0)]))]
     for k in heavy:

@@ -9,6 +9,7 @@ from scipy.special import softmax
 from jaxrv.model.problem import Problem
 
 LOG_ODDS_PER_PLANET = math.log(0.5)  # before any data, each further planet is half as likely
+WORTH_FITTING = 0.9  # a less probable planet roams over all periods, and would only blur the others
 
 
 def assumed_planets(problem: Problem) -> int:
