@@ -15,6 +15,7 @@ _HOMES = {
     "Planet": "model.specification",
     "read_model": "model.config",
     "fit": "results.fit",
+    "evidences": "results.fit",
     "Result": "results.result",
     "load": "results.result",
     "solve_kepler": "orbits.kepler",

@@ -30,7 +30,6 @@ class Outcome(NamedTuple):
 
 
 def run(context: Context, checkpoint: Checkpoint, progress: Progress) -> tuple[list[Level], Outcome]:
-    _check_size(context)
     levels = search(context, checkpoint, progress)
     level = levels[_chosen(context, levels)]
     progress.sampling(0)
@@ -51,6 +50,7 @@ def run(context: Context, checkpoint: Checkpoint, progress: Progress) -> tuple[l
 
 def search(context: Context, checkpoint: Checkpoint, progress: Progress) -> list[Level]:
     """Add planets one at a time: up to the number asked for, or until one more is not supported."""
+    _check_size(context)
     problem, settings = context.problem, context.settings
     asked = settings.planets if isinstance(settings.planets, int) else None
     levels: list[Level] = []

@@ -19,6 +19,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
 from jaxrv.results.assembly import assemble
 from jaxrv.results.result import Result
+from jaxrv.sampling.evidence import Evidence
 
 
 def fit(
@@ -62,11 +63,7 @@ def fit(
         precision=precision,
         evidence_error=evidence_error,
     )
-    if not isinstance(data, RVData) or not isinstance(model, Model | None):
-        raise InputError(
-            "fit takes data from jaxrv.read or jaxrv.RVData, and a model from jaxrv.Model or jaxrv.read_model."
-        )
-    model = with_method(model or Model(), method)
+    model = _checked(data, model, method)
     stages = Checkpoint(Path(checkpoint) if checkpoint else None, fingerprint(data, model, settings))
     with runtime.numerics(), Progress(progress) as bar:
         context = Context.of(Problem(data, model), settings)
@@ -76,8 +73,22 @@ def fit(
     return result
 
 
-def with_method(model: Model, method: str) -> Model:
+def evidences(data: RVData, planets: int, *, model: Model | None = None, seed: int = 0, error: float = Settings.evidence_error) -> list[Evidence]:
+    """The natural-log evidence, as `value` and `error`, for each number of planets up to `planets`.
+
+    It is the search of `fit` without the final run. `error` is the error aimed at.
+    """
+    settings = Settings(planets=planets, seed=seed, evidence_error=error)
+    with runtime.numerics(), Progress(None) as bar:
+        context = Context.of(Problem(data, _checked(data, model, settings.method)), settings)
+        return [level.evidence for level in pipeline.search(context, Checkpoint(None, ""), bar)]
+
+
+def _checked(data: RVData, model: Model | None, method: str) -> Model:
     """With the choices that the model leaves to the method written in, so that they are stored."""
+    if not isinstance(data, RVData) or not isinstance(model, Model | None):
+        raise InputError("give data from jaxrv.read or jaxrv.RVData, and a model from jaxrv.Model or jaxrv.read_model.")
+    model = model or Model()
     nights = "independent" if model.covariance is not None else METHODS[method].nights
     return dataclasses.replace(
         model, preset=model.preset or METHODS[method].preset, nights=model.nights or nights

@@ -79,6 +79,7 @@ def _on_dask(jobs: Jobs, local: dict[str, dict[str, Any]], scheduler: str | None
                 n_workers=len(local),
                 threads_per_worker=1,
                 processes=False,
+                protocol="tcp://",
                 host=_LOOPBACK,
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},

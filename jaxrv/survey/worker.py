@@ -23,7 +23,7 @@ _idle: dict[str, list["Child"]] = {}
 class Child:
     def __init__(self, place: dict[str, Any]) -> None:
         environment = os.environ | {"MPLBACKEND": "agg"} | place.get("environment", {})
-        command = [sys.executable, "-m", __name__, json.dumps(place.get("cores"))]
+        command = [sys.executable, "-P", "-m", __name__, json.dumps(place.get("cores"))]
         self.process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment
         )

@@ -1,0 +1,68 @@
+"""Measure jaxrv on one problem, in a process of its own: ours.py JOB.json OUT.npz. See speed.py."""
+
+import json
+import resource
+import sys
+import time
+import timeit
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxrv
+from jaxrv import cache, runtime
+from jaxrv.fitting import production
+from jaxrv.fitting.levels import Context
+from jaxrv.model.likelihood import ensemble_log_likelihood
+
+
+def run_kernel(job):
+    result, repeats, walkers = jaxrv.load(job["result"]), 50, 128 if runtime.on_cpu() else 8192
+    mean = np.random.default_rng(0).uniform(0, 2 * np.pi, (len(job["eccentricities"]), 4096))
+    context = Context.of(result._problem, result._settings)
+
+    def solves(mean, e):
+        return jax.lax.map(lambda pair: jaxrv.solve_kepler(*pair), (mean, e))
+
+    def calls(theta, series):
+        def call(step):
+            return ensemble_log_likelihood(theta._replace(phase=theta.phase + step), series, 2, result._problem.noise)
+
+        return jax.lax.map(call, 1e-6 * np.arange(repeats))
+
+    def seconds(function, *arguments):
+        program, arguments = runtime.compiled(function), jax.device_put(arguments)
+        return min(timeit.repeat(lambda: program(*arguments).block_until_ready(), number=1, repeat=100))
+
+    # In blocks of 1024, as in the likelihood, so that the arrays stay in the cache.
+    blocks = np.tile(mean.reshape(-1, 1024), (4, 1)), np.tile(np.repeat(job["eccentricities"], 4), 4)
+    theta = jax.tree.map(np.transpose, result._some(walkers))
+    return {"solve": seconds(solves, *blocks) / blocks[0].size, "call": seconds(calls, theta, context.series) / (repeats * walkers)}
+
+
+def run_fit(job):
+    """One fit, with the time that its final run spends on sampling set apart."""
+    stored, spent, extend = jaxrv.load(job["result"]), [], production._extended
+
+    def timed(*arguments):
+        start = time.perf_counter()
+        chains, traces = extend(*arguments)
+        spent.append((time.perf_counter() - start, chains.steps))
+        return chains, traces
+
+    production._extended = timed
+    start = time.perf_counter()
+    result = jaxrv.fit(stored.data, len(stored.best["period"]), model=stored.model, **job["options"])
+    result.save("result")
+    total, sampling = time.perf_counter() - start, sum(seconds for seconds, _ in spent)
+    draws = {f"{name}{i + 1}": column.T for name in ("period", "k", "e", "offset", "jitter", *job["process"].values()) for i, column in enumerate(np.moveaxis(np.atleast_3d(result.posterior[name]), -1, 0))}
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return draws | {"seconds": sampling, "total": total, "steps": spent[-1][1], "memory": memory}
+
+
+if __name__ == "__main__":
+    cache.enable()
+    job = json.loads(Path(sys.argv[1]).read_text())
+    with runtime.numerics():
+        np.savez(sys.argv[2], **globals()[f"run_{job['peer']}"](job))

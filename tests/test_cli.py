@@ -1,0 +1,80 @@
+import json
+import os
+import shutil
+from pathlib import Path
+
+import common
+import numpy as np
+import pytest
+
+import jaxrv
+from jaxrv.cli.main import main
+from jaxrv.fitting import production
+
+
+@pytest.fixture
+def star(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    common.write(jaxrv.example(), "star.csv")
+
+
+def test_fit_then_all_that_follows_from_it(star, fitted, capsys):
+    assert main(["fit", "star.csv", "--star-mass", "1,0.05", "--no-report"]) == 0
+    out, err = capsys.readouterr()
+    assert out.startswith("star: 2 companions.") and "m/s" in err
+    assert sorted(os.listdir("star-fit")) == ["orbits.csv", "orbits.tex", "posterior.nc", "summary.json"]
+    assert json.loads(Path("star-fit/summary.json").read_text())["planets"] == fitted.summary()["planets"]
+    assert main(["report", "star-fit"]) == main(["limits", "star-fit", "--injections", "300"]) == 0
+    assert "M_Jup" in capsys.readouterr().out
+    assert main(["plan", "star-fit", "--start", "2027-01-01", "--end", "2027-01-20", "--json"]) == 0
+    assert all(each["date"].startswith("2027-01") for each in json.loads(capsys.readouterr().out)["times"])
+    assert {"report.html", "limits.png", "plan.png"} < set(os.listdir("star-fit"))
+
+
+def test_inspect(star, capsys):
+    assert main(["inspect", "star.csv", "--json", "--unit", "km/s"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (found["n_rows"], found["instruments"], found["unit"]) == (90, ["new", "old"], "km/s")
+    np.testing.assert_allclose(found["rv"], 1000 * jaxrv.example().rv)
+
+
+def test_status_3_still_writes(star, monkeypatch):
+    monkeypatch.setattr(production, "_budget", lambda *_: 1)
+    assert main(["fit", "star.csv", "--planets", "0", "--ess", "16380", "--no-report"]) == 3
+    assert not jaxrv.load("star-fit").summary()["converged"]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("fit absent.csv", "no such file"),
+        ("fit", "give a file"),
+        ("fit star.csv --ess 0", "ess must be"),
+        ("fit star.csv --config absent.toml", "cannot read"),
+        ("fit star.csv --out star.csv/below", "cannot write"),
+        ("inspect star.csv --rv-column rvv", "Did you mean 'rv'"),
+        ("report .", "no result"),
+        ("survey absent --out o", "not a folder"),
+        ("population . --of eccentricity", "no results"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(star, capsys, line, cause):
+    assert main(line.split()) == 2
+    out, err = capsys.readouterr()
+    assert not out and cause in err.splitlines()[-1] and os.listdir() == ["star.csv"]
+
+
+def test_a_damaged_cache_heals_and_an_unusable_one_is_passed_over(python, tmp_path):
+    def run():
+        script = "import jax; from jaxrv import cache; cache.enable(); jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)"
+        done = python("-c", f"{script}; import jaxrv; print(jaxrv.solve_kepler(1.0, 0.5))", JAXRV_CACHE=str(tmp_path / "cache"))
+        assert float(done.stdout) == pytest.approx(1.4987011) and "cache" not in done.stderr
+
+    run()
+    (entry,) = (tmp_path / "cache").glob("jit_solve_kepler*-cache")
+    entry.write_bytes(b"damaged")
+    run()
+    assert entry.stat().st_size > 100
+    shutil.rmtree(tmp_path / "cache")
+    (tmp_path / "cache").touch()
+    run()

@@ -1,0 +1,108 @@
+import common
+import numpy as np
+import pytest
+
+import jaxrv
+from jaxrv.data.example import ORBITS
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.problem import Problem
+from jaxrv.search import verdicts
+from jaxrv.search.periodogram import periodogram, residuals_of
+
+
+def star(orbits, count=60, seed=0, **options):
+    random = np.random.default_rng(seed)
+    return common.simulate(random, common.nights(random, count), orbits, **options)
+
+
+def assert_found(result, orbits):
+    summary = result.summary()
+    assert summary["converged"] and [each["verdict"] for each in summary["planets"]] == ["companion"] * len(orbits)
+    for planet, orbit in zip(summary["planets"], orbits, strict=True):
+        for name, truth in zip(("period", "k", "e"), orbit, strict=False):
+            assert abs(planet[name]["median"] - truth) < 2.2 * (planet[name]["upper"] - planet[name]["lower"]), name
+
+
+def test_the_example(fitted):
+    assert_found(fitted, ORBITS)
+
+
+@pytest.mark.parametrize(
+    ("orbits", "options"),
+    [
+        ([], {}),
+        ([(0.52, 8, 0.05, 1, 0)], {"offset": 30_000}),
+        ([(61, 90, 0.95, 5, 30)], {"count": 200}),
+        ([(200, 12_000, 0.4, 6.27, 0)], {"error": 30}),
+        ([(7, 1, 0.1, 1, 0)], {"error": 0.3, "jitter": 0.3}),
+        ([(50, 12, 0.1, 1, 0), (100.8, 40, 0.1, 3, 0)], {}),
+    ],
+    ids=["nothing", "half a day", "eccentric", "binary", "1 m/s", "2:1 pair"],
+)
+def test_blind(orbits, options):
+    assert_found(jaxrv.fit(star(orbits, **options)), orbits)
+
+
+def test_an_open_orbit_is_called_open():
+    (planet,) = jaxrv.fit(star([(2500, 200, 0.2, 1, 2460400)]), 1, ess=1000).summary()["planets"]
+    assert planet["open"] and "open" in planet["reasons"][-1] and planet["period"]["upper"] > 2000
+
+
+def test_too_few_points_is_an_answer():
+    summary = jaxrv.fit(star([(20, 4, 0, 0, 0)], count=9), ess=500).summary()
+    (planet,) = summary["planets"]
+    assert planet["verdict"] == "doubtful" and any("Too few points" in text for text in summary["warnings"])
+
+
+def test_many_exposures_are_not_many_nights():
+    nightly, random = star([], count=30, jitter=5), np.random.default_rng(1)
+    time = np.repeat(nightly.time, 20) + np.tile(np.arange(20) / 100, 30)
+    summary = jaxrv.fit(jaxrv.RVData(time, np.repeat(nightly.rv, 20) + random.normal(size=600), np.ones(600))).summary()
+    assert not summary["planets"] and "count as 30" in " ".join(summary["notes"])
+
+
+def doubts(data, *orbits):
+    problem = Problem(data, jaxrv.Model())
+    period, k, e, omega, periastron = np.transpose(orbits)
+    count = len(data.instruments)
+    theta = Parameters(period, k, e, omega, 2 * np.pi * (problem.epoch - periastron) / period, np.zeros(count), np.ones(count))
+    return " ".join(verdicts.doubts(verdicts.signals(problem, theta)[-1]))
+
+
+ORDINARY, STRONG = (23.0, 4.0, 0.01, 0.0, 0.0), (80.0, 100.0, 0.3, 0.0, 0.0)
+
+
+@pytest.mark.parametrize(
+    ("period", "words"), [(365, "a year"), (182, "half a year"), (29.5, "lunar"), (1.003, "a day"), (80 / 3, "harmonic")]
+)
+def test_suspect_periods(period, words):
+    orbit = (period, *ORDINARY[1:])
+    assert words in doubts(star([STRONG, orbit], 120), STRONG, orbit)
+
+
+def test_suspect_behaviour():
+    noise = star([], 120)
+    curve, late, odd = common.velocity(noise.time, *ORDINARY), np.arange(120) >= 60, np.arange(120) % 2
+
+    def judged(signal, **extras):
+        return doubts(jaxrv.RVData(noise.time, noise.rv + signal, noise.error, **extras), ORDINARY)
+
+    assert judged(curve) == judged(curve, indicators={"fwhm": np.roll(noise.rv, 7)}) == ""
+    assert "drifts" in judged(2 * curve * late)
+    assert "Only 1 sees" in judged(2 * curve * odd, instrument=odd)
+    assert "few points" in judged(30 * (curve >= np.sort(curve)[-2]))
+    assert "fwhm" in judged(curve, indicators={"fwhm": curve + np.roll(noise.rv, 7)})
+
+
+def test_the_periodogram_refits_offsets_like_least_squares():
+    data = jaxrv.example()
+    problem, none = Problem(data, jaxrv.Model(jitter=2)), np.empty(0)
+    left = residuals_of(problem, Parameters(*[none] * 5, np.zeros(2), np.full(2, 2.0)))
+    scan, sd = periodogram(problem, left, problem.blind.period), np.hypot(data.error, 2)
+
+    def misfit(*columns):
+        return np.linalg.lstsq(np.transpose([*problem.members, *columns]) / sd[:, None], data.rv / sd)[1][0] / 2
+
+    for index in (scan.gain.argmax(), 777, 15_000):
+        angle = 2 * np.pi * scan.frequency[index] * data.time
+        assert scan.gain[index] == pytest.approx(misfit() - misfit(np.cos(angle), np.sin(angle)), rel=2e-3)

@@ -1,0 +1,77 @@
+"""The examples and the manual's code run."""
+
+import contextlib
+import json
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import common
+import jax
+import pytest
+
+import jaxrv
+from jaxrv.cli.options import parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    common.write(jaxrv.example(), "star.csv")
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
+@pytest.mark.parametrize(
+    ("example", "words"),
+    [("arviz_diagnostics", "elpd"), ("any_density", "lifetime 2."), ("gradients", "period"), ("hierarchical", "Mean eccentricity 0.")],
+)
+def test_examples(example, words, capsys):
+    runpy.run_path(ROOT / f"examples/{example}.py", run_name="__main__")
+    assert words in capsys.readouterr().out
+
+
+def test_the_notebook():
+    cells = json.loads((ROOT / "examples/quickstart.ipynb").read_text())["cells"]
+    exec("\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"), {})
+    assert len(jaxrv.load("example-fit").summary()["planets"]) == 2
+
+
+def test_the_paper_is_reproduced(real_data, monkeypatch, capsys):
+    files = [str(real_data / "paper" / name) for name in ("hip36616.txt", "hip88048.vels")]
+    monkeypatch.setattr("sys.argv", ["", *files, "--method", "auto", "--steps", "256"])
+    runpy.run_path(ROOT / "examples/reproduce_hou2012.py", run_name="__main__")
+    assert capsys.readouterr().out.count("per likelihood call") == 2 and len(list(Path("hou2012").glob("*.png"))) == 13
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_pages(page):
+    text, names = page.read_text(), {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
+        if language == "python":
+            exec(code, names)
+        elif language == "toml":
+            Path("model.toml").write_text(code)
+            assert isinstance(jaxrv.read_model("model.toml"), jaxrv.Model)
+        for line in re.findall(r"^jaxrv (.*)", code, re.M) if language == "sh" else ():
+            assert parser().parse_args(shlex.split(line, comments=True)).command
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_the_api_page_lists_the_whole_public_surface():
+    text = (ROOT / "docs/api.md").read_text()
+    for module in (jaxrv, jaxrv.plots, jaxrv.population, jaxrv.priors):
+        assert [name for name in module.__all__ if getattr(module, name) and not re.search(rf"`(\w+\.)*{name}\b", text)] == []
+
+
+def test_the_examples_in_help_parse(capsys):
+    for command in ("fit", "inspect", "report", "survey", "population", "limits", "plan"):
+        with contextlib.suppress(SystemExit):
+            parser().parse_args([command, "--help"])
+        examples = capsys.readouterr().out.split("examples:\n")[1].splitlines()
+        assert {parser().parse_args(line.split()[1:]).command for line in examples} == {command}

@@ -1,0 +1,144 @@
+import json
+
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, stats
+
+import jaxrv
+from jaxrv import priors
+from jaxrv.data.nights import group_visits
+from jaxrv.fitting.levels import Context
+from jaxrv.fitting.settings import Settings
+from jaxrv.model.config import model_from, plain
+from jaxrv.model.coordinates import decode, encode
+from jaxrv.model.likelihood import ensemble_log_likelihood, log_likelihood
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.posterior import evaluate, log_posterior
+from jaxrv.model.problem import Problem
+from jaxrv.model.series import pack
+
+FAMILIES = [
+    priors.Uniform(-1, 3),
+    priors.LogUniform(0.5, 40),
+    priors.ModifiedJeffreys(2, 50),
+    priors.Normal(1, 2, low=4, high=9),
+    priors.KIPPING_2013,
+    priors.Rayleigh(0.2, high=1),
+    priors.Custom(lambda x: -jnp.abs(x - 1), 0, 4),
+]
+DATA = jaxrv.example()
+NOISES = {"gaussian": [], "student-t": [4.0], "quasi-periodic": [3.0, 20.0, 50.0, 0.5], "rotation": [3.0, 20.0, 50.0, 0.3]}
+
+
+def near_truth(own=(), count=16):
+    truth = ([18.3, 4000], [9, 24], [0.1, 0.6], [1, -2], [0.3, 2], [-12, 5], [*own, 2, 3])
+    random = np.random.default_rng(0)
+    return Parameters(*(np.array(x) * random.uniform(0.95, 1.05, (count, len(x))) for x in truth))
+
+
+@given(st.sampled_from(FAMILIES), st.floats(0.01, 1))
+def test_priors_are_normalised_and_quantiles_invert_them(prior, share):
+    area, _ = integrate.quad(lambda x: np.exp(prior.log_density(x)), prior.low, prior.quantile(share))
+    assert area == pytest.approx(share, abs=1e-4)
+    assert prior.log_density(prior.high + 1.0) == -np.inf
+
+
+def plain_log_likelihood(problem, theta, noise):
+    orbits = zip(*theta[:4], problem.epoch - theta.period * theta.phase / (2 * np.pi), strict=True)
+    residual = DATA.rv - sum(common.velocity(DATA.time, *orbit) for orbit in orbits) - theta.linear[DATA.instrument_index]
+    sd, gap = np.hypot(DATA.error, theta.noise[-2:][DATA.instrument_index]), np.abs(DATA.time[:, None] - DATA.time)
+    if noise == "student-t":
+        return stats.t.logpdf(residual, theta.noise[0], scale=sd).sum()
+    kernel = 0
+    if noise != "gaussian":
+        amplitude, rotation, decay, last = theta.noise[:4]
+        turn = 2 * np.pi * gap / rotation
+        first, second = (np.exp(-gap / decay) * (np.cos(n * turn) + np.sin(n * turn) * rotation / (2 * np.pi * n * decay)) for n in (1, 2))
+        periodic = np.exp(-((gap / decay) ** 2) - np.sin(turn / 2) ** 2 / (2 * last**2))
+        kernel = amplitude**2 * ((1 - last) * first + last * second if noise == "rotation" else periodic)
+    return stats.multivariate_normal.logpdf(residual, cov=kernel + np.diag(sd**2))
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_every_layout_and_precision_equals_the_plain_likelihood(float64, noise):
+    problem, draws = Problem(DATA, jaxrv.Model(noise=noise)), near_truth(NOISES[noise])
+    expected = [plain_log_likelihood(problem, draws.take(i), noise) for i in range(16)]
+    padded = draws._replace(linear=np.pad(draws.linear, [(0, 0), (0, len(pack(problem, False).centre) - 2)]))
+    theta = jax.tree.map(np.transpose, padded)
+    for broadcast, dtype, tolerance in ((False, None, 1e-9), (True, None, 1e-9), (True, "float32", 1e-5)):
+        found = jax.jit(ensemble_log_likelihood, static_argnums=(3, 4))(theta, pack(problem, broadcast), 2, problem.noise, dtype)
+        np.testing.assert_allclose(found, expected, rtol=tolerance)
+
+
+@pytest.mark.parametrize("broadcast", [False, True])
+def test_collapsed_draws_carry_their_true_likelihood(float64, broadcast):
+    context, draws = Context.of(Problem(DATA, jaxrv.Model()), Settings()), near_truth()
+    space = context.space(draws, draws.take(0))._replace(series=pack(context.problem, broadcast))
+    drawn = jax.jit(evaluate)(space, jax.random.key(0), encode(space, draws, context.random())).blob
+    np.testing.assert_allclose(drawn.parameters.phase, draws.phase, atol=1e-9)
+    one = jax.jit(log_likelihood, static_argnums=2)(drawn.parameters.take(3), pack(context.problem, True), context.problem.noise)
+    assert drawn.log_likelihood[3] == pytest.approx(one, rel=1e-9)
+
+
+@pytest.mark.parametrize(("collapsed", "rows"), [(True, [0, 1, 4, 5, 8, 9, 14, 15]), (False, [*range(12), 14, 15])])
+def test_jacobians_equal_automatic_ones(float64, collapsed, rows):
+    context, draws = Context.of(Problem(DATA, jaxrv.Model()), Settings()), near_truth()
+    space = context.space(draws, draws.take(0), collapsed)
+    position = encode(space, draws, context.random())[0]
+    matrix, stated = jax.jit(jax.jacfwd(lambda x: decode(space, x[:, None]), has_aux=True))(position)
+    used = matrix[np.array(rows), 0][:, space.active]
+    assert stated[np.array(rows)].sum() == pytest.approx(np.linalg.slogdet(used)[1], abs=1e-6)
+
+
+def test_gradient_is_finite_on_a_circular_orbit(float64):
+    context, draws = Context.of(Problem(DATA, jaxrv.Model()), Settings()), near_truth()
+    space = context.space(draws, draws.take(0), False)._replace(series=pack(context.problem, True))
+    position = encode(space, draws._replace(e=0 * draws.e), context.random())[0]
+    value, gradient = jax.jit(jax.value_and_grad(log_posterior, 1))(space, position)
+    assert np.isfinite(value) and np.isfinite(gradient).all() and np.abs(gradient).max() > 0
+
+
+@given(st.lists(st.floats(0, 5), min_size=1, max_size=30))
+def test_a_night_counts_once_and_keeps_its_mean(times):
+    data = jaxrv.RVData(times, np.sin(times), 1 + np.array(times))
+    visits = group_visits(data, True, True)
+    assert visits.share.sum() == pytest.approx(visits.night.max() + 1) and visits.share.sum() <= 11 + 1e-9
+    assert np.average(visits.data.rv, weights=visits.data.error**-2) == pytest.approx(np.average(data.rv, weights=data.error**-2))
+
+
+def test_config_round_trips(tmp_path):
+    (tmp_path / "own.py").write_text("def falling(x):\n    return -x\n")
+    (tmp_path / "m.toml").write_text(
+        'trend = 1\n[jitter]\nnew = [0, 5]\n[search]\ne = "kipping2013"\n[[planets]]\nperiod = 18.3\ne = 0\n'
+        'k = {prior = "custom", function = "own.py:falling", low = 0, high = 20}\n'
+    )
+    model = jaxrv.read_model(tmp_path / "m.toml")
+    problem = Problem(DATA, model_from(json.loads(json.dumps(plain(model)))))
+    assert (problem.known[0].period, problem.blind.e, problem.noise_priors[0].high) == (18.3, priors.KIPPING_2013, 5)
+    assert problem.known[0].k.quantile(0.5) == pytest.approx(np.log(2), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("trned = 1", "Did you mean 'trend'"),
+        ("[search]\nperoid = [1, 2]", "Did you mean 'period'"),
+        ('[search]\ne = {prior = "betta", a = 1, b = 2}', "Did you mean 'beta'"),
+        ('[search]\nk = {prior = "normal", mean = 1}', "needs sd"),
+        ("[search]\nperiod = [9, 2]", "must be below"),
+        ("[[planets]]\ne = 1.5", "cannot be fixed"),
+        ("[jitter]\nneww = 1", "Did you mean 'new'"),
+        ('indicators = ["fwhm"]', "unknown indicator"),
+        ("[[planets]]\nperiod = 3\nt_conjunction = 1000.0", "data's system"),
+        ("trend = ", "not valid TOML"),
+    ],
+)
+def test_bad_models(tmp_path, text, cause):
+    (tmp_path / "m.toml").write_text(text)
+    with pytest.raises(jaxrv.InputError, match=cause):
+        Problem(DATA, jaxrv.read_model(tmp_path / "m.toml"))

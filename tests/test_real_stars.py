@@ -1,0 +1,58 @@
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reproduce_hou2012 import compare
+
+import jaxrv
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def test_every_format_is_read_as_described(real_data):
+    with (real_data / "formats/expected.csv").open() as stream:
+        rows = list(csv.DictReader(stream))
+    assert len(rows) == 25
+    for row in rows:
+        data = jaxrv.read(real_data / "formats" / row["file"])
+        expected = [float(row[name]) for name in ("n_rows", "n_instruments", "first_time", "first_rv_ms", "first_err_ms")]
+        assert [len(data), len(data.instruments), data.time[0], data.rv[0], data.error[0]] == pytest.approx(expected, abs=1e-5), row["file"]
+        assert data.unit == row["velocity_unit_in_file"]
+
+
+@pytest.mark.parametrize(
+    ("star", "files", "options"),
+    [
+        ("HIP 36616", "hip36616*", {}),
+        ("HIP 88048", "hip88048.vels", {}),
+        ("HIP 88048", "hip88048.vels", {"method": "hou2012", "walkers": 200}),
+    ],
+)
+def test_the_papers_stars(real_data, star, files, options):
+    result = jaxrv.fit(jaxrv.read(*real_data.glob(f"paper/{files}")), 2, **options)
+    assert result.summary()["converged"]
+    assert max(abs(ours - theirs) / sigma for _, ours, _, theirs, sigma in compare(star, result)) < 3
+
+
+@pytest.mark.parametrize(
+    ("files", "periods"),
+    [
+        ("paper/hip88048*", [530.0, 3185]),
+        ("classics/51Peg.csv", [4.2308]),
+        ("classics/HD80606.csv", [111.437]),
+        ("classics/HD20782.csv", [597.06]),
+        ("classics/HD45364.csv", [226.9, 342.9]),
+    ],
+)
+def test_published_planets_are_claimed(real_data, files, periods):
+    planets = jaxrv.fit(jaxrv.read(sorted(real_data.glob(files))), len(periods)).summary()["planets"]
+    np.testing.assert_allclose([each["period"]["median"] for each in planets], periods, rtol=0.01)
+    assert {each["verdict"] for each in planets} == {"companion"}
+
+
+def test_evidence_challenge(real_data, python):
+    done = python(EXAMPLES / "evidence_challenge.py", real_data / "eprv3/rvs_0003.txt", "--bounds", real_data / "eprv3/prior_bounds_0003.txt")
+    found = np.array(list(json.loads(done.stdout.splitlines()[-1]).values()))[:, 0]
+    assert (np.abs(found - [-169.645, -161.849, -156.16, -157.686]) < [0.02, 0.05, 0.3, 0.3]).all()  # Nelson et al. 2020

@@ -1,0 +1,119 @@
+import json
+import shutil
+from pathlib import Path
+
+import arviz
+import h5py
+import numpy as np
+import pytest
+
+import jaxrv
+from jaxrv.fitting import levels, pipeline, production
+from jaxrv.results import storage
+from jaxrv.results.tables import rounded
+
+FORMAT_1 = Path(__file__).parent / "fixtures/format1"
+
+
+def test_arviz_opens_it_and_agrees(fitted, tmp_path):
+    fitted.save(tmp_path)
+    stored = arviz.from_netcdf(str(tmp_path / "posterior.nc"))
+    assert stored.posterior["period"].dims == ("chain", "draw", "planet")
+    assert list(stored.posterior["jitter"].instrument) == ["new", "old"]
+    table = arviz.summary(stored, round_to="none")
+    assert table["r_hat"].max() <= 1.01 and table["ess_bulk"].min() > 4000
+    loo = arviz.loo(fitted.to_arviz(log_likelihood=True))
+    assert 10 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 20  # 14 parameters
+
+
+def test_a_result_round_trips_and_goes_on(fitted, tmp_path):
+    fitted.save(tmp_path)
+    loaded = jaxrv.load(tmp_path)
+    assert loaded.summary() == fitted.summary() == json.loads((tmp_path / "summary.json").read_text())
+    np.testing.assert_array_equal(loaded.predict([2461500.0]), fitted.predict([2461500.0]))
+    longer = loaded.sample_more(30_000)
+    assert longer.summary()["min_ess"] >= 30_000
+    assert longer.summary()["planets"][0]["k"] == pytest.approx(fitted.summary()["planets"][0]["k"], abs=0.05)
+
+
+def test_format_1_opens_whole():
+    result = jaxrv.load(FORMAT_1)
+    assert result.summary() == json.loads((FORMAT_1 / "summary.json").read_text())
+    assert result.model.trend == 1 and result.model.search.e == jaxrv.priors.KIPPING_2013
+    seen = result.data.rv - result.best["offset"][result.data.instrument_index]
+    assert np.std(seen - result.predict(result.data.time).mean(0)) < 4
+    assert len(result.plot().axes) == 4
+
+
+def test_damaged_and_newer_files_are_refused(tmp_path):
+    shutil.copytree(FORMAT_1, tmp_path, dirs_exist_ok=True)
+    path = tmp_path / "posterior.nc"
+    whole = path.read_bytes()
+    at = whole.index(jaxrv.load(path).posterior["k"].tobytes()[:16])
+    for content in (b"", whole[:5000], whole[:at] + b"flipped!" + whole[at + 8 :]):
+        path.write_bytes(content)
+        with pytest.raises(jaxrv.InputError, match="damaged"):
+            jaxrv.load(tmp_path)
+    path.write_bytes(whole)
+    with h5py.File(path, "r+") as file:
+        file["posterior"].attrs["format"] = 2
+    with pytest.raises(jaxrv.InputError, match="Upgrade"):
+        jaxrv.load(tmp_path)
+
+
+def interrupt(*_):
+    raise KeyboardInterrupt
+
+
+def test_a_failed_write_leaves_the_old_result(fitted, tmp_path, monkeypatch):
+    shutil.copytree(FORMAT_1, tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr(storage, "attributes", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        fitted.save(tmp_path)
+    assert {p.name: p.read_bytes() for p in tmp_path.iterdir()} == {p.name: p.read_bytes() for p in FORMAT_1.iterdir()}
+
+
+def test_an_interrupted_fit_resumes_to_the_same_bits(fitted, tmp_path, monkeypatch):
+    def fit():
+        return jaxrv.fit(jaxrv.example(), star_mass=(1.0, 0.05), checkpoint=tmp_path)
+
+    monkeypatch.setattr(pipeline, "explore", lambda context, below: interrupt() if below and below.best.planets else levels.explore(context, below))
+    with pytest.raises(KeyboardInterrupt):
+        fit()
+    monkeypatch.setattr(pipeline, "explore", lambda context, below: levels.explore(context, below) if below and below.best.planets else pytest.fail("redone"))
+    np.testing.assert_array_equal(fit().posterior["k"], fitted.posterior["k"])
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_unconverged_fit_keeps_its_draws_and_says_what_to_try(monkeypatch):
+    monkeypatch.setattr(production, "_budget", lambda *_: 1)
+    result = jaxrv.fit(jaxrv.example(), 2, ess=16_000)
+    assert not result.summary()["converged"] and result.posterior["k"].size
+    assert "Not converged: for " in result.summary()["warnings"][0] and "--ess" in result.summary()["warnings"][0]
+
+
+def test_the_best_fit_beats_every_draw(fitted):
+    from jaxrv.model.predict import pointwise_log_likelihood
+
+    ours, theirs = (pointwise_log_likelihood(fitted._problem, x).sum(1) for x in (fitted._best.take(None), fitted._some(2000)))
+    assert ours > theirs.max()
+
+
+def test_the_stars_error_reaches_the_masses(fitted):
+    size = fitted.summary()["planets"][0]["a"]
+    assert size["median"] == pytest.approx((18.3 / 365.25) ** (2 / 3), rel=2e-3)
+    assert (size["upper"] - size["lower"]) / 2 / size["median"] == pytest.approx(0.05 / 3, rel=0.05)
+
+
+def test_rounding_follows_the_errors():
+    assert rounded({"median": 529.9973, "lower": 529.8641, "upper": 530.131}) == ("530.00", "0.13", "0.13")
+    assert rounded({"median": 11679.0, "lower": 11440.0, "upper": 12101.0}) == ("11680", "420", "240")
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"planets": 3}, "too few rows"), ({"planets": 99}, "from 0 to 12"), ({"method": "hou"}, "unknown method"), ({"star_mass": -1}, "above 0")],
+)
+def test_bad_settings(options, cause):
+    with pytest.raises(jaxrv.InputError, match=cause):
+        jaxrv.fit(jaxrv.example()[:12], **options)

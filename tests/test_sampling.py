@@ -1,0 +1,112 @@
+import arviz
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import signal
+
+import jaxrv
+from jaxrv.sampling import chain, moves
+from jaxrv.sampling.annealing import cooling
+from jaxrv.sampling.clustering import cluster
+from jaxrv.sampling.diagnostics import diagnose
+from jaxrv.sampling.evidence import importance_evidence
+from jaxrv.sampling.metropolis import metropolis
+
+pytestmark = pytest.mark.usefixtures("float64")
+MOVES, DIM, KEY = ("stretch", "differential", "mixture"), 10, jax.random.key(0)
+SHEAR = np.random.default_rng(0).normal(size=(DIM, DIM)) * np.geomspace(0.1, 10, DIM)
+START = np.random.default_rng(1).normal(size=(64, DIM))
+
+
+def gumbel(x):
+    return -jnp.sum(x + jnp.exp(-x))
+
+
+def sheared(y):
+    return gumbel(np.linalg.inv(SHEAR) @ (y - 3))
+
+
+def worst_error(draws):
+    """Of the Gumbel's mean and variance, in Monte Carlo errors."""
+    moments = np.concatenate([draws - np.euler_gamma, (draws - np.euler_gamma) ** 2 - np.pi**2 / 6], axis=-1)
+    effective = moments[..., 0].size / jaxrv.autocorrelation_time(moments)
+    return np.max(np.abs(moments.mean((0, 1))) / moments.std((0, 1)) * np.sqrt(effective))
+
+
+@pytest.mark.parametrize("move", MOVES)
+def test_recovers_a_skewed_target(move):
+    assert worst_error(jaxrv.sample(KEY, gumbel, START, 2500, move=move, thin=8).positions[300:]) < 4
+
+
+def test_a_stretch_move_with_the_wrong_power_fails(monkeypatch):
+    monkeypatch.setitem(chain._LOCAL_MOVES, "stretch", lambda dim: moves.stretch(dim + 1))
+    assert worst_error(jaxrv.sample(KEY, lambda x: gumbel(x), START, 2500, thin=8).positions[300:]) > 6
+
+
+@pytest.mark.parametrize("move", MOVES)
+def test_is_affine_invariant(move, monkeypatch):
+    monkeypatch.setattr(chain, "_WARM_UP_STEPS", 30)  # rounding errors grow along a chain
+    start = np.random.default_rng(2).normal(size=(400, DIM))
+    plain = jaxrv.sample(KEY, gumbel, start, 30, move=move).positions
+    moved = jaxrv.sample(KEY, sheared, start @ SHEAR.T + 3, 30, move=move).positions
+    assert plain.shape == (30, 400, DIM) and np.abs(plain[-1] - start).mean() > 0.1
+    np.testing.assert_allclose(moved, plain @ SHEAR.T + 3, atol=1e-4)
+
+
+def test_metropolis_is_tuned_and_right():
+    run = metropolis(KEY, jax.vmap(gumbel), jnp.array(START), 2000)
+    assert worst_error(np.asarray(run.positions)) < 4
+    np.testing.assert_allclose(run.acceptance, 0.4, atol=0.04)
+
+
+@pytest.mark.parametrize(
+    ("density", "walkers", "cause"),
+    [
+        (gumbel, START[:10], "too few walkers"),
+        (gumbel, START[:63], "odd"),
+        (gumbel, np.ones((64, 3)), "degenerate"),
+        (gumbel, START[:, [0, 0, 1]], "degenerate"),
+        (lambda x: jnp.log(x[0]), START, "NaN"),
+        (lambda x: x, START, "one number"),
+    ],
+)
+def test_bad_starts(density, walkers, cause):
+    with pytest.raises(jaxrv.InputError, match=cause):
+        jaxrv.sample(KEY, density, walkers, 10)
+
+
+def autoregression(memory):
+    return signal.lfilter([1], [1, -memory], np.random.default_rng(0).normal(size=(4200, 32)), axis=0)[200:]
+
+
+def test_autocorrelation_of_an_autoregression():
+    series = autoregression(0.8)[..., None]
+    np.testing.assert_allclose(jaxrv.autocorrelation(series)[:4, 0], 0.8 ** np.arange(4), atol=0.01)
+    assert jaxrv.autocorrelation_time(series) == pytest.approx(9, rel=0.08)
+
+
+def test_diagnostics_equal_arviz_and_catch_ensembles_that_differ():
+    series = autoregression(0.9)
+    ours, theirs = diagnose(series), arviz.summary(arviz.convert_to_dataset({"x": series.T}), round_to="none").iloc[0]
+    assert ours[:2] == pytest.approx((theirs["ess_bulk"], theirs["ess_tail"]), rel=0.03)
+    assert ours.r_hat == pytest.approx(theirs["r_hat"], abs=2e-4) and ours.disagreement < 4
+    assert diagnose(series + 0.6 * (np.arange(32) < 16)).disagreement > 5
+
+
+def test_cooling_is_the_papers():
+    np.testing.assert_allclose(1 / cooling(91, 10, geometric=False), np.arange(91, 0, -10), rtol=1e-6)
+
+
+def test_clustering_refills_the_poor_well_from_the_good():
+    cost = np.random.default_rng(0).normal(size=100) + 300 * (np.arange(100) % 4 == 0)
+    source = np.asarray(cluster(cost, 2.0, 15.0))
+    np.testing.assert_array_equal(source == np.arange(100), cost < 100)
+    assert cost[source].max() < 100
+
+
+def test_evidence_error_matches_the_scatter():
+    x = 1.5 * np.random.default_rng(0).normal(size=(200, 1000))
+    value, error, _ = np.transpose([importance_evidence(np.log(1.5) - row**2 / 2 + row**2 / 4.5) for row in x])
+    assert abs(value.mean()) < 4 * error.mean() / np.sqrt(200)
+    assert value.std() == pytest.approx(error.mean(), rel=0.2)

@@ -1,0 +1,99 @@
+import csv
+import importlib.util
+import json
+import os
+import threading
+import time
+
+import common
+import distributed
+import numpy as np
+import psutil
+import pytest
+
+import jaxrv
+from jaxrv.cli.main import main
+from jaxrv.survey import cluster
+
+
+def simulated(seed):
+    random = np.random.default_rng(seed)
+    return common.simulate(random, common.nights(random, 40), [(10 + seed, 20, 0.2, 1, 0)])
+
+
+@pytest.fixture
+def stars(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    os.mkdir("stars")
+    for seed in range(3):
+        common.write(simulated(seed), f"stars/s{seed}.csv")
+    return tmp_path
+
+
+def survey(*options):
+    status = main(["survey", "stars", "--out", "out", "--planets", "1", "--no-report", *options])
+    with open("out/catalogue.csv") as stream:
+        return status, {row["star"]: row for row in csv.DictReader(stream)}
+
+
+def when(condition, action):
+    def watch():
+        deadline = time.monotonic() + 120
+        while not condition() and time.monotonic() < deadline:
+            time.sleep(0.05)
+        action()
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def fitters():
+    return [each for each in psutil.Process().children(recursive=True) if each.status() != "zombie" and "jaxrv.survey.worker" in each.cmdline()]
+
+
+def test_a_local_cluster_keeps_to_loopback_and_does_only_what_is_left(stars, capsys):
+    (stars / "stars/=bad.txt").write_text("no numbers")
+    hosts = set()
+    when(fitters, lambda: hosts.update(each.laddr.ip for each in psutil.Process().net_connections() if each.status == "LISTEN"))
+    status, rows = survey("--workers", "2")
+    assert status == 0 and hosts == {"127.0.0.1"} and "no rows of numbers" in rows["'=bad"]["reason"]
+    assert float(rows["s1"]["k"]) == jaxrv.fit(jaxrv.read("stars/s1.csv"), 1).summary()["planets"][0]["k"]["median"]
+    assert 'href="./s2/summary.json"' in (stars / "out/index.html").read_text()
+
+    def written():
+        return [(stars / f"out/s{seed}/posterior.nc").stat().st_mtime_ns for seed in range(3)]
+
+    before = written()
+    common.write(simulated(5), "stars/s0.csv")
+    (stars / "out/s1/survey.json").unlink()  # as if killed before the end
+    _, after = survey("--workers", "1")
+    assert np.equal(before, written()).tolist() == [False, False, True]
+    assert after["s1"] == rows["s1"] and float(after["s0"]["period"]) == pytest.approx(15, abs=0.02)
+    capsys.readouterr()
+    assert main(["population", "out", "--of", "eccentricity", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["n_planets"] == 3
+    status, rows = survey("--seed", "1", "--time-limit", "0.2")
+    assert status == 2 and "time limit" in rows["s2"]["reason"]
+
+
+def test_without_dask_a_crash_costs_one_star(stars, monkeypatch):
+    find = importlib.util.find_spec
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name, *rest: None if name == "distributed" else find(name, *rest))
+    monkeypatch.setattr(cluster, "_on_dask", None)
+    when(fitters, lambda: fitters()[0].kill())
+    _, rows = survey("--workers", "1")
+    assert sorted(row["status"] for row in rows.values()) == ["converged", "converged", "failed"]
+    assert "worker died" in "".join(row["reason"] for row in rows.values())
+
+
+def test_a_real_scheduler_outlives_a_killed_worker(stars):
+    quiet = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet) as real:
+        killed = []
+        when(fitters, lambda: (killed.append(fitters()[0].parent()), killed[0].kill()))
+        status, rows = survey("--scheduler", real.scheduler_address)
+    assert killed and status == 0 and [row["status"] for row in rows.values()] == ["converged"] * 3
+
+
+def test_each_gpu_gets_a_worker(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,5,7")
+    assert [place["environment"]["CUDA_VISIBLE_DEVICES"] for place in cluster.places(None, 99).values()] == ["2", "5", "7"]
