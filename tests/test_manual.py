@@ -28,7 +28,12 @@ def scratch(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("example", "words"),
-    [("arviz_diagnostics", "elpd"), ("any_density", "lifetime 2."), ("gradients", "period"), ("hierarchical", "Mean eccentricity 0.")],
+    [
+        ("arviz_diagnostics", "elpd"),
+        ("any_density", "lifetime 2."),
+        ("gradients", "period"),
+        ("hierarchical", "Mean eccentricity 0."),
+    ],
 )
 def test_examples(example, words, capsys):
     runpy.run_path(ROOT / f"examples/{example}.py", run_name="__main__")
@@ -45,7 +50,10 @@ def test_the_paper_is_reproduced(real_data, monkeypatch, capsys):
     files = [str(real_data / "paper" / name) for name in ("hip36616.txt", "hip88048.vels")]
     monkeypatch.setattr("sys.argv", ["", *files, "--method", "auto", "--steps", "256"])
     runpy.run_path(ROOT / "examples/reproduce_hou2012.py", run_name="__main__")
-    assert capsys.readouterr().out.count("per likelihood call") == 2 and len(list(Path("hou2012").glob("*.png"))) == 13
+    assert (
+        capsys.readouterr().out.count("per likelihood call") == 2
+        and len(list(Path("hou2012").glob("*.png"))) == 13
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -66,7 +74,11 @@ def test_pages(page):
 def test_the_api_page_lists_the_whole_public_surface():
     text = (ROOT / "docs/api.md").read_text()
     for module in (jaxrv, jaxrv.plots, jaxrv.population, jaxrv.priors):
-        assert [name for name in module.__all__ if getattr(module, name) and not re.search(rf"`(\w+\.)*{name}\b", text)] == []
+        assert [
+            name
+            for name in module.__all__
+            if getattr(module, name) and not re.search(rf"`(\w+\.)*{name}\b", text)
+        ] == []
 
 
 def test_the_examples_in_help_parse(capsys):

@@ -32,7 +32,12 @@ FAMILIES = [
     priors.Custom(lambda x: -jnp.abs(x - 1), 0, 4),
 ]
 DATA = jaxrv.example()
-NOISES = {"gaussian": [], "student-t": [4.0], "quasi-periodic": [3.0, 20.0, 50.0, 0.5], "rotation": [3.0, 20.0, 50.0, 0.3]}
+NOISES = {
+    "gaussian": [],
+    "student-t": [4.0],
+    "quasi-periodic": [3.0, 20.0, 50.0, 0.5],
+    "rotation": [3.0, 20.0, 50.0, 0.3],
+}
 
 
 def near_truth(own=(), count=16):
@@ -50,15 +55,25 @@ def test_priors_are_normalised_and_quantiles_invert_them(prior, share):
 
 def plain_log_likelihood(problem, theta, noise):
     orbits = zip(*theta[:4], problem.epoch - theta.period * theta.phase / (2 * np.pi), strict=True)
-    residual = DATA.rv - sum(common.velocity(DATA.time, *orbit) for orbit in orbits) - theta.linear[DATA.instrument_index]
-    sd, gap = np.hypot(DATA.error, theta.noise[-2:][DATA.instrument_index]), np.abs(DATA.time[:, None] - DATA.time)
+    residual = (
+        DATA.rv
+        - sum(common.velocity(DATA.time, *orbit) for orbit in orbits)
+        - theta.linear[DATA.instrument_index]
+    )
+    sd, gap = (
+        np.hypot(DATA.error, theta.noise[-2:][DATA.instrument_index]),
+        np.abs(DATA.time[:, None] - DATA.time),
+    )
     if noise == "student-t":
         return stats.t.logpdf(residual, theta.noise[0], scale=sd).sum()
     kernel = 0
     if noise != "gaussian":
         amplitude, rotation, decay, last = theta.noise[:4]
         turn = 2 * np.pi * gap / rotation
-        first, second = (np.exp(-gap / decay) * (np.cos(n * turn) + np.sin(n * turn) * rotation / (2 * np.pi * n * decay)) for n in (1, 2))
+        first, second = (
+            np.exp(-gap / decay) * (np.cos(n * turn) + np.sin(n * turn) * rotation / (2 * np.pi * n * decay))
+            for n in (1, 2)
+        )
         periodic = np.exp(-((gap / decay) ** 2) - np.sin(turn / 2) ** 2 / (2 * last**2))
         kernel = amplitude**2 * ((1 - last) * first + last * second if noise == "rotation" else periodic)
     return stats.multivariate_normal.logpdf(residual, cov=kernel + np.diag(sd**2))
@@ -71,7 +86,9 @@ def test_every_layout_and_precision_equals_the_plain_likelihood(float64, noise):
     padded = draws._replace(linear=np.pad(draws.linear, [(0, 0), (0, len(pack(problem, False).centre) - 2)]))
     theta = jax.tree.map(np.transpose, padded)
     for broadcast, dtype, tolerance in ((False, None, 1e-9), (True, None, 1e-9), (True, "float32", 1e-5)):
-        found = jax.jit(ensemble_log_likelihood, static_argnums=(3, 4))(theta, pack(problem, broadcast), 2, problem.noise, dtype)
+        found = jax.jit(ensemble_log_likelihood, static_argnums=(3, 4))(
+            theta, pack(problem, broadcast), 2, problem.noise, dtype
+        )
         np.testing.assert_allclose(found, expected, rtol=tolerance)
 
 
@@ -81,11 +98,15 @@ def test_collapsed_draws_carry_their_true_likelihood(float64, broadcast):
     space = context.space(draws, draws.take(0))._replace(series=pack(context.problem, broadcast))
     drawn = jax.jit(evaluate)(space, jax.random.key(0), encode(space, draws, context.random())).blob
     np.testing.assert_allclose(drawn.parameters.phase, draws.phase, atol=1e-9)
-    one = jax.jit(log_likelihood, static_argnums=2)(drawn.parameters.take(3), pack(context.problem, True), context.problem.noise)
+    one = jax.jit(log_likelihood, static_argnums=2)(
+        drawn.parameters.take(3), pack(context.problem, True), context.problem.noise
+    )
     assert drawn.log_likelihood[3] == pytest.approx(one, rel=1e-9)
 
 
-@pytest.mark.parametrize(("collapsed", "rows"), [(True, [0, 1, 4, 5, 8, 9, 14, 15]), (False, [*range(12), 14, 15])])
+@pytest.mark.parametrize(
+    ("collapsed", "rows"), [(True, [0, 1, 4, 5, 8, 9, 14, 15]), (False, [*range(12), 14, 15])]
+)
 def test_jacobians_equal_automatic_ones(float64, collapsed, rows):
     context, draws = Context.of(Problem(DATA, jaxrv.Model()), Settings()), near_truth()
     space = context.space(draws, draws.take(0), collapsed)
@@ -108,7 +129,9 @@ def test_a_night_counts_once_and_keeps_its_mean(times):
     data = jaxrv.RVData(times, np.sin(times), 1 + np.array(times))
     visits = group_visits(data, True, True)
     assert visits.share.sum() == pytest.approx(visits.night.max() + 1) and visits.share.sum() <= 11 + 1e-9
-    assert np.average(visits.data.rv, weights=visits.data.error**-2) == pytest.approx(np.average(data.rv, weights=data.error**-2))
+    assert np.average(visits.data.rv, weights=visits.data.error**-2) == pytest.approx(
+        np.average(data.rv, weights=data.error**-2)
+    )
 
 
 def test_config_round_trips(tmp_path):
@@ -119,7 +142,11 @@ def test_config_round_trips(tmp_path):
     )
     model = jaxrv.read_model(tmp_path / "m.toml")
     problem = Problem(DATA, model_from(json.loads(json.dumps(plain(model)))))
-    assert (problem.known[0].period, problem.blind.e, problem.noise_priors[0].high) == (18.3, priors.KIPPING_2013, 5)
+    assert (problem.known[0].period, problem.blind.e, problem.noise_priors[0].high) == (
+        18.3,
+        priors.KIPPING_2013,
+        5,
+    )
     assert problem.known[0].k.quantile(0.5) == pytest.approx(np.log(2), abs=1e-4)
 
 

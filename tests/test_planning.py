@@ -8,19 +8,26 @@ from scipy.special import ndtri
 
 import jaxrv
 from jaxrv import runtime
+from jaxrv.model.parameters import Parameters
 from jaxrv.planning import nights, sky
 from jaxrv.planning.recovery import log_bayes_factors
-from jaxrv.model.parameters import Parameters
 
 
 def test_an_injections_evidence_is_that_of_a_blind_fit():
     random = np.random.default_rng(0)
     data = common.simulate(random, common.nights(random, 60), [])
-    result, orbits = jaxrv.fit(data, 0), np.array([[12.3, 2.0, 0.1, 1, 0], [140, 2.6, 0.4, 2, 1], [3.1, 2.4, 0, 0, 2]])
+    result, orbits = (
+        jaxrv.fit(data, 0),
+        np.array([[12.3, 2.0, 0.1, 1, 0], [140, 2.6, 0.4, 2, 1], [3.1, 2.4, 0, 0, 2]]),
+    )
     with runtime.numerics():
-        quick = log_bayes_factors(result._problem, result._best, Parameters(*orbits.T[..., None], *np.empty((2, 3, 0))), random)
+        quick = log_bayes_factors(
+            result._problem, result._best, Parameters(*orbits.T[..., None], *np.empty((2, 3, 0))), random
+        )
     for (period, *shape, phase), ours in zip(orbits, quick, strict=True):
-        signal = common.velocity(data.time, period, *shape, result._problem.epoch - period * phase / (2 * np.pi))
+        signal = common.velocity(
+            data.time, period, *shape, result._problem.epoch - period * phase / (2 * np.pi)
+        )
         none, one = jaxrv.evidences(jaxrv.RVData(data.time, data.rv + signal, data.error), 1)
         assert ours == pytest.approx(one.value - none.value, abs=1.5) and ours > 2
 
@@ -46,10 +53,16 @@ def test_the_best_time_catches_a_periastron():
 
 
 def test_the_sky_is_astropys():
-    time, site = Time(2458000 + np.linspace(0, 300, 400), format="jd"), coordinates.EarthLocation(lat=-29.26 * units.deg, lon=-70.73 * units.deg)
+    time, site = (
+        Time(2458000 + np.linspace(0, 300, 400), format="jd"),
+        coordinates.EarthLocation(lat=-29.26 * units.deg, lon=-70.73 * units.deg),
+    )
     with iers.conf.set_temp("auto_download", False):
         frame = coordinates.AltAz(obstime=time, location=site)
-        star, sun = (each.transform_to(frame).alt.deg for each in (coordinates.SkyCoord(270, -10, unit="deg"), coordinates.get_sun(time)))
+        star, sun = (
+            each.transform_to(frame).alt.deg
+            for each in (coordinates.SkyCoord(270, -10, unit="deg"), coordinates.get_sun(time))
+        )
     clear = (np.abs(star - 30) > 0.1) & (np.abs(sun + 12) > 0.1)
     ours = sky.observable(time.jd, (270, -10), (-29.26, -70.73))
     assert ours.sum() > 20 and (ours == ((star > 30) & (sun < -12)))[clear].all()

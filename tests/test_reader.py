@@ -15,7 +15,11 @@ from hypothesis import strategies as st
 import jaxrv
 from jaxrv.data.limits import MOST_BYTES, MOST_ROWS
 
-TIME, RV, ERROR = 2460000.25 + 3.5 * np.arange(8), np.array([12.5, -3.25, 40, 7.75, -21.5, 0.5, 18, -9]), 1.5 + np.arange(8) / 4
+TIME, RV, ERROR = (
+    2460000.25 + 3.5 * np.arange(8),
+    np.array([12.5, -3.25, 40, 7.75, -21.5, 0.5, 18, -9]),
+    1.5 + np.arange(8) / 4,
+)
 
 
 def read(*texts, **options):
@@ -27,7 +31,12 @@ def read(*texts, **options):
 
 
 def table(head="", row="{} {} {}", time=TIME, scale=1):
-    return "\n".join([head, *(row.format(*cells) for cells in zip(time, RV * scale, ERROR * scale, strict=True))]) + "\n"
+    return (
+        "\n".join(
+            [head, *(row.format(*cells) for cells in zip(time, RV * scale, ERROR * scale, strict=True))]
+        )
+        + "\n"
+    )
 
 
 def assert_whole(data):
@@ -39,7 +48,14 @@ def assert_whole(data):
     separator=st.sampled_from([",", ";", "\t", " ", "   ", " | ", ", "]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     ending=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
-    names=st.sampled_from([("time", "mnvel", "errvel"), ("BJD", "RV", "e_RV"), ("RJD", "VRAD", "SVRAD"), ("jd", "rv(m/s)", "rv_err")]),
+    names=st.sampled_from(
+        [
+            ("time", "mnvel", "errvel"),
+            ("BJD", "RV", "e_RV"),
+            ("RJD", "VRAD", "SVRAD"),
+            ("jd", "rv(m/s)", "rv_err"),
+        ]
+    ),
     order=st.permutations(range(4)),
     title=st.sampled_from(["", "Étoile HD 1, 2021", "# saved 2021-03-04"]),
     commented=st.booleans(),
@@ -54,7 +70,12 @@ def test_however_it_was_saved(separator, encoding, ending, names, order, title, 
     assert data.instruments == ["Hélène"]
 
 
-@given(st.sets(st.integers(0, 7), min_size=1, max_size=3), st.integers(0, 2), st.sampled_from(["", "nan", "--", "-9999999", "oops"]), st.sampled_from([",", "\t", " "]))
+@given(
+    st.sets(st.integers(0, 7), min_size=1, max_size=3),
+    st.integers(0, 2),
+    st.sampled_from(["", "nan", "--", "-9999999", "oops"]),
+    st.sampled_from([",", "\t", " "]),
+)
 def test_a_missing_value_drops_its_row_and_shifts_nothing(rows, column, mark, separator):
     cells = [[*map(str, row), str(7000.5 + row[2])] for row in zip(TIME, RV, ERROR, strict=True)]
     for row in rows:
@@ -65,7 +86,17 @@ def test_a_missing_value_drops_its_row_and_shifts_nothing(rows, column, mark, se
 
 
 @settings(max_examples=300)
-@given(st.one_of(st.binary(max_size=200), st.text('0123456789.,;-e \t\n"#&|rvtimo', max_size=200), st.builds(lambda i, x: table("t rv err")[:i] + x + table("t rv err")[i:], st.integers(0, 150), st.text(max_size=4))))
+@given(
+    st.one_of(
+        st.binary(max_size=200),
+        st.text('0123456789.,;-e \t\n"#&|rvtimo', max_size=200),
+        st.builds(
+            lambda i, x: table("t rv err")[:i] + x + table("t rv err")[i:],
+            st.integers(0, 150),
+            st.text(max_size=4),
+        ),
+    )
+)
 def test_anything_is_read_or_refused_in_words(content):
     try:
         assert (read(content).error > 0).all()
@@ -98,19 +129,35 @@ def test_dialects(text):
     assert_whole(read(text))
 
 
-@pytest.mark.parametrize("form", ["fits", "votable", "ascii.ecsv", "ascii.ipac", "ascii.mrt", "ascii.rdb", "ascii.latex", "ascii.aastex"])
+@pytest.mark.parametrize(
+    "form",
+    ["fits", "votable", "ascii.ecsv", "ascii.ipac", "ascii.mrt", "ascii.rdb", "ascii.latex", "ascii.aastex"],
+)
 def test_what_astropy_writes(tmp_path, form):
-    QTable({"bjd": TIME * units.day, "rv": RV / 1000 * units.km / units.s, "rv_err": ERROR / 1000 * units.km / units.s}).write(tmp_path / "star", format=form)
+    QTable(
+        {
+            "bjd": TIME * units.day,
+            "rv": RV / 1000 * units.km / units.s,
+            "rv_err": ERROR / 1000 * units.km / units.s,
+        }
+    ).write(tmp_path / "star", format=form)
     assert_whole(jaxrv.read(tmp_path / "star"))
 
 
 def test_workbooks_and_tables_in_memory(tmp_path):
     book = openpyxl.Workbook()
-    for row in [["My star"], [], ["Date", "RV", "Error"], *zip(Time(TIME, format="jd").datetime, RV, ERROR, strict=True)]:
+    for row in [
+        ["My star"],
+        [],
+        ["Date", "RV", "Error"],
+        *zip(Time(TIME, format="jd").datetime, RV, ERROR, strict=True),
+    ]:
         book.active.append(row)
     book.save(tmp_path / "star")
     assert_whole(jaxrv.read(tmp_path / "star"))
-    frame = jaxrv.read(pandas.DataFrame({"time": TIME, "rv": RV, "err": ERROR, "fwhm": RV + 1}).set_index("time"))
+    frame = jaxrv.read(
+        pandas.DataFrame({"time": TIME, "rv": RV, "err": ERROR, "fwhm": RV + 1}).set_index("time")
+    )
     assert_whole(frame)
     np.testing.assert_array_equal(frame.indicators["fwhm"], RV + 1)
     columns = Time(TIME, format="jd"), RV / 1000 * units.km / units.s, ERROR * units.m / units.s
@@ -127,7 +174,10 @@ def test_names_with_spaces_and_duplicates():
     assert data.instruments == ["HARPS", "HARPS N"] and "lines 11-18" in data.notes[-1]
 
 
-@pytest.mark.parametrize(("head", "offset"), [("rjd v e", 2400000), ("MJD rv err", 2400000.5), ("BJD-2457000 rv err", 2457000), ("", 2450000)])
+@pytest.mark.parametrize(
+    ("head", "offset"),
+    [("rjd v e", 2400000), ("MJD rv err", 2400000.5), ("BJD-2457000 rv err", 2457000), ("", 2450000)],
+)
 def test_files_are_brought_to_one_unit_and_time_system(head, offset):
     data = read(table(), table(head, time=TIME - offset, scale=1e-3))
     assert data.instruments == ["a", "b"] and "moved to JD" in " ".join(data.notes)

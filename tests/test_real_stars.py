@@ -17,8 +17,13 @@ def test_every_format_is_read_as_described(real_data):
     assert len(rows) == 25
     for row in rows:
         data = jaxrv.read(real_data / "formats" / row["file"])
-        expected = [float(row[name]) for name in ("n_rows", "n_instruments", "first_time", "first_rv_ms", "first_err_ms")]
-        assert [len(data), len(data.instruments), data.time[0], data.rv[0], data.error[0]] == pytest.approx(expected, abs=1e-5), row["file"]
+        expected = [
+            float(row[name])
+            for name in ("n_rows", "n_instruments", "first_time", "first_rv_ms", "first_err_ms")
+        ]
+        assert [len(data), len(data.instruments), data.time[0], data.rv[0], data.error[0]] == pytest.approx(
+            expected, abs=1e-5
+        ), row["file"]
         assert data.unit == row["velocity_unit_in_file"]
 
 
@@ -53,6 +58,13 @@ def test_published_planets_are_claimed(real_data, files, periods):
 
 
 def test_evidence_challenge(real_data, python):
-    done = python(EXAMPLES / "evidence_challenge.py", real_data / "eprv3/rvs_0003.txt", "--bounds", real_data / "eprv3/prior_bounds_0003.txt")
+    done = python(
+        EXAMPLES / "evidence_challenge.py",
+        real_data / "eprv3/rvs_0003.txt",
+        "--bounds",
+        real_data / "eprv3/prior_bounds_0003.txt",
+    )
     found = np.array(list(json.loads(done.stdout.splitlines()[-1]).values()))[:, 0]
-    assert (np.abs(found - [-169.645, -161.849, -156.16, -157.686]) < [0.02, 0.05, 0.3, 0.3]).all()  # Nelson et al. 2020
+    assert (
+        np.abs(found - [-169.645, -161.849, -156.16, -157.686]) < [0.02, 0.05, 0.3, 0.3]
+    ).all()  # Nelson et al. 2020

@@ -47,16 +47,28 @@ def when(condition, action):
 
 
 def fitters():
-    return [each for each in psutil.Process().children(recursive=True) if each.status() != "zombie" and "jaxrv.survey.worker" in each.cmdline()]
+    return [
+        each
+        for each in psutil.Process().children(recursive=True)
+        if each.status() != "zombie" and "jaxrv.survey.worker" in each.cmdline()
+    ]
 
 
 def test_a_local_cluster_keeps_to_loopback_and_does_only_what_is_left(stars, capsys):
     (stars / "stars/=bad.txt").write_text("no numbers")
     hosts = set()
-    when(fitters, lambda: hosts.update(each.laddr.ip for each in psutil.Process().net_connections() if each.status == "LISTEN"))
+    when(
+        fitters,
+        lambda: hosts.update(
+            each.laddr.ip for each in psutil.Process().net_connections() if each.status == "LISTEN"
+        ),
+    )
     status, rows = survey("--workers", "2")
     assert status == 0 and hosts == {"127.0.0.1"} and "no rows of numbers" in rows["'=bad"]["reason"]
-    assert float(rows["s1"]["k"]) == jaxrv.fit(jaxrv.read("stars/s1.csv"), 1).summary()["planets"][0]["k"]["median"]
+    assert (
+        float(rows["s1"]["k"])
+        == jaxrv.fit(jaxrv.read("stars/s1.csv"), 1).summary()["planets"][0]["k"]["median"]
+    )
     assert 'href="./s2/summary.json"' in (stars / "out/index.html").read_text()
 
     def written():
@@ -77,7 +89,9 @@ def test_a_local_cluster_keeps_to_loopback_and_does_only_what_is_left(stars, cap
 
 def test_without_dask_a_crash_costs_one_star(stars, monkeypatch):
     find = importlib.util.find_spec
-    monkeypatch.setattr(importlib.util, "find_spec", lambda name, *rest: None if name == "distributed" else find(name, *rest))
+    monkeypatch.setattr(
+        importlib.util, "find_spec", lambda name, *rest: None if name == "distributed" else find(name, *rest)
+    )
     monkeypatch.setattr(cluster, "_on_dask", None)
     when(fitters, lambda: fitters()[0].kill())
     _, rows = survey("--workers", "1")
@@ -86,7 +100,11 @@ def test_without_dask_a_crash_costs_one_star(stars, monkeypatch):
 
 
 def test_a_real_scheduler_outlives_a_killed_worker(stars):
-    quiet = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    quiet = {
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet) as real:
         killed = []
         when(fitters, lambda: (killed.append(fitters()[0].parent()), killed[0].kill()))
@@ -96,4 +114,8 @@ def test_a_real_scheduler_outlives_a_killed_worker(stars):
 
 def test_each_gpu_gets_a_worker(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,5,7")
-    assert [place["environment"]["CUDA_VISIBLE_DEVICES"] for place in cluster.places(None, 99).values()] == ["2", "5", "7"]
+    assert [place["environment"]["CUDA_VISIBLE_DEVICES"] for place in cluster.places(None, 99).values()] == [
+        "2",
+        "5",
+        "7",
+    ]

@@ -16,7 +16,10 @@ RANKED = ("period", "k", "e", "offset", "jitter")
 
 def star_from_prior(seed, planet, present=True):
     random = np.random.default_rng([7, seed])
-    truth = [float(prior.quantile(random.random())) for prior in (planet.period, planet.k, planet.e, OFFSET, JITTER)]
+    truth = [
+        float(prior.quantile(random.random()))
+        for prior in (planet.period, planet.k, planet.e, OFFSET, JITTER)
+    ]
     orbits = [common.random_orbit(random, *truth[:3])] * present
     data = common.simulate(random, common.nights(random, 32), orbits, offset=truth[3], jitter=truth[4])
     return data, truth, jaxrv.Model(search=planet, offset=OFFSET, jitter=JITTER)
@@ -35,14 +38,20 @@ def ranks(_):
     print("{:.0f} converged; {:.0f} weak, {:.0f} with e > 0.7, {:.0f} open".format(*found[:, 5:].sum(0)))
     for name, column in zip(RANKED, found.T, strict=False):
         inside = [np.mean(np.abs(column - 0.5) < level / 2) for level in (0.68, 0.95)]
-        print(f"{name:7} KS p = {stats.kstest(column, 'uniform').pvalue:.2f}; 68% and 95% cover {inside[0]:.2f}, {inside[1]:.2f}")
+        print(
+            f"{name:7} KS p = {stats.kstest(column, 'uniform').pvalue:.2f}; 68% and 95% cover {inside[0]:.2f}, {inside[1]:.2f}"
+        )
 
 
 def _claims(job):
     seed, file = job
     real, random = jaxrv.read(file), np.random.default_rng([8, seed])
-    noise = common.simulate(random, real.time, [], real.error, random.uniform(0, 4), instrument=real.instrument)
-    return sum(planet["verdict"] == "companion" for planet in jaxrv.fit(noise, seed=seed).summary()["planets"])
+    noise = common.simulate(
+        random, real.time, [], real.error, random.uniform(0, 4), instrument=real.instrument
+    )
+    return sum(
+        planet["verdict"] == "companion" for planet in jaxrv.fit(noise, seed=seed).summary()["planets"]
+    )
 
 
 def nulls(data):
@@ -57,7 +66,12 @@ def _stated(seed):
     summary = jaxrv.fit(data, model=model, max_planets=1, seed=seed, ess=1000).summary()
     for planet in summary["planets"]:
         periods = np.array([planet["period"]["median"], *(alias["period"] for alias in planet["aliases"])])
-        return summary["planet_count"]["1"], present, planet["probability"], present and np.abs(1 / periods - 1 / truth[0]).min() < 1e-3
+        return (
+            summary["planet_count"]["1"],
+            present,
+            planet["probability"],
+            present and np.abs(1 / periods - 1 / truth[0]).min() < 1e-3,
+        )
     return summary["planet_count"]["1"], present, np.nan, False
 
 
@@ -67,8 +81,12 @@ def probabilities(_):
     for low, high in ((0, 0.15), (0.15, 0.3), (0.3, 0.6), (0.6, 0.9), (0.9, 1.01)):
         chosen = (stated >= low) & (stated < high)
         spread = np.sqrt(np.sum(stated[chosen] * (1 - stated[chosen])))
-        print(f"p from {low}: {chosen.sum()} stars, {stated[chosen].sum():.1f} +/- {spread:.1f} planets expected, {present[chosen].sum():.0f} there")
-    print(f"Of {np.isfinite(own).sum()} reported planets, {np.nansum(own):.1f} expected at a listed period, {right.sum():.0f} there")
+        print(
+            f"p from {low}: {chosen.sum()} stars, {stated[chosen].sum():.1f} +/- {spread:.1f} planets expected, {present[chosen].sum():.0f} there"
+        )
+    print(
+        f"Of {np.isfinite(own).sum()} reported planets, {np.nansum(own):.1f} expected at a listed period, {right.sum():.0f} there"
+    )
 
 
 if __name__ == "__main__":

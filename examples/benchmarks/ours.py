@@ -27,7 +27,9 @@ def run_kernel(job):
 
     def calls(theta, series):
         def call(step):
-            return ensemble_log_likelihood(theta._replace(phase=theta.phase + step), series, 2, result._problem.noise)
+            return ensemble_log_likelihood(
+                theta._replace(phase=theta.phase + step), series, 2, result._problem.noise
+            )
 
         return jax.lax.map(call, 1e-6 * np.arange(repeats))
 
@@ -38,7 +40,10 @@ def run_kernel(job):
     # In blocks of 1024, as in the likelihood, so that the arrays stay in the cache.
     blocks = np.tile(mean.reshape(-1, 1024), (4, 1)), np.tile(np.repeat(job["eccentricities"], 4), 4)
     theta = jax.tree.map(np.transpose, result._some(walkers))
-    return {"solve": seconds(solves, *blocks) / blocks[0].size, "call": seconds(calls, theta, context.series) / (repeats * walkers)}
+    return {
+        "solve": seconds(solves, *blocks) / blocks[0].size,
+        "call": seconds(calls, theta, context.series) / (repeats * walkers),
+    }
 
 
 def run_fit(job):
@@ -56,7 +61,11 @@ def run_fit(job):
     result = jaxrv.fit(stored.data, len(stored.best["period"]), model=stored.model, **job["options"])
     result.save("result")
     total, sampling = time.perf_counter() - start, sum(seconds for seconds, _ in spent)
-    draws = {f"{name}{i + 1}": column.T for name in ("period", "k", "e", "offset", "jitter", *job["process"].values()) for i, column in enumerate(np.moveaxis(np.atleast_3d(result.posterior[name]), -1, 0))}
+    draws = {
+        f"{name}{i + 1}": column.T
+        for name in ("period", "k", "e", "offset", "jitter", *job["process"].values())
+        for i, column in enumerate(np.moveaxis(np.atleast_3d(result.posterior[name]), -1, 0))
+    }
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return draws | {"seconds": sampling, "total": total, "steps": spent[-1][1], "memory": memory}
 

@@ -20,18 +20,29 @@ def radvel_posterior(job):
     for i in range(count):
         root, omega = best["e"][i] ** 0.5, best["omega"][i]
         orbit = {"per": best["period"][i], "tc": best["t_conjunction"][i], "k": best["k"][i]}
-        values |= {f"{name}{i + 1}": x for name, x in (orbit | {"secosw": root * np.cos(omega), "sesinw": root * np.sin(omega)}).items()}
+        values |= {
+            f"{name}{i + 1}": x
+            for name, x in (orbit | {"secosw": root * np.cos(omega), "sesinw": root * np.sin(omega)}).items()
+        }
     for name, offset, jitter in zip(np.unique(instrument), best["offset"], best["jitter"], strict=True):
         values |= {f"gamma_{name}": offset, f"jit_{name}": max(jitter, 0.3)}
     parameters = radvel.Parameters(count, basis="per tc secosw sesinw k")
     for name, value in values.items():
         parameters[name] = radvel.Parameter(value=value, vary=name not in ("dvdt", "curv", *job["fixed"]))
-    model, kind = radvel.RVModel(parameters), radvel.likelihood.GPLikelihood if job["process"] else radvel.likelihood.RVLikelihood
-    parts = [kind(model, *(x[instrument == name] for x in (time, rv, error)), suffix=f"_{name}") for name in np.unique(instrument)]
+    model, kind = (
+        radvel.RVModel(parameters),
+        radvel.likelihood.GPLikelihood if job["process"] else radvel.likelihood.RVLikelihood,
+    )
+    parts = [
+        kind(model, *(x[instrument == name] for x in (time, rv, error)), suffix=f"_{name}")
+        for name in np.unique(instrument)
+    ]
     posterior = radvel.posterior.Posterior(radvel.likelihood.CompositeLikelihood(parts))
     posterior.priors = [radvel.prior.EccentricityPrior(count)] if count else []
     for name, (low, high) in job["bounds"].items():
-        posterior.priors += [radvel.prior.HardBounds(each, low, high) for each in values if each.startswith(name)]
+        posterior.priors += [
+            radvel.prior.HardBounds(each, low, high) for each in values if each.startswith(name)
+        ]
     return posterior
 
 
@@ -52,7 +63,9 @@ def run_radvel(job):
     seconds, state = time.perf_counter() - start, sys.modules["radvel.mcmc"].statevars
     chain = np.concatenate([sampler.get_chain() for sampler in state.samplers], axis=1)
     # Our rate leaves out warm-up, so RadVel's leaves out its burn-in.
-    return physical(posterior.name_vary_params(), chain) | {"seconds": seconds * chain.shape[0] * chain.shape[1] / state.ncomplete}
+    return physical(posterior.name_vary_params(), chain) | {
+        "seconds": seconds * chain.shape[0] * chain.shape[1] / state.ncomplete
+    }
 
 
 def run_emcee(job):
@@ -72,7 +85,11 @@ def run_kernel(job):
     from radvel import _kepler
 
     mean, posterior = np.random.default_rng(0).uniform(0, 2 * np.pi, 4096), radvel_posterior(job)
-    solve = min(timeit.repeat(lambda: [_kepler.kepler_array(mean, e) for e in job["eccentricities"]], number=5, repeat=40))
+    solve = min(
+        timeit.repeat(
+            lambda: [_kepler.kepler_array(mean, e) for e in job["eccentricities"]], number=5, repeat=40
+        )
+    )
     vector = np.array(posterior.get_vary_params())
     call = min(timeit.repeat(lambda: posterior.likelihood.logprob_array(vector), number=100, repeat=40))
     return {"solve": solve / (5 * len(mean) * len(job["eccentricities"])), "call": call / 100}
@@ -84,7 +101,9 @@ def run_kima(job):
     np.savetxt("star.rv", np.transpose([job[name] for name in ("time", "rv", "error")]))
     model = kima.RVmodel(fix=True, npmax=2, data=kima.RVData("star.rv"))
     start = time.perf_counter()
-    kima.run(model, steps=5000, num_threads=1, num_particles=2, new_level_interval=2000, save_interval=500, seed=1)
+    kima.run(
+        model, steps=5000, num_threads=1, num_particles=2, new_level_interval=2000, save_interval=500, seed=1
+    )
     return {"seconds": time.perf_counter() - start}
 
 
@@ -96,7 +115,10 @@ def run_nuts(job):
     from jaxoplanet.core import kepler
 
     jax.config.update("jax_enable_x64", True)
-    best, (when, rv, error) = {name: np.array(x) for name, x in job["best"].items()}, (np.array(job[name]) for name in ("time", "rv", "error"))
+    best, (when, rv, error) = (
+        {name: np.array(x) for name, x in job["best"].items()},
+        (np.array(job[name]) for name in ("time", "rv", "error")),
+    )
     longitude = best["omega"] + 2 * np.pi * (when.mean() - best["t_periastron"]) / best["period"]
     disc = best["e"] ** 0.5 * np.array([np.cos(best["omega"]), np.sin(best["omega"])])
     centre = np.concatenate([best["period"], best["k"], longitude, *disc, best["offset"], best["jitter"]])
@@ -111,7 +133,9 @@ def run_nuts(job):
         numpyro.deterministic("judged", jnp.concatenate([point[:4], e[:, 0], point[10:]]))
         numpyro.sample("rv", dist.Normal(curve + point[10], jnp.hypot(error, point[11])), obs=rv)
 
-    kernel = numpyro.infer.NUTS(model, dense_mass=True, init_strategy=numpyro.infer.init_to_value(values={"shift": np.zeros(12)}))
+    kernel = numpyro.infer.NUTS(
+        model, dense_mass=True, init_strategy=numpyro.infer.init_to_value(values={"shift": np.zeros(12)})
+    )
     sampler = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=10_000, progress_bar=False)
     sampler.warmup(jax.random.key(0))
 
@@ -124,7 +148,9 @@ def run_nuts(job):
     start = time.perf_counter()
     shifts = jax.block_until_ready(draw(sampler.post_warmup_state))
     seconds, judged = time.perf_counter() - start, jax.vmap(kernel.postprocess_fn((), {}))(shifts)["judged"]
-    return {f"x{i}": np.reshape(column, (4, -1)).T for i, column in enumerate(judged.T)} | {"seconds": seconds}
+    return {f"x{i}": np.reshape(column, (4, -1)).T for i, column in enumerate(judged.T)} | {
+        "seconds": seconds
+    }
 
 
 if __name__ == "__main__":

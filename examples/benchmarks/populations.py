@@ -22,7 +22,9 @@ def _write_stars(folder, count):
     folder.mkdir()
     for seed in range(count):
         random = np.random.default_rng([9, seed])
-        orbit = common.random_orbit(random, *np.exp(random.uniform(*np.log([PERIODS, AMPLITUDES]).T)), random.beta(*SHAPES))
+        orbit = common.random_orbit(
+            random, *np.exp(random.uniform(*np.log([PERIODS, AMPLITUDES]).T)), random.beta(*SHAPES)
+        )
         data = common.simulate(random, common.nights(random, 40), [orbit] * (random.random() < RATE))
         common.write(data, folder / f"star{seed:03}.csv")
 
@@ -34,18 +36,45 @@ def recovery(_):
     with tempfile.TemporaryDirectory() as scratch:
         stars, out, sizes = Path(scratch, "stars"), Path(scratch, "out"), []
         _write_stars(stars, 300)
-        survey = subprocess.Popen([sys.executable, "-m", "jaxrv", "survey", stars, "--out", out, "--no-report"], stderr=subprocess.DEVNULL)
+        survey = subprocess.Popen(
+            [sys.executable, "-m", "jaxrv", "survey", stars, "--out", out, "--no-report"],
+            stderr=subprocess.DEVNULL,
+        )
         while survey.poll() is None:
-            sizes += [max(child.memory_info().rss for child in children) / 2**30] if (children := psutil.Process(survey.pid).children()) else []
+            sizes += (
+                [max(child.memory_info().rss for child in children) / 2**30]
+                if (children := psutil.Process(survey.pid).children())
+                else []
+            )
             time.sleep(2)
-        print("Peak GB of a worker, by fifths of the run:", [round(max(part), 2) for part in np.array_split(sizes, 5)])
+        print(
+            "Peak GB of a worker, by fifths of the run:",
+            [round(max(part), 2) for part in np.array_split(sizes, 5)],
+        )
         results = [jaxrv.load(folder) for folder in sorted(out.glob("star*"))[:200]]
-    found, rate = jaxrv.population.eccentricities(results), jaxrv.population.occurrence(results, PERIODS, AMPLITUDES)
-    for name, draws, truth in (("a", found.a, SHAPES[0]), ("b", found.b, SHAPES[1]), ("rate", rate.rate, RATE)):
+    found, rate = (
+        jaxrv.population.eccentricities(results),
+        jaxrv.population.occurrence(results, PERIODS, AMPLITUDES),
+    )
+    for name, draws, truth in (
+        ("a", found.a, SHAPES[0]),
+        ("b", found.b, SHAPES[1]),
+        ("rate", rate.rate, RATE),
+    ):
         print(f"{name}: true {truth}, 95% interval {np.quantile(draws, [0.025, 0.975]).round(2)}")
-    medians = [each["e"]["median"] for result in results for each in result.summary()["planets"] if each["verdict"] == "companion"]
-    print(f"Share with e < 0.05: true {stats.beta.cdf(0.05, *SHAPES):.2f}, population {found.prior.cdf(0.05):.2f},", end=" ")
-    print(f"best fits {np.mean(found.best_fits < 0.05):.2f}, medians {np.mean(np.array(medians) < 0.05):.2f}; uncorrected rate {rate.detected / 200:.2f}")
+    medians = [
+        each["e"]["median"]
+        for result in results
+        for each in result.summary()["planets"]
+        if each["verdict"] == "companion"
+    ]
+    print(
+        f"Share with e < 0.05: true {stats.beta.cdf(0.05, *SHAPES):.2f}, population {found.prior.cdf(0.05):.2f},",
+        end=" ",
+    )
+    print(
+        f"best fits {np.mean(found.best_fits < 0.05):.2f}, medians {np.mean(np.array(medians) < 0.05):.2f}; uncorrected rate {rate.detected / 200:.2f}"
+    )
 
 
 def workers(_):
@@ -53,7 +82,12 @@ def workers(_):
     cores = sorted(os.sched_getaffinity(0))
     with tempfile.TemporaryDirectory() as scratch:
         _write_stars(Path(scratch, "stars"), 48)
-        two, one = (common.command("survey", f"{scratch}/stars", "--out", f"{scratch}/{n}", "--no-report", cores=cores[:n])[0] for n in (2, 1))
+        two, one = (
+            common.command(
+                "survey", f"{scratch}/stars", "--out", f"{scratch}/{n}", "--no-report", cores=cores[:n]
+            )[0]
+            for n in (2, 1)
+        )
     print(f"{one:.0f} s and {two:.0f} s: {one / two:.2f} times")
 
 
@@ -65,17 +99,35 @@ def joint(_):
     jax.config.update("jax_enable_x64", True)
     stars, truth = example.simulate(8)
     shared = {"offset": Normal(0.0, example.OFFSET_SD), "jitter": Uniform(0.0, example.HIGHEST_JITTER)}
-    planets = [jaxrv.Planet(period=period, t_conjunction=0.0, k=Uniform(0.0, example.HIGHEST_K)) for period in truth["period"]]
-    found = jaxrv.population.eccentricities(jaxrv.fit(star, 1, model=jaxrv.Model(planets=[planet], **shared)) for star, planet in zip(stars, planets, strict=True))
+    planets = [
+        jaxrv.Planet(period=period, t_conjunction=0.0, k=Uniform(0.0, example.HIGHEST_K))
+        for period in truth["period"]
+    ]
+    found = jaxrv.population.eccentricities(
+        jaxrv.fit(star, 1, model=jaxrv.Model(planets=[planet], **shared))
+        for star, planet in zip(stars, planets, strict=True)
+    )
     draws = example.joint_draws(stars, truth, 4000)
     for name, a, b in (("reweighting", found.a, found.b), ("joint", draws["a"], draws["b"])):
-        print(name, *(f"{label} {np.quantile(x, [0.16, 0.5, 0.84]).round(3)}" for label, x in (("a", a), ("b", b), ("mean", a / (a + b)))))
+        print(
+            name,
+            *(
+                f"{label} {np.quantile(x, [0.16, 0.5, 0.84]).round(3)}"
+                for label, x in (("a", a), ("b", b), ("mean", a / (a + b)))
+            ),
+        )
 
 
 def _claimed(job):
     data, orbit = job
-    seconds, result = common.timed(jaxrv.fit, jaxrv.RVData(data.time, data.rv + common.velocity(data.time, *orbit), data.error))
-    near = [each for each in result.summary()["planets"] if abs(1 / each["period"]["median"] - 1 / orbit[0]) < 1 / np.ptp(data.time)]
+    seconds, result = common.timed(
+        jaxrv.fit, jaxrv.RVData(data.time, data.rv + common.velocity(data.time, *orbit), data.error)
+    )
+    near = [
+        each
+        for each in result.summary()["planets"]
+        if abs(1 / each["period"]["median"] - 1 / orbit[0]) < 1 / np.ptp(data.time)
+    ]
     return any(each["verdict"] == "companion" for each in near), seconds
 
 
@@ -86,17 +138,25 @@ def completeness(_):
     result = jaxrv.fit(data)
     few = jaxrv.limits(result, k=(0.8, 6.0), injections=100, seed=1)
     seconds, whole = common.timed(jaxrv.limits, result)
-    claimed, costs = np.transpose(common.each(_claimed, [(data, orbit) for orbit in zip(*few.injected.values(), strict=True)]))
+    claimed, costs = np.transpose(
+        common.each(_claimed, [(data, orbit) for orbit in zip(*few.injected.values(), strict=True)])
+    )
     share = whole.completeness(few.injected["period"], few.injected["k"])
-    print(f"The map expects {share.sum():.1f} +/- {np.sqrt(share @ (1 - share)):.1f}; blind fits claim {claimed.sum():.0f}.")
-    print(f"One by one, they agree on {np.sum(few.recovered == claimed)}. 3000 injections cost {seconds / np.median(costs):.1f} median fits.")
+    print(
+        f"The map expects {share.sum():.1f} +/- {np.sqrt(share @ (1 - share)):.1f}; blind fits claim {claimed.sum():.0f}."
+    )
+    print(
+        f"One by one, they agree on {np.sum(few.recovered == claimed)}. 3000 injections cost {seconds / np.median(costs):.1f} median fits."
+    )
 
 
 def _observations_to_settle(job):
     seed, planned = job
     random, noise = np.random.default_rng([11, seed]), np.random.default_rng([12, seed])
     # Short seasons a year apart leave yearly aliases, of which the prior admits two.
-    time = 2460000.7 + np.concatenate([365 * year + np.sort(random.choice(14, 9, replace=False)) for year in range(3)])
+    time = 2460000.7 + np.concatenate(
+        [365 * year + np.sort(random.choice(14, 9, replace=False)) for year in range(3)]
+    )
     frequency = random.uniform(1 / 9, 1 / 5)
     orbit = common.random_orbit(random, 1 / frequency, 4.0, 0.0)
     data = common.simulate(random, time, [orbit], 2.0, 0.0)
@@ -110,14 +170,21 @@ def _observations_to_settle(job):
         ranked = jaxrv.plan(result, first, first + 364, count=30).time if planned else noise.permutation(free)
         chosen = next(each for each in ranked if np.abs(data.time - each).min() > 0.6)
         new = common.simulate(noise, np.array([chosen]), [orbit], 2.0, 0.0)
-        data = jaxrv.RVData(*(np.append(getattr(data, name), getattr(new, name)) for name in ("time", "rv", "error")))
+        data = jaxrv.RVData(
+            *(np.append(getattr(data, name), getattr(new, name)) for name in ("time", "rv", "error"))
+        )
     return count
 
 
 def planning(_):
     """Observations until the true alias holds 99%, at planned and at random nights of one year, on 20 stars."""
-    planned, chance = np.reshape(common.each(_observations_to_settle, [(seed, way) for way in (True, False) for seed in range(20)]), (2, -1))
-    print(f"planned {planned.mean():.2f}, random {chance.mean():.2f}: ratio {planned.mean() / chance.mean():.2f}")
+    planned, chance = np.reshape(
+        common.each(_observations_to_settle, [(seed, way) for way in (True, False) for seed in range(20)]),
+        (2, -1),
+    )
+    print(
+        f"planned {planned.mean():.2f}, random {chance.mean():.2f}: ratio {planned.mean() / chance.mean():.2f}"
+    )
 
 
 if __name__ == "__main__":

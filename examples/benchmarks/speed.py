@@ -25,14 +25,24 @@ CORES, HERE = sorted(os.sched_getaffinity(0)), Path(__file__).parent
 PYTHONS = os.environ.get("JAXRV_PYTHONS", sys.executable).split(":")
 SCRATCH = tempfile.TemporaryDirectory()
 PROCESS = {"amp": "amplitude", "per": "rotation", "explength": "decay", "perlength": "smoothness"}
-BOUNDS = {"per": (1, 1e5), "k": (0, 5e4), "jit": (0, 100), "gp_amp": (0, 50), "gp_per": (15, 35), "gp_explength": (10, 100), "gp_perlength": (0.2, 1.5)}
+BOUNDS = {
+    "per": (1, 1e5),
+    "k": (0, 5e4),
+    "jit": (0, 100),
+    "gp_amp": (0, 50),
+    "gp_per": (15, 35),
+    "gp_explength": (10, 100),
+    "gp_perlength": (0.2, 1.5),
+}
 
 
 def peers_python():
     folder = Path(platformdirs.user_cache_dir("jaxrv-peers"))
     if "JAXRV_PEERS" not in os.environ and not (folder / "ready").exists():
         venv.create(folder, with_pip=True)
-        subprocess.run([folder / "bin/pip", "install", "radvel", "kima", "emcee", "numpyro", "jaxoplanet"], check=True)
+        subprocess.run(
+            [folder / "bin/pip", "install", "radvel", "kima", "emcee", "numpyro", "jaxoplanet"], check=True
+        )
         (folder / "ready").touch()
     return os.environ.get("JAXRV_PEERS", folder / "bin/python")
 
@@ -43,17 +53,34 @@ def problem(data, planets, *, fixed=(), known=(), process=False):
     own = {name: Uniform(*BOUNDS[f"gp_{key}"]) for key, name in PROCESS.items()}
     noise = {"noise": "quasi-periodic", "noise_priors": own} if process else {}
     listed = [dataclasses.replace(flat, **each) for each in known]
-    result = jaxrv.fit(data, planets, model=jaxrv.Model(planets=listed, search=flat, jitter=Uniform(*BOUNDS["jit"]), nights="independent", **noise))
+    result = jaxrv.fit(
+        data,
+        planets,
+        model=jaxrv.Model(
+            planets=listed, search=flat, jitter=Uniform(*BOUNDS["jit"]), nights="independent", **noise
+        ),
+    )
     result.save(folder := tempfile.mkdtemp(dir=SCRATCH.name))
     job = {name: getattr(data, name).tolist() for name in ("time", "rv", "error", "instrument")}
-    job |= {"best": {name: x.tolist() for name, x in result.best.items()}, "process": PROCESS if process else {}}
+    job |= {
+        "best": {name: x.tolist() for name, x in result.best.items()},
+        "process": PROCESS if process else {},
+    }
     return job | {"result": folder, "bounds": BOUNDS, "fixed": fixed, "eccentricities": [0.05, 0.2, 0.5, 0.9]}
 
 
 def run(python, script, peer, job, cores=1, **options):
     folder = Path(tempfile.mkdtemp(dir=SCRATCH.name))
     (folder / "job.json").write_text(json.dumps(job | {"peer": peer, "options": options}))
-    line = ["taskset", "-c", ",".join(map(str, CORES[:cores])), python, HERE / script, folder / "job.json", folder / "out.npz"]
+    line = [
+        "taskset",
+        "-c",
+        ",".join(map(str, CORES[:cores])),
+        python,
+        HERE / script,
+        folder / "job.json",
+        folder / "out.npz",
+    ]
     done = subprocess.run(line, cwd=folder, capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(done.stderr)
@@ -62,14 +89,25 @@ def run(python, script, peer, job, cores=1, **options):
 
 def rate(run):
     """Effective samples a second of the worst parameter, by one estimator for all."""
-    return min(diagnose(x).ess_bulk for x in run.values() if x.ndim == 2 and np.ptp(x) > 1e-9) / run["seconds"]
+    return (
+        min(diagnose(x).ess_bulk for x in run.values() if x.ndim == 2 and np.ptp(x) > 1e-9) / run["seconds"]
+    )
 
 
 def agreement(ours, theirs):
     """The worst difference of medians, in sigmas, and of widths."""
-    pairs = [(ours[name.replace("per", "period")], x) for name, x in theirs.items() if name[:-1] in ("per", "k", "e")]
-    pairs += [(ours[f"jitter{i}"], theirs[name]) for i, name in enumerate(sorted(n for n in theirs if n.startswith("jit")), 1)]
-    (low, middle, high), (lower, median, upper) = np.transpose([[np.quantile(x, [0.16, 0.5, 0.84]) for x in pair] for pair in pairs], (1, 2, 0))
+    pairs = [
+        (ours[name.replace("per", "period")], x)
+        for name, x in theirs.items()
+        if name[:-1] in ("per", "k", "e")
+    ]
+    pairs += [
+        (ours[f"jitter{i}"], theirs[name])
+        for i, name in enumerate(sorted(n for n in theirs if n.startswith("jit")), 1)
+    ]
+    (low, middle, high), (lower, median, upper) = np.transpose(
+        [[np.quantile(x, [0.16, 0.5, 0.84]) for x in pair] for pair in pairs], (1, 2, 0)
+    )
     return f"medians within {np.max(2 * abs(middle - median) / (upper - lower)):.2f} sigma, widths {np.max(abs((high - low) / (upper - lower) - 1)):.0%}"
 
 
@@ -79,7 +117,13 @@ def contest(name, job, peers, ess, **options):
     for python in PYTHONS:
         ours = run(python, "ours.py", "fit", job, ess=ess)
         ratios = [f"{rate(ours) / rate(each):.0f} times {peer}" for peer, each in theirs.items()]
-        print(f"  {python}: {rate(ours):.0f}/s", *ratios, agreement(ours, theirs["radvel"]), sep="; ", flush=True)
+        print(
+            f"  {python}: {rate(ours):.0f}/s",
+            *ratios,
+            agreement(ours, theirs["radvel"]),
+            sep="; ",
+            flush=True,
+        )
 
 
 def kernel(data):
@@ -88,12 +132,24 @@ def kernel(data):
     theirs = run(peers_python(), "peers.py", "kernel", job)
     for python in PYTHONS:
         ours = run(python, "ours.py", "kernel", job)
-        print(python, *(f"{name} {1e9 * ours[name]:.1f} ns, {theirs[name] / ours[name]:.1f} times RadVel" for name in ours), sep="; ")
+        print(
+            python,
+            *(
+                f"{name} {1e9 * ours[name]:.1f} ns, {theirs[name] / ours[name]:.1f} times RadVel"
+                for name in ours
+            ),
+            sep="; ",
+        )
 
 
 def hip88048(data):
     """Effective samples a second."""
-    contest("HIP 88048", problem(jaxrv.read(data / "paper/hip88048.vels"), 2), ("radvel", "emcee", "nuts"), 500_000)
+    contest(
+        "HIP 88048",
+        problem(jaxrv.read(data / "paper/hip88048.vels"), 2),
+        ("radvel", "emcee", "nuts"),
+        500_000,
+    )
 
 
 def hip36616(data):
@@ -103,20 +159,43 @@ def hip36616(data):
 
 def hd164922(data):
     """Effective samples a second."""
-    contest("HD 164922", problem(jaxrv.read(data / "classics/HD164922.csv"), 2, known=[{"period": Uniform(1000, 1400)}, {"period": Uniform(75, 76.5)}]), ("radvel",), 100_000)
+    contest(
+        "HD 164922",
+        problem(
+            jaxrv.read(data / "classics/HD164922.csv"),
+            2,
+            known=[{"period": Uniform(1000, 1400)}, {"period": Uniform(75, 76.5)}],
+        ),
+        ("radvel",),
+        100_000,
+    )
 
 
 def k2_24(data):
     """Agreement with transit ephemerides (Petigura et al. 2016), and free eccentricities."""
-    known = [{"period": 20.885258, "t_conjunction": 2456905.79438}, {"period": 42.363011, "t_conjunction": 2456915.62516}]
-    job = problem(jaxrv.read(data / "classics/K2-24.csv"), 2, known=known, fixed=("per1", "tc1", "per2", "tc2"))
+    known = [
+        {"period": 20.885258, "t_conjunction": 2456905.79438},
+        {"period": 42.363011, "t_conjunction": 2456915.62516},
+    ]
+    job = problem(
+        jaxrv.read(data / "classics/K2-24.csv"), 2, known=known, fixed=("per1", "tc1", "per2", "tc2")
+    )
     contest("K2-24", job, ("radvel",), 4000, nrun=4000)
 
 
 def process(data):
     """Effective samples a second, for CoRoT-7 with a quasi-periodic process and its 3.7 d planet."""
-    job = problem(jaxrv.read(data / "classics/CoRoT-7.csv"), 1, known=[{"period": Uniform(3.69, 3.702)}], process=True)
-    contest("CoRoT-7", job | {"bounds": BOUNDS | {"per": (3.69, 3.702)}}, ("radvel",), 4000, ensembles=2, nrun=1500)
+    job = problem(
+        jaxrv.read(data / "classics/CoRoT-7.csv"), 1, known=[{"period": Uniform(3.69, 3.702)}], process=True
+    )
+    contest(
+        "CoRoT-7",
+        job | {"bounds": BOUNDS | {"per": (3.69, 3.702)}},
+        ("radvel",),
+        4000,
+        ensembles=2,
+        nrun=1500,
+    )
 
 
 def commands(data):
@@ -126,10 +205,20 @@ def commands(data):
     print(f"kima: {kima:.1f} s")
     for sys.executable in PYTHONS:
         same = {"cores": CORES[:1], "JAXRV_CACHE": tempfile.mkdtemp(dir=SCRATCH.name)}
-        cold, warm, other = (common.command("fit", file, "--planets", 2, "--no-report", *out, **same) for file in (star, star, data / "paper/hip36616.txt"))
+        cold, warm, other = (
+            common.command("fit", file, "--planets", 2, "--no-report", *out, **same)
+            for file in (star, star, data / "paper/hip36616.txt")
+        )
         report = common.command("fit", star, "--planets", 2, *out, **same)
         runs = {"empty cache": cold, "afterwards": warm, "another star": other}
-        print(sys.executable, *(f"{name} {seconds:.1f} s, {seconds / kima:.2f}, {size:.2f} GB" for name, (seconds, size) in runs.items()), sep="; ")
+        print(
+            sys.executable,
+            *(
+                f"{name} {seconds:.1f} s, {seconds / kima:.2f}, {size:.2f} GB"
+                for name, (seconds, size) in runs.items()
+            ),
+            sep="; ",
+        )
         print(f"  the report costs {report[0] / warm[0] - 1:.2f} warm commands", flush=True)
 
 
@@ -137,16 +226,28 @@ def scaling(data):
     """Cores, rows, walkers and a long run."""
     job, random = problem(jaxrv.read(data / "paper/hip88048.vels"), 2), np.random.default_rng(0)
     orbits = [(530, 288, 0.12, 0.2, 0), (3183, 175, 0.19, 0.2, 0)]
-    sizes = [problem(common.simulate(random, common.nights(random, rows, 6000), orbits, 5, 7), 2) for rows in (150, 1500)]
+    sizes = [
+        problem(common.simulate(random, common.nights(random, rows, 6000), orbits, 5, 7), 2)
+        for rows in (150, 1500)
+    ]
     for python in PYTHONS:
         one, two = (run(python, "ours.py", "fit", job, cores, ess=2_000_000) for cores in (1, 2))
-        print(f"{python}: two cores sample {one['seconds'] / two['seconds']:.2f} times as fast as one, {one['total'] / two['total']:.2f} in all")
-        print(f"  ess 2,000,000: {one['seconds']:.1f} s of sampling, {one['total'] - one['seconds']:.1f} s for all else, {one['memory']:.2f} GB")
+        print(
+            f"{python}: two cores sample {one['seconds'] / two['seconds']:.2f} times as fast as one, {one['total'] / two['total']:.2f} in all"
+        )
+        print(
+            f"  ess 2,000,000: {one['seconds']:.1f} s of sampling, {one['total'] - one['seconds']:.1f} s for all else, {one['memory']:.2f} GB"
+        )
         few, many = (run(python, "ours.py", "fit", each) for each in sizes)
-        print(f"  ten times the rows: {many['total'] / few['total']:.1f} the time, {many['memory'] / few['memory']:.1f} the memory")
+        print(
+            f"  ten times the rows: {many['total'] / few['total']:.1f} the time, {many['memory'] / few['memory']:.1f} the memory"
+        )
         few, many = (run(python, "ours.py", "fit", job, walkers=walkers) for walkers in (2000, 20_000))
         per_step = many["seconds"] / many["steps"] / (few["seconds"] / few["steps"])
-        print(f"  ten times the walkers: {per_step:.1f} the time per step, {many['total'] / few['total']:.1f} in all; 20,000 take {many['memory']:.2f} GB", flush=True)
+        print(
+            f"  ten times the walkers: {per_step:.1f} the time per step, {many['total'] / few['total']:.1f} in all; 20,000 take {many['memory']:.2f} GB",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -20,13 +20,22 @@ PAPER = {"HIP 36616": "paper/hip36616.txt", "HIP 88048": "paper/hip88048.vels"}
 def _worst(job):
     star, file, method, seed = job
     seconds, result = common.timed(jaxrv.fit, jaxrv.read(file), 2, method=method, seed=seed)
-    return max(abs(ours - theirs) / sigma for _, ours, _, theirs, sigma in compare(star, result)), result.summary()["converged"], seconds
+    return (
+        max(abs(ours - theirs) / sigma for _, ours, _, theirs, sigma in compare(star, result)),
+        result.summary()["converged"],
+        seconds,
+    )
 
 
 def _seeds(data, method):
     for star, file in PAPER.items():
-        worst, converged, seconds = np.transpose(common.each(_worst, [(star, data / file, method, seed) for seed in range(10)]))
-        print(f"{star}: {np.sum(worst < 3)} of 10 within 3 sigma (worst {worst.max():.2f}), {converged.sum():.0f} converged, {np.median(seconds):.0f} s", flush=True)
+        worst, converged, seconds = np.transpose(
+            common.each(_worst, [(star, data / file, method, seed) for seed in range(10)])
+        )
+        print(
+            f"{star}: {np.sum(worst < 3)} of 10 within 3 sigma (worst {worst.max():.2f}), {converged.sum():.0f} converged, {np.median(seconds):.0f} s",
+            flush=True,
+        )
 
 
 def paper_auto(data):
@@ -46,19 +55,31 @@ def _evidences(job):
 def challenge(data):
     """log10 Z less the long variational entry's, with the scatter over 4 seeds and our stated error."""
     with (data / "eprv3/evidence.csv").open() as stream:
-        published = {(int(row["dataset"]), row["prior"], int(row["n_planets"])): row for row in csv.DictReader(stream)}
+        published = {
+            (int(row["dataset"]), row["prior"], int(row["n_planets"])): row for row in csv.DictReader(stream)
+        }
     cases = [(dataset, prior) for dataset in (1, 2, 3) for prior in ("narrow", "broad")]
     jobs = [
-        (data / f"eprv3/rvs_000{dataset}.txt", prior == "narrow" and data / f"eprv3/prior_bounds_000{dataset}.txt", seed)
+        (
+            data / f"eprv3/rvs_000{dataset}.txt",
+            prior == "narrow" and data / f"eprv3/prior_bounds_000{dataset}.txt",
+            seed,
+        )
         for dataset, prior in cases
         for seed in range(4)
     ]
     for case, runs in zip(cases, np.reshape(common.each(_evidences, jobs), (6, 4, 4, 2)), strict=True):
         for planets, (values, errors) in enumerate(runs.transpose(1, 2, 0)):
             row = published[(*case, planets)]
-            allowed = {0: 0.02, 1: 0.05 * (case[1] == "narrow")}.get(planets) or max(0.3, 1.5 * float(row["spread"]))
+            allowed = {0: 0.02, 1: 0.05 * (case[1] == "narrow")}.get(planets) or max(
+                0.3, 1.5 * float(row["spread"])
+            )
             off = values.mean() - float(row["vb_is_long"])
-            print(*case, planets, f"{off:+.3f} (allowed {allowed:.2f}), scatter {values.std(ddof=1):.3f}, stated {errors.mean():.3f}")
+            print(
+                *case,
+                planets,
+                f"{off:+.3f} (allowed {allowed:.2f}), scatter {values.std(ddof=1):.3f}, stated {errors.mean():.3f}",
+            )
 
 
 def open_orbit(data):
@@ -67,9 +88,17 @@ def open_orbit(data):
     half = whole[: len(whole) // 2]
     for seed in range(3):
         result = jaxrv.fit(half, 2, model=jaxrv.Model(nights="independent"), seed=seed)
-        print(f"seed {seed}:", np.quantile(result.posterior["period"][..., 1], levels).round(), result.summary()["converged"])
+        print(
+            f"seed {seed}:",
+            np.quantile(result.posterior["period"][..., 1], levels).round(),
+            result.summary()["converged"],
+        )
     period, weight = _importance_sample(half, result)
-    print("independent:", np.quantile(period, levels, weights=weight, method="inverted_cdf").round(), f"from {1 / (weight @ weight):.0f} effective draws")
+    print(
+        "independent:",
+        np.quantile(period, levels, weights=weight, method="inverted_cdf").round(),
+        f"from {1 / (weight @ weight):.0f} effective draws",
+    )
 
 
 def _importance_sample(data, result):
@@ -80,22 +109,48 @@ def _importance_sample(data, result):
     from jaxrv.model.config import choice_from
 
     random, draws, stored = np.random.default_rng(0), result.posterior, result._record.priors
-    prior = {name: choice_from(entry, name) for name, entry in (stored["search"] | {"offset": stored["linear"][0], "jitter": stored["noise"][0]}).items()}
+    prior = {
+        name: choice_from(entry, name)
+        for name, entry in (
+            stored["search"] | {"offset": stored["linear"][0], "jitter": stored["noise"][0]}
+        ).items()
+    }
     known = np.array([draws[name][..., 0].ravel() for name in ("period", "e", "t_periastron", "jitter")])
     near = stats.multivariate_t(known.mean(1), 1.2 * np.cov(known), df=8, seed=random)
     periods, log_weights, count = [], [], 2000
     for _ in range(200):
         inner = near.rvs(count)
-        period, e = prior["period"].within(1000, np.inf).quantile(random.random(count)), prior["e"].quantile(random.random(count))
-        orbits = [(inner[:, 0], np.clip(inner[:, 1], 0, 0.99), inner[:, 2]), (period, e, period * random.random(count))]
-        curves = [common.velocity(data.time, p[:, None], 1, e[:, None], omega, t[:, None]) for p, e, t in orbits for omega in (0, np.pi / 2)]
+        period, e = (
+            prior["period"].within(1000, np.inf).quantile(random.random(count)),
+            prior["e"].quantile(random.random(count)),
+        )
+        orbits = [
+            (inner[:, 0], np.clip(inner[:, 1], 0, 0.99), inner[:, 2]),
+            (period, e, period * random.random(count)),
+        ]
+        curves = [
+            common.velocity(data.time, p[:, None], 1, e[:, None], omega, t[:, None])
+            for p, e, t in orbits
+            for omega in (0, np.pi / 2)
+        ]
         sd = np.hypot(data.error, inner[:, 3:])
         basis, triangle = np.linalg.qr(np.stack([*curves, 1 + 0 * sd], -1) / sd[..., None])
         seen = (basis * (data.rv / sd)[..., None]).sum(1)
         linear = np.linalg.solve(triangle, (seen + random.normal(size=seen.shape))[..., None])[..., 0]
-        total = ((seen**2).sum(1) - ((data.rv / sd) ** 2).sum(1)) / 2 - np.log(sd).sum(1) - np.linalg.slogdet(triangle)[1]
-        total += sum(prior["k"].log_density(k) - np.log(k) for k in np.hypot(linear[:, 0:4:2], linear[:, 1:4:2]).T)
-        total += sum(prior[name].log_density(x) for name, x in zip(("period", "e", "jitter", "offset"), (*inner.T[[0, 1, 3]], linear[:, 4]), strict=True))
+        total = (
+            ((seen**2).sum(1) - ((data.rv / sd) ** 2).sum(1)) / 2
+            - np.log(sd).sum(1)
+            - np.linalg.slogdet(triangle)[1]
+        )
+        total += sum(
+            prior["k"].log_density(k) - np.log(k) for k in np.hypot(linear[:, 0:4:2], linear[:, 1:4:2]).T
+        )
+        total += sum(
+            prior[name].log_density(x)
+            for name, x in zip(
+                ("period", "e", "jitter", "offset"), (*inner.T[[0, 1, 3]], linear[:, 4]), strict=True
+            )
+        )
         periods.append(period)
         log_weights.append(total - np.log(inner[:, 0]) - near.logpdf(inner))
     return np.concatenate(periods), softmax(np.concatenate(log_weights))
@@ -104,10 +159,20 @@ def _importance_sample(data, result):
 def activity(data):
     """CoRoT-7, blind, under each Gaussian process. Its planets are at 0.854 and 3.70 d, and it rotates in 23 d."""
     for noise in ("rotation", "quasi-periodic"):
-        seconds, result = common.timed(jaxrv.fit, jaxrv.read(data / "classics/CoRoT-7.csv"), model=jaxrv.Model(noise=noise))
+        seconds, result = common.timed(
+            jaxrv.fit, jaxrv.read(data / "classics/CoRoT-7.csv"), model=jaxrv.Model(noise=noise)
+        )
         summary = result.summary()
         signals = [f"{each['period']['median']:.4g} d ({each['verdict']})" for each in summary["planets"]]
-        print(noise, *signals, f"rotation {summary['noise']['rotation']['median']:.1f} d", summary["converged"], f"{seconds:.0f} s", sep="; ", flush=True)
+        print(
+            noise,
+            *signals,
+            f"rotation {summary['noise']['rotation']['median']:.1f} d",
+            summary["converged"],
+            f"{seconds:.0f} s",
+            sep="; ",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

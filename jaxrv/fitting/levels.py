@@ -49,14 +49,16 @@ class Context(NamedTuple):
             if runtime.on_cpu()
             else _GPU_WALKERS
         )
-        least = 2 * int(space.active.sum()) + 2
+        least = 16 if space.layout.collapsed else 2 * int(space.active.sum()) + 2
         if asked and asked < ENSEMBLES * least:
             raise InputError(f"too few walkers: this model needs at least {ENSEMBLES * least}, not {asked}.")
         return 2 * -(
             -(asked or max(usual, 2 * ENSEMBLES * (len(space.active) // 32) * 64)) // (2 * ENSEMBLES)
         )
 
-    def space(self, draws: Parameters, best: Parameters, collapsed: bool = True) -> Space:
+    def space(
+        self, draws: Parameters, best: Parameters, collapsed: bool = True, is_sample: bool = False
+    ) -> Space:
         """Coordinates for these draws. A period that roams is measured along its periodogram's mass."""
         problem, warps = self.problem, {}
         for slot in range(best.planets * collapsed):
@@ -69,7 +71,16 @@ class Context(NamedTuple):
                     periodogram(problem, residuals_of(problem, best.without(slot), slot), period), period
                 )
         dtype = "float32" if self.settings.precision == "mixed" else "float64"
-        return make_space(problem, self.series, draws, best, collapsed=collapsed, warps=warps, dtype=dtype)
+        return make_space(
+            problem,
+            self.series,
+            draws,
+            best,
+            collapsed=collapsed,
+            warps=warps,
+            is_sample=is_sample,
+            dtype=dtype,
+        )
 
 
 class Level(NamedTuple):

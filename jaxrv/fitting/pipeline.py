@@ -16,7 +16,7 @@ from jaxrv.model.parameters import Parameters
 from jaxrv.model.posterior import Draw
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.sampling.evidence import Evidence
-from jaxrv.search.counting import WORTH_FITTING, count_probabilities, too_few_nights
+from jaxrv.search.counting import too_few_nights, worth_fitting, worth_going_on
 from jaxrv.search.wells import find_wells
 
 _ANY = Parameters(*range(7))
@@ -56,11 +56,8 @@ def search(context: Context, checkpoint: Checkpoint, progress: Progress) -> list
     levels: list[Level] = []
     for planets in range(1 + (max(settings.max_planets, len(problem.known)) if asked is None else asked)):
         if asked is None and planets > max(len(problem.known), 1):
-            # Two planets of like size hide each other, so one weak step does not end the search.
-            unsupported = (
-                _supported(context, levels, 0.5) < planets - 1 or _supported(context, levels) < planets - 2
-            )
-            if unsupported or problem.share.sum() <= problem.free_parameters(planets):
+            promising = worth_going_on([level.evidence.value for level in levels], len(problem.known))
+            if not promising or problem.share.sum() <= problem.free_parameters(planets):
                 break
         progress.searching(planets, asked)
         level = checkpoint.load(f"level{planets}", _LEVEL)
@@ -81,17 +78,12 @@ def finish(context: Context, chains: Chains, diagnoses: dict[str, Diagnosis]) ->
     return Outcome(chains, diagnoses, polish(context, well, best))
 
 
-def _supported(context: Context, levels: list[Level], probability: float = WORTH_FITTING) -> int:
-    """The most planets that there are, at least, with this probability."""
-    by_count = count_probabilities([level.evidence.value for level in levels], len(context.problem.known))
-    return int(np.sum(np.cumsum(by_count)[:-1] <= 1 - probability))
-
-
 def _chosen(context: Context, levels: list[Level]) -> int:
     if context.settings.planets != "auto":
         return len(levels) - 1
+    supported = worth_fitting([level.evidence.value for level in levels], len(context.problem.known))
     # With too few points to say that there is none, the answer is what one planet could be.
-    return max(_supported(context, levels), int(too_few_nights(context.problem, 1) and len(levels) > 1))
+    return max(supported, int(too_few_nights(context.problem, 1) and len(levels) > 1))
 
 
 def _check_size(context: Context) -> None:

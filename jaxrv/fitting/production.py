@@ -11,6 +11,7 @@ import numpy as np
 from jaxrv import runtime
 from jaxrv.fitting.levels import ENSEMBLES, Context, cost_per_draw, unpadded
 from jaxrv.fitting.runner import Runner, jump_acceptance
+from jaxrv.fitting.settings import Settings
 from jaxrv.model import labels
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.posterior import Draw
@@ -22,7 +23,9 @@ from jaxrv.search.wells import find_wells
 
 R_HAT, DISAGREEMENT = 1.0095, 5.0  # the most that a converged fit may show
 _LEAST_DRAWS, _LEAST_CHAINS = 128, 64  # stored, for each chain and each ensemble
-_FAR_FROM_MIXED = 1.025
+_FAR_FROM_MIXED = 1.025  # in R-hat
+_SLOW_TO_MIX = 0.55  # in the share of jumps accepted
+_HOPELESS = 4.0  # a shortfall, half way through the budget, that the other half will not make up
 _TYPICAL_DRAWS = 20_000
 
 
@@ -46,7 +49,7 @@ def spaced(draws: Parameters, most: int = _TYPICAL_DRAWS) -> Parameters:
 def warm_up(context: Context, draws: Parameters, best: Parameters) -> tuple[list[Runner], int]:
     """Ensembles ready to sample, each from its own half of the posterior `draws`, and the thinning to try."""
     problem = context.problem
-    space = context.space(draws, best)
+    space = context.space(draws, best, is_sample=True)
     draws = labels.relabel(space.anchors, draws)
 
     def prepare(index: int) -> tuple[Runner, float]:
@@ -67,7 +70,12 @@ def warm_up(context: Context, draws: Parameters, best: Parameters) -> tuple[list
         return runner, jump_acceptance(traces[-1])
 
     runners, rates = zip(*runtime.side_by_side(prepare, range(ENSEMBLES)), strict=True)
-    return list(runners), int(np.clip(0.9 / (min(rates) + 0.01), 1, 8))
+    usual = not context.settings.walkers and context.settings.ess <= 2 * Settings.ess and runtime.on_cpu()
+    if usual and min(rates) < _SLOW_TO_MIX:
+        # R-hat asks for long chains, however many there are.
+        for runner in runners:
+            runner.halve()
+    return list(runners), int(np.clip(1.3 / (min(rates) + 0.01), 1, 8)) if min(rates) < _SLOW_TO_MIX else 1
 
 
 def diagnoses(problem: Problem, chains: Chains) -> dict[str, Diagnosis]:
@@ -106,7 +114,7 @@ def _extended(
         recent: collections.deque[Trace] = collections.deque(maxlen=8)
         parts = []
         for _ in range(-(-count // runner.records)):
-            recent.append(runner.advance(thin=thin, differential=0.05))
+            recent.append(runner.advance(thin=thin, jumps=0.95 if thin == 1 else 0.75, differential=0.03))
             kept = (
                 unpadded(context.problem, runner.space.planets, recent[-1].walkers.blob),
                 recent[-1].accepted,
@@ -127,8 +135,8 @@ def _budget(context: Context, runner: Runner) -> int:
     walkers, ess = ENSEMBLES * len(runner.ensemble.position), context.settings.ess
     if runner.components is None:
         return int(40_000 * max(ess / 4000, 1))
-    usual = np.clip(3e7 / cost_per_draw(context.problem, runner.space.planets), 6000, 30_000)
-    return int(usual * max(ess / 4000 * min(1, 2 * _LEAST_CHAINS / walkers), 1))
+    usual = np.clip(4e7 / cost_per_draw(context.problem, runner.space.planets), 6000, 25_000)
+    return int(usual * max(max(ess / 4000, 1) * 2 * _LEAST_CHAINS / walkers, 1))
 
 
 def _every_other(chains: Chains) -> Chains:
@@ -152,16 +160,16 @@ def sample_until_converged(
         factor = max((shortfall(each, ess) for each in found.values()), default=0)
         report(chains, 1 / max(factor, 1))
         left, (length, width) = budget - chains.steps, chains.accepted.shape
-        if factor <= 1 or left <= 0:
+        if factor <= 1 or left <= 0 or (left < chains.steps and factor > _HOPELESS):
             return chains, found
-        if max(each.r_hat for each in found.values()) > _FAR_FROM_MIXED and left > 3 * thin * max(
-            length, 2 * _LEAST_DRAWS
+        if max(each.r_hat for each in found.values()) > _FAR_FROM_MIXED and left > max(
+            3 * chains.steps, 3 * thin * _LEAST_DRAWS
         ):
             # These draws become warm-up: the mixture learns from them, and the run starts again.
             for runner, traces in zip(runners, recents, strict=True):
                 runner.improve(traces)
             chains = Chains(*jax.tree.map(lambda array: array[:0], chains[:2]), thin, chains.steps)
-            thin, count = thin * (2 if runners[0].components else 3), _LEAST_DRAWS
+            thin, count = min(2 * thin, max(thin, 8)) if runners[0].components else 3 * thin, _LEAST_DRAWS
             continue
         # Long runs go in legs, so that there is progress to show and to save.
         count = int(min(length * (1.1 * factor - 1) + 32, max(4_000_000 // width, length), left / thin + 1))

@@ -20,7 +20,7 @@ from jaxrv.sampling.mixture import Mixture, mixture_move
 from jaxrv.sampling.moves import differential_evolution, stretch
 
 _DRAWS_PER_CALL = 4096
-_MOST_FITTED = 6000  # draws that a mixture is fitted to
+_MOST_FITTED = 12_000  # draws that a mixture is fitted to
 
 
 def program(
@@ -142,7 +142,14 @@ class Runner:
         if self.components is None:
             self.drop_stragglers(traces[-1])
         else:
-            self.learn(traces, sum(trace.accepted.size for trace in traces) / 2, split=True)
+            distinct = len(np.unique([trace.walkers.log_likelihood for trace in traces]))
+            for _ in range(2):
+                self.learn(traces, distinct / 3, split=True)
+
+    def halve(self) -> None:
+        """Keep half of the walkers."""
+        self.ensemble = jax.tree.map(lambda each: each[::2], self.ensemble)
+        self.records *= 2
 
     def learn(self, traces: list[Trace], independent: float, split: bool) -> None:
         """Refit the mixture to traces that are worth `independent` draws."""
@@ -165,6 +172,8 @@ class Runner:
                 mixture_fit.split(self.components, points, independent), points, stuck
             )
         self.components = mixture_fit.refit(self.components, points, independent, emphasis=emphasis)
+        if split:
+            self.components = mixture_fit.denoised(self.components, independent)
 
     def adapt(self, error: float, least_rounds: int, most_rounds: int) -> tuple[Evidence, list[Trace]]:
         """Sample and refit by turns, until the mixture stops improving and the evidence is good to `error`.

@@ -132,6 +132,14 @@ def _prior_table(
     return priors, np.array([np.nan if isinstance(choice, Prior) else choice for choice in choices])
 
 
+def _amplitude_scales(k: np.ndarray, error: float, is_sample: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each planet's stand-in prior needs a free scale, and the fixed one otherwise."""
+    uncertain, (low, middle, high) = k.std(0) > 0.1 * k.mean(0), np.quantile(k, [0, 0.5, 1], axis=0)
+    # Near 0.8 K, a Gaussian falls off as the true prior does. That is safe only once K's tails have been explored.
+    bounded = is_sample & uncertain & (low > 0.2 * middle) & (high < 2.3 * middle)
+    return uncertain & ~bounded, np.where(bounded, 0.8 * middle, 3 * high + error)
+
+
 def make_space(
     problem: Problem,
     series: Series,
@@ -140,6 +148,7 @@ def make_space(
     *,
     collapsed: bool = True,
     warps: dict[int, np.ndarray] | None = None,
+    is_sample: bool = False,
     dtype: str = "float64",
 ) -> Space:
     """Coordinates that suit `draws`, with the planets labelled as in the single draw `best`.
@@ -168,7 +177,8 @@ def make_space(
         problem.model.no_crossing,
         dtype,
     )
-    loose = per_slot(draws.k.std(0) > 0.1 * draws.k.mean(0), False) & ~direct
+    loose, k_scale = _amplitude_scales(draws.k, problem.scales.error, is_sample)
+    loose = per_slot(loose, False) & ~direct
     by_field = counted[: 5 * slots].reshape(5, slots)
     orbit_active = [by_field[0], by_field[2], by_field[2], loose | direct & by_field[1], direct & by_field[4]]
     noise_active, linear_active = counted[5 * slots + linear :], counted[5 * slots :][list(own_linear)]
@@ -203,7 +213,7 @@ def make_space(
         & ~direct
         & by_field[2],
         loose=loose,
-        k_scale=per_slot(3 * draws.k.max(0) + problem.scales.error, 0.0) * ~direct,
+        k_scale=per_slot(k_scale, 0.0) * ~direct,
         warp=np.array(
             [(warps or {}).get(s, flat_warp(orbits[s].period if s < count else 1.0)) for s in range(slots)]
         ),

@@ -73,7 +73,14 @@ def fit(
     return result
 
 
-def evidences(data: RVData, planets: int, *, model: Model | None = None, seed: int = 0, error: float = Settings.evidence_error) -> list[Evidence]:
+def evidences(
+    data: RVData,
+    planets: int,
+    *,
+    model: Model | None = None,
+    seed: int = 0,
+    error: float = Settings.evidence_error,
+) -> list[Evidence]:
     """The natural-log evidence, as `value` and `error`, for each number of planets up to `planets`.
 
     It is the search of `fit` without the final run. `error` is the error aimed at.
@@ -87,7 +94,9 @@ def evidences(data: RVData, planets: int, *, model: Model | None = None, seed: i
 def _checked(data: RVData, model: Model | None, method: str) -> Model:
     """With the choices that the model leaves to the method written in, so that they are stored."""
     if not isinstance(data, RVData) or not isinstance(model, Model | None):
-        raise InputError("give data from jaxrv.read or jaxrv.RVData, and a model from jaxrv.Model or jaxrv.read_model.")
+        raise InputError(
+            "give data from jaxrv.read or jaxrv.RVData, and a model from jaxrv.Model or jaxrv.read_model."
+        )
     model = model or Model()
     nights = "independent" if model.covariance is not None else METHODS[method].nights
     return dataclasses.replace(

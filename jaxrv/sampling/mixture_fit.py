@@ -94,6 +94,20 @@ def refit(
     return components
 
 
+def denoised(components: Components, independent: float) -> Components:
+    """Take from each component's shape what differs from the common one by no more than chance."""
+    weight, mean, scale = components
+    common = np.linalg.cholesky(np.tensordot(weight, scale, 1))
+    whitener, dim = np.linalg.inv(common), mean.shape[1]
+    values, vectors = np.linalg.eigh(whitener @ scale @ whitener.T)
+    if values.min() < 1e-9:  # wells so unlike that they have no shape in common
+        return components
+    middle = np.median(np.log(values), axis=1, keepdims=True)
+    apart, chance = np.log(values) - middle, 3 * dim / (weight[:, None] * independent + dim)
+    axes = common @ vectors * np.exp((middle + apart**3 / (apart**2 + chance)) / 2)[:, None]
+    return Components(weight, mean, axes @ axes.swapaxes(1, 2))
+
+
 def rescue(components: Components, points: np.ndarray, stuck: np.ndarray) -> Components:
     """Add a component wherever walkers stick, given their `neglect`. The idlest ones make room."""
     membership, distance, _ = _memberships(components, points)

@@ -9,7 +9,6 @@ from scipy.special import softmax
 from jaxrv.model.problem import Problem
 
 LOG_ODDS_PER_PLANET = math.log(0.5)  # before any data, each further planet is half as likely
-WORTH_FITTING = 0.9  # a less probable planet roams over all periods, and would only blur the others
 
 
 def assumed_planets(problem: Problem) -> int:
@@ -21,6 +20,19 @@ def count_probabilities(log_evidence: Sequence[float], least: int = 0) -> np.nda
     """For 0, 1, ... planets, given that there are at least `least`."""
     counts = np.arange(len(log_evidence))
     return softmax(np.where(counts >= least, log_evidence + LOG_ODDS_PER_PLANET * counts, -np.inf))
+
+
+def worth_fitting(log_evidence: Sequence[float], least: int) -> int:
+    """How many planets to report. A weak one roams over all periods and blurs the others, the more so the more
+    there are: so each of the first three must have a probability of 0.95, and any further one of 0.99."""
+    beyond = 1 - np.cumsum(count_probabilities(log_evidence, least))[:-1]
+    return int(np.sum(beyond >= np.where(np.arange(len(beyond)) < 3, 0.95, 0.99)))
+
+
+def worth_going_on(log_evidence: Sequence[float], least: int) -> bool:
+    """Whether to try one more planet. Two of like size hide each other, so one weak step is allowed early on."""
+    top, fitted = len(log_evidence) - 1, worth_fitting(log_evidence, least)
+    return fitted == top or (fitted == top - 1 <= 2 and count_probabilities(log_evidence, least)[-1] > 0.5)
 
 
 def too_few_nights(problem: Problem, planets: int) -> bool:
