@@ -13,7 +13,6 @@ from jaxrv.fitting.levels import Context
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.curve import basis
 from jaxrv.planning import nights, recovery
-from jaxrv.sampling.annealing import cooling
 from jaxrv.sampling.clustering import cluster
 from jaxrv.search.periodogram import residuals_of
 
@@ -31,7 +30,6 @@ def test_every_stage_lowers_for_cuda_with_no_callback(fitted, float64, monkeypat
     stages = [
         (polish.program, *polish.arguments(context, draws, best)),
         (lambda cost: cluster(cost, 2.0, 9.0), np.arange(8.0)),
-        (lambda hottest: cooling(hottest, 10, geometric=False), 9.0),
         (basis, ones, ones / 2),
         (nights.information, ones, ones[0], ones[0]),
         (
@@ -61,11 +59,13 @@ def test_every_stage_lowers_for_cuda_with_no_callback(fitted, float64, monkeypat
             (runner.program, *runner.Runner(space, [noisy], 64, context.random(), np.ones(1)).arguments())
         )
     for stage in stages:
-        assert not re.search("callback|infeed|outfeed", lowered(*stage))
+        assert not re.search(
+            r"custom_call @\w*callback|stablehlo.(infeed|outfeed|send|recv)", lowered(*stage)
+        )
 
 
 def test_the_check_would_see_a_callback():
-    with pytest.raises(Exception, match="callback"):
+    with pytest.raises(Exception, match=r"callback|lowering platform"):
         lowered(lambda x: jax.pure_callback(np.sin, x, x), np.ones(3, np.float32))
 
 

@@ -101,7 +101,7 @@ def test_collapsed_draws_carry_their_true_likelihood(float64, broadcast):
     one = jax.jit(log_likelihood, static_argnums=2)(
         drawn.parameters.take(3), pack(context.problem, True), context.problem.noise
     )
-    assert drawn.log_likelihood[3] == pytest.approx(one, rel=1e-9)
+    assert drawn.log_likelihood[3] == pytest.approx(float(one), rel=1e-9)
 
 
 @pytest.mark.parametrize(

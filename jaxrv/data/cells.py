@@ -12,7 +12,7 @@ from jaxrv.errors import InputError
 _SIGNS = str.maketrans("\u2212\u2013\u2010\u2011\uff0d", "-----", "'\u2019 \u00a0\u202f\u2009")
 _NUMBER = re.compile(
     r"'?[-+\u2212\u2013\u2010\u2011\uff0d]?"
-    r"(\d+[.,]?|\d*[.,]\d+|\d{1,3}([,.' \u2019\u00a0\u202f\u2009]\d{3})+([.,]\d+)?)([eEdD][-+]?\d+)?"
+    r"(\d+[.,]?|\d*[.,]\d+|\d{1,3}([,.' \u2019\u00a0\u202f\u2009]\d{3})+([.,]\d+)?)([eEdD][-+\u2212]?\d+)?"
 )
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 DATE = rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{{4}}|\d\d?[- ]{_MONTH}[- ]\d{{4}}|\d{{4}}[- ]{_MONTH}[- ]\d\d?)"

@@ -20,7 +20,7 @@ def completed(rows: list[list[str]], width: int, spaced: bool) -> list[list[str]
 
     def complete(row: list[str]) -> list[str]:
         if len(row) > width and spaced:
-            row = _joined(row)
+            row = joined(row)
         if len(row) >= width:
             return [""] * width if any(row[width:]) else row[:width]
         return _widened(row, tests) if tests else row + [""] * (width - len(row))
@@ -28,7 +28,7 @@ def completed(rows: list[list[str]], width: int, spaced: bool) -> list[list[str]
     return list(map(complete, rows))
 
 
-def _joined(row: list[str]) -> list[str]:
+def joined(row: list[str]) -> list[str]:
     """A name such as "HARPS N" is one cell."""
     groups = itertools.groupby(row, cells.is_word)
     return [cell for is_word, group in groups for cell in ([" ".join(group)] if is_word else group)]

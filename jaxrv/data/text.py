@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxrv.data import cells, names
 from jaxrv.data.limits import MOST_COLUMNS
-from jaxrv.data.ragged import completed
+from jaxrv.data.ragged import completed, joined
 from jaxrv.data.sheet import Sheet, check_size, listed
 from jaxrv.errors import InputError
 
@@ -24,6 +24,7 @@ _HEADER_REACH, _SAMPLE, _LONGEST_LINE = 40, 200, 100 * MOST_COLUMNS
 
 
 class Line(NamedTuple):
+    place: int  # among the lines that are not empty
     number: int
     text: str
 
@@ -65,26 +66,31 @@ def _separator(lines: list[Line]) -> str:
     return best
 
 
-def _first_row(rows: list[list[str]]) -> int:
+def _first_row(rows: list[list[str]], body: list[Line]) -> int:
     """A title may hold numbers too, but it has words where the rows have none."""
     typical = sorted(
         sum(map(cells.is_word, row)) for row in rows[:: 1 + len(rows) // _SAMPLE] if _is_row(row)
     )
     words = typical[len(typical) // 2]
     first = next(i for i, row in enumerate(rows) if _is_row(row) and sum(map(cells.is_word, row)) <= words)
-    while first and _is_damaged_row(rows[first - 1], rows[first]):
+    model = rows[first]
+    while (
+        first and body[first].place - body[first - 1].place == 1 and _is_damaged_row(rows[first - 1], model)
+    ):
         first -= 1
     counting = [cell for cell in rows[first] if cell]
     return first + any(counting == [str(start + i) for i in range(len(counting))] for start in (0, 1))
 
 
 def _is_damaged_row(row: list[str], model: list[str]) -> bool:
+    """One with a value or two missing, or with a word for one number."""
     alike = sum(
         cells.is_numeric(mine) and cells.is_numeric(other) for mine, other in zip(row, model, strict=False)
     )
-    return (
-        alike > 0 and alike >= sum(map(cells.is_word, row)) - sum(map(cells.is_word, model)) and len(row) > 1
+    extra_words = sum(
+        cells.is_word(mine) and not cells.is_word(other) for mine, other in zip(row, model, strict=False)
     )
+    return alike > 0 and len(row) > 1 and extra_words <= (len(row) == len(model) and alike > 1)
 
 
 def _readings(text: str, separator: str) -> Iterator[list[str]]:
@@ -144,11 +150,8 @@ def _header(above: list[Line], separator: str, widths: Counter[int]) -> tuple[li
 
 
 def parse(text: str) -> Sheet:
-    lines = [
-        Line(number, each)
-        for number, each in enumerate(re.split(r"\r\r\n|\r\n|\r|\n", text), 1)
-        if each.strip()
-    ]
+    numbered = (each for each in enumerate(re.split(r"\r\r\n|\r\n|\r|\n", text), 1) if each[1].strip())
+    lines = [Line(place, *each) for place, each in enumerate(numbered)]
     if any(len(line.text) > _LONGEST_LINE for line in lines):
         raise InputError(f"a line is longer than the limit of {_LONGEST_LINE} characters. Is it a table?")
     start = _end_of_description(lines)
@@ -157,7 +160,7 @@ def parse(text: str) -> Sheet:
     separator = _separator(body)
     check_size(len(body) - _HEADER_REACH, len(split(body[len(body) // 2].text, separator)))
     rows = [split(line.text, separator) for line in body]
-    first = _first_row(rows)
+    first = _first_row(rows, body)
     body, rows = body[first:], rows[first:]
     if not any(map(_is_row, rows)):
         raise InputError("no rows of numbers were found below the header.")
@@ -172,6 +175,9 @@ def parse(text: str) -> Sheet:
         if titles and not misfit
         else max(w for w in widths if widths[w] >= max(widths.values()) / 10)
     )
+    if separator == " " and not titles and len(widths) > 1 and len({len(joined(row)) for row in rows}) == 1:
+        rows = list(map(joined, rows))
+        width = len(rows[0])
     check_size(len(rows), width)
     columns: list = list(zip(*completed(rows, width, separator == " "), strict=True))
     if (

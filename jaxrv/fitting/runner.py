@@ -192,7 +192,8 @@ class Runner:
             if count == most_rounds or (count >= least_rounds and settled and evidence.error < error):
                 break
             worth = (
-                sum(0.5 * rate + 0.3 / self.dim for rate in rates[count // 2 :]) * traces[-1].accepted.size
+                sum(0.5 * rate + 0.3 / max(self.dim, 1) for rate in rates[count // 2 :])
+                * traces[-1].accepted.size
             )
             if count < 12 or count % 4 == 0:
                 self.learn(recent, worth, split=rates[-1] < 0.65)

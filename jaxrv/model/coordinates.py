@@ -59,7 +59,7 @@ def decode(space: Space, position: Array) -> tuple[Array, Array]:
         (-jnp.expm1(-square), math.log(2) - square) if layout.collapsed else (square, zero + math.log(2))
     )
     # The mean anomaly of an open orbit narrows into a funnel as the period grows. The eccentric anomaly does not.
-    bend = space.slow[:, None] * e * jax.lax.rsqrt(square + 1e-300)
+    bend = space.slow[:, None] * e * jax.lax.rsqrt(square + 1e-30)
     e_jacobian += jnp.log(1 - bend * orbit[1])
     k, k_jacobian, timing = zero, zero, angle - bend * orbit[2]
     if layout.direct_planets:
