@@ -20,6 +20,4 @@ walkers = jnp.log(jnp.array([100.0, 1.0, 10.0])) + 0.1 * jax.random.normal(jax.r
 for move in ("stretch", "differential", "mixture"):
     kept = jaxrv.sample(jax.random.key(1), log_density, walkers, 2000, move=move).positions[500:]
     lifetime, slowest = np.exp(kept[..., 1]), jaxrv.autocorrelation_time(kept).max()
-    print(
-        f"{move:13} lifetime {lifetime.mean():.2f} +/- {lifetime.std():.2f}, autocorrelation time {slowest:.1f}"
-    )
+    print(f"{move:13} lifetime {lifetime.mean():.2f} +/- {lifetime.std():.2f}, autocorrelation time {slowest:.1f}")

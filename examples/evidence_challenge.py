@@ -13,9 +13,7 @@ from jaxrv.priors import LogUniform, ModifiedJeffreys, Rayleigh, Uniform
 
 
 def planet(shortest: float = 1.25, longest: float = 10_000.0) -> jaxrv.Planet:
-    return jaxrv.Planet(
-        period=LogUniform(shortest, longest), k=ModifiedJeffreys(1.0, 999.0), e=Rayleigh(0.2, high=1.0)
-    )
+    return jaxrv.Planet(period=LogUniform(shortest, longest), k=ModifiedJeffreys(1.0, 999.0), e=Rayleigh(0.2, high=1.0))
 
 
 def evidences(file: str, bounds: str | None, seed: int) -> dict[str, list[float]]:
@@ -30,9 +28,7 @@ def evidences(file: str, bounds: str | None, seed: int) -> dict[str, list[float]
         covariance=3 * np.exp(-((np.sin(np.pi * gap / 20) / 0.5) ** 2 + (gap / 50) ** 2) / 2),
     )
     found = jaxrv.evidences(data, 3, model=model, seed=seed, error=0.03)
-    return {
-        str(count): [each.value / np.log(10), each.error / np.log(10)] for count, each in enumerate(found)
-    }
+    return {str(count): [each.value / np.log(10), each.error / np.log(10)] for count, each in enumerate(found)}
 
 
 if __name__ == "__main__":

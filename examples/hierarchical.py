@@ -19,9 +19,7 @@ def simulate(count: int) -> tuple[list[jaxrv.RVData], dict[str, np.ndarray]]:
     """Every conjunction is at time zero."""
     random, stars = np.random.default_rng(0), []
     ranges = {"period": (10, 60), "k": (10, 30), "omega": (-np.pi, np.pi)}
-    truth = {name: random.uniform(*ends, count) for name, ends in ranges.items()} | {
-        "e": random.beta(2, 6, count)
-    }
+    truth = {name: random.uniform(*ends, count) for name, ends in ranges.items()} | {"e": random.beta(2, 6, count)}
     for period, k, omega, e in zip(*truth.values(), strict=True):
         time = np.sort(random.choice(300, 30, replace=False)) - 150.0
         curve = jaxrv.radial_velocity(time, period, k, e, omega, jaxrv.periastron_time(0.0, period, e, omega))
@@ -34,9 +32,7 @@ def model(batch, period):
     with numpyro.plate("star", len(period)):
         e = numpyro.sample("e", dist.Beta(a, b))
         k = numpyro.sample("k", dist.Uniform(0, HIGHEST_K))
-        x, y = (
-            numpyro.sample(name, dist.Normal()) for name in "xy"
-        )  # their angle is uniform, and has no edge
+        x, y = (numpyro.sample(name, dist.Normal()) for name in "xy")  # their angle is uniform, and has no edge
         offset = numpyro.sample("offset", dist.Normal(0, OFFSET_SD))
         jitter = numpyro.sample("jitter", dist.Uniform(0, HIGHEST_JITTER))
     omega = jnp.arctan2(y, x)
@@ -51,8 +47,7 @@ def model(batch, period):
         "jitter": jitter,
     }
     numpyro.factor(
-        "velocities",
-        jaxrv.log_likelihood(batch, **{name: each[:, None] for name, each in values.items()}).sum(),
+        "velocities", jaxrv.log_likelihood(batch, **{name: each[:, None] for name, each in values.items()}).sum()
     )
 
 
@@ -68,6 +63,4 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     found = joint_draws(*simulate(8), draws=500)
     mean = found["a"] / (found["a"] + found["b"])
-    print(
-        f"Mean eccentricity {mean.mean():.2f} +/- {mean.std():.2f}; the stars were drawn from a population at 0.25."
-    )
+    print(f"Mean eccentricity {mean.mean():.2f} +/- {mean.std():.2f}; the stars were drawn from a population at 0.25.")

@@ -45,9 +45,7 @@ PUBLISHED = {
 def in_paper_terms(result: jaxrv.Result) -> dict[str, np.ndarray]:
     """Draws as (draw, companion). phi is taken at the mean epoch."""
     draws = {name: values.reshape(-1, values.shape[-1]) for name, values in result.posterior.items()}
-    angles = jaxrv.to_paper_angles(
-        draws["period"], draws["omega"], draws["t_periastron"] - result.summary()["epoch"]
-    )
+    angles = jaxrv.to_paper_angles(draws["period"], draws["omega"], draws["t_periastron"] - result.summary()["epoch"])
     phi, varpi = (wrap(angle, circular_mean(angle) % (2 * np.pi)) for angle in angles)
     named = {"P (d)": draws["period"], "A (m/s)": draws["k"], "e": draws["e"], "varpi (rad)": varpi}
     return named | {"s (m/s)": draws["jitter"], "phi (rad)": phi}
@@ -68,18 +66,12 @@ def clustering_figure(context: Context, path: Path) -> None:
     problem, level = context.problem, pipeline.search(context, Checkpoint(None, ""), Progress(False))[-1]
     annealed = paper.anneal_and_cluster(context, level, 0)
     cost = -annealed.trace.walkers.blob.log_likelihood.mean(0)
-    last = unpadded(
-        problem, 2, jax.tree.map(lambda history: history[-1], annealed.trace.walkers.blob)
-    ).parameters
+    last = unpadded(problem, 2, jax.tree.map(lambda history: history[-1], annealed.trace.walkers.blob)).parameters
     figure = Figure((10, 8), layout="constrained")
     panels = figure.subplot_mosaic("aa;bc")
-    panels["a"].plot(
-        np.sort(cost), np.arange(1, 1 + len(cost)) / len(cost), color=BLUE, drawstyle="steps-post"
-    )
+    panels["a"].plot(np.sort(cost), np.arange(1, 1 + len(cost)) / len(cost), color=BLUE, drawstyle="steps-post")
     panels["a"].axvline(cost[annealed.kept].max(), color=ORANGE, ls="--")
-    panels["a"].set(
-        xlabel="Mean negative log-likelihood (dashed: the cut)", ylabel="Share of walkers", ylim=(0, 1.02)
-    )
+    panels["a"].set(xlabel="Mean negative log-likelihood (dashed: the cut)", ylabel="Share of walkers", ylim=(0, 1.02))
     well, time = find_wells(last.period, problem.baseline).joint, np.linspace(*problem.time[[0, -1]], 2000)
     leaders = [np.argmin(np.where(well == each, cost, np.inf)) for each in range(min(well.max() + 1, 3))]
     for place, walker in enumerate(sorted(leaders, key=cost.__getitem__)):
@@ -89,9 +81,7 @@ def clustering_figure(context: Context, path: Path) -> None:
         )
         inset.plot(time, predict.star_velocity(problem, theta, time) + theta.linear[0], color=GREY, lw=0.5)
         inset.plot(problem.time, problem.rows.rv, ".", color="black", ms=2)
-        inset.set_title(
-            f"{cost[walker]:.0f}: P = {theta.period.min():.4g} and {theta.period.max():.5g} d", fontsize=8
-        )
+        inset.set_title(f"{cost[walker]:.0f}: P = {theta.period.min():.4g} and {theta.period.max():.5g} d", fontsize=8)
     for name, chosen, title in (("b", slice(None), "Before clustering"), ("c", annealed.kept, "After")):
         panels[name].plot(*(2 * np.pi / last.period[chosen]).T, ".", color=BLUE, ms=3)
         panels[name].set(title=title, xlabel="First frequency (rad/d)", ylabel="Second frequency (rad/d)")
@@ -112,17 +102,13 @@ def race(context: Context, result: jaxrv.Result, steps: int, path: Path) -> str:
     space, active = jax.device_put(space), np.flatnonzero(space.active)
 
     def log_density(position):
-        walkers = evaluate(
-            space, None, jax.numpy.zeros((len(position), start.shape[1])).at[:, active].set(position)
-        )
+        walkers = evaluate(space, None, jax.numpy.zeros((len(position), start.shape[1])).at[:, active].set(position))
         return walkers.log_prior + walkers.log_likelihood
 
     sweeps = jax.jit(lambda key: metropolis(key, log_density, start[:16, active], steps))(jax.random.key(0))
     figure, times = Figure((10, 4), layout="constrained"), []
     runs = (("Ensemble", stretch[..., active], thin), ("Metropolis", np.asarray(sweeps.positions), 1))
-    for axes, (title, positions, spacing) in zip(
-        figure.subplots(1, 2, sharex=True, sharey=True), runs, strict=True
-    ):
+    for axes, (title, positions, spacing) in zip(figure.subplots(1, 2, sharex=True, sharey=True), runs, strict=True):
         curves = jaxrv.autocorrelation(positions)[: len(positions) // 8]
         axes.plot(spacing * np.arange(len(curves)), curves, color=BLUE, lw=0.7)
         axes.set(title=title, xlabel="Lag (steps, or sweeps of all parameters)", ylabel="Autocorrelation")
@@ -145,27 +131,17 @@ def posterior_figures(result: jaxrv.Result, stem: Path) -> None:
     figure, draws = Figure((10, 4), layout="constrained"), in_paper_terms(result)
     for companion, axes in enumerate(figure.subplots(1, 2)):
         axes.hexbin(
-            draws["phi (rad)"][:, companion],
-            draws["varpi (rad)"][:, companion],
-            gridsize=50,
-            cmap="Blues",
-            mincnt=1,
+            draws["phi (rad)"][:, companion], draws["varpi (rad)"][:, companion], gridsize=50, cmap="Blues", mincnt=1
         )
-        axes.set(
-            title=f"Companion {companion + 1}", xlabel="phi at the mean epoch (rad)", ylabel="varpi (rad)"
-        )
+        axes.set(title=f"Companion {companion + 1}", xlabel="phi at the mean epoch (rad)", ylabel="varpi (rad)")
     figure.savefig(f"{stem}-angles.png")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "files", nargs=2, metavar="FILE", help="the velocities of HIP 36616, then of HIP 88048"
-    )
+    parser.add_argument("files", nargs=2, metavar="FILE", help="the velocities of HIP 36616, then of HIP 88048")
     parser.add_argument("--out", type=Path, default=Path("hou2012"))
-    parser.add_argument(
-        "--method", default="hou2012", help="for the tables; auto is quicker, with the same priors"
-    )
+    parser.add_argument("--method", default="hou2012", help="for the tables; auto is quicker, with the same priors")
     parser.add_argument("--steps", type=int, default=40_000, help="of the comparison with Metropolis")
     options, model = parser.parse_args(), jaxrv.Model(preset="hou2012", nights="independent")
     options.out.mkdir(parents=True, exist_ok=True)
@@ -175,12 +151,11 @@ def main() -> None:
         lines = [f"{star}: ours, the paper's, and the difference in the paper's sigmas"]
         for name, ours, error, theirs, sigma in compare(star, result):
             lines.append(
-                f"  {name:14}{ours:11.6g} +/- {error:<8.2g}{theirs:10.6g} +/- {sigma:<8.3g}{(ours - theirs) / sigma:6.1f}"
+                f"  {name:14}{ours:11.6g} +/- {error:<8.2g}{theirs:10.6g} +/- "
+                f"{sigma:<8.3g}{(ours - theirs) / sigma:6.1f}"
             )
         ratio = result.summary()["planets"][1]["mass_ratio"]
-        lines.append(
-            f"  mass ratio    {ratio['median']:11.3g} +/- {(ratio['upper'] - ratio['lower']) / 2:.2g}"
-        )
+        lines.append(f"  mass ratio    {ratio['median']:11.3g} +/- {(ratio['upper'] - ratio['lower']) / 2:.2g}")
         posterior_figures(result, stem)
         with runtime.numerics():
             context = Context.of(result._problem, result._settings)
@@ -193,9 +168,7 @@ def main() -> None:
         print(*lines, sep="\n", flush=True)
     half = jaxrv.fit(data[np.argsort(data.time)[: len(data) // 2]], 2, model=model)
     posterior_figures(half, options.out / "hip88048-half")
-    print(
-        "The first half of HIP 88048, by our own method, which reaches the open orbit's tail:", half, sep="\n"
-    )
+    print("The first half of HIP 88048, by our own method, which reaches the open orbit's tail:", half, sep="\n")
 
 
 if __name__ == "__main__":

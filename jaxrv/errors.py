@@ -15,6 +15,4 @@ def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
     if close:
         return InputError(f"unknown {what} {name!r}. Did you mean {by_lower_case[close[0]]!r}?")
     choices = ", ".join(by_lower_case.values())
-    return InputError(
-        f"unknown {what} {name!r}. " + (f"Choose from: {choices}." if choices else "There are none.")
-    )
+    return InputError(f"unknown {what} {name!r}. " + (f"Choose from: {choices}." if choices else "There are none."))

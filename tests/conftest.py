@@ -48,8 +48,6 @@ def fitted():
 def python():
     def run(*arguments, cwd=None, **environment):
         line = [sys.executable, *map(str, arguments)]
-        return subprocess.run(
-            line, cwd=cwd, env=os.environ | environment, capture_output=True, text=True, timeout=900
-        )
+        return subprocess.run(line, cwd=cwd, env=os.environ | environment, capture_output=True, text=True, timeout=900)
 
     return run

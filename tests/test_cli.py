@@ -66,11 +66,10 @@ def test_bad_input_is_one_line_and_status_2(star, capsys, line, cause):
 
 def test_a_damaged_cache_heals_and_an_unusable_one_is_passed_over(python, tmp_path):
     def run():
-        script = "import jax; from jaxrv import cache; cache.enable(); jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)"
+        script = "import jax; from jaxrv import cache; cache.enable(); "
+        script += "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)"
         done = python(
-            "-c",
-            f"{script}; import jaxrv; print(jaxrv.solve_kepler(1.0, 0.5))",
-            JAXRV_CACHE=str(tmp_path / "cache"),
+            "-c", f"{script}; import jaxrv; print(jaxrv.solve_kepler(1.0, 0.5))", JAXRV_CACHE=str(tmp_path / "cache")
         )
         assert float(done.stdout) == pytest.approx(1.4987011) and "cache" not in done.stderr
 

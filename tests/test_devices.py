@@ -32,12 +32,7 @@ def test_every_stage_lowers_for_cuda_with_no_callback(fitted, float64, monkeypat
         (lambda cost: cluster(cost, 2.0, 9.0), np.arange(8.0)),
         (basis, ones, ones / 2),
         (nights.information, ones, ones[0], ones[0]),
-        (
-            recovery.fits,
-            residuals_of(context.problem, best),
-            np.ones((4, 90)),
-            recovery.Trials(ones, ones / 2, ones),
-        ),
+        (recovery.fits, residuals_of(context.problem, best), np.ones((4, 90)), recovery.Trials(ones, ones / 2, ones)),
     ]
     for noise, own, collapsed in (
         ("gaussian", 0, False),
@@ -47,21 +42,15 @@ def test_every_stage_lowers_for_cuda_with_no_callback(fitted, float64, monkeypat
         ("quasi-periodic", 4, True),
     ):
         noisy = draws._replace(
-            noise=np.hstack(
-                [draws.e[:, [1] * own] + np.random.default_rng(0).random((200, own)) / 9, draws.noise]
-            )
+            noise=np.hstack([draws.e[:, [1] * own] + np.random.default_rng(0).random((200, own)) / 9, draws.noise])
         )
         space = Context.of(Problem(fitted.data, jaxrv.Model(noise=noise)), fitted._settings).space(
             noisy, noisy.take(0), collapsed
         )
         assert len(space.series.time) == 1
-        stages.append(
-            (runner.program, *runner.Runner(space, [noisy], 64, context.random(), np.ones(1)).arguments())
-        )
+        stages.append((runner.program, *runner.Runner(space, [noisy], 64, context.random(), np.ones(1)).arguments()))
     for stage in stages:
-        assert not re.search(
-            r"custom_call @\w*callback|stablehlo.(infeed|outfeed|send|recv)", lowered(*stage)
-        )
+        assert not re.search(r"custom_call @\w*callback|stablehlo.(infeed|outfeed|send|recv)", lowered(*stage))
 
 
 def test_the_check_would_see_a_callback():
@@ -85,6 +74,6 @@ def test_a_sharded_fit_in_the_gpu_layout_and_mixed_precision_agrees(fitted, pyth
     assert done.returncode == 0, done.stderr
     for name, values in jaxrv.load(tmp_path).posterior.items():
         plain = fitted.posterior[name]
-        assert (
-            np.abs(values.mean((0, 1)) - plain.mean((0, 1))) < 4 * plain.std((0, 1)) * np.sqrt(2 / 4000)
-        ).all(), name
+        assert (np.abs(values.mean((0, 1)) - plain.mean((0, 1))) < 4 * plain.std((0, 1)) * np.sqrt(2 / 4000)).all(), (
+            name
+        )

@@ -17,14 +17,10 @@ def star(orbits, count=60, seed=0, **options):
 
 def assert_found(result, orbits):
     summary = result.summary()
-    assert summary["converged"] and [each["verdict"] for each in summary["planets"]] == ["companion"] * len(
-        orbits
-    )
+    assert summary["converged"] and [each["verdict"] for each in summary["planets"]] == ["companion"] * len(orbits)
     for planet, orbit in zip(summary["planets"], orbits, strict=True):
         for name, truth in zip(("period", "k", "e"), orbit, strict=False):
-            assert abs(planet[name]["median"] - truth) < 2.2 * (
-                planet[name]["upper"] - planet[name]["lower"]
-            ), name
+            assert abs(planet[name]["median"] - truth) < 2.2 * (planet[name]["upper"] - planet[name]["lower"]), name
 
 
 def test_the_example(fitted):
@@ -61,9 +57,7 @@ def test_too_few_points_is_an_answer():
 def test_many_exposures_are_not_many_nights():
     nightly, random = star([], count=30, jitter=5), np.random.default_rng(1)
     time = np.repeat(nightly.time, 20) + np.tile(np.arange(20) / 100, 30)
-    summary = jaxrv.fit(
-        jaxrv.RVData(time, np.repeat(nightly.rv, 20) + random.normal(size=600), np.ones(600))
-    ).summary()
+    summary = jaxrv.fit(jaxrv.RVData(time, np.repeat(nightly.rv, 20) + random.normal(size=600), np.ones(600))).summary()
     assert not summary["planets"] and "count as 30" in " ".join(summary["notes"])
 
 
@@ -72,13 +66,7 @@ def doubts(data, *orbits):
     period, k, e, omega, periastron = np.transpose(orbits)
     count = len(data.instruments)
     theta = Parameters(
-        period,
-        k,
-        e,
-        omega,
-        2 * np.pi * (problem.epoch - periastron) / period,
-        np.zeros(count),
-        np.ones(count),
+        period, k, e, omega, 2 * np.pi * (problem.epoch - periastron) / period, np.zeros(count), np.ones(count)
     )
     return " ".join(verdicts.doubts(verdicts.signals(problem, theta)[-1]))
 
@@ -116,9 +104,7 @@ def test_the_periodogram_refits_offsets_like_least_squares():
     scan, sd = periodogram(problem, left, problem.blind.period), np.hypot(data.error, 2)
 
     def misfit(*columns):
-        return (
-            np.linalg.lstsq(np.transpose([*problem.members, *columns]) / sd[:, None], data.rv / sd)[1][0] / 2
-        )
+        return np.linalg.lstsq(np.transpose([*problem.members, *columns]) / sd[:, None], data.rv / sd)[1][0] / 2
 
     for index in (scan.gain.argmax(), 777, 15_000):
         angle = 2 * np.pi * scan.frequency[index] * data.time

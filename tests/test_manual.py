@@ -50,10 +50,7 @@ def test_the_paper_is_reproduced(real_data, monkeypatch, capsys):
     files = [str(real_data / "paper" / name) for name in ("hip36616.txt", "hip88048.vels")]
     monkeypatch.setattr("sys.argv", ["", *files, "--method", "auto", "--steps", "256"])
     runpy.run_path(ROOT / "examples/reproduce_hou2012.py", run_name="__main__")
-    assert (
-        capsys.readouterr().out.count("per likelihood call") == 2
-        and len(list(Path("hou2012").glob("*.png"))) == 13
-    )
+    assert capsys.readouterr().out.count("per likelihood call") == 2 and len(list(Path("hou2012").glob("*.png"))) == 13
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -75,9 +72,7 @@ def test_the_api_page_lists_the_whole_public_surface():
     text = (ROOT / "docs/api.md").read_text()
     for module in (jaxrv, jaxrv.plots, jaxrv.population, jaxrv.priors):
         assert [
-            name
-            for name in module.__all__
-            if getattr(module, name) and not re.search(rf"`(\w+\.)*{name}\b", text)
+            name for name in module.__all__ if getattr(module, name) and not re.search(rf"`(\w+\.)*{name}\b", text)
         ] == []
 
 

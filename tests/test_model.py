@@ -56,14 +56,9 @@ def test_priors_are_normalised_and_quantiles_invert_them(prior, share):
 def plain_log_likelihood(problem, theta, noise):
     orbits = zip(*theta[:4], problem.epoch - theta.period * theta.phase / (2 * np.pi), strict=True)
     residual = (
-        DATA.rv
-        - sum(common.velocity(DATA.time, *orbit) for orbit in orbits)
-        - theta.linear[DATA.instrument_index]
+        DATA.rv - sum(common.velocity(DATA.time, *orbit) for orbit in orbits) - theta.linear[DATA.instrument_index]
     )
-    sd, gap = (
-        np.hypot(DATA.error, theta.noise[-2:][DATA.instrument_index]),
-        np.abs(DATA.time[:, None] - DATA.time),
-    )
+    sd, gap = (np.hypot(DATA.error, theta.noise[-2:][DATA.instrument_index]), np.abs(DATA.time[:, None] - DATA.time))
     if noise == "student-t":
         return stats.t.logpdf(residual, theta.noise[0], scale=sd).sum()
     kernel = 0
@@ -104,9 +99,7 @@ def test_collapsed_draws_carry_their_true_likelihood(float64, broadcast):
     assert drawn.log_likelihood[3] == pytest.approx(float(one), rel=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("collapsed", "rows"), [(True, [0, 1, 4, 5, 8, 9, 14, 15]), (False, [*range(12), 14, 15])]
-)
+@pytest.mark.parametrize(("collapsed", "rows"), [(True, [0, 1, 4, 5, 8, 9, 14, 15]), (False, [*range(12), 14, 15])])
 def test_jacobians_equal_automatic_ones(float64, collapsed, rows):
     context, draws = Context.of(Problem(DATA, jaxrv.Model()), Settings()), near_truth()
     space = context.space(draws, draws.take(0), collapsed)
@@ -142,11 +135,7 @@ def test_config_round_trips(tmp_path):
     )
     model = jaxrv.read_model(tmp_path / "m.toml")
     problem = Problem(DATA, model_from(json.loads(json.dumps(plain(model)))))
-    assert (problem.known[0].period, problem.blind.e, problem.noise_priors[0].high) == (
-        18.3,
-        priors.KIPPING_2013,
-        5,
-    )
+    assert (problem.known[0].period, problem.blind.e, problem.noise_priors[0].high) == (18.3, priors.KIPPING_2013, 5)
     assert problem.known[0].k.quantile(0.5) == pytest.approx(np.log(2), abs=1e-4)
 
 

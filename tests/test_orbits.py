@@ -70,7 +70,6 @@ def test_float32_is_followed_but_refused_for_julian_dates():
 def test_importing_changes_no_jax_setting_and_is_lazy(python):
     script = "import sys, jaxrv; jaxrv.read; assert 'jax' not in sys.modules; jaxrv.fit; import jax"
     done = python(
-        "-c",
-        f"{script}; print(jax.config.jax_enable_x64, 'arviz' in sys.modules, 'matplotlib' in sys.modules)",
+        "-c", f"{script}; print(jax.config.jax_enable_x64, 'arviz' in sys.modules, 'matplotlib' in sys.modules)"
     )
     assert done.stdout.split() == ["False"] * 3, done.stderr

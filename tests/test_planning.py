@@ -25,9 +25,7 @@ def test_an_injections_evidence_is_that_of_a_blind_fit():
             result._problem, result._best, Parameters(*orbits.T[..., None], *np.empty((2, 3, 0))), random
         )
     for (period, *shape, phase), ours in zip(orbits, quick, strict=True):
-        signal = common.velocity(
-            data.time, period, *shape, result._problem.epoch - period * phase / (2 * np.pi)
-        )
+        signal = common.velocity(data.time, period, *shape, result._problem.epoch - period * phase / (2 * np.pi))
         none, one = jaxrv.evidences(jaxrv.RVData(data.time, data.rv + signal, data.error), 1)
         assert ours == pytest.approx(one.value - none.value, abs=1.5) and ours > 2
 

@@ -24,9 +24,7 @@ def gaussian_stars(count=30, draws=4000):
 def test_reweighting_and_its_gradient_have_their_closed_form():
     seen, samples = gaussian_stars()
     value, slope = jax.jit(
-        jax.value_and_grad(
-            lambda mean: population.log_likelihood(lambda k: densities.norm.logpdf(k, mean), samples)
-        )
+        jax.value_and_grad(lambda mean: population.log_likelihood(lambda k: densities.norm.logpdf(k, mean), samples))
     )(0.5)
     error = np.sqrt(np.sum(1 / population.effective_draws(lambda k: densities.norm.logpdf(k, 0.5), samples)))
     assert value == pytest.approx(
@@ -58,9 +56,7 @@ def test_a_population_serves_as_a_prior(fitted):
 
 
 def test_occurrence_is_poisson_where_all_is_seen_and_grows_where_it_is_not(fitted):
-    whole, partial = (
-        population.occurrence([fitted] * 4, (10, 25), k, injections=100) for k in ((7, 100), (0.5, 12))
-    )
+    whole, partial = (population.occurrence([fitted] * 4, (10, 25), k, injections=100) for k in ((7, 100), (0.5, 12)))
     assert whole.completeness > 0.95 and 0.2 < partial.completeness < 0.6
     for found in (whole, partial):
         assert found.rate.mean() == pytest.approx(4.5 / 4 / found.completeness, rel=0.04)
@@ -72,20 +68,15 @@ def test_a_padded_batch_under_jit_vmap_and_grad():
 
     def each(k):
         values = {name: x * np.ones((2, 1)) for name, x in (orbit | {"k": k}).items()}
-        return jaxrv.log_likelihood(
-            batch, **values, offset=np.array([[-12.0, 5], [5, 0]]), jitter=np.full((2, 2), 2.0)
-        )
+        return jaxrv.log_likelihood(batch, **values, offset=np.array([[-12.0, 5], [5, 0]]), jitter=np.full((2, 2), 2.0))
 
     def plain(k):
         curves = [
-            common.velocity(star.time - epoch, 18.3, k, 0, 1, 2)
-            for star, epoch in zip(stars, batch.epoch, strict=True)
+            common.velocity(star.time - epoch, 18.3, k, 0, 1, 2) for star, epoch in zip(stars, batch.epoch, strict=True)
         ]
         return np.array(
             [
-                stats.norm.logpdf(
-                    s.rv, c + np.where(s.instrument == "new", -12, 5), np.hypot(s.error, 2)
-                ).sum()
+                stats.norm.logpdf(s.rv, c + np.where(s.instrument == "new", -12, 5), np.hypot(s.error, 2)).sum()
                 for s, c in zip(stars, curves, strict=True)
             ]
         )

@@ -34,10 +34,7 @@ def test_a_linear_model_has_its_closed_form():
     random = np.random.default_rng(0)
     time, index = common.nights(random, 40), random.normal(size=40)
     data = jaxrv.RVData(
-        time,
-        0.01 * (time - time[0]) + 3 * index + random.normal(size=40),
-        np.ones(40),
-        indicators={"s": index},
+        time, 0.01 * (time - time[0]) + 3 * index + random.normal(size=40), np.ones(40), indicators={"s": index}
     )
     model = Model(
         trend=2,
@@ -52,14 +49,11 @@ def test_a_linear_model_has_its_closed_form():
     design = np.transpose([since**0, since, since**2, index - index.mean()]) * [10, 0.1, 1e-4, 5]
     found = result.summary()["log_evidence"]["0"]
     assert found["value"] == pytest.approx(
-        stats.multivariate_normal.logpdf(data.rv, cov=design @ design.T + 2 * np.eye(40)),
-        abs=4 * found["error"],
+        stats.multivariate_normal.logpdf(data.rv, cov=design @ design.T + 2 * np.eye(40)), abs=4 * found["error"]
     )
     covariance = np.linalg.inv(design.T @ design / 2 + np.eye(4))
     assert_follows(
-        result,
-        "coefficient",
-        stats.norm(5 * (covariance @ design.T @ data.rv / 2)[3], 5 * covariance[3, 3] ** 0.5).cdf,
+        result, "coefficient", stats.norm(5 * (covariance @ design.T @ data.rv / 2)[3], 5 * covariance[3, 3] ** 0.5).cdf
     )
 
 
@@ -70,9 +64,7 @@ def test_two_aliases_have_the_evidence_and_weights_of_quadrature():
     result = jaxrv.fit(
         data,
         1,
-        model=Model(
-            search=Planet(period=LogUniform(1.2, 5), k=Uniform(0, 50), e=0), jitter=0, offset=Normal(0, 5)
-        ),
+        model=Model(search=Planet(period=LogUniform(1.2, 5), k=Uniform(0, 50), e=0), jitter=0, offset=Normal(0, 5)),
     )
     frequency, k, angle = (
         np.linspace(0.2, 1 / 1.2, 2500),
@@ -80,13 +72,8 @@ def test_two_aliases_have_the_evidence_and_weights_of_quadrature():
         np.linspace(0, 2 * np.pi, 80, endpoint=False),
     )
     noise = stats.multivariate_normal(cov=np.eye(25) + 25)
-    waves, precision = (
-        np.cos(2 * np.pi * frequency[:, None, None] * time + angle[:, None]),
-        np.linalg.inv(noise.cov),
-    )
-    gain = (waves @ precision @ data.rv)[..., None] * k - ((waves @ precision) * waves).sum(-1)[
-        ..., None
-    ] * k**2 / 2
+    waves, precision = (np.cos(2 * np.pi * frequency[:, None, None] * time + angle[:, None]), np.linalg.inv(noise.cov))
+    gain = (waves @ precision @ data.rv)[..., None] * k - ((waves @ precision) * waves).sum(-1)[..., None] * k**2 / 2
     cells = logsumexp(gain, (1, 2)) + np.log(
         (k[1] - k[0]) / 50 / 80 * (frequency[1] - frequency[0]) / frequency / np.log(5 / 1.2)
     )
@@ -104,8 +91,7 @@ def test_two_planets_count_both_labellings():
     data, wide = jaxrv.example(), LogUniform(2, 2000)
     halves = [Planet(period=LogUniform(2, 100)), Planet(period=LogUniform(100, 2000))]
     blind, named = (
-        jaxrv.evidences(data, 2, model=model)[2]
-        for model in (Model(search=Planet(period=wide)), Model(planets=halves))
+        jaxrv.evidences(data, 2, model=model)[2] for model in (Model(search=Planet(period=wide)), Model(planets=halves))
     )
     expected = np.log(2 * wide.cdf(100) * (1 - wide.cdf(100)))
     assert blind.value - named.value == pytest.approx(expected, abs=4 * np.hypot(blind.error, named.error))
@@ -114,9 +100,7 @@ def test_two_planets_count_both_labellings():
 def test_student_t_noise_matches_quadrature_despite_outliers():
     random = np.random.default_rng(0)
     rv = random.normal(size=20) + 30 * (np.arange(20) < 2)
-    model = Model(
-        noise="student-t", noise_priors={"degrees_of_freedom": 3}, offset=Normal(0, 10), jitter=Uniform(0, 3)
-    )
+    model = Model(noise="student-t", noise_priors={"degrees_of_freedom": 3}, offset=Normal(0, 10), jitter=Uniform(0, 3))
     result = jaxrv.fit(jaxrv.RVData(np.arange(20.0), rv, np.ones(20)), 0, model=model)
     offset, jitter = np.linspace(-3, 3, 601), np.linspace(0.005, 2.995, 300)
     grid = (
@@ -142,7 +126,4 @@ def test_a_transiting_planet_beside_a_blind_one_that_may_not_cross_it():
     inner, outer = result.summary()["planets"]
     assert (result.posterior["period"][..., 0] == 18.3).all() and (result.posterior["e"][..., 0] == 0).all()
     assert_follows(result, "t_conjunction", stats.norm(conjunction, 0.001).cdf)
-    assert (inner["k"]["median"], outer["period"]["median"]) == (
-        pytest.approx(9, abs=1.6),
-        pytest.approx(412, abs=6),
-    )
+    assert (inner["k"]["median"], outer["period"]["median"]) == (pytest.approx(9, abs=1.6), pytest.approx(412, abs=6))

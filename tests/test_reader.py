@@ -32,10 +32,7 @@ def read(*texts, **options):
 
 def table(head="", row="{} {} {}", time=TIME, scale=1):
     return (
-        "\n".join(
-            [head, *(row.format(*cells) for cells in zip(time, RV * scale, ERROR * scale, strict=True))]
-        )
-        + "\n"
+        "\n".join([head, *(row.format(*cells) for cells in zip(time, RV * scale, ERROR * scale, strict=True))]) + "\n"
     )
 
 
@@ -49,12 +46,7 @@ def assert_whole(data):
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     ending=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     names=st.sampled_from(
-        [
-            ("time", "mnvel", "errvel"),
-            ("BJD", "RV", "e_RV"),
-            ("RJD", "VRAD", "SVRAD"),
-            ("jd", "rv(m/s)", "rv_err"),
-        ]
+        [("time", "mnvel", "errvel"), ("BJD", "RV", "e_RV"), ("RJD", "VRAD", "SVRAD"), ("jd", "rv(m/s)", "rv_err")]
     ),
     order=st.permutations(range(4)),
     title=st.sampled_from(["", "Étoile HD 1, 2021", "# saved 2021-03-04"]),
@@ -91,9 +83,7 @@ def test_a_missing_value_drops_its_row_and_shifts_nothing(rows, column, mark, se
         st.binary(max_size=200),
         st.text('0123456789.,;-e \t\n"#&|rvtimo', max_size=200),
         st.builds(
-            lambda i, x: table("t rv err")[:i] + x + table("t rv err")[i:],
-            st.integers(0, 150),
-            st.text(max_size=4),
+            lambda i, x: table("t rv err")[:i] + x + table("t rv err")[i:], st.integers(0, 150), st.text(max_size=4)
         ),
     )
 )
@@ -130,16 +120,11 @@ def test_dialects(text):
 
 
 @pytest.mark.parametrize(
-    "form",
-    ["fits", "votable", "ascii.ecsv", "ascii.ipac", "ascii.mrt", "ascii.rdb", "ascii.latex", "ascii.aastex"],
+    "form", ["fits", "votable", "ascii.ecsv", "ascii.ipac", "ascii.mrt", "ascii.rdb", "ascii.latex", "ascii.aastex"]
 )
 def test_what_astropy_writes(tmp_path, form):
     QTable(
-        {
-            "bjd": TIME * units.day,
-            "rv": RV / 1000 * units.km / units.s,
-            "rv_err": ERROR / 1000 * units.km / units.s,
-        }
+        {"bjd": TIME * units.day, "rv": RV / 1000 * units.km / units.s, "rv_err": ERROR / 1000 * units.km / units.s}
     ).write(tmp_path / "star", format=form)
     assert_whole(jaxrv.read(tmp_path / "star"))
 
@@ -155,9 +140,7 @@ def test_workbooks_and_tables_in_memory(tmp_path):
         book.active.append(row)
     book.save(tmp_path / "star")
     assert_whole(jaxrv.read(tmp_path / "star"))
-    frame = jaxrv.read(
-        pandas.DataFrame({"time": TIME, "rv": RV, "err": ERROR, "fwhm": RV + 1}).set_index("time")
-    )
+    frame = jaxrv.read(pandas.DataFrame({"time": TIME, "rv": RV, "err": ERROR, "fwhm": RV + 1}).set_index("time"))
     assert_whole(frame)
     np.testing.assert_array_equal(frame.indicators["fwhm"], RV + 1)
     columns = Time(TIME, format="jd"), RV / 1000 * units.km / units.s, ERROR * units.m / units.s

@@ -18,8 +18,7 @@ def test_every_format_is_read_as_described(real_data):
     for row in rows:
         data = jaxrv.read(real_data / "formats" / row["file"])
         expected = [
-            float(row[name])
-            for name in ("n_rows", "n_instruments", "first_time", "first_rv_ms", "first_err_ms")
+            float(row[name]) for name in ("n_rows", "n_instruments", "first_time", "first_rv_ms", "first_err_ms")
         ]
         assert [len(data), len(data.instruments), data.time[0], data.rv[0], data.error[0]] == pytest.approx(
             expected, abs=1e-5

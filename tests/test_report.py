@@ -20,9 +20,7 @@ AWKWARD = r"=1+1 <img src=x> $\frac{$ & 100%_"
 def awkward(tmp_path_factory):
     data, folder = jaxrv.example(), tmp_path_factory.mktemp("awkward")
     result = jaxrv.fit(
-        jaxrv.RVData(
-            data.time, data.rv, data.error, np.where(data.instrument == "new", AWKWARD, "_old"), name=AWKWARD
-        ),
+        jaxrv.RVData(data.time, data.rv, data.error, np.where(data.instrument == "new", AWKWARD, "_old"), name=AWKWARD),
         2,
     )
     assert writer.write_all(result, folder, report=True) == []
@@ -33,12 +31,7 @@ def test_names_stay_text(awkward):
     page = (awkward / "report.html").read_text()
     assert "<img src=x" not in page and "&lt;img src=x&gt;" in page
     assert not re.search(r"""(src|href)=["'](?!data:)""", page)
-    assert (
-        page.index("companion, probability")
-        < page.index("Orbits")
-        < page.index("Figures")
-        < page.index("Priors")
-    )
+    assert page.index("companion, probability") < page.index("Orbits") < page.index("Figures") < page.index("Priors")
     assert f"'{AWKWARD}" in [row[0] for row in csv.reader(io.StringIO((awkward / "orbits.csv").read_text()))]
     assert r"\$\textbackslash{}frac\{\$ \& 100\%\_" in (awkward / "orbits.tex").read_text()
 
@@ -47,9 +40,15 @@ def test_a_browser_shows_every_figure(awkward, tmp_path):
     browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if not browser:
         pytest.skip("Chromium is not installed")
-    probe = "<script>onload = () => document.title = 'shown ' + [...document.images].map(i => i.naturalWidth > 300)</script>"
+    probe = (
+        "<script>onload = () => document.title = 'shown ' + [...document.images].map(i => i.naturalWidth > "
+        "300)</script>"
+    )
     (tmp_path / "page.html").write_text((awkward / "report.html").read_text() + probe)
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync dump-dom"
+    flags = (
+        "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update "
+        "disable-sync dump-dom"
+    )
     flags = [*flags.split(), f"user-data-dir={tmp_path / 'profile'}", *["no-sandbox"] * (os.geteuid() == 0)]
     done = subprocess.run(
         [browser, *(f"--{flag}" for flag in flags), (tmp_path / "page.html").as_uri()],

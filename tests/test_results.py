@@ -70,9 +70,7 @@ def test_a_failed_write_leaves_the_old_result(fitted, tmp_path, monkeypatch):
     monkeypatch.setattr(storage, "attributes", interrupt)
     with pytest.raises(KeyboardInterrupt):
         fitted.save(tmp_path)
-    assert {p.name: p.read_bytes() for p in tmp_path.iterdir()} == {
-        p.name: p.read_bytes() for p in FORMAT_1.iterdir()
-    }
+    assert {p.name: p.read_bytes() for p in tmp_path.iterdir()} == {p.name: p.read_bytes() for p in FORMAT_1.iterdir()}
 
 
 def test_an_interrupted_fit_resumes_to_the_same_bits(fitted, tmp_path, monkeypatch):
@@ -82,9 +80,7 @@ def test_an_interrupted_fit_resumes_to_the_same_bits(fitted, tmp_path, monkeypat
     monkeypatch.setattr(
         pipeline,
         "explore",
-        lambda context, below: (
-            interrupt() if below and below.best.planets else levels.explore(context, below)
-        ),
+        lambda context, below: interrupt() if below and below.best.planets else levels.explore(context, below),
     )
     with pytest.raises(KeyboardInterrupt):
         fit()
@@ -103,18 +99,14 @@ def test_an_unconverged_fit_keeps_its_draws_and_says_what_to_try(monkeypatch):
     monkeypatch.setattr(production, "_budget", lambda *_: 1)
     result = jaxrv.fit(jaxrv.example(), 2, ess=16_000)
     assert not result.summary()["converged"] and result.posterior["k"].size
-    assert (
-        "Not converged: for " in result.summary()["warnings"][0]
-        and "--ess" in result.summary()["warnings"][0]
-    )
+    assert "Not converged: for " in result.summary()["warnings"][0] and "--ess" in result.summary()["warnings"][0]
 
 
 def test_the_best_fit_beats_every_draw(fitted):
     from jaxrv.model.predict import pointwise_log_likelihood
 
     ours, theirs = (
-        pointwise_log_likelihood(fitted._problem, x).sum(1)
-        for x in (fitted._best.take(None), fitted._some(2000))
+        pointwise_log_likelihood(fitted._problem, x).sum(1) for x in (fitted._best.take(None), fitted._some(2000))
     )
     assert ours > theirs.max()
 

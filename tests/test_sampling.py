@@ -88,10 +88,7 @@ def test_autocorrelation_of_an_autoregression():
 
 def test_diagnostics_equal_arviz_and_catch_ensembles_that_differ():
     series = autoregression(0.9)
-    ours, theirs = (
-        diagnose(series),
-        arviz.summary(arviz.convert_to_dataset({"x": series.T}), round_to="none").iloc[0],
-    )
+    ours, theirs = (diagnose(series), arviz.summary(arviz.convert_to_dataset({"x": series.T}), round_to="none").iloc[0])
     assert ours[:2] == pytest.approx((theirs["ess_bulk"], theirs["ess_tail"]), rel=0.03)
     assert ours.r_hat == pytest.approx(theirs["r_hat"], abs=2e-4) and ours.disagreement < 4
     assert diagnose(series + 0.6 * (np.arange(32) < 16)).disagreement > 5
@@ -110,8 +107,6 @@ def test_clustering_refills_the_poor_well_from_the_good():
 
 def test_evidence_error_matches_the_scatter():
     x = 1.5 * np.random.default_rng(0).normal(size=(200, 1000))
-    value, error, _ = np.transpose(
-        [importance_evidence(np.log(1.5) - row**2 / 2 + row**2 / 4.5) for row in x]
-    )
+    value, error, _ = np.transpose([importance_evidence(np.log(1.5) - row**2 / 2 + row**2 / 4.5) for row in x])
     assert abs(value.mean()) < 4 * error.mean() / np.sqrt(200)
     assert value.std() == pytest.approx(error.mean(), rel=0.2)

@@ -59,16 +59,11 @@ def test_a_local_cluster_keeps_to_loopback_and_does_only_what_is_left(stars, cap
     hosts = set()
     when(
         fitters,
-        lambda: hosts.update(
-            each.laddr.ip for each in psutil.Process().net_connections() if each.status == "LISTEN"
-        ),
+        lambda: hosts.update(each.laddr.ip for each in psutil.Process().net_connections() if each.status == "LISTEN"),
     )
     status, rows = survey("--workers", "2")
     assert status == 0 and hosts == {"127.0.0.1"} and "no rows of numbers" in rows["'=bad"]["reason"]
-    assert (
-        float(rows["s1"]["k"])
-        == jaxrv.fit(jaxrv.read("stars/s1.csv"), 1).summary()["planets"][0]["k"]["median"]
-    )
+    assert float(rows["s1"]["k"]) == jaxrv.fit(jaxrv.read("stars/s1.csv"), 1).summary()["planets"][0]["k"]["median"]
     assert 'href="./s2/summary.json"' in (stars / "out/index.html").read_text()
 
     def written():

@@ -16,10 +16,7 @@ RANKED = ("period", "k", "e", "offset", "jitter")
 
 def star_from_prior(seed, planet, present=True):
     random = np.random.default_rng([7, seed])
-    truth = [
-        float(prior.quantile(random.random()))
-        for prior in (planet.period, planet.k, planet.e, OFFSET, JITTER)
-    ]
+    truth = [float(prior.quantile(random.random())) for prior in (planet.period, planet.k, planet.e, OFFSET, JITTER)]
     orbits = [common.random_orbit(random, *truth[:3])] * present
     data = common.simulate(random, common.nights(random, 32), orbits, offset=truth[3], jitter=truth[4])
     return data, truth, jaxrv.Model(search=planet, offset=OFFSET, jitter=JITTER)
@@ -39,19 +36,16 @@ def ranks(_):
     for name, column in zip(RANKED, found.T, strict=False):
         inside = [np.mean(np.abs(column - 0.5) < level / 2) for level in (0.68, 0.95)]
         print(
-            f"{name:7} KS p = {stats.kstest(column, 'uniform').pvalue:.2f}; 68% and 95% cover {inside[0]:.2f}, {inside[1]:.2f}"
+            f"{name:7} KS p = {stats.kstest(column, 'uniform').pvalue:.2f}; "
+            f"68% and 95% cover {inside[0]:.2f}, {inside[1]:.2f}"
         )
 
 
 def _claims(job):
     seed, file = job
     real, random = jaxrv.read(file), np.random.default_rng([8, seed])
-    noise = common.simulate(
-        random, real.time, [], real.error, random.uniform(0, 4), instrument=real.instrument
-    )
-    return sum(
-        planet["verdict"] == "companion" for planet in jaxrv.fit(noise, seed=seed).summary()["planets"]
-    )
+    noise = common.simulate(random, real.time, [], real.error, random.uniform(0, 4), instrument=real.instrument)
+    return sum(planet["verdict"] == "companion" for planet in jaxrv.fit(noise, seed=seed).summary()["planets"])
 
 
 def nulls(data):
@@ -82,10 +76,12 @@ def probabilities(_):
         chosen = (stated >= low) & (stated < high)
         spread = np.sqrt(np.sum(stated[chosen] * (1 - stated[chosen])))
         print(
-            f"p from {low}: {chosen.sum()} stars, {stated[chosen].sum():.1f} +/- {spread:.1f} planets expected, {present[chosen].sum():.0f} there"
+            f"p from {low}: {chosen.sum()} stars, {stated[chosen].sum():.1f} +/- {spread:.1f} planets "
+            f"expected, {present[chosen].sum():.0f} there"
         )
     print(
-        f"Of {np.isfinite(own).sum()} reported planets, {np.nansum(own):.1f} expected at a listed period, {right.sum():.0f} there"
+        f"Of {np.isfinite(own).sum()} reported planets, {np.nansum(own):.1f} expected at a listed period, "
+        f"{right.sum():.0f} there"
     )
 
 

@@ -30,11 +30,7 @@ def nights(random, count, span=1000):
 def simulate(random, time, orbits, error=1.0, jitter=1.0, offset=0.0, instrument=None):
     import jaxrv
 
-    rv = (
-        offset
-        + sum(velocity(time, *orbit) for orbit in orbits)
-        + random.normal(0, np.hypot(error, jitter), len(time))
-    )
+    rv = offset + sum(velocity(time, *orbit) for orbit in orbits) + random.normal(0, np.hypot(error, jitter), len(time))
     return jaxrv.RVData(time, rv, error + 0 * time, instrument, name="simulated")
 
 
@@ -58,9 +54,7 @@ def command(*arguments, cores=None, **environment):
     start = time.perf_counter()
     pinned = ["taskset", "-c", ",".join(map(str, cores))] if cores else []
     line = [*pinned, sys.executable, "-m", "jaxrv", *map(str, arguments)]
-    process = subprocess.Popen(
-        line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=os.environ | environment
-    )
+    process = subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=os.environ | environment)
     _, status, usage = os.wait4(process.pid, 0)
     if os.waitstatus_to_exitcode(status) not in (0, 3):
         raise SystemExit(f"this failed: {' '.join(line)}")

@@ -27,9 +27,7 @@ def run_kernel(job):
 
     def calls(theta, series):
         def call(step):
-            return ensemble_log_likelihood(
-                theta._replace(phase=theta.phase + step), series, 2, result._problem.noise
-            )
+            return ensemble_log_likelihood(theta._replace(phase=theta.phase + step), series, 2, result._problem.noise)
 
         return jax.lax.map(call, 1e-6 * np.arange(repeats))
 

@@ -40,9 +40,7 @@ def radvel_posterior(job):
     posterior = radvel.posterior.Posterior(radvel.likelihood.CompositeLikelihood(parts))
     posterior.priors = [radvel.prior.EccentricityPrior(count)] if count else []
     for name, (low, high) in job["bounds"].items():
-        posterior.priors += [
-            radvel.prior.HardBounds(each, low, high) for each in values if each.startswith(name)
-        ]
+        posterior.priors += [radvel.prior.HardBounds(each, low, high) for each in values if each.startswith(name)]
     return posterior
 
 
@@ -86,9 +84,7 @@ def run_kernel(job):
 
     mean, posterior = np.random.default_rng(0).uniform(0, 2 * np.pi, 4096), radvel_posterior(job)
     solve = min(
-        timeit.repeat(
-            lambda: [_kepler.kepler_array(mean, e) for e in job["eccentricities"]], number=5, repeat=40
-        )
+        timeit.repeat(lambda: [_kepler.kepler_array(mean, e) for e in job["eccentricities"]], number=5, repeat=40)
     )
     vector = np.array(posterior.get_vary_params())
     call = min(timeit.repeat(lambda: posterior.likelihood.logprob_array(vector), number=100, repeat=40))
@@ -101,9 +97,7 @@ def run_kima(job):
     np.savetxt("star.rv", np.transpose([job[name] for name in ("time", "rv", "error")]))
     model = kima.RVmodel(fix=True, npmax=2, data=kima.RVData("star.rv"))
     start = time.perf_counter()
-    kima.run(
-        model, steps=5000, num_threads=1, num_particles=2, new_level_interval=2000, save_interval=500, seed=1
-    )
+    kima.run(model, steps=5000, num_threads=1, num_particles=2, new_level_interval=2000, save_interval=500, seed=1)
     return {"seconds": time.perf_counter() - start}
 
 
@@ -148,9 +142,7 @@ def run_nuts(job):
     start = time.perf_counter()
     shifts = jax.block_until_ready(draw(sampler.post_warmup_state))
     seconds, judged = time.perf_counter() - start, jax.vmap(kernel.postprocess_fn((), {}))(shifts)["judged"]
-    return {f"x{i}": np.reshape(column, (4, -1)).T for i, column in enumerate(judged.T)} | {
-        "seconds": seconds
-    }
+    return {f"x{i}": np.reshape(column, (4, -1)).T for i, column in enumerate(judged.T)} | {"seconds": seconds}
 
 
 if __name__ == "__main__":

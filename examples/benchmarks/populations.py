@@ -37,8 +37,7 @@ def recovery(_):
         stars, out, sizes = Path(scratch, "stars"), Path(scratch, "out"), []
         _write_stars(stars, 300)
         survey = subprocess.Popen(
-            [sys.executable, "-m", "jaxrv", "survey", stars, "--out", out, "--no-report"],
-            stderr=subprocess.DEVNULL,
+            [sys.executable, "-m", "jaxrv", "survey", stars, "--out", out, "--no-report"], stderr=subprocess.DEVNULL
         )
         while survey.poll() is None:
             sizes += (
@@ -47,20 +46,10 @@ def recovery(_):
                 else []
             )
             time.sleep(2)
-        print(
-            "Peak GB of a worker, by fifths of the run:",
-            [round(max(part), 2) for part in np.array_split(sizes, 5)],
-        )
+        print("Peak GB of a worker, by fifths of the run:", [round(max(part), 2) for part in np.array_split(sizes, 5)])
         results = [jaxrv.load(folder) for folder in sorted(out.glob("star*"))[:200]]
-    found, rate = (
-        jaxrv.population.eccentricities(results),
-        jaxrv.population.occurrence(results, PERIODS, AMPLITUDES),
-    )
-    for name, draws, truth in (
-        ("a", found.a, SHAPES[0]),
-        ("b", found.b, SHAPES[1]),
-        ("rate", rate.rate, RATE),
-    ):
+    found, rate = (jaxrv.population.eccentricities(results), jaxrv.population.occurrence(results, PERIODS, AMPLITUDES))
+    for name, draws, truth in (("a", found.a, SHAPES[0]), ("b", found.b, SHAPES[1]), ("rate", rate.rate, RATE)):
         print(f"{name}: true {truth}, 95% interval {np.quantile(draws, [0.025, 0.975]).round(2)}")
     medians = [
         each["e"]["median"]
@@ -73,7 +62,8 @@ def recovery(_):
         end=" ",
     )
     print(
-        f"best fits {np.mean(found.best_fits < 0.05):.2f}, medians {np.mean(np.array(medians) < 0.05):.2f}; uncorrected rate {rate.detected / 200:.2f}"
+        f"best fits {np.mean(found.best_fits < 0.05):.2f}, medians {np.mean(np.array(medians) < 0.05):.2f}; "
+        f"uncorrected rate {rate.detected / 200:.2f}"
     )
 
 
@@ -83,9 +73,7 @@ def workers(_):
     with tempfile.TemporaryDirectory() as scratch:
         _write_stars(Path(scratch, "stars"), 48)
         two, one = (
-            common.command(
-                "survey", f"{scratch}/stars", "--out", f"{scratch}/{n}", "--no-report", cores=cores[:n]
-            )[0]
+            common.command("survey", f"{scratch}/stars", "--out", f"{scratch}/{n}", "--no-report", cores=cores[:n])[0]
             for n in (2, 1)
         )
     print(f"{one:.0f} s and {two:.0f} s: {one / two:.2f} times")
@@ -100,8 +88,7 @@ def joint(_):
     stars, truth = example.simulate(8)
     shared = {"offset": Normal(0.0, example.OFFSET_SD), "jitter": Uniform(0.0, example.HIGHEST_JITTER)}
     planets = [
-        jaxrv.Planet(period=period, t_conjunction=0.0, k=Uniform(0.0, example.HIGHEST_K))
-        for period in truth["period"]
+        jaxrv.Planet(period=period, t_conjunction=0.0, k=Uniform(0.0, example.HIGHEST_K)) for period in truth["period"]
     ]
     found = jaxrv.population.eccentricities(
         jaxrv.fit(star, 1, model=jaxrv.Model(planets=[planet], **shared))
@@ -143,10 +130,12 @@ def completeness(_):
     )
     share = whole.completeness(few.injected["period"], few.injected["k"])
     print(
-        f"The map expects {share.sum():.1f} +/- {np.sqrt(share @ (1 - share)):.1f}; blind fits claim {claimed.sum():.0f}."
+        f"The map expects {share.sum():.1f} +/- {np.sqrt(share @ (1 - share)):.1f}; "
+        f"blind fits claim {claimed.sum():.0f}."
     )
     print(
-        f"One by one, they agree on {np.sum(few.recovered == claimed)}. 3000 injections cost {seconds / np.median(costs):.1f} median fits."
+        f"One by one, they agree on {np.sum(few.recovered == claimed)}. "
+        f"3000 injections cost {seconds / np.median(costs):.1f} median fits."
     )
 
 
@@ -154,15 +143,13 @@ def _observations_to_settle(job):
     seed, planned = job
     random, noise = np.random.default_rng([11, seed]), np.random.default_rng([12, seed])
     # Short seasons a year apart leave yearly aliases, of which the prior admits two.
-    time = 2460000.7 + np.concatenate(
-        [365 * year + np.sort(random.choice(14, 9, replace=False)) for year in range(3)]
-    )
+    time = 2460000.7 + np.concatenate([365 * year + np.sort(random.choice(14, 9, replace=False)) for year in range(3)])
     frequency = random.uniform(1 / 9, 1 / 5)
     orbit = common.random_orbit(random, 1 / frequency, 4.0, 0.0)
     data = common.simulate(random, time, [orbit], 2.0, 0.0)
     ends = frequency + (np.array([0.5, -1.5]) + seed % 2) / 365
     model = jaxrv.Model(search=jaxrv.Planet(period=Uniform(*1 / ends), e=0), jitter=0)
-    for count in range(25):
+    for _ in range(25):
         result = jaxrv.fit(data, 1, model=model, ess=1000)
         if np.mean(np.abs(1 / result.posterior["period"] - frequency) < 0.5 / 365) > 0.99:
             break
@@ -170,21 +157,16 @@ def _observations_to_settle(job):
         ranked = jaxrv.plan(result, first, first + 364, count=30).time if planned else noise.permutation(free)
         chosen = next(each for each in ranked if np.abs(data.time - each).min() > 0.6)
         new = common.simulate(noise, np.array([chosen]), [orbit], 2.0, 0.0)
-        data = jaxrv.RVData(
-            *(np.append(getattr(data, name), getattr(new, name)) for name in ("time", "rv", "error"))
-        )
-    return count
+        data = jaxrv.RVData(*(np.append(getattr(data, name), getattr(new, name)) for name in ("time", "rv", "error")))
+    return len(data) - len(time)
 
 
 def planning(_):
     """Observations until the true alias holds 99%, at planned and at random nights of one year, on 20 stars."""
     planned, chance = np.reshape(
-        common.each(_observations_to_settle, [(seed, way) for way in (True, False) for seed in range(20)]),
-        (2, -1),
+        common.each(_observations_to_settle, [(seed, way) for way in (True, False) for seed in range(20)]), (2, -1)
     )
-    print(
-        f"planned {planned.mean():.2f}, random {chance.mean():.2f}: ratio {planned.mean() / chance.mean():.2f}"
-    )
+    print(f"planned {planned.mean():.2f}, random {chance.mean():.2f}: ratio {planned.mean() / chance.mean():.2f}")
 
 
 if __name__ == "__main__":

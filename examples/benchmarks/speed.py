@@ -40,9 +40,7 @@ def peers_python():
     folder = Path(platformdirs.user_cache_dir("jaxrv-peers"))
     if "JAXRV_PEERS" not in os.environ and not (folder / "ready").exists():
         venv.create(folder, with_pip=True)
-        subprocess.run(
-            [folder / "bin/pip", "install", "radvel", "kima", "emcee", "numpyro", "jaxoplanet"], check=True
-        )
+        subprocess.run([folder / "bin/pip", "install", "radvel", "kima", "emcee", "numpyro", "jaxoplanet"], check=True)
         (folder / "ready").touch()
     return os.environ.get("JAXRV_PEERS", folder / "bin/python")
 
@@ -56,16 +54,11 @@ def problem(data, planets, *, fixed=(), known=(), process=False):
     result = jaxrv.fit(
         data,
         planets,
-        model=jaxrv.Model(
-            planets=listed, search=flat, jitter=Uniform(*BOUNDS["jit"]), nights="independent", **noise
-        ),
+        model=jaxrv.Model(planets=listed, search=flat, jitter=Uniform(*BOUNDS["jit"]), nights="independent", **noise),
     )
     result.save(folder := tempfile.mkdtemp(dir=SCRATCH.name))
     job = {name: getattr(data, name).tolist() for name in ("time", "rv", "error", "instrument")}
-    job |= {
-        "best": {name: x.tolist() for name, x in result.best.items()},
-        "process": PROCESS if process else {},
-    }
+    job |= {"best": {name: x.tolist() for name, x in result.best.items()}, "process": PROCESS if process else {}}
     return job | {"result": folder, "bounds": BOUNDS, "fixed": fixed, "eccentricities": [0.05, 0.2, 0.5, 0.9]}
 
 
@@ -89,26 +82,22 @@ def run(python, script, peer, job, cores=1, **options):
 
 def rate(run):
     """Effective samples a second of the worst parameter, by one estimator for all."""
-    return (
-        min(diagnose(x).ess_bulk for x in run.values() if x.ndim == 2 and np.ptp(x) > 1e-9) / run["seconds"]
-    )
+    return min(diagnose(x).ess_bulk for x in run.values() if x.ndim == 2 and np.ptp(x) > 1e-9) / run["seconds"]
 
 
 def agreement(ours, theirs):
     """The worst difference of medians, in sigmas, and of widths."""
-    pairs = [
-        (ours[name.replace("per", "period")], x)
-        for name, x in theirs.items()
-        if name[:-1] in ("per", "k", "e")
-    ]
+    pairs = [(ours[name.replace("per", "period")], x) for name, x in theirs.items() if name[:-1] in ("per", "k", "e")]
     pairs += [
-        (ours[f"jitter{i}"], theirs[name])
-        for i, name in enumerate(sorted(n for n in theirs if n.startswith("jit")), 1)
+        (ours[f"jitter{i}"], theirs[name]) for i, name in enumerate(sorted(n for n in theirs if n.startswith("jit")), 1)
     ]
     (low, middle, high), (lower, median, upper) = np.transpose(
         [[np.quantile(x, [0.16, 0.5, 0.84]) for x in pair] for pair in pairs], (1, 2, 0)
     )
-    return f"medians within {np.max(2 * abs(middle - median) / (upper - lower)):.2f} sigma, widths {np.max(abs((high - low) / (upper - lower) - 1)):.0%}"
+    return (
+        f"medians within {np.max(2 * abs(middle - median) / (upper - lower)):.2f} sigma, "
+        f"widths {np.max(abs((high - low) / (upper - lower) - 1)):.0%}"
+    )
 
 
 def contest(name, job, peers, ess, **options):
@@ -117,13 +106,7 @@ def contest(name, job, peers, ess, **options):
     for python in PYTHONS:
         ours = run(python, "ours.py", "fit", job, ess=ess)
         ratios = [f"{rate(ours) / rate(each):.0f} times {peer}" for peer, each in theirs.items()]
-        print(
-            f"  {python}: {rate(ours):.0f}/s",
-            *ratios,
-            agreement(ours, theirs["radvel"]),
-            sep="; ",
-            flush=True,
-        )
+        print(f"  {python}: {rate(ours):.0f}/s", *ratios, agreement(ours, theirs["radvel"]), sep="; ", flush=True)
 
 
 def kernel(data):
@@ -134,22 +117,14 @@ def kernel(data):
         ours = run(python, "ours.py", "kernel", job)
         print(
             python,
-            *(
-                f"{name} {1e9 * ours[name]:.1f} ns, {theirs[name] / ours[name]:.1f} times RadVel"
-                for name in ours
-            ),
+            *(f"{name} {1e9 * ours[name]:.1f} ns, {theirs[name] / ours[name]:.1f} times RadVel" for name in ours),
             sep="; ",
         )
 
 
 def hip88048(data):
     """Effective samples a second."""
-    contest(
-        "HIP 88048",
-        problem(jaxrv.read(data / "paper/hip88048.vels"), 2),
-        ("radvel", "emcee", "nuts"),
-        500_000,
-    )
+    contest("HIP 88048", problem(jaxrv.read(data / "paper/hip88048.vels"), 2), ("radvel", "emcee", "nuts"), 500_000)
 
 
 def hip36616(data):
@@ -177,25 +152,14 @@ def k2_24(data):
         {"period": 20.885258, "t_conjunction": 2456905.79438},
         {"period": 42.363011, "t_conjunction": 2456915.62516},
     ]
-    job = problem(
-        jaxrv.read(data / "classics/K2-24.csv"), 2, known=known, fixed=("per1", "tc1", "per2", "tc2")
-    )
+    job = problem(jaxrv.read(data / "classics/K2-24.csv"), 2, known=known, fixed=("per1", "tc1", "per2", "tc2"))
     contest("K2-24", job, ("radvel",), 4000, nrun=4000)
 
 
 def process(data):
     """Effective samples a second, for CoRoT-7 with a quasi-periodic process and its 3.7 d planet."""
-    job = problem(
-        jaxrv.read(data / "classics/CoRoT-7.csv"), 1, known=[{"period": Uniform(3.69, 3.702)}], process=True
-    )
-    contest(
-        "CoRoT-7",
-        job | {"bounds": BOUNDS | {"per": (3.69, 3.702)}},
-        ("radvel",),
-        4000,
-        ensembles=2,
-        nrun=1500,
-    )
+    job = problem(jaxrv.read(data / "classics/CoRoT-7.csv"), 1, known=[{"period": Uniform(3.69, 3.702)}], process=True)
+    contest("CoRoT-7", job | {"bounds": BOUNDS | {"per": (3.69, 3.702)}}, ("radvel",), 4000, ensembles=2, nrun=1500)
 
 
 def commands(data):
@@ -213,10 +177,7 @@ def commands(data):
         runs = {"empty cache": cold, "afterwards": warm, "another star": other}
         print(
             sys.executable,
-            *(
-                f"{name} {seconds:.1f} s, {seconds / kima:.2f}, {size:.2f} GB"
-                for name, (seconds, size) in runs.items()
-            ),
+            *(f"{name} {seconds:.1f} s, {seconds / kima:.2f}, {size:.2f} GB" for name, (seconds, size) in runs.items()),
             sep="; ",
         )
         print(f"  the report costs {report[0] / warm[0] - 1:.2f} warm commands", flush=True)
@@ -227,25 +188,28 @@ def scaling(data):
     job, random = problem(jaxrv.read(data / "paper/hip88048.vels"), 2), np.random.default_rng(0)
     orbits = [(530, 288, 0.12, 0.2, 0), (3183, 175, 0.19, 0.2, 0)]
     sizes = [
-        problem(common.simulate(random, common.nights(random, rows, 6000), orbits, 5, 7), 2)
-        for rows in (150, 1500)
+        problem(common.simulate(random, common.nights(random, rows, 6000), orbits, 5, 7), 2) for rows in (150, 1500)
     ]
     for python in PYTHONS:
         one, two = (run(python, "ours.py", "fit", job, cores, ess=2_000_000) for cores in (1, 2))
         print(
-            f"{python}: two cores sample {one['seconds'] / two['seconds']:.2f} times as fast as one, {one['total'] / two['total']:.2f} in all"
+            f"{python}: two cores sample {one['seconds'] / two['seconds']:.2f} times as fast as one, "
+            f"{one['total'] / two['total']:.2f} in all"
         )
         print(
-            f"  ess 2,000,000: {one['seconds']:.1f} s of sampling, {one['total'] - one['seconds']:.1f} s for all else, {one['memory']:.2f} GB"
+            f"  ess 2,000,000: {one['seconds']:.1f} s of sampling, "
+            f"{one['total'] - one['seconds']:.1f} s for all else, {one['memory']:.2f} GB"
         )
         few, many = (run(python, "ours.py", "fit", each) for each in sizes)
         print(
-            f"  ten times the rows: {many['total'] / few['total']:.1f} the time, {many['memory'] / few['memory']:.1f} the memory"
+            f"  ten times the rows: {many['total'] / few['total']:.1f} the time, "
+            f"{many['memory'] / few['memory']:.1f} the memory"
         )
         few, many = (run(python, "ours.py", "fit", job, walkers=walkers) for walkers in (2000, 20_000))
         per_step = many["seconds"] / many["steps"] / (few["seconds"] / few["steps"])
         print(
-            f"  ten times the walkers: {per_step:.1f} the time per step, {many['total'] / few['total']:.1f} in all; 20,000 take {many['memory']:.2f} GB",
+            f"  ten times the walkers: {per_step:.1f} the time per step, "
+            f"{many['total'] / few['total']:.1f} in all; 20,000 take {many['memory']:.2f} GB",
             flush=True,
         )
 

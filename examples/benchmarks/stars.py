@@ -33,7 +33,8 @@ def _seeds(data, method):
             common.each(_worst, [(star, data / file, method, seed) for seed in range(10)])
         )
         print(
-            f"{star}: {np.sum(worst < 3)} of 10 within 3 sigma (worst {worst.max():.2f}), {converged.sum():.0f} converged, {np.median(seconds):.0f} s",
+            f"{star}: {np.sum(worst < 3)} of 10 within 3 sigma (worst {worst.max():.2f}), "
+            f"{converged.sum():.0f} converged, {np.median(seconds):.0f} s",
             flush=True,
         )
 
@@ -55,9 +56,7 @@ def _evidences(job):
 def challenge(data):
     """log10 Z less the long variational entry's, with the scatter over 4 seeds and our stated error."""
     with (data / "eprv3/evidence.csv").open() as stream:
-        published = {
-            (int(row["dataset"]), row["prior"], int(row["n_planets"])): row for row in csv.DictReader(stream)
-        }
+        published = {(int(row["dataset"]), row["prior"], int(row["n_planets"])): row for row in csv.DictReader(stream)}
     cases = [(dataset, prior) for dataset in (1, 2, 3) for prior in ("narrow", "broad")]
     jobs = [
         (
@@ -71,9 +70,7 @@ def challenge(data):
     for case, runs in zip(cases, np.reshape(common.each(_evidences, jobs), (6, 4, 4, 2)), strict=True):
         for planets, (values, errors) in enumerate(runs.transpose(1, 2, 0)):
             row = published[(*case, planets)]
-            allowed = {0: 0.02, 1: 0.05 * (case[1] == "narrow")}.get(planets) or max(
-                0.3, 1.5 * float(row["spread"])
-            )
+            allowed = {0: 0.02, 1: 0.05 * (case[1] == "narrow")}.get(planets) or max(0.3, 1.5 * float(row["spread"]))
             off = values.mean() - float(row["vb_is_long"])
             print(
                 *case,
@@ -111,9 +108,7 @@ def _importance_sample(data, result):
     random, draws, stored = np.random.default_rng(0), result.posterior, result._record.priors
     prior = {
         name: choice_from(entry, name)
-        for name, entry in (
-            stored["search"] | {"offset": stored["linear"][0], "jitter": stored["noise"][0]}
-        ).items()
+        for name, entry in (stored["search"] | {"offset": stored["linear"][0], "jitter": stored["noise"][0]}).items()
     }
     known = np.array([draws[name][..., 0].ravel() for name in ("period", "e", "t_periastron", "jitter")])
     near = stats.multivariate_t(known.mean(1), 1.2 * np.cov(known), df=8, seed=random)
@@ -124,10 +119,7 @@ def _importance_sample(data, result):
             prior["period"].within(1000, np.inf).quantile(random.random(count)),
             prior["e"].quantile(random.random(count)),
         )
-        orbits = [
-            (inner[:, 0], np.clip(inner[:, 1], 0, 0.99), inner[:, 2]),
-            (period, e, period * random.random(count)),
-        ]
+        orbits = [(inner[:, 0], np.clip(inner[:, 1], 0, 0.99), inner[:, 2]), (period, e, period * random.random(count))]
         curves = [
             common.velocity(data.time, p[:, None], 1, e[:, None], omega, t[:, None])
             for p, e, t in orbits
@@ -138,18 +130,12 @@ def _importance_sample(data, result):
         seen = (basis * (data.rv / sd)[..., None]).sum(1)
         linear = np.linalg.solve(triangle, (seen + random.normal(size=seen.shape))[..., None])[..., 0]
         total = (
-            ((seen**2).sum(1) - ((data.rv / sd) ** 2).sum(1)) / 2
-            - np.log(sd).sum(1)
-            - np.linalg.slogdet(triangle)[1]
+            ((seen**2).sum(1) - ((data.rv / sd) ** 2).sum(1)) / 2 - np.log(sd).sum(1) - np.linalg.slogdet(triangle)[1]
         )
-        total += sum(
-            prior["k"].log_density(k) - np.log(k) for k in np.hypot(linear[:, 0:4:2], linear[:, 1:4:2]).T
-        )
+        total += sum(prior["k"].log_density(k) - np.log(k) for k in np.hypot(linear[:, 0:4:2], linear[:, 1:4:2]).T)
         total += sum(
             prior[name].log_density(x)
-            for name, x in zip(
-                ("period", "e", "jitter", "offset"), (*inner.T[[0, 1, 3]], linear[:, 4]), strict=True
-            )
+            for name, x in zip(("period", "e", "jitter", "offset"), (*inner.T[[0, 1, 3]], linear[:, 4]), strict=True)
         )
         periods.append(period)
         log_weights.append(total - np.log(inner[:, 0]) - near.logpdf(inner))

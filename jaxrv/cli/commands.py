@@ -56,9 +56,7 @@ def fit(options: Namespace) -> int:
     failures = writer.write_all(result, out, report=not options.no_report)
     summary = result.summary()
     print(result)
-    _tell(
-        *summary["notes"][len(data.notes) :], *(f"Warning: {text}" for text in summary["warnings"] + failures)
-    )
+    _tell(*summary["notes"][len(data.notes) :], *(f"Warning: {text}" for text in summary["warnings"] + failures))
     _tell(f"The results are in {out}." + f" Open {out / 'report.html'}." * (out / "report.html").exists())
     return 0 if summary["converged"] else NOT_CONVERGED
 
@@ -74,7 +72,8 @@ def inspect(options: Namespace) -> None:
     for name in data.instruments:
         own = data[data.instrument == name]
         print(
-            f"  {name}: {len(own)} rows, mean {own.rv.mean():.1f}, scatter {own.rv.std():.1f}, mean error {own.error.mean():.2f} m/s"
+            f"  {name}: {len(own)} rows, mean {own.rv.mean():.1f}, scatter {own.rv.std():.1f}, "
+            f"mean error {own.error.mean():.2f} m/s"
         )
     print(f"Indicators: {', '.join(data.indicators) or 'none'}", *data.notes, sep="\n")
 
@@ -103,9 +102,7 @@ def survey(options: Namespace) -> int:
     failed = {name: outcome for name, outcome in outcomes.items() if outcome["status"] == "failed"}
     unconverged = sum(outcome["status"] == "not converged" for outcome in outcomes.values())
     _tell(*(f"Warning: {name} failed: {outcome['reason']}" for name, outcome in failed.items()))
-    print(
-        f"{len(outcomes) - len(failed)} of {len(outcomes)} stars fitted, {unconverged} of them not converged."
-    )
+    print(f"{len(outcomes) - len(failed)} of {len(outcomes)} stars fitted, {unconverged} of them not converged.")
     print(f"See {options.out / 'index.html'} and {options.out / 'catalogue.csv'}.")
     if len(failed) == len(outcomes):
         raise InputError("no star could be fitted. The catalogue says why.")
@@ -124,9 +121,7 @@ def _publish(answer: Any, draw: Any, stem: Path, as_json: bool) -> None:
 
 def population(options: Namespace) -> None:
     if (options.of == "occurrence") != bool(options.period) or bool(options.period) != bool(options.k):
-        raise InputError(
-            "--period and --k give the range for --of occurrence: give both with it, and neither without."
-        )
+        raise InputError("--period and --k give the range for --of occurrence: give both with it, and neither without.")
     _keep_programs()
     results = jaxrv.population.load_survey(options.survey)
     if options.of == "eccentricity":
@@ -139,18 +134,13 @@ def population(options: Namespace) -> None:
 def limits(options: Namespace) -> None:
     _keep_programs()
     found = jaxrv.limits(
-        jaxrv.load(options.result),
-        injections=options.injections,
-        star_mass=options.star_mass,
-        seed=options.seed,
+        jaxrv.load(options.result), injections=options.injections, star_mass=options.star_mass, seed=options.seed
     )
     _publish(found, jaxrv.plots.completeness, _folder(options.result) / "limits", options.json)
 
 
 def plan(options: Namespace) -> None:
     _keep_programs()
-    choices = {
-        name: getattr(options, name) for name in ("count", "coordinates", "site", "instrument", "time_offset")
-    }
+    choices = {name: getattr(options, name) for name in ("count", "coordinates", "site", "instrument", "time_offset")}
     found = jaxrv.plan(jaxrv.load(options.result), options.start, options.end, **choices)
     _publish(found, jaxrv.plots.plan, _folder(options.result) / "plan", options.json)

@@ -21,10 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except OSError as error:
-        print(
-            f"jaxrv: {error.filename or 'a file operation failed'}: {error.strerror or error}.",
-            file=sys.stderr,
-        )
+        print(f"jaxrv: {error.filename or 'a file operation failed'}: {error.strerror or error}.", file=sys.stderr)
     except KeyboardInterrupt:
         print("jaxrv: interrupted. The same command goes on from what was finished.", file=sys.stderr)
         return INTERRUPTED

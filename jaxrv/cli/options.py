@@ -13,7 +13,10 @@ _EXAMPLES = {
     "inspect": "jaxrv inspect star.rdb\njaxrv inspect star.txt --rv-column RV_drs --unit km/s --json",
     "report": "jaxrv report star-fit",
     "survey": "jaxrv survey stars/ --out results --workers 8\njaxrv survey stars/ --out results --scheduler tcp://127.0.0.1:8786",
-    "population": "jaxrv population results --of eccentricity\njaxrv population results --of occurrence --period 10,100 --k 5,1000",
+    "population": (
+        "jaxrv population results --of eccentricity\njaxrv population results --of occurrence --period 10,100 "
+        "--k 5,1000"
+    ),
     "limits": "jaxrv limits star-fit\njaxrv limits star-fit --star-mass 0.9",
     "plan": "jaxrv plan star-fit --start 2027-03-01 --end 2027-06-01\n"
     "jaxrv plan star-fit --start 2027-03-01 --end 2027-06-01 --coordinates 269.76,-9.77 --site=-29.26,-70.73",
@@ -62,12 +65,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add("--planets", type=count, metavar="N|auto", help="how many to fit (default: auto, by the evidence)")
     add("--max-planets", type=int, metavar="N", help="the most that auto may find (default: 8)")
     add("--method", choices=("auto", "hou2012"), help="ours (default), or that of Hou et al. (2012)")
-    add(
-        "--ess",
-        type=int,
-        metavar="N",
-        help="the least effective sample size of any parameter (default: 4000)",
-    )
+    add("--ess", type=int, metavar="N", help="the least effective sample size of any parameter (default: 4000)")
     add("--seed", type=int, metavar="N", help="of the random numbers (default: 0)")
     add("--star-mass", type=mass, metavar="M[,ERROR]", help="in suns; adds m sin i and the semi-major axis")
     add("--config", type=Path, metavar="model.toml", help="priors, known planets, trends and noise")
@@ -90,16 +88,10 @@ def parser() -> argparse.ArgumentParser:
             made.add_argument("--json", action="store_true", help="print JSON")
         return made
 
-    fit = command(
-        "fit", "Find a star's companions and their orbits. Exits with 3 if the fit did not converge."
-    )
-    fit.add_argument(
-        "files", nargs="*", type=Path, metavar="FILE", help="several files are several instruments"
-    )
+    fit = command("fit", "Find a star's companions and their orbits. Exits with 3 if the fit did not converge.")
+    fit.add_argument("files", nargs="*", type=Path, metavar="FILE", help="several files are several instruments")
     fit.add_argument("--example", action="store_true", help="fit a simulated star instead of a file")
-    fit.add_argument(
-        "--out", type=Path, metavar="DIR", help="for the results (default: the file's stem, then -fit)"
-    )
+    fit.add_argument("--out", type=Path, metavar="DIR", help="for the results (default: the file's stem, then -fit)")
     _add_fitting(fit)
 
     inspect = command("inspect", "Show how files are read.", as_json=True)
@@ -111,9 +103,7 @@ def parser() -> argparse.ArgumentParser:
     survey = command("survey", "Fit every file in a folder. Run it again to do only what is left.")
     survey.add_argument("folder", type=Path, metavar="FOLDER", help="one file for each star")
     survey.add_argument("--out", type=Path, metavar="DIR", required=True, help="for the results")
-    survey.add_argument(
-        "--workers", type=int, metavar="N", help="on this machine (default: one for each core or GPU)"
-    )
+    survey.add_argument("--workers", type=int, metavar="N", help="on this machine (default: one for each core or GPU)")
     survey.add_argument("--scheduler", metavar="ADDRESS", help="of a running dask cluster")
     survey.add_argument(
         "--time-limit", type=float, default=1800, metavar="SECONDS", help="for one star (default: 1800)"
@@ -126,31 +116,17 @@ def parser() -> argparse.ArgumentParser:
     population.add_argument("--period", type=pair, metavar="LOW,HIGH", help="for occurrence, in days")
     population.add_argument("--k", type=pair, metavar="LOW,HIGH", help="for occurrence, in m/s")
 
-    limits = command(
-        "limits", "Map which further planets the data would have shown.", as_json=True, of_result=True
-    )
+    limits = command("limits", "Map which further planets the data would have shown.", as_json=True, of_result=True)
     limits.add_argument("--injections", type=int, default=3000, metavar="N", help="(default: 3000)")
-    limits.add_argument(
-        "--star-mass", type=float, metavar="M", help="in suns, to map m sin i (default: the fit's)"
-    )
+    limits.add_argument("--star-mass", type=float, metavar="M", help="in suns, to map m sin i (default: the fit's)")
     limits.add_argument("--seed", type=int, default=0, metavar="N")
 
     plan = command("plan", "Rank coming times by how much they would tell.", as_json=True, of_result=True)
     for end in ("start", "end"):
-        plan.add_argument(
-            f"--{end}", required=True, metavar="DATE", help="YYYY-MM-DD, or a time in the data's system"
-        )
-    plan.add_argument(
-        "--count", type=int, default=10, metavar="N", help="how many nights to list (default: 10)"
-    )
+        plan.add_argument(f"--{end}", required=True, metavar="DATE", help="YYYY-MM-DD, or a time in the data's system")
+    plan.add_argument("--count", type=int, default=10, metavar="N", help="how many nights to list (default: 10)")
     plan.add_argument("--coordinates", type=pair, metavar="RA,DEC", help="of the star, in degrees")
-    plan.add_argument(
-        "--site", type=pair, metavar="LAT,LON", help="of the telescope, in degrees north and east"
-    )
-    plan.add_argument(
-        "--instrument", metavar="NAME", help="whose precision to assume (default: the latest used)"
-    )
-    plan.add_argument(
-        "--time-offset", type=float, metavar="DAYS", help="what makes the data's times Julian dates"
-    )
+    plan.add_argument("--site", type=pair, metavar="LAT,LON", help="of the telescope, in degrees north and east")
+    plan.add_argument("--instrument", metavar="NAME", help="whose precision to assume (default: the latest used)")
+    plan.add_argument("--time-offset", type=float, metavar="DAYS", help="what makes the data's times Julian dates")
     return top

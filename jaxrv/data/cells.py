@@ -15,14 +15,14 @@ _NUMBER = re.compile(
     r"(\d+[.,]?|\d*[.,]\d+|\d{1,3}([,.' \u2019\u00a0\u202f\u2009]\d{3})+([.,]\d+)?)([eEdD][-+\u2212]?\d+)?"
 )
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-DATE = rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{{4}}|\d\d?[- ]{_MONTH}[- ]\d{{4}}|\d{{4}}[- ]{_MONTH}[- ]\d\d?)"
-CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?"
-_DATE = re.compile(
-    rf"(?P<day>{DATE})((?P<part>\.\d+)|[T _]+(?P<clock>{CLOCK}) ?(?P<half>[ap]m)? ?(?P<zone>.*))?", re.I
+DATE = (
+    rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{{4}}|\d\d?[- ]{_MONTH}[- ]\d{{4}}|\d{{4}}[- "
+    rf"]{_MONTH}[- ]\d\d?)"
 )
+CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?"
+_DATE = re.compile(rf"(?P<day>{DATE})((?P<part>\.\d+)|[T _]+(?P<clock>{CLOCK}) ?(?P<half>[ap]m)? ?(?P<zone>.*))?", re.I)
 _MISSING = re.compile(
-    r"[-.?*\u2013\u2014\u2026 ]*|[-+]?(nan|inf)|na|nat|#?n/a|<na>|null|none|undefined|masked|\\?(nodata|[lc]dots)",
-    re.I,
+    r"[-.?*\u2013\u2014\u2026 ]*|[-+]?(nan|inf)|na|nat|#?n/a|<na>|null|none|undefined|masked|\\?(nodata|[lc]dots)", re.I
 )
 _UNIX_EPOCH = 2440587.5
 
@@ -66,9 +66,7 @@ def numbers(cells: Sequence[str], others: Sequence[Sequence[str]] = ()) -> np.nd
     for row, text in enumerate(texts):
         marks = set(_decimal_mark(text) or usual) if re.search("[.,]", text) else {"."}
         if len(marks) != 1 and "," in text:
-            raise InputError(
-                f"{cells[row]!r} may have a decimal comma or a thousands mark. Write it with a point."
-            )
+            raise InputError(f"{cells[row]!r} may have a decimal comma or a thousands mark. Write it with a point.")
         digits = text.replace(".", "").replace(",", ".") if marks == {","} else text.replace(",", "")
         try:
             values[row] = float(digits.lower().replace("d", "e"))
@@ -103,9 +101,7 @@ def julian_dates(cells: Sequence[str]) -> np.ndarray:
 
 
 def _julian_date(year: str, month: str, day: str, match: re.Match) -> float:
-    number = (
-        int(month) if month.isdigit() else 1 + _MONTH[1:].split(")")[0].split("|").index(month[:3].lower())
-    )
+    number = int(month) if month.isdigit() else 1 + _MONTH[1:].split(")")[0].split("|").index(month[:3].lower())
     zone = re.sub("(?i)^(utc?|gmt|z)", "", match["zone"] or "")
     offset = datetime.strptime(zone.ljust(5, "0"), "%z").tzinfo if zone else UTC
     clock = [float(part) for part in (match["clock"] or "0").replace(",", ".").split(":")]

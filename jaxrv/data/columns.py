@@ -60,9 +60,7 @@ def _by_name(sheet: Sheet, chosen: dict[str, int], labels: list[str]) -> list[st
 
     def ranked(role: str) -> list[int]:
         places = [
-            place
-            for place, found in enumerate(roles)
-            if found and found[0] == role and place not in chosen.values()
+            place for place, found in enumerate(roles) if found and found[0] == role and place not in chosen.values()
         ]
         usable = [place for place in places if role == "instrument" or is_numeric(sheet.columns[place])]
         return sorted(
@@ -83,15 +81,13 @@ def _by_name(sheet: Sheet, chosen: dict[str, int], labels: list[str]) -> list[st
             places = [
                 place
                 for place in places
-                if roles[place][1] < 2 or len(set(sheet.columns[place])) <= MOST_INSTRUMENTS
-            ]  # type: ignore[index]
+                if roles[place] != ("instrument", 2) or len(set(sheet.columns[place])) <= MOST_INSTRUMENTS
+            ]
         if places:
             chosen[role] = places[0]
         if len(places) > 1 and role in ("rv", "error"):
             others = ", ".join(labels[place] for place in places[1:6])
-            notes.append(
-                f"Column {labels[places[0]]} was used, and not {others}. --{role}-column picks another."
-            )
+            notes.append(f"Column {labels[places[0]]} was used, and not {others}. --{role}-column picks another.")
     return notes
 
 
@@ -103,16 +99,10 @@ def _by_place(sheet: Sheet, chosen: dict[str, int], labels: list[str], asked: bo
     lacking = next(role for role in NEEDED if role not in chosen)
     said = [role[0] for role in map(names.role_of, sheet.titles) if role and role[0] in NEEDED]
     if sheet.misfit and not (said[:3] == list(NEEDED) and _starts_with_times(sheet, guess)):
-        raise InputError(
-            f"{sheet.misfit}. Mend it, or give --time-column, --rv-column and --error-column by number."
-        )
+        raise InputError(f"{sheet.misfit}. Mend it, or give --time-column, --rv-column and --error-column by number.")
     named = bool(sheet.titles) and not sheet.misfit and bool(said)
     disagrees = any(guess.get(role, place) != place for role, place in chosen.items())
-    if (
-        len(guess) < 3
-        or disagrees
-        or (named and (len(numeric) - counted > 3 or _is_indicator(labels[guess[lacking]])))
-    ):
+    if len(guess) < 3 or disagrees or (named and (len(numeric) - counted > 3 or _is_indicator(labels[guess[lacking]]))):
         raise InputError(
             f"no {lacking} column was found among {', '.join(labels[:20])}. Name it with --{lacking}-column."
         )
@@ -156,7 +146,5 @@ def _guess_instrument(sheet: Sheet, chosen: dict[str, int], labels: list[str]) -
             chosen["instrument"] = place
             return [f"Column {place + 1} was taken as the instrument."] * coded
         if len(kinds) > 1 and len(sheet.columns) < 12:
-            return [
-                f"All rows count as one instrument. If {labels[place]} names several, give --instrument-column."
-            ]
+            return [f"All rows count as one instrument. If {labels[place]} names several, give --instrument-column."]
     return []

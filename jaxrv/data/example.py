@@ -22,10 +22,5 @@ def example() -> RVData:
         along, across = host_basis((time - t_periastron) / period, np.array(e))
         rv += k * (np.cos(omega) * along + np.sin(omega) * across)
     return RVData(
-        time,
-        rv,
-        error,
-        np.where(late, "new", "old"),
-        name="Simulated star",
-        notes=["These data are simulated."],
+        time, rv, error, np.where(late, "new", "old"), name="Simulated star", notes=["These data are simulated."]
     )

@@ -2,9 +2,7 @@
 
 import re
 
-_VELOCITY = (
-    r"(rvs?|vrad|vr|rvel|radvel|mnvel|vel|velocity|velocities|radialvelocity|radialvelocities|rvc|drvc?|v|y)"
-)
+_VELOCITY = r"(rvs?|vrad|vr|rvel|radvel|mnvel|vel|velocity|velocities|radialvelocity|radialvelocities|rvc|drvc?|v|y)"
 _ERROR = r"(e|s|d|u|err|errs|error|errors|sig|sigma|unc|uncert|uncertainty|uncertainties|std|stdev|sd|\u03c3)"
 # Within a role, earlier patterns win.
 _ROLES = {
@@ -33,7 +31,8 @@ _ROLES = {
     "star": (r"(star|target|object)(name|id)?|name|cps",),
 }
 _UNIT = re.compile(
-    r"(?<![a-z])(k|c|kilo)?m(?:et[er]{2}s?)?[ _.\\,~]*(?:(?:/|per|p)[ _]*s(?:ec(?:ond)?)?|s\W{0,3}[-\u2212\u207b]\W?[1\u00b9])(?![a-z])"
+    r"(?<![a-z])(k|c|kilo)?m(?:et[er]{2}s?)?[ _.\\,~]*(?:(?:/|per|p)[ _]*s(?:ec(?:ond)?)?|"
+    r"s\W{0,3}[-\u2212\u207b]\W?[1\u00b9])(?![a-z])"
     r"|(?<![a-z])(k|c)?m_?s(?![a-z])",
     re.I,
 )

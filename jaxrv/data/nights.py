@@ -43,8 +43,7 @@ def group_visits(data: RVData, average: bool, share_nights: bool) -> Visits:
         known = np.isfinite(values)
         base = np.where(known, values, 0)[first]  # so that a lone exposure keeps its exact value
         total, weight = (
-            np.bincount(of_row, np.where(known, x, 0))
-            for x in (precision * (values - base[of_row]), precision)
+            np.bincount(of_row, np.where(known, x, 0)) for x in (precision * (values - base[of_row]), precision)
         )
         return base + np.divide(total, weight, out=np.full(len(first), np.nan), where=weight > 0)
 
@@ -68,11 +67,7 @@ def describe(visits: Visits) -> list[str]:
     rows, count, nights = len(visits.of_row), len(visits.data), visits.night.max() + 1
     notes = []
     if count < rows:
-        notes.append(
-            f"Exposures within an hour of each other were averaged: {rows} rows became {count} visits."
-        )
+        notes.append(f"Exposures within an hour of each other were averaged: {rows} rows became {count} visits.")
     if (visits.share < 1).any():
-        notes.append(
-            f"Visits in one night share the weight of one observation: {count} visits count as {nights}."
-        )
+        notes.append(f"Visits in one night share the weight of one observation: {count} visits count as {nights}.")
     return notes

@@ -52,15 +52,11 @@ class RVData:
         columns = {"time": self.time, "rv": self.rv, "error": self.error}
         for name, values in {**self.indicators, **columns, "instrument": self.instrument}.items():
             if values.shape != self.time.shape:
-                raise InputError(
-                    f"{name} has {values.size} values but time has {len(self)}. Give one per row."
-                )
+                raise InputError(f"{name} has {values.size} values but time has {len(self)}. Give one per row.")
         for name, values in columns.items():
             if not np.isfinite(values).all():
                 row = np.flatnonzero(~np.isfinite(values))[0]
-                raise InputError(
-                    f"{name} is {values[row]} at index {row}. Remove the rows with missing values."
-                )
+                raise InputError(f"{name} is {values[row]} at index {row}. Remove the rows with missing values.")
         if (self.error <= 0).any():
             row = np.flatnonzero(self.error <= 0)[0]
             raise InputError(f"errors must be positive, but the one at index {row} is {self.error[row]:g}.")
@@ -96,9 +92,7 @@ class RVData:
         )
 
     def __repr__(self) -> str:
-        return (
-            f"<RVData {self.name!r}: {len(self)} rows over {np.ptp(self.time):.1f} d from {self.instruments}>"
-        )
+        return f"<RVData {self.name!r}: {len(self)} rows over {np.ptp(self.time):.1f} d from {self.instruments}>"
 
 
 def _column(name: str, values: Any, unit: str | None) -> np.ndarray:
@@ -106,11 +100,9 @@ def _column(name: str, values: Any, unit: str | None) -> np.ndarray:
         if unit and getattr(values, "unit", None) is not None and hasattr(values, "to"):
             values = values.to(unit).value
         narrow = getattr(values, "dtype", None) == np.float32
-        column = np.array(np.ma.filled(np.ma.asarray(getattr(values, "value", values), float), np.nan))
+        column: np.ndarray = np.array(np.ma.filled(np.ma.asarray(getattr(values, "value", values), float), np.nan))
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{name} must be numbers{f' in {unit}, or convertible' if unit else ''}: {error}"
-        ) from None
+        raise InputError(f"{name} must be numbers{f' in {unit}, or convertible' if unit else ''}: {error}") from None
     if column.ndim != 1:
         raise InputError(f"{name} must have one dimension, not shape {column.shape}.")
     if name == "time" and narrow and np.abs(column).max(initial=0) >= 2**15:

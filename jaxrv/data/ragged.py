@@ -49,9 +49,7 @@ def _plausibility(column: tuple[str, ...]) -> Callable[[str], float]:
         except ValueError:
             return _WRONG_KIND * cells.is_word(cell)
         outside = (
-            low / value - 1
-            if 0 < value < low
-            else max(low - value, value - high, 0) / (abs(high) + abs(low) + 1e-9)
+            low / value - 1 if 0 < value < low else max(low - value, value - high, 0) / (abs(high) + abs(low) + 1e-9)
         )
         return min(np.log1p(outside), _WRONG_KIND) if math.isfinite(value) else 0
 

@@ -51,14 +51,10 @@ def read(
 
 
 def _check_options(given: list, offsets: list, asked_units: list, asked_columns: Mapping) -> None:
-    if not given or not all(
-        isinstance(each, str | os.PathLike) or hasattr(each, "columns") for each in given
-    ):
+    if not given or not all(isinstance(each, str | os.PathLike) or hasattr(each, "columns") for each in given):
         raise InputError("give paths, DataFrames or astropy tables. For arrays, use jaxrv.RVData.")
     if len(given) > MOST_INSTRUMENTS:
-        raise InputError(
-            f"{len(given)} files are more than the limit of {MOST_INSTRUMENTS} instruments on one star."
-        )
+        raise InputError(f"{len(given)} files are more than the limit of {MOST_INSTRUMENTS} instruments on one star.")
     if len(offsets) != len(given):
         raise InputError(f"give one time offset for each of the {len(given)} files, not {len(offsets)}.")
     for unit in asked_units:
@@ -105,15 +101,7 @@ def _interpret(
     title = titles[chosen["time"]]
     offset = units.known_offset(time, title, names.time_offset_in(title, sheet.remarks))
     return RVData(
-        time,
-        rv,
-        error,
-        instrument,
-        indicators=indicators,
-        name=star,
-        unit=unit,
-        time_offset=offset,
-        notes=notes,
+        time, rv, error, instrument, indicators=indicators, name=star, unit=unit, time_offset=offset, notes=notes
     )
 
 
@@ -121,9 +109,7 @@ def _times(sheet: Sheet, place: int, title: str, main: list[Sequence[str]], note
     column = sheet.columns[place]
     if not cells.are_dates(column):
         if _NOT_IN_DAYS.search(title):
-            raise InputError(
-                f"the times, {title}, are not in days. Convert them to days or to calendar dates."
-            )
+            raise InputError(f"the times, {title}, are not in days. Convert them to days or to calendar dates.")
         return cells.without_placeholders(cells.numbers(column, main))
     clocks = [
         each
@@ -133,9 +119,7 @@ def _times(sheet: Sheet, place: int, title: str, main: list[Sequence[str]], note
     if clocks and ":" not in column[0]:
         column = [f"{day} {clock}" for day, clock in zip(column, clocks[-1], strict=True)]
     values = cells.julian_dates(column)
-    vague = " They have no time of day, so midnight was taken." * bool(
-        np.all(values[np.isfinite(values)] % 1 == 0.5)
-    )
+    vague = " They have no time of day, so midnight was taken." * bool(np.all(values[np.isfinite(values)] % 1 == 0.5))
     notes.append(f"Calendar dates became Julian dates, with no barycentric correction.{vague}")
     return values
 
@@ -169,9 +153,7 @@ def _star(sheet: Sheet, titles: list[str], kept: np.ndarray) -> str | None:
             }
             if 1 < len(stars) <= kept.sum() / 2:
                 some = ", ".join(list(stars.values())[:3])
-                raise InputError(
-                    f"its column {title} names {len(stars)} stars ({some}). Give one star per file."
-                )
+                raise InputError(f"its column {title} names {len(stars)} stars ({some}). Give one star per file.")
             if len(stars) == 1:
                 return next(iter(stars.values()))
     return _keyword(sheet, "star_id|star|object|target")
@@ -182,9 +164,7 @@ def _repeats(time: np.ndarray, rv: np.ndarray) -> np.ndarray:
 
 
 def _distinct(labels: list[str]) -> list[str]:
-    return [
-        label if labels.count(label) == 1 else f"{label}_{place}" for place, label in enumerate(labels, 1)
-    ]
+    return [label if labels.count(label) == 1 else f"{label}_{place}" for place, label in enumerate(labels, 1)]
 
 
 def _merged(each: list[RVData], labels: list[str]) -> RVData:
@@ -192,9 +172,7 @@ def _merged(each: list[RVData], labels: list[str]) -> RVData:
         [units.Times(label, data.time, data.time_offset) for label, data in zip(labels, each, strict=True)]
     )
     offsets = [
-        data.time_offset - shift
-        for data, shift in zip(each, shifts, strict=True)
-        if data.time_offset is not None
+        data.time_offset - shift for data, shift in zip(each, shifts, strict=True) if data.time_offset is not None
     ]
     uses = Counter(name for data in each for name in data.instruments)
 
@@ -221,6 +199,5 @@ def _merged(each: list[RVData], labels: list[str]) -> RVData:
         name=each[0].name,
         time_offset=offsets[0] if offsets else None,
         unit=", ".join(dict.fromkeys(data.unit for data in each)),
-        notes=[f"{label}: {note}" for label, data in zip(labels, each, strict=True) for note in data.notes]
-        + notes,
+        notes=[f"{label}: {note}" for label, data in zip(labels, each, strict=True) for note in data.notes] + notes,
     )

@@ -23,9 +23,7 @@ def check_size(rows: int, columns: int) -> None:
         (rows * columns, MOST_CELLS, "cells"),
     ):
         if count > most:
-            raise InputError(
-                f"it has more than the limit of {most} {what}. Cut it down to one star's velocities."
-            )
+            raise InputError(f"it has more than the limit of {most} {what}. Cut it down to one star's velocities.")
 
 
 def listed(lines: Iterable[int]) -> str:

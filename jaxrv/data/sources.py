@@ -41,9 +41,7 @@ def from_file(path: Path) -> Sheet:
     except (InputError, ImportError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
-        raise InputError(
-            f"it is damaged, or is not a table ({str(error)[:120]}). Save it again, or as CSV."
-        ) from None
+        raise InputError(f"it is damaged, or is not a table ({str(error)[:120]}). Save it again, or as CSV.") from None
 
 
 def _from_bytes(content: bytes) -> Sheet:
@@ -84,9 +82,7 @@ def _from_astropy_text(decoded: str) -> Sheet:
     if "<VOTABLE" in decoded[:2000]:
         return from_table(Table.read(io.BytesIO(decoded.encode()), format="votable"))
     lines = decoded.splitlines()
-    numbers = [
-        number for number, line in enumerate(lines, 1) if line.strip() and not line.lstrip().startswith("#")
-    ]
+    numbers = [number for number, line in enumerate(lines, 1) if line.strip() and not line.lstrip().startswith("#")]
     check_size(len(numbers) - 1, 1)
     sheet = from_table(Table.read([line for line in lines if line.strip()], format="ascii.ecsv"))
     return sheet._replace(lines=numbers[1:]) if len(numbers) == 1 + len(sheet.lines) else sheet
@@ -127,15 +123,11 @@ def _from_workbook(content: bytes) -> Sheet:
         page.reset_dimensions()
         rows = []
         for row in itertools.islice(page.iter_rows(values_only=True), 4 * MOST_ROWS):
-            rows.append(
-                ["" if cell is None else " ".join(str(cell).split()) for cell in row[: MOST_COLUMNS + 1]]
-            )
+            rows.append(["" if cell is None else " ".join(str(cell).split()) for cell in row[: MOST_COLUMNS + 1]])
         width = max(map(len, rows), default=0)
         check_size(sum(map(any, rows)) - 1, width)
         try:
-            tables[page.title] = text.parse(
-                "\n".join("\t".join(row + [""] * (width - len(row))) for row in rows)
-            )
+            tables[page.title] = text.parse("\n".join("\t".join(row + [""] * (width - len(row))) for row in rows))
         except InputError as error:
             failure = error if "no rows" not in str(error) else failure
     if failure:
@@ -160,15 +152,9 @@ def from_table(table: Any) -> Sheet:
         values = np.ma.asarray(getattr(column, "value", column))
         role = names.role_of(str(name))
         if role and role[0] == "time" and values.dtype.str[1:] == "f4" and np.abs(values).max() >= 2**15:
-            raise InputError(
-                f"{name} is in float32, which cannot resolve Julian dates. Load it again as float64."
-            )
-        texts = (
-            values.data.astype(str) if values.dtype.kind in "fiuSM" else [str(each) for each in values.data]
-        )
+            raise InputError(f"{name} is in float32, which cannot resolve Julian dates. Load it again as float64.")
+        texts = values.data.astype(str) if values.dtype.kind in "fiuSM" else [str(each) for each in values.data]
         columns.append(np.char.strip(np.where(np.ma.getmaskarray(values), "", texts)).tolist())
         titles.append(f"{name} [{unit}]" if unit else str(name))
-    remarks = [
-        f"{key} = {value}" for key, value in getattr(table, "meta", {}).items() if isinstance(value, str)
-    ]
+    remarks = [f"{key} = {value}" for key, value in getattr(table, "meta", {}).items() if isinstance(value, str)]
     return Sheet(columns, list(range(1, len(table) + 1)), titles, remarks, [])

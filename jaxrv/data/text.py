@@ -39,9 +39,7 @@ def split(text: str, separator: str) -> list[str]:
     elif separator == "|":
         text = text.strip().removeprefix("|").removesuffix("|")
     parts = (
-        next(csv.reader([text], delimiter=separator, skipinitialspace=True))
-        if '"' in text
-        else text.split(separator)
+        next(csv.reader([text], delimiter=separator, skipinitialspace=True)) if '"' in text else text.split(separator)
     )
     return [part.strip() for part in parts]
 
@@ -68,15 +66,11 @@ def _separator(lines: list[Line]) -> str:
 
 def _first_row(rows: list[list[str]], body: list[Line]) -> int:
     """A title may hold numbers too, but it has words where the rows have none."""
-    typical = sorted(
-        sum(map(cells.is_word, row)) for row in rows[:: 1 + len(rows) // _SAMPLE] if _is_row(row)
-    )
+    typical = sorted(sum(map(cells.is_word, row)) for row in rows[:: 1 + len(rows) // _SAMPLE] if _is_row(row))
     words = typical[len(typical) // 2]
     first = next(i for i, row in enumerate(rows) if _is_row(row) and sum(map(cells.is_word, row)) <= words)
     model = rows[first]
-    while (
-        first and body[first].place - body[first - 1].place == 1 and _is_damaged_row(rows[first - 1], model)
-    ):
+    while first and body[first].place - body[first - 1].place == 1 and _is_damaged_row(rows[first - 1], model):
         first -= 1
     counting = [cell for cell in rows[first] if cell]
     return first + any(counting == [str(start + i) for i in range(len(counting))] for start in (0, 1))
@@ -84,12 +78,8 @@ def _first_row(rows: list[list[str]], body: list[Line]) -> int:
 
 def _is_damaged_row(row: list[str], model: list[str]) -> bool:
     """One with a value or two missing, or with a word for one number."""
-    alike = sum(
-        cells.is_numeric(mine) and cells.is_numeric(other) for mine, other in zip(row, model, strict=False)
-    )
-    extra_words = sum(
-        cells.is_word(mine) and not cells.is_word(other) for mine, other in zip(row, model, strict=False)
-    )
+    alike = sum(cells.is_numeric(mine) and cells.is_numeric(other) for mine, other in zip(row, model, strict=False))
+    extra_words = sum(cells.is_word(mine) and not cells.is_word(other) for mine, other in zip(row, model, strict=False))
     return alike > 0 and len(row) > 1 and extra_words <= (len(row) == len(model) and alike > 1)
 
 
@@ -112,11 +102,7 @@ def _readings(text: str, separator: str) -> Iterator[list[str]]:
 
 def _described(above: list[Line]) -> list[str]:
     """Titles from a line for each column: machine-readable tables, VizieR's notes, or numbered comments."""
-    for pattern, form in (
-        (_BYTE_BY_BYTE, r"\2 [\1] \3"),
-        (_VIZIER_NOTE, r"\1 [] \2"),
-        (_NUMBERED, r"\1 [] \2"),
-    ):
+    for pattern, form in ((_BYTE_BY_BYTE, r"\2 [\1] \3"), (_VIZIER_NOTE, r"\1 [] \2"), (_NUMBERED, r"\1 [] \2")):
         titles = [match.expand(form) for line in above if (match := pattern.fullmatch(line.text[:300]))]
         if names.is_header(titles):
             return titles
@@ -131,9 +117,7 @@ def _header(above: list[Line], separator: str, widths: Counter[int]) -> tuple[li
         return unmatched, ""
 
     def fitting(line: Line, width: int | None = None) -> list[list[str]]:
-        readings = [
-            each for each in _readings(line.text, separator) if len(each) in ([width] if width else widths)
-        ]
+        readings = [each for each in _readings(line.text, separator) if len(each) in ([width] if width else widths)]
         return sorted(readings, key=lambda titles: -widths[len(titles)])
 
     for place in reversed(range(len(near))):
@@ -170,11 +154,7 @@ def parse(text: str) -> Sheet:
     notes = _interruptions(lines[len(above) :], body, rows, separator, titles)
     if misfit and separator != " " and len(titles) > max(widths) and widths.total() > max(widths.values()):
         misfit = ""  # empty cells at the ends of the rows were left off
-    width = (
-        len(titles)
-        if titles and not misfit
-        else max(w for w in widths if widths[w] >= max(widths.values()) / 10)
-    )
+    width = len(titles) if titles and not misfit else max(w for w in widths if widths[w] >= max(widths.values()) / 10)
     if separator == " " and not titles and len(widths) > 1 and len({len(joined(row)) for row in rows}) == 1:
         rows = list(map(joined, rows))
         width = len(rows[0])
@@ -186,12 +166,8 @@ def parse(text: str) -> Sheet:
         and (misfit or not titles)
         and not any("." in c for each in columns for c in each)
     ):
-        raise InputError(
-            "commas seem to mark both decimals and columns. Save it with semicolons, or decimal points."
-        )
-    return Sheet(
-        columns, [line.number for line in body], titles, [line.text for line in above], notes, misfit
-    )
+        raise InputError("commas seem to mark both decimals and columns. Save it with semicolons, or decimal points.")
+    return Sheet(columns, [line.number for line in body], titles, [line.text for line in above], notes, misfit)
 
 
 def _is_comment(text: str) -> bool:
@@ -212,21 +188,15 @@ def _interruptions(
     numbers = {line.number for line, row in zip(body, rows, strict=True) if any(map(cells.is_numeric, row))}
     last = max(numbers)
     breaks = [
-        line
-        for line in lines
-        if line.number < last and line.number not in numbers and not _RULE.fullmatch(line.text)
+        line for line in lines if line.number < last and line.number not in numbers and not _RULE.fullmatch(line.text)
     ]
     keys = list(map(names.key_of, titles))
     for line in breaks[:1000]:
         headers = [each for each in _readings(line.text, separator) if names.is_header(each)]
         other_units = names.units_in(line.text) - names.units_in(" ".join(titles))
         if headers and (other_units or keys not in [list(map(names.key_of, each)) for each in headers]):
-            raise InputError(
-                f"another table starts at line {line.number}. Save each table as a file of its own."
-            )
+            raise InputError(f"another table starts at line {line.number}. Save each table as a file of its own.")
     if not breaks:
         return []
     where = listed(line.number for line in breaks)
-    return [
-        f"Text among the rows was passed over ({where}). If it marks another instrument, split the file there."
-    ]
+    return [f"Text among the rows was passed over ({where}). If it marks another instrument, split the file there."]

@@ -29,9 +29,7 @@ def velocity_units(
     """The velocities' unit, the errors' unit, and a note on how they were settled."""
     typical = float(np.median(error))
     own, of_error = (min(units_in(title), default=None) for title in titles)
-    remarked = set().union(
-        *(units_in(line[:500]) for line in remarks if not _ABOUT_OTHER_THINGS.search(line))
-    )
+    remarked = set().union(*(units_in(line[:500]) for line in remarks if not _ABOUT_OTHER_THINGS.search(line)))
     if asked:
         unit, source = asked, "as asked" + f", though the header says {own}" * (own not in (None, asked))
         of_error = of_error if own and of_error != own else None
@@ -50,9 +48,7 @@ def velocity_units(
     error_unit = asked_error or of_error or unit
     in_metres, scatter = typical * METRES_PER_SECOND[error_unit], np.std(rv) * METRES_PER_SECOND[unit]
     if not asked and not 0.01 < in_metres < 1e5:
-        raise InputError(
-            f"in {error_unit}, its errors of {typical:.2g} are not credible. Give the unit with --unit."
-        )
+        raise InputError(f"in {error_unit}, its errors of {typical:.2g} are not credible. Give the unit with --unit.")
     if not (asked or asked_error) and len(rv) > 5 and 0 < scatter < in_metres / 20:
         raise InputError(
             "its velocities vary far less than their errors. If they are in km/s and the errors in m/s, "
@@ -112,20 +108,14 @@ def _system(offset: float) -> str:
 def possible_offsets(time: np.ndarray) -> list[float]:
     """The usual offsets that put these times between the first precise velocities and today, commonest first."""
     today = 2440587.5 + clock.time() / 86400
-    return [
-        offset for offset in _USUAL_OFFSETS if time.min() + offset > _EARLIEST and time.max() + offset < today
-    ]
+    return [offset for offset in _USUAL_OFFSETS if time.min() + offset > _EARLIEST and time.max() + offset < today]
 
 
 def _guess(file: Times, anchors: np.ndarray) -> float:
-    advice = (
-        "Give --time-offset, with what to add to each file's times to make Julian dates, such as 0,2400000.5."
-    )
+    advice = "Give --time-offset, with what to add to each file's times to make Julian dates, such as 0,2400000.5."
     first, last = file.values.min(), file.values.max()
     if np.median(file.values) > 3e4:
-        raise InputError(
-            f"{file.label}: its times may be MJD or JD - 2400000, which differ by half a day. {advice}"
-        )
+        raise InputError(f"{file.label}: its times may be MJD or JD - 2400000, which differ by half a day. {advice}")
     possible = possible_offsets(file.values)
     if len(possible) > 1 and len(anchors):
         gaps = [max(first + offset - anchors.max(), anchors.min() - last - offset, 0) for offset in possible]

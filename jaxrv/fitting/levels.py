@@ -44,42 +44,24 @@ class Context(NamedTuple):
 
     def walkers(self, space: Space, asked: int | None = None) -> int:
         """In each ensemble: enough for the dimension."""
-        usual = (
-            METHODS["auto" if space.layout.collapsed else "hou2012"].walkers
-            if runtime.on_cpu()
-            else _GPU_WALKERS
-        )
+        usual = METHODS["auto" if space.layout.collapsed else "hou2012"].walkers if runtime.on_cpu() else _GPU_WALKERS
         least = 16 if space.layout.collapsed else 2 * int(space.active.sum()) + 2
         if asked and asked < ENSEMBLES * least:
             raise InputError(f"too few walkers: this model needs at least {ENSEMBLES * least}, not {asked}.")
-        return 2 * -(
-            -(asked or max(usual, 2 * ENSEMBLES * (len(space.active) // 32) * 64)) // (2 * ENSEMBLES)
-        )
+        return 2 * -(-(asked or max(usual, 2 * ENSEMBLES * (len(space.active) // 32) * 64)) // (2 * ENSEMBLES))
 
-    def space(
-        self, draws: Parameters, best: Parameters, collapsed: bool = True, is_sample: bool = False
-    ) -> Space:
+    def space(self, draws: Parameters, best: Parameters, collapsed: bool = True, is_sample: bool = False) -> Space:
         """Coordinates for these draws. A period that roams is measured along its periodogram's mass."""
         problem, warps = self.problem, {}
         for slot in range(best.planets * collapsed):
             period = problem.orbit(slot).period
-            if (
-                isinstance(period, Prior)
-                and len(np.unique(np.round(problem.baseline / draws.period[:, slot]))) > 25
-            ):
+            if isinstance(period, Prior) and len(np.unique(np.round(problem.baseline / draws.period[:, slot]))) > 25:
                 warps[slot] = warp_from(
                     periodogram(problem, residuals_of(problem, best.without(slot), slot), period), period
                 )
         dtype = "float32" if self.settings.precision == "mixed" else "float64"
         return make_space(
-            problem,
-            self.series,
-            draws,
-            best,
-            collapsed=collapsed,
-            warps=warps,
-            is_sample=is_sample,
-            dtype=dtype,
+            problem, self.series, draws, best, collapsed=collapsed, warps=warps, is_sample=is_sample, dtype=dtype
         )
 
 
@@ -93,16 +75,12 @@ class Level(NamedTuple):
 def unpadded(problem: Problem, planets: int, draw: Draw) -> Draw:
     sizes = [planets] * 5 + [len(problem.linear_priors), len(problem.noise_priors)]
     return draw._replace(
-        parameters=Parameters(
-            *(field[..., :size] for field, size in zip(draw.parameters, sizes, strict=True))
-        )
+        parameters=Parameters(*(field[..., :size] for field, size in zip(draw.parameters, sizes, strict=True)))
     )
 
 
 def best_in_main_well(problem: Problem, draws: Parameters, log_likelihood: np.ndarray) -> Parameters:
-    return draws.take(
-        np.argmax(np.where(find_wells(draws.period, problem.baseline).main, log_likelihood, -np.inf))
-    )
+    return draws.take(np.argmax(np.where(find_wells(draws.period, problem.baseline).main, log_likelihood, -np.inf)))
 
 
 def explore(context: Context, below: Level | None) -> Level:
@@ -116,9 +94,7 @@ def explore(context: Context, below: Level | None) -> Level:
     )
     space = context.space(concatenate(starts.groups), starts.wells.take(0))
     # Least squares knows nothing of the noise model's own parameters, or of priors that overrule the data.
-    from_afar = bool(
-        space.layout.direct_planets or space.layout.direct_linear or (problem.noise.names and not planets)
-    )
+    from_afar = bool(space.layout.direct_planets or space.layout.direct_linear or (problem.noise.names and not planets))
     rounds = _most_rounds(context, planets)
 
     def run(index: int) -> tuple[Evidence, Draw]:
@@ -156,9 +132,7 @@ def _most_rounds(context: Context, planets: int) -> int:
 
 
 def _thinned(traces: list[Trace], random: np.random.Generator) -> Draw:
-    inside = np.flatnonzero(
-        np.concatenate([np.isfinite(trace.walkers.log_prior).ravel() for trace in traces])
-    )
+    inside = np.flatnonzero(np.concatenate([np.isfinite(trace.walkers.log_prior).ravel() for trace in traces]))
     if len(inside) == 0:
         raise InputError("no walker found a point that the priors allow. Check them against each other.")
     chosen = inside[np.resize(random.permutation(len(inside)), _KEPT_DRAWS)]

@@ -30,9 +30,7 @@ def _ball(context: Context, centre: Parameters, count: int, random: np.random.Ge
 
     period, k, e, omega, phase, linear, noise = centre
     sizes = (period * np.minimum(period / problem.baseline, 1), k, 1 - e, 1.0, 1.0, problem.reach / 10, noise)
-    return admit(
-        problem, Parameters(*map(around, (period, k, e, omega, phase, linear, noise), sizes)), random
-    )
+    return admit(problem, Parameters(*map(around, (period, k, e, omega, phase, linear, noise), sizes)), random)
 
 
 def anneal_and_cluster(context: Context, level: Level, index: int) -> Annealed:

@@ -95,9 +95,7 @@ def _check_size(context: Context) -> None:
         )
     needed, rows = problem.free_parameters(planets), len(problem.rows)
     if rows <= needed:
-        averaged = f" ({len(problem.data)} before exposures within an hour were averaged)" * (
-            rows < len(problem.data)
-        )
+        averaged = f" ({len(problem.data)} before exposures within an hour were averaged)" * (rows < len(problem.data))
         raise InputError(
             f"too few rows: a model with {planets} planet{'s' * (planets != 1)} has {needed} free parameters, and "
             f"the data have {rows} rows{averaged}. Fit fewer planets, fix some parameters, or add data."

@@ -59,12 +59,7 @@ def warm_up(context: Context, draws: Parameters, best: Parameters) -> tuple[list
         groups = [own.take(well == each) for each in np.unique(well)]
         walkers = context.walkers(space, context.settings.walkers)
         runner = Runner(
-            space,
-            groups,
-            walkers,
-            context.random(99, index),
-            np.array([len(g.period) for g in groups]),
-            is_sample=True,
+            space, groups, walkers, context.random(99, index), np.array([len(g.period) for g in groups]), is_sample=True
         )
         _, traces = runner.adapt(np.inf, 1 + int(math.log2(1 + context.settings.ess / 20_000)), 8)
         return runner, jump_acceptance(traces[-1])
@@ -115,10 +110,7 @@ def _extended(
         parts = []
         for _ in range(-(-count // runner.records)):
             recent.append(runner.advance(thin=thin, jumps=0.95 if thin == 1 else 0.75, differential=0.03))
-            kept = (
-                unpadded(context.problem, runner.space.planets, recent[-1].walkers.blob),
-                recent[-1].accepted,
-            )
+            kept = (unpadded(context.problem, runner.space.planets, recent[-1].walkers.blob), recent[-1].accepted)
             parts.append(jax.tree.map(lambda array: array[:, :stored].copy(), kept))
         return jax.tree.map(lambda *each: np.concatenate(each), *parts), list(recent)
 
@@ -145,11 +137,7 @@ def _every_other(chains: Chains) -> Chains:
 
 
 def sample_until_converged(
-    context: Context,
-    runners: list[Runner],
-    thin: int,
-    chains: Chains | None,
-    report: Callable[[Chains, float], None],
+    context: Context, runners: list[Runner], thin: int, chains: Chains | None, report: Callable[[Chains, float], None]
 ) -> tuple[Chains, dict[str, Diagnosis]]:
     """Go on from `chains`, if any, until every parameter passes or the budget is spent."""
     ess, budget = context.settings.ess, _budget(context, runners[0])
@@ -168,7 +156,9 @@ def sample_until_converged(
             # These draws become warm-up: the mixture learns from them, and the run starts again.
             for runner, traces in zip(runners, recents, strict=True):
                 runner.improve(traces)
-            chains = Chains(*jax.tree.map(lambda array: array[:0], chains[:2]), thin, chains.steps)
+            chains = chains._replace(
+                draws=jax.tree.map(lambda array: array[:0], chains.draws), accepted=chains.accepted[:0]
+            )
             thin, count = min(2 * thin, max(thin, 8)) if runners[0].components else 3 * thin, _LEAST_DRAWS
             continue
         # Long runs go in legs, so that there is progress to show and to save.

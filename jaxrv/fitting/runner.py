@@ -67,45 +67,26 @@ class Runner:
             used = [each[:, space.active] for each in points]
             self.components = mixture_fit.from_groups(used, weights)
             if is_sample:
-                self.components = mixture_fit.grow(
-                    self.components, np.vstack(used), weights.sum() / 3, splits=2
-                )
+                self.components = mixture_fit.grow(self.components, np.vstack(used), weights.sum() / 3, splits=2)
         counts = np.diff(np.round(walkers * np.append(0, np.cumsum(weights)) / weights.sum())).astype(int)
         position = np.vstack(
-            [
-                each[self._pick(len(each) * 3 // 4 + 1, count)]
-                for each, count in zip(points, counts, strict=True)
-            ]
+            [each[self._pick(len(each) * 3 // 4 + 1, count)] for each, count in zip(points, counts, strict=True)]
         )
         self.ensemble, self._evaluated = unevaluated(space, random.permutation(position)), False
 
     def _pick(self, among: int, count: int) -> np.ndarray:
         return np.resize(self.random.permutation(among), count)
 
-    def arguments(
-        self, beta: Any = 1.0, thin: int = 1, jumps: float = 0.9, differential: float = 0.0
-    ) -> tuple:
+    def arguments(self, beta: Any = 1.0, thin: int = 1, jumps: float = 0.9, differential: float = 0.0) -> tuple:
         mixture, shares = None, [1.0]
         if self.components is not None:
-            mixture = mixture_fit.freeze(
-                self.components, np.eye(len(self.space.active))[:, self.space.active]
-            )
+            mixture = mixture_fit.freeze(self.components, np.eye(len(self.space.active))[:, self.space.active])
             shares = [1 - differential, differential]
         schedule = Schedule(
-            np.full(self.records, beta, float),
-            np.array(shares),
-            np.int32(thin),
-            np.bool_(not self._evaluated),
+            np.full(self.records, beta, float), np.array(shares), np.int32(thin), np.bool_(not self._evaluated)
         )
         seed = self.random.integers(2**32, size=2, dtype=np.uint32)
-        return (
-            seed,
-            self._on_device,
-            runtime.shard_walkers(self.ensemble),
-            schedule,
-            mixture,
-            np.float64(jumps),
-        )
+        return (seed, self._on_device, runtime.shard_walkers(self.ensemble), schedule, mixture, np.float64(jumps))
 
     def advance(self, **options: Any) -> Trace:
         """Run for `records` records, with the options of `arguments`."""
@@ -154,12 +135,8 @@ class Runner:
     def learn(self, traces: list[Trace], independent: float, split: bool) -> None:
         """Refit the mixture to traces that are worth `independent` draws."""
         assert self.components is not None
-        points = np.concatenate([each.walkers.position for each in traces]).reshape(
-            -1, len(self.space.active)
-        )
-        log_target = np.concatenate(
-            [each.walkers.log_prior + each.walkers.log_likelihood for each in traces]
-        ).ravel()
+        points = np.concatenate([each.walkers.position for each in traces]).reshape(-1, len(self.space.active))
+        log_target = np.concatenate([each.walkers.log_prior + each.walkers.log_likelihood for each in traces]).ravel()
         chosen = self.random.permutation(np.flatnonzero(np.isfinite(log_target)))[:_MOST_FITTED]
         if len(chosen) == 0:
             return
@@ -168,9 +145,7 @@ class Runner:
         if split:
             stuck = mixture_fit.neglect(self.components, points, log_target)
             emphasis = np.clip(stuck, 1, 100) ** 0.5  # covering too little costs more than covering too much
-            self.components = mixture_fit.rescue(
-                mixture_fit.split(self.components, points, independent), points, stuck
-            )
+            self.components = mixture_fit.rescue(mixture_fit.split(self.components, points, independent), points, stuck)
         self.components = mixture_fit.refit(self.components, points, independent, emphasis=emphasis)
         if split:
             self.components = mixture_fit.denoised(self.components, independent)
@@ -185,16 +160,11 @@ class Runner:
             traces.append(self.advance(jumps=0.75))
             rates.append(jump_acceptance(traces[-1]))
             recent = traces[count // 2 :]
-            evidence = importance_evidence(
-                np.concatenate([t.log_weight[~np.isnan(t.log_weight)] for t in recent])
-            )
+            evidence = importance_evidence(np.concatenate([t.log_weight[~np.isnan(t.log_weight)] for t in recent]))
             settled = rates[-1] > 0.6 or (count > 2 and rates[-1] < 1.1 * rates[-3])
             if count == most_rounds or (count >= least_rounds and settled and evidence.error < error):
                 break
-            worth = (
-                sum(0.5 * rate + 0.3 / max(self.dim, 1) for rate in rates[count // 2 :])
-                * traces[-1].accepted.size
-            )
+            worth = sum(0.5 * rate + 0.3 / max(self.dim, 1) for rate in rates[count // 2 :]) * traces[-1].accepted.size
             if count < 12 or count % 4 == 0:
                 self.learn(recent, worth, split=rates[-1] < 0.65)
         return evidence, recent

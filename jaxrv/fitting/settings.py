@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxrv.data.limits import MOST_PLANETS
 from jaxrv.errors import InputError, unknown_name
@@ -53,15 +53,11 @@ class Settings:
         if not (is_number(self.evidence_error) and self.evidence_error > 0):
             raise InputError(f"evidence_error must be above 0, not {self.evidence_error!r}.")
         if self.star_mass is not None:
-            given = (self.star_mass, 0.0) if is_number(self.star_mass) else self.star_mass
+            given: Any = (self.star_mass, 0.0) if is_number(self.star_mass) else self.star_mass
             if not (isinstance(given, tuple | list) and len(given) == 2 and all(map(is_number, given))):
-                raise InputError(
-                    f"star_mass must be a mass in suns, or (mass, error), not {self.star_mass!r}."
-                )
+                raise InputError(f"star_mass must be a mass in suns, or (mass, error), not {self.star_mass!r}.")
             if not 0 <= given[1] < given[0] < math.inf:
-                raise InputError(
-                    f"star_mass must be above 0, with an error smaller than itself, not {given}."
-                )
+                raise InputError(f"star_mass must be above 0, with an error smaller than itself, not {given}.")
             object.__setattr__(self, "star_mass", (float(given[0]), float(given[1])))
 
     def _whole(self, name: str, low: int, high: int, otherwise: str = "") -> None:

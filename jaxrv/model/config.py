@@ -111,9 +111,7 @@ def model_from(entries: Mapping[str, Any], folder: Path | None = None) -> Model:
             given[key] = [planet(each, "planets") for each in entry]
         elif key == "search":
             given[key] = planet(entry, key)
-        elif table and (
-            key in ("indicators", "noise_priors") or (key in ("offset", "jitter") and _by_name(entry))
-        ):
+        elif table and (key in ("indicators", "noise_priors") or (key in ("offset", "jitter") and _by_name(entry))):
             given[key] = choices(entry, key)
         elif key in ("offset", "jitter", "slope", "curvature"):
             given[key] = choice_from(entry, key, folder)
@@ -136,7 +134,7 @@ def plain(value: Any) -> Any:
         return {"prior": "tabulated", "grid": value.table[0].tolist(), "log_density": value.table[1].tolist()}
     if dataclasses.is_dataclass(value):
         entries = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        named = {"prior": value.family} if isinstance(value, Prior) else {}
+        named: dict[str, Any] = {"prior": value.family} if isinstance(value, Prior) else {}
         # What is None or infinite is so by default.
         return named | {
             key: plain(entry)

@@ -55,9 +55,7 @@ def decode(space: Space, position: Array) -> tuple[Array, Array]:
     period, period_jacobian = _period(space, orbit[0])
     square, angle = _polar(orbit[1], orbit[2])
     zero = jnp.zeros_like(square)
-    e, e_jacobian = (
-        (-jnp.expm1(-square), math.log(2) - square) if layout.collapsed else (square, zero + math.log(2))
-    )
+    e, e_jacobian = (-jnp.expm1(-square), math.log(2) - square) if layout.collapsed else (square, zero + math.log(2))
     # The mean anomaly of an open orbit narrows into a funnel as the period grows. The eccentric anomaly does not.
     bend = space.slow[:, None] * e * jax.lax.rsqrt(square + 1e-30)
     e_jacobian += jnp.log(1 - bend * orbit[1])
@@ -92,9 +90,7 @@ def to_parameters(space: Space, raw: Array) -> Parameters:
     e, phase = jnp.minimum(e, _HIGHEST_E), timing
     if space.layout.direct_planets:
         timed = space.timed[:, None]
-        at_time = (
-            jnp.where(timed == 1, conjunction_anomaly(e, omega), 0) - TURN * (timing - space.epoch) / period
-        )
+        at_time = jnp.where(timed == 1, conjunction_anomaly(e, omega), 0) - TURN * (timing - space.epoch) / period
         phase = wrap(jnp.where(timed > 0, at_time, jnp.where(space.direct[:, None], timing - omega, timing)))
     return Parameters(period, k, e, omega, phase, linear, noise)
 
@@ -137,15 +133,11 @@ def encode(space: Space, draws: Parameters, random: np.random.Generator) -> np.n
     origin = space.time_origin[:count] - space.epoch
     log_scale = np.log((draws.k + 1e-300) / np.sqrt(2 * random.exponential(size=draws.k.shape)))
     used[:, 3] = np.where(loose, log_scale, np.where(timed > 0, draws.k, root_k * np.cos(longitude)))
-    used[:, 4] = np.where(
-        timed > 0, time_of_phase(draws, timed == 1, origin) - origin, root_k * np.sin(longitude)
-    )
+    used[:, 4] = np.where(timed > 0, time_of_phase(draws, timed == 1, origin) - origin, root_k * np.sin(longitude))
 
     def padded(values: np.ndarray, like: np.ndarray) -> np.ndarray:
         return np.pad(values, ((0, 0), (0, len(like) - values.shape[1])))
 
     log_noise = np.log(padded(draws.noise, space.noise_knee) + space.noise_knee)
     linear = (padded(draws.linear, space.linear_mean) - space.series.centre)[:, list(layout.direct_linear)]
-    return np.where(
-        space.active, np.hstack([orbit[:, : layout.width].reshape(size, -1), log_noise, linear]), 0
-    )
+    return np.where(space.active, np.hstack([orbit[:, : layout.width].reshape(size, -1), log_noise, linear]), 0)

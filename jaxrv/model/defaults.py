@@ -12,8 +12,7 @@ _FASTEST_ORBIT = 1e6  # m/s
 
 # What each parameter can be at all. Anything not listed is positive.
 DOMAINS = {"e": (0.0, 1.0), "harmonic_share": (0.0, 1.0)} | dict.fromkeys(
-    ("omega", "t_conjunction", "t_periastron", "offset", "slope", "curvature", "coefficient"),
-    (-math.inf, math.inf),
+    ("omega", "t_conjunction", "t_periastron", "offset", "slope", "curvature", "coefficient"), (-math.inf, math.inf)
 )
 
 

@@ -28,9 +28,7 @@ class Anchors(NamedTuple):
 def anchors_at(best: Parameters, known: int, slots: int, knee: float) -> Anchors:
     index = np.arange(slots)
     blind = (index >= known) & (index < best.planets)
-    log_period, log_k = (
-        np.pad(np.log(values), (0, slots - best.planets)) for values in (best.period, best.k + knee)
-    )
+    log_period, log_k = (np.pad(np.log(values), (0, slots - best.planets)) for values in (best.period, best.k + knee))
     return Anchors(log_period, log_k, np.float64(knee), np.triu(np.outer(blind, blind), 1))
 
 
@@ -71,16 +69,10 @@ def log_share_uncrossed(orbits: Sequence[Orbit]) -> float:
     random = np.random.default_rng(0)
 
     def draw(priors: list[Any]) -> np.ndarray:
-        rows = [
-            p.quantile(random.random(count)) if isinstance(p, Prior) else np.full(count, p) for p in priors
-        ]
+        rows = [p.quantile(random.random(count)) if isinstance(p, Prior) else np.full(count, p) for p in priors]
         return np.reshape(rows, (len(priors), count))
 
-    share = uncrossed(
-        draw([orbit.period for orbit in orbits]), draw([orbit.e for orbit in orbits]), len(orbits)
-    ).mean()
+    share = uncrossed(draw([orbit.period for orbit in orbits]), draw([orbit.e for orbit in orbits]), len(orbits)).mean()
     if share == 0:
-        raise InputError(
-            f"the priors leave no room for {len(orbits)} orbits that do not cross. Drop no_crossing."
-        )
+        raise InputError(f"the priors leave no room for {len(orbits)} orbits that do not cross. Drop no_crossing.")
     return math.log(share)

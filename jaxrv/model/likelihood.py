@@ -28,19 +28,13 @@ def _curves(theta: Parameters, time: Array, dtype: DTypeLike | None) -> Array:
 def coefficients(theta: Parameters, series: Series) -> Array:
     """What multiplies the basis curves and the design's columns."""
     centre = series.centre.reshape(-1, *(1,) * (theta.linear.ndim - 1))
-    return jnp.concatenate(
-        [theta.k * jnp.cos(theta.omega), theta.k * jnp.sin(theta.omega), theta.linear - centre]
-    )
+    return jnp.concatenate([theta.k * jnp.cos(theta.omega), theta.k * jnp.sin(theta.omega), theta.linear - centre])
 
 
-def log_likelihood(
-    theta: Parameters, series: Series, noise: Gaussian, dtype: DTypeLike | None = None
-) -> Array:
+def log_likelihood(theta: Parameters, series: Series, noise: Gaussian, dtype: DTypeLike | None = None) -> Array:
     """For one set of parameters, broadcast over all rows. It works under vmap and grad."""
     time, own = series.time.ravel(), theta.noise[: len(noise.names)]
-    columns = jnp.concatenate(
-        [_curves(theta, time, dtype), series.design.swapaxes(0, 1).reshape(-1, len(time))]
-    )
+    columns = jnp.concatenate([_curves(theta, time, dtype), series.design.swapaxes(0, 1).reshape(-1, len(time))])
     residual = series.rv.ravel() - coefficients(theta, series) @ columns
     variance = (series.variance + theta.noise[series.jitter_index] ** 2).ravel()
     if isinstance(noise, Correlated):
@@ -50,12 +44,7 @@ def log_likelihood(
 
 
 def _each_planet(
-    theta: Parameters,
-    time: Array,
-    planets: Array,
-    dtype: DTypeLike | None,
-    use: Callable[..., Any],
-    start: Any,
+    theta: Parameters, time: Array, planets: Array, dtype: DTypeLike | None, use: Callable[..., Any], start: Any
 ) -> Any:
     """Fold `use` over the planets in use, giving it each one's basis curves as (row, walker)."""
     frequency, turns = 1 / theta.period, theta.phase / TURN
@@ -82,12 +71,8 @@ def ensemble_log_likelihood(
         return residual - weights[slot] * along - weights[slots + slot] * across
 
     def add(block: Array, total: Array) -> Array:
-        trend = sum(
-            column[:, None] * w for column, w in zip(series.design[block], weights[2 * slots :], strict=True)
-        )
-        residual = _each_planet(
-            theta, series.time[block], planets, dtype, subtract, series.rv[block][:, None] - trend
-        )
+        trend = sum(column[:, None] * w for column, w in zip(series.design[block], weights[2 * slots :], strict=True))
+        residual = _each_planet(theta, series.time[block], planets, dtype, subtract, series.rv[block][:, None] - trend)
         variance = series.variance[block][:, None] + theta.noise[series.jitter_index[block]] ** 2
         return total + series.share[block][:, None] * noise.log_density(theta.noise, residual, variance)
 
@@ -95,12 +80,7 @@ def ensemble_log_likelihood(
 
 
 def normal_equations(
-    theta: Parameters,
-    series: Series,
-    planets: Array,
-    noise: Gaussian,
-    dtype: DTypeLike | None,
-    guess: Any = None,
+    theta: Parameters, series: Series, planets: Array, noise: Gaussian, dtype: DTypeLike | None, guess: Any = None
 ) -> tuple[Array, Array]:
     """The weighted products of [basis curves, design, velocities], as (column, column, walker), and the
     Gaussian likelihood's constant. Student-t rows are weighted by their residuals under `guess`."""
@@ -123,9 +103,7 @@ def normal_equations(
         variance = series.variance[block][:, None] + theta.noise[series.jitter_index[block]] ** 2
         weight = share / variance
         if isinstance(noise, StudentT):
-            residual = shared[-1] - sum(
-                c * g for c, g in zip([*along, *across, *shared[:-1]], guess, strict=True)
-            )
+            residual = shared[-1] - sum(c * g for c, g in zip([*along, *across, *shared[:-1]], guess, strict=True))
             weight *= jnp.where(jnp.isnan(residual), 1, noise.reweight(theta.noise, residual, variance))
         weight, among_shared = lax.optimization_barrier((weight, shared[upper[0]] * shared[upper[1]]))
         first, second = lax.optimization_barrier((along * weight, across * weight))
@@ -168,7 +146,5 @@ def _correlated_equations(
     time = series.time[0]
     columns = jnp.concatenate([_curves(theta, time, dtype), series.design[0], series.rv])
     variance = series.variance[0] + theta.noise[series.jitter_index[0]] ** 2
-    white, log_determinant = noise.whiten(
-        theta.noise[: len(noise.names)], time, series.given, variance, columns.T
-    )
+    white, log_determinant = noise.whiten(theta.noise[: len(noise.names)], time, series.given, variance, columns.T)
     return white.T @ white, -(log_determinant + len(time) * math.log(TURN)) / 2

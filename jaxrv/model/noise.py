@@ -31,9 +31,7 @@ class StudentT(Gaussian):
     def log_density(self, own: Any, residual: Any, variance: Any) -> Any:
         xp, freedom = namespace(residual), own[0]
         log_gamma = jax.lax.lgamma if xp is jnp else special.gammaln
-        height = (
-            log_gamma((freedom + 1) / 2) - log_gamma(freedom / 2) - xp.log(math.pi * freedom * variance) / 2
-        )
+        height = log_gamma((freedom + 1) / 2) - log_gamma(freedom / 2) - xp.log(math.pi * freedom * variance) / 2
         return height - (freedom + 1) / 2 * xp.log(1 + residual**2 / (freedom * variance))
 
     def reweight(self, own: Any, residual: Any, variance: Any) -> Any:
@@ -45,23 +43,17 @@ class StudentT(Gaussian):
 class Correlated(Gaussian):
     """A covariance beside the independent variance. `given` is what the model precomputed from a fixed one."""
 
-    def whiten(
-        self, own: Array, time: Array, given: Any, variance: Array, columns: Array
-    ) -> tuple[Array, Array]:
+    def whiten(self, own: Array, time: Array, given: Any, variance: Array, columns: Array) -> tuple[Array, Array]:
         """The columns with their noise made white, and the log-determinant of the covariance."""
         factor = jnp.linalg.cholesky(given + jnp.diag(variance))
-        return jax.scipy.linalg.solve_triangular(factor, columns, lower=True), 2 * jnp.log(
-            jnp.diag(factor)
-        ).sum()
+        return jax.scipy.linalg.solve_triangular(factor, columns, lower=True), 2 * jnp.log(jnp.diag(factor)).sum()
 
 
 @dataclass(frozen=True)
 class Diagonalised(Correlated):
     """A fixed covariance and one jitter: a rotation, found once, replaces a Cholesky factor for each walker."""
 
-    def whiten(
-        self, own: Array, time: Array, given: Any, variance: Array, columns: Array
-    ) -> tuple[Array, Array]:
+    def whiten(self, own: Array, time: Array, given: Any, variance: Array, columns: Array) -> tuple[Array, Array]:
         # `given` diagonalises the covariance with the errors in it, less the first row's error.
         eigenvalues, eigenvectors = given
         total = eigenvalues + variance[0]
@@ -75,16 +67,12 @@ class Process(Correlated):
     def kernel(self, own: Any) -> Any:
         raise NotImplementedError
 
-    def whiten(
-        self, own: Array, time: Array, given: Any, variance: Array, columns: Array
-    ) -> tuple[Array, Array]:
+    def whiten(self, own: Array, time: Array, given: Any, variance: Array, columns: Array) -> tuple[Array, Array]:
         from tinygp import GaussianProcess
 
-        options = {"assume_sorted": True} if isinstance(self, Rotation) else {}
+        options: dict[str, Any] = {"assume_sorted": True} if isinstance(self, Rotation) else {}
         solver = GaussianProcess(self.kernel(own), time, diag=variance, **options).solver
-        return solver.solve_triangular(columns), 2 * solver.normalization() - len(time) * math.log(
-            2 * math.pi
-        )
+        return solver.solve_triangular(columns), 2 * solver.normalization() - len(time) * math.log(2 * math.pi)
 
 
 @dataclass(frozen=True)

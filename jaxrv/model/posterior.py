@@ -72,9 +72,7 @@ def evaluate(space: Space, key: Array, position: Array) -> Ensemble:
     return Ensemble(position, log_prior + log_volume, log_like + log_correction, draw)
 
 
-def _collapse(
-    space: Space, key: Array, theta: Parameters, log_scale: Array
-) -> tuple[Parameters, Array, Array]:
+def _collapse(space: Space, key: Array, theta: Parameters, log_scale: Array) -> tuple[Parameters, Array, Array]:
     """Draw the linear parameters from their conditional Gaussian under a stand-in prior.
 
     Returns them in `theta`, the likelihood there, and the term that turns prior times likelihood into an
@@ -83,9 +81,7 @@ def _collapse(
     layout, series = space.layout, space.series
     slots, walkers = theta.period.shape
     k_scale = jnp.where(space.loose[:, None], jnp.exp(log_scale), space.k_scale[:, None])
-    scale = jnp.concatenate(
-        [k_scale, k_scale, jnp.broadcast_to(space.linear_scale[:, None], theta.linear.shape)]
-    )
+    scale = jnp.concatenate([k_scale, k_scale, jnp.broadcast_to(space.linear_scale[:, None], theta.linear.shape)])
     if layout.direct_planets:
         mean = coefficients(theta._replace(k=jnp.where(space.direct[:, None], theta.k, 0)), series)
     else:

@@ -17,9 +17,7 @@ def basis_curves(theta: Parameters, time: np.ndarray) -> tuple[np.ndarray, np.nd
 def planet_curves(theta: Parameters, time: np.ndarray) -> np.ndarray:
     """(..., planet, time)."""
     along, across = basis_curves(theta, time)
-    return (theta.k * np.cos(theta.omega))[..., None] * along + (theta.k * np.sin(theta.omega))[
-        ..., None
-    ] * across
+    return (theta.k * np.cos(theta.omega))[..., None] * along + (theta.k * np.sin(theta.omega))[..., None] * across
 
 
 def star_velocity(problem: Problem, theta: Parameters, time: np.ndarray) -> np.ndarray:
@@ -46,9 +44,7 @@ def covariance(problem: Problem, noise: np.ndarray, time: np.ndarray | None = No
         return problem.covariance if time is None else None
     with jax.enable_x64(True):
         own = noise[: len(problem.noise.names)]
-        return np.asarray(
-            _kernel_matrix(problem.noise, own, problem.time if time is None else time, problem.time)
-        )
+        return np.asarray(_kernel_matrix(problem.noise, own, problem.time if time is None else time, problem.time))
 
 
 def _precision(problem: Problem, noise: np.ndarray) -> np.ndarray:
@@ -59,9 +55,7 @@ def activity(problem: Problem, theta: Parameters, time: np.ndarray) -> np.ndarra
     """The Gaussian process's mean given the residuals of one draw; zero for other noise."""
     cross = covariance(problem, theta.noise, time)
     return (
-        np.zeros(len(time))
-        if cross is None
-        else cross @ (_precision(problem, theta.noise) @ residuals(problem, theta))
+        np.zeros(len(time)) if cross is None else cross @ (_precision(problem, theta.noise) @ residuals(problem, theta))
     )
 
 

@@ -63,9 +63,7 @@ class Prior:
                 raise InputError(f"{self.family} prior: {field.name} must be above 0, not {value}.")
         if not self.least <= self.low < self.high:
             floor = f", and at least {self.least:g}" if self.least > -math.inf else ""
-            raise InputError(
-                f"{self.family} prior: low ({self.low}) must be below high ({self.high}){floor}."
-            )
+            raise InputError(f"{self.family} prior: low ({self.low}) must be below high ({self.high}){floor}.")
         if not 0 < self._mass() < math.inf:
             raise InputError(f"{self.family} prior: it cannot be normalised on [{self.low}, {self.high}].")
 
@@ -101,11 +99,7 @@ class Prior:
 
 
 def is_number(value: Any) -> bool:
-    return (
-        isinstance(value, int | float | np.integer | np.floating)
-        and not isinstance(value, bool)
-        and value == value
-    )
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool) and value == value
 
 
 @dataclass(frozen=True)
@@ -239,9 +233,7 @@ class Custom(Prior):
         with jax.enable_x64(True):
             values = np.asarray(jax.vmap(self.function)(jnp.asarray(grid)), float)
         if np.isnan(values[1:-1]).any() or values.shape != grid.shape:
-            raise InputError(
-                "custom prior: the function must give one number, never NaN, between low and high."
-            )
+            raise InputError("custom prior: the function must give one number, never NaN, between low and high.")
         return grid, np.nan_to_num(values, nan=-1e30, posinf=-1e30, neginf=-1e30)
 
     @functools.cached_property

@@ -51,10 +51,7 @@ def settle(name: str, choice: Choice, default: Prior | None) -> Settled:
             elif name == "period":
                 # The search needs a finite range, and 1e-12 of the prior is nothing to lose.
                 low, high = choice.within(0, math.inf).quantile([1e-12, 1 - 1e-12]).tolist()
-                low, high = (
-                    (choice.low if choice.low > 0 else low),
-                    (choice.high if choice.high < math.inf else high),
-                )
+                low, high = ((choice.low if choice.low > 0 else low), (choice.high if choice.high < math.inf else high))
             return choice.within(low, high)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
@@ -120,8 +117,7 @@ class Problem:
 
     def _orbit(self, planet: Planet) -> Orbit:
         period, k, e, omega = (
-            settle(name, getattr(planet, name), self._defaults[name])
-            for name in ("period", "k", "e", "omega")
+            settle(name, getattr(planet, name), self._defaults[name]) for name in ("period", "k", "e", "omega")
         )
         if planet.timing is None:
             return Orbit(period, k, e, omega, Uniform(-math.pi, math.pi), None)
@@ -151,9 +147,7 @@ class Problem:
         defaults = list(map(linear_prior, self.centre.tolist(), self.reach.tolist()))
         if model.preset == "hou2012":
             defaults[: len(offsets)] = [PAPER_OFFSET] * len(offsets)
-            if any(
-                c is None and abs(v) > PAPER_OFFSET.high for c, v in zip(offsets, self.centre, strict=False)
-            ):
+            if any(c is None and abs(v) > PAPER_OFFSET.high for c, v in zip(offsets, self.centre, strict=False)):
                 raise InputError(
                     "the paper's priors keep offsets within 10 km/s of zero, and these velocities lie outside. "
                     'Use --method auto, or preset = "default" in the model.'
@@ -170,13 +164,9 @@ class Problem:
             if (rows & known).any():
                 column[rows & known] = values[rows & known] - values[rows & known].mean()
         if np.abs(column).max() <= 1e-12 * np.abs(values[known]).max(initial=0):
-            raise InputError(
-                f"the indicator {name!r} does not vary, so it cannot be regressed on. Leave it out."
-            )
+            raise InputError(f"the indicator {name!r} does not vary, so it cannot be regressed on. Leave it out.")
         if not known.all():
-            self.notes.append(
-                f"{name} is missing for {np.sum(~known)} visits, which take their instrument's mean."
-            )
+            self.notes.append(f"{name} is missing for {np.sum(~known)} visits, which take their instrument's mean.")
         return column
 
     def _settle_noise(self) -> None:
@@ -184,8 +174,7 @@ class Problem:
         self.noise_names = [*self.noise.names, *["jitter"] * len(jitters)]
         choices = [*map(self.model.noise_priors.get, self.noise.names), *jitters]
         self.noise_priors = [
-            settle(name, choice, self._defaults[name])
-            for name, choice in zip(self.noise_names, choices, strict=True)
+            settle(name, choice, self._defaults[name]) for name, choice in zip(self.noise_names, choices, strict=True)
         ]
 
     def _settle_covariance(self) -> np.ndarray | None:
@@ -198,9 +187,7 @@ class Problem:
             return None
         matrix = np.asarray(given, float)
         if matrix.shape != (count, count):
-            raise InputError(
-                f"the covariance must have shape {(count, count)}, one row per row, not {matrix.shape}."
-            )
+            raise InputError(f"the covariance must have shape {(count, count)}, one row per row, not {matrix.shape}.")
         if not (np.isfinite(matrix).all() and np.allclose(matrix, matrix.T)) or (
             np.linalg.eigvalsh(matrix)[0] < -1e-8 * np.trace(matrix)
         ):

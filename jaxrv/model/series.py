@@ -39,9 +39,7 @@ def pack(problem: Problem, broadcast: bool) -> Series:
         blocks, width = 1, capacity(rows, 256)
     else:
         blocks, width = capacity(rows, 2048, 4) // BLOCK, BLOCK
-    linear = (
-        len(problem.design) if isinstance(problem.noise, Correlated) else capacity(len(problem.design), 4)
-    )
+    linear = len(problem.design) if isinstance(problem.noise, Correlated) else capacity(len(problem.design), 4)
 
     def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
         return np.pad(values, (0, blocks * width - rows), constant_values=fill).reshape(blocks, width)

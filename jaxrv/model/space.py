@@ -73,9 +73,7 @@ class Space(NamedTuple):
 
 def _is_broad(prior: Settled, low: float, high: float) -> bool:
     """Whether a Gaussian draw that ignores the prior would seldom be refused by it."""
-    return (
-        isinstance(prior, Uniform | LogUniform | ModifiedJeffreys) and prior.low <= low and prior.high >= high
-    )
+    return isinstance(prior, Uniform | LogUniform | ModifiedJeffreys) and prior.low <= low and prior.high >= high
 
 
 def needs_coordinates(problem: Problem, orbit: Orbit) -> bool:
@@ -94,9 +92,7 @@ def direct_linear(problem: Problem) -> tuple[int, ...]:
         whole_normal = isinstance(prior, Normal) and (prior.low, prior.high) == (-math.inf, math.inf)
         return whole_normal or _is_broad(prior, low[index], high[index])
 
-    return tuple(
-        i for i, p in enumerate(problem.linear_priors) if isinstance(p, Prior) and not collapses(i, p)
-    )
+    return tuple(i for i, p in enumerate(problem.linear_priors) if isinstance(p, Prior) and not collapses(i, p))
 
 
 def gaussian_stand_in(prior: Settled) -> tuple[float, float]:
@@ -123,11 +119,7 @@ def _prior_table(
     choices += problem.noise_priors + [0.0] * (linear - len(problem.members))
     priors = [choice if isinstance(choice, Prior) else None for choice in choices]
     for slot, orbit in enumerate(orbits):
-        for field, dummy in (
-            (1, None if orbit.timed else _DUMMY_RADIUS),
-            (2, _DUMMY_RADIUS),
-            (3, _DUMMY_ANGLE),
-        ):
+        for field, dummy in ((1, None if orbit.timed else _DUMMY_RADIUS), (2, _DUMMY_RADIUS), (3, _DUMMY_ANGLE)):
             priors[field * slots + slot] = priors[field * slots + slot] or dummy
     return priors, np.array([np.nan if isinstance(choice, Prior) else choice for choice in choices])
 
@@ -183,9 +175,7 @@ def make_space(
     orbit_active = [by_field[0], by_field[2], by_field[2], loose | direct & by_field[1], direct & by_field[4]]
     noise_active, linear_active = counted[5 * slots + linear :], counted[5 * slots :][list(own_linear)]
     stand_ins = np.zeros((2, linear))
-    stand_ins[:, : len(problem.linear_priors)] = np.transpose(
-        list(map(gaussian_stand_in, problem.linear_priors))
-    )
+    stand_ins[:, : len(problem.linear_priors)] = np.transpose(list(map(gaussian_stand_in, problem.linear_priors)))
     stand_ins[1, list(own_linear)] = 0
     can_vanish = {"jitter": problem.scales.error, "amplitude": problem.scales.error, "harmonic_share": 1.0}
     knees = [can_vanish.get(name, 0.0) for name in problem.noise_names]
@@ -196,9 +186,7 @@ def make_space(
         series=series,
         planets=np.int32(count),
         active=np.concatenate([*orbit_active[: layout.width], noise_active, linear_active]),
-        log_constant=np.float64(
-            log_constant - (labels.log_share_uncrossed(orbits) if layout.no_crossing else 0)
-        ),
+        log_constant=np.float64(log_constant - (labels.log_share_uncrossed(orbits) if layout.no_crossing else 0)),
         prior=Formula(*np.array(table, float).T[:, :, None]),
         counted=counted,
         fixed=fixed,
@@ -209,14 +197,10 @@ def make_space(
         omega_centre=per_slot(
             [(o.omega.low + o.omega.high) / 2 if isinstance(o.omega, Prior) else 0 for o in orbits], 0.0
         ),
-        slow=per_slot(np.quantile(draws.period, 0.95, axis=0) > problem.baseline, False)
-        & ~direct
-        & by_field[2],
+        slow=per_slot(np.quantile(draws.period, 0.95, axis=0) > problem.baseline, False) & ~direct & by_field[2],
         loose=loose,
         k_scale=per_slot(k_scale, 0.0) * ~direct,
-        warp=np.array(
-            [(warps or {}).get(s, flat_warp(orbits[s].period if s < count else 1.0)) for s in range(slots)]
-        ),
+        warp=np.array([(warps or {}).get(s, flat_warp(orbits[s].period if s < count else 1.0)) for s in range(slots)]),
         anchors=labels.anchors_at(best, len(problem.known), slots, problem.scales.error),
         linear_mean=stand_ins[0],
         linear_scale=stand_ins[1],

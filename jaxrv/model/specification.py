@@ -86,17 +86,13 @@ class Model:
         ):
             raise InputError("planets must be a list of Planet, and search one Planet.")
         if self.search.timing is not None or is_number(self.search.period):
-            raise InputError(
-                "a fixed period or a time belongs to one planet: list it under planets, not search."
-            )
+            raise InputError("a fixed period or a time belongs to one planet: list it under planets, not search.")
         if self.trend not in (0, 1, 2):
             raise InputError(f"trend must be 0, 1 or 2, not {self.trend!r}.")
         for degree, name in enumerate(("slope", "curvature"), 1):
             _check_choice(name, getattr(self, name))
             if getattr(self, name) is not None and self.trend < degree:
-                raise InputError(
-                    f"{name} has a prior, but the trend has no such term. Set trend to {degree}."
-                )
+                raise InputError(f"{name} has a prior, but the trend has no such term. Set trend to {degree}.")
         if isinstance(self.indicators, str) or not isinstance(self.indicators, Sequence | Mapping):
             raise InputError(f"indicators must be a list of column names, not {self.indicators!r}.")
         if not isinstance(self.noise_priors, Mapping) or not isinstance(self.no_crossing, bool):
@@ -104,14 +100,8 @@ class Model:
         for name in self.noise_priors:
             if name not in NOISES[self.noise].names:
                 raise unknown_name(f"parameter of {self.noise} noise", name, NOISES[self.noise].names)
-        for name, group in (
-            ("offset", self.offset),
-            ("jitter", self.jitter),
-            ("a noise prior", self.noise_priors),
-        ):
+        for name, group in (("offset", self.offset), ("jitter", self.jitter), ("a noise prior", self.noise_priors)):
             for choice in group.values() if isinstance(group, Mapping) else [group]:
                 _check_choice(name, choice)
         if self.covariance is not None and (self.noise != "gaussian" or self.nights == "combine"):
-            raise InputError(
-                "a given covariance needs Gaussian noise and the rows as they are: drop noise and nights."
-            )
+            raise InputError("a given covariance needs Gaussian noise and the rows as they are: drop noise and nights.")

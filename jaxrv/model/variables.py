@@ -39,12 +39,7 @@ def to_variables(problem: Problem, draws: Parameters, typical: Parameters) -> di
     draws, typical = conventional(draws), conventional(typical)
     centre = circular_mean(typical.omega)
     centre += np.median(wrap(typical.omega - centre), 0)
-    variables = {
-        "period": draws.period,
-        "k": draws.k,
-        "e": draws.e,
-        "omega": wrap(draws.omega, centre % TURN),
-    }
+    variables = {"period": draws.period, "k": draws.k, "e": draws.e, "omega": wrap(draws.omega, centre % TURN)}
     for name, conjunction in (("t_periastron", False), ("t_conjunction", True)):
         anomaly = (conjunction_anomaly(typical.e, typical.omega) if conjunction else 0) - typical.phase
         near = np.median(typical.period * wrap(anomaly, circular_mean(anomaly)), 0) / TURN
@@ -58,9 +53,7 @@ def to_variables(problem: Problem, draws: Parameters, typical: Parameters) -> di
     for names, values in ((problem.linear_names, draws.linear), (problem.noise_names, draws.noise)):
         for name in dict.fromkeys(names):
             first = names.index(name)
-            variables[name] = (
-                values[:, first : first + names.count(name)] if name in DIMENSIONS else values[:, first]
-            )
+            variables[name] = values[:, first : first + names.count(name)] if name in DIMENSIONS else values[:, first]
     return variables
 
 
@@ -70,15 +63,9 @@ def from_variables(problem: Problem, variables: dict[str, np.ndarray]) -> Parame
         np.column_stack([variables[name] for name in dict.fromkeys(names)])
         for names in (problem.linear_names, problem.noise_names)
     )
-    return Parameters(
-        period, k, e, omega, wrap(TURN * (problem.epoch - t_periastron) / period), linear, noise
-    )
+    return Parameters(period, k, e, omega, wrap(TURN * (problem.epoch - t_periastron) / period), linear, noise)
 
 
 def entry_names(problem: Problem, planets: int) -> dict[str, list]:
     """The labels along each dimension."""
-    return {
-        "planet": list(range(planets)),
-        "instrument": problem.data.instruments,
-        "indicator": problem.regressors,
-    }
+    return {"planet": list(range(planets)), "instrument": problem.data.instruments, "indicator": problem.regressors}

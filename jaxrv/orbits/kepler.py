@@ -89,7 +89,7 @@ def solve_reduced(mean: Array, e: Array) -> tuple[Array, Array, Array]:
 @solve_reduced.defjvp
 def _implicit_derivative(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
     (mean, e), (mean_dot, e_dot) = primals, tangents
     anomaly, sine, fall = solve_reduced(mean, e)
     rate = (mean_dot + sine * e_dot) / (1 - e + e * fall)

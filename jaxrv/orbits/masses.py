@@ -11,9 +11,7 @@ JUPITERS_PER_SUN = _GM_SUN / _GM_JUPITER
 EARTHS_PER_JUPITER = _GM_JUPITER / _GM_EARTH
 
 
-def minimum_mass(
-    period: np.ndarray, k: np.ndarray, e: np.ndarray, star_mass: np.ndarray | float
-) -> np.ndarray:
+def minimum_mass(period: np.ndarray, k: np.ndarray, e: np.ndarray, star_mass: np.ndarray | float) -> np.ndarray:
     """m sin i: the root of the mass function m^3 / (M + m)^2 for an edge-on orbit."""
     scaled = period * _DAY * k**3 * (1 - e**2) ** 1.5 / (2 * np.pi * _GM_SUN * star_mass)
     ratio = np.cbrt(scaled) + scaled

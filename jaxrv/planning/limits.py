@@ -48,8 +48,7 @@ class Limits:
     def grid(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Periods, amplitudes, and the completeness as (amplitude, period)."""
         period, k = (
-            np.geomspace(self.injected[name].min(), self.injected[name].max(), _CELLS)
-            for name in ("period", "k")
+            np.geomspace(self.injected[name].min(), self.injected[name].max(), _CELLS) for name in ("period", "k")
         )
         return period, k, np.nan_to_num(self.completeness(period, k[:, None]))
 
@@ -96,23 +95,15 @@ def limits(
     Periods (d) and K (m/s) are log-uniform in the given ranges, which by default scale with the data.
     Eccentricities follow Kipping (2013). `star_mass`, in suns, is by default the fit's.
     """
-    if (
-        not 10 <= injections <= _MOST_INJECTIONS
-        or seed < 0
-        or (star_mass is not None and not 0 < star_mass < math.inf)
-    ):
-        raise InputError(
-            f"give 10 to {_MOST_INJECTIONS} injections, a seed of 0 or more, and a star's mass above 0."
-        )
+    if not 10 <= injections <= _MOST_INJECTIONS or seed < 0 or (star_mass is not None and not 0 < star_mass < math.inf):
+        raise InputError(f"give 10 to {_MOST_INJECTIONS} injections, a seed of 0 or more, and a star's mass above 0.")
     problem, best, random = result._problem, result._best, np.random.default_rng(seed)
     scatter = verdicts.nightly_scatter(problem, best.noise)
     period = period or (min(1.0, problem.baseline / 2), 2 * problem.baseline)
     k = k or (scatter / math.sqrt(problem.share.sum()), 30 * scatter)
     priors = (LogUniform(*period), LogUniform(*k), KIPPING_2013)
     orbit = [prior.quantile(random.random((injections, 1))) for prior in priors]
-    injected = Parameters._make(
-        [*orbit, *TURN * random.random((2, injections, 1)), *np.empty((2, injections, 0))]
-    )
+    injected = Parameters._make([*orbit, *TURN * random.random((2, injections, 1)), *np.empty((2, injections, 0))])
     with runtime.numerics():
         log_odds = log_bayes_factors(problem, best, injected, random) + LOG_ODDS_PER_PLANET
         recovered = log_odds > math.log(verdicts.SECURE / (1 - verdicts.SECURE))
@@ -124,11 +115,9 @@ def limits(
             recovered[index] = not verdicts.doubts_of_outline(outline)
     named = {name: getattr(injected, name)[:, 0] for name in ("period", "k", "e", "omega")}
     named["t_periastron"] = problem.epoch - (injected.period * injected.phase)[:, 0] / TURN
-    warnings = ["The fit did not converge, so these limits are rough."] * (
-        not result._record.summary["converged"]
+    warnings = ["The fit did not converge, so these limits are rough."] * (not result._record.summary["converged"])
+    warnings += ["The Gaussian process is held at its best fit, so slow planets may be harder to find."] * isinstance(
+        problem.noise, Process
     )
-    warnings += [
-        "The Gaussian process is held at its best fit, so slow planets may be harder to find."
-    ] * isinstance(problem.noise, Process)
     stored_mass = result._settings.star_mass
     return Limits(named, recovered, star_mass or (stored_mass[0] if stored_mass else None), warnings)

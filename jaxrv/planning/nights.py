@@ -70,9 +70,7 @@ def expected_bits(result: Result, time: np.ndarray, instrument: int) -> np.ndarr
     bits = []
     with runtime.numerics():
         for batch in np.pad(time, (0, -len(time) % _BATCH), "edge").reshape(-1, _BATCH):
-            mean = (
-                predict.star_velocity(problem, draws, batch - problem.epoch).T + draws.linear[:, instrument]
-            )
+            mean = predict.star_velocity(problem, draws, batch - problem.epoch).T + draws.linear[:, instrument]
             # One jitter for all draws: any time tells as much about it as any other, and it would only add noise.
             bits.append(_information(mean, np.full(count, np.median(variance) ** 0.5), normal))
     return np.maximum(np.concatenate(bits)[: len(time)], 0)
@@ -84,17 +82,9 @@ def _time_system(data: RVData, asked: float | None) -> tuple[float, list[str]]:
         return known, []
     possible = possible_offsets(data.time)
     if not possible:
-        raise InputError(
-            "the data's times are not Julian dates. Give --time-offset, with what makes them so."
-        )
-    doubt = (
-        "For MJD the dates are half a day out"
-        if possible[0] == 2400000
-        else "If they are not, the dates are wrong"
-    )
-    return possible[0], [
-        f"The data's times were taken as JD - {possible[0]:.0f}. {doubt}: give --time-offset."
-    ]
+        raise InputError("the data's times are not Julian dates. Give --time-offset, with what makes them so.")
+    doubt = "For MJD the dates are half a day out" if possible[0] == 2400000 else "If they are not, the dates are wrong"
+    return possible[0], [f"The data's times were taken as JD - {possible[0]:.0f}. {doubt}: give --time-offset."]
 
 
 def plan(
@@ -124,9 +114,7 @@ def plan(
     offset, warnings = _time_system(data, time_offset)
     first, last = sky.to_time(start, offset), sky.to_time(end, offset)
     if not 0 < last - first <= _LONGEST or count < 1:
-        raise InputError(
-            "the end must come after the start, by ten years at most, and the count must be at least 1."
-        )
+        raise InputError("the end must come after the start, by ten years at most, and the count must be at least 1.")
     time = np.arange(first, last, _STEP)
     if coordinates and site:
         time = time[sky.observable(time + offset, coordinates, site)]
@@ -140,11 +128,4 @@ def plan(
     warnings += ["The fit did not converge, so this plan is as uncertain as it is."] * (
         not result._record.summary["converged"]
     )
-    return Plan(
-        time[best],
-        bits[best],
-        [sky.calendar_date(each + offset) for each in time[best]],
-        time,
-        bits,
-        warnings,
-    )
+    return Plan(time[best], bits[best], [sky.calendar_date(each + offset) for each in time[best]], time, bits, warnings)

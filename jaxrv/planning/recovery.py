@@ -42,9 +42,7 @@ def fits(left: Residuals, pull: Array, trials: Trials) -> Array:
         curves = jnp.stack(basis(left.time[:, None] / period + phase / TURN, e))
         white = curves * left.root_weight[:, None]
         lost = left.absorbed.T @ white
-        aa, bb, ab = (
-            (white[i] * white[j]).sum(0) - (lost[i] * lost[j]).sum(0) for i, j in ((0, 0), (1, 1), (0, 1))
-        )
+        aa, bb, ab = ((white[i] * white[j]).sum(0) - (lost[i] * lost[j]).sum(0) for i, j in ((0, 0), (1, 1), (0, 1)))
         a, b = own_pull @ curves
         determinant = jnp.maximum(aa * bb - ab**2, 1e-12 * (aa + bb) ** 2 + 1e-300)
         along, across = (bb * a - ab * b) / determinant, (aa * b - ab * a) / determinant
@@ -72,25 +70,16 @@ def log_bayes_factors(
     step[:, 0] = 0
     for field, true in zip(trials, (injected.period, injected.e, injected.phase), strict=True):
         field[:, :1] = true
-    log_weight = (
-        orbit.period.log_density(trials.period)
-        + np.log(trials.period * width * math.sqrt(TURN))
-        + step**2 / 2
-    )
+    log_weight = orbit.period.log_density(trials.period) + np.log(trials.period * width * math.sqrt(TURN)) + step**2 / 2
     nights = max(problem.share.sum() - len(problem.design) - 5 * best.planets, 3)
     padding = -len(left.time) % 64  # so that stars share compiled programs
-    padded = Residuals(
-        *(np.pad(field, [(0, padding), (0, -field.shape[-1] % 16)][: field.ndim]) for field in left)
-    )
+    padded = Residuals(*(np.pad(field, [(0, padding), (0, -field.shape[-1] % 16)][: field.ndim]) for field in left))
     residual = predict.residuals(problem, best)
     found = []
     for rows in np.resize(np.arange(shape[0]), (-(-shape[0] // _BATCH), _BATCH)):
         white = left.root_weight * (residual + predict.planet_curves(injected.take(rows), problem.time)[:, 0])
         kept = white - white @ left.absorbed @ left.absorbed.T
-        pull, before = (
-            np.pad(left.root_weight * kept, [(0, 0), (0, padding)]),
-            (white * kept).sum(1, keepdims=True),
-        )
+        pull, before = (np.pad(left.root_weight * kept, [(0, 0), (0, padding)]), (white * kept).sum(1, keepdims=True))
         fall, k, root = np.swapaxes(_fits(padded, pull, Trials(*(field[rows] for field in trials))), 0, 1)
         scale = np.maximum((before - fall) / nights, 1e-3)
         k = np.maximum(k, np.sqrt(scale / root))

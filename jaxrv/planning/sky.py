@@ -19,19 +19,13 @@ def to_time(date: object, offset: float) -> float:
     text = str(getattr(date, "jd", date))
     value = (cells.julian_dates if cells.are_dates([text]) else cells.numbers)([text])[0]
     if not np.isfinite(value):
-        raise InputError(
-            f"{text!r} is not a date. Write it as YYYY-MM-DD, or as a time in the data's system."
-        )
+        raise InputError(f"{text!r} is not a date. Write it as YYYY-MM-DD, or as a time in the data's system.")
     return float(value - offset if value > 2e6 else value)
 
 
-def observable(
-    julian_date: np.ndarray, coordinates: tuple[float, float], site: tuple[float, float]
-) -> np.ndarray:
+def observable(julian_date: np.ndarray, coordinates: tuple[float, float], site: tuple[float, float]) -> np.ndarray:
     """For (RA, Dec) and (latitude, east longitude), in degrees."""
-    if not (
-        abs(coordinates[1]) <= 90 and abs(site[0]) <= 90 and max(abs(coordinates[0]), abs(site[1])) <= 360
-    ):
+    if not (abs(coordinates[1]) <= 90 and abs(site[0]) <= 90 and max(abs(coordinates[0]), abs(site[1])) <= 360):
         raise InputError("give coordinates as RA,DEC and the site as LAT,LON, all in degrees.")
     latitude, longitude = np.radians(site)
     zenith = erfa.s2c(erfa.gmst82(julian_date, 0.0) + longitude, latitude)

@@ -34,9 +34,9 @@ def _series(
             column = column[main] if main_well and main.any() else column
             left_out = dimension == "planet" and planets is not None and place not in planets
             if np.ptp(column) > 1e-14 * np.abs(column).max() and not left_out:
-                title = f"{_SYMBOLS.get(name, name.replace('_', ' '))} {entry + 1 if dimension == 'planet' else style.as_text(entry)}"
-                label, found_values = _readable(title.strip(), column, UNITS.get(name))
-                found[label] = found_values
+                owner = str(place + 1) if dimension == "planet" else style.as_text(entry)
+                title = f"{_SYMBOLS.get(name, name.replace('_', ' '))} {owner}".strip()
+                found.update([_readable(title, column, UNITS.get(name))])
     return found
 
 
@@ -125,10 +125,8 @@ def autocorrelation(result: Result, names: Names = None, figure: Figure | None =
         for label, x in _series(result, names, main_well=False).items()
     }
     for rank, label in enumerate(sorted(curves, key=lambda label: -curves[label].sum())):
-        look = (
-            {"color": style.COLOURS[rank], "label": label, "zorder": 3}
-            if rank < 3
-            else {"color": "0.75", "lw": 0.7}
+        look: dict = (
+            {"color": style.COLOURS[rank], "label": label, "zorder": 3} if rank < 3 else {"color": "0.75", "lw": 0.7}
         )
         axes.plot(thin * np.arange(len(curves[label])), curves[label], **look)
     axes.set(xlabel="Lag (steps)", ylabel="Autocorrelation")

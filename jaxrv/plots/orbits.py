@@ -60,17 +60,13 @@ def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[A
 
     Error bars include the jitter.
     """
-    upper, lower = (
-        axes if axes is not None else style.sized(None, 4.5).subplots(2, sharex=True, height_ratios=(3, 1))
-    )
+    upper, lower = axes if axes is not None else style.sized(None, 4.5).subplots(2, sharex=True, height_ratios=(3, 1))
     problem, best = result._problem, result._best
     start, end = problem.time[0] - 0.02 * problem.baseline, problem.time[-1] + 0.02 * problem.baseline
     slow = np.flatnonzero(problem.baseline / best.period <= _MOST_CYCLES)
     time = np.linspace(start, end, 1500)
     for period, e, anomaly in zip(best.period[slow], best.e[slow], best.phase[slow], strict=True):
-        cycles = (
-            np.arange(start // period - 1, end // period + 3)[:, None] + _orbit_phases(e, 24) - anomaly / TURN
-        )
+        cycles = np.arange(start // period - 1, end // period + 3)[:, None] + _orbit_phases(e, 24) - anomaly / TURN
         time = np.union1d(time, np.clip(period * cycles, start, end))
     activity = predict.activity(problem, best, time)
     draws, count = result._some(_BAND_DRAWS, main_well=True), len(problem.members)
@@ -92,9 +88,7 @@ def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[A
     _include(upper, curve)
     _points(lower, result, problem.time + shift, residual)
     lower.axhline(0, color="black", lw=0.7, zorder=1)
-    upper.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False, fontsize=8, borderaxespad=0.1
-    )
+    upper.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False, fontsize=8, borderaxespad=0.1)
     upper.set(ylabel="Velocity (m/s)", xlim=(start + shift, end + shift))
     upper.tick_params(labelbottom=False)
     lower.set(xlabel=label, ylabel="Residual (m/s)", xlim=upper.get_xlim())
@@ -126,15 +120,7 @@ def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
         place = np.unique(((x + 0.5) * _BINS).astype(int), return_inverse=True)[1]
         total, mean_x, mean_y = (np.bincount(place, weight * each) for each in (1, x, y))
         axes.errorbar(
-            mean_x / total,
-            mean_y / total,
-            total**-0.5,
-            fmt="o",
-            color="black",
-            mfc="white",
-            ms=5,
-            lw=1,
-            zorder=4,
+            mean_x / total, mean_y / total, total**-0.5, fmt="o", color="black", mfc="white", ms=5, lw=1, zorder=4
         )
     entry = result._record.summary["planets"][planet]
     remarks = ", doubtful" * (entry["verdict"] == "doubtful") + ", open" * entry["open"]

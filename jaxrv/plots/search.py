@@ -1,5 +1,7 @@
 """How the planets were found."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -21,11 +23,9 @@ def _spectrum(axes: Axes, frequency: np.ndarray, height: np.ndarray, colour: str
     axes.set_ylim(0, 1.3 * height.max() + 1e-9)
 
 
-def _mark(axes: Axes, periods: list[float], label: str, **look: object) -> None:
+def _mark(axes: Axes, periods: list[float], label: str, **look: Any) -> None:
     if periods:
-        axes.plot(
-            periods, [0.86] * len(periods), "v", transform=axes.get_xaxis_transform(), label=label, **look
-        )  # type: ignore[arg-type]
+        axes.plot(periods, [0.86] * len(periods), "v", transform=axes.get_xaxis_transform(), label=label, **look)
 
 
 def periodograms(result: Result, figure: Figure | None = None) -> Figure:
@@ -38,12 +38,7 @@ def periodograms(result: Result, figure: Figure | None = None) -> Figure:
         scan = periodogram(problem, residuals_of(problem, theta), problem.blind.period)
         _spectrum(axes, scan.frequency, scan.gain, style.BLUE)
         axes.text(
-            0.01,
-            0.95,
-            f"After {count} planet{'s' * (count != 1)}",
-            transform=axes.transAxes,
-            va="top",
-            fontsize=9,
+            0.01, 0.95, f"After {count} planet{'s' * (count != 1)}", transform=axes.transAxes, va="top", fontsize=9
         )
         axes.set_ylabel("Gain in ln L")
         if count in record.slots:
@@ -81,9 +76,7 @@ def evidence(result: Result, axes: Axes | None = None) -> Axes:
     axes.errorbar(range(len(value)), value, error, fmt="o-", color=style.BLUE)
     for count, probability in enumerate(summary["planet_count"].values()):
         text = f"p = {probability:.2f}" if probability > 0.005 else ""
-        axes.annotate(
-            text, (count, value[count]), xytext=(0, 8), textcoords="offset points", ha="center", fontsize=8
-        )
+        axes.annotate(text, (count, value[count]), xytext=(0, 8), textcoords="offset points", ha="center", fontsize=8)
     axes.set_yscale("symlog", linthresh=5)
     ticks = [tick for tick in (0, -2, -5, -20, -100, -1000, -10_000) if tick > 2 * value.min() - 3]
     axes.set_yticks(ticks, [f"{tick}".replace("-", "\u2212") for tick in ticks])

@@ -27,30 +27,19 @@ def given_or_new(axes: Axes | None) -> Axes:
     return sized(None, 3.8, 6.0).subplots() if axes is None else axes
 
 
-def grid(
-    figure: Figure | None, count: int, columns: int, height: float, **shared: Any
-) -> tuple[Figure, list[Axes]]:
+def grid(figure: Figure | None, count: int, columns: int, height: float, **shared: Any) -> tuple[Figure, list[Axes]]:
     """`count` panels, in rows of this height. Their margins are fixed: solving for them takes longer than drawing."""
     rows = max(-(-count // columns), 1)
     figure = sized(figure, rows * height + 0.1)
     figure.set_layout_engine("none")
-    spacing = {
-        "left": 0.11,
-        "right": 0.98,
-        "wspace": 0.5 if columns < 4 else 0.15,
-        "hspace": 0.6 / (height - 0.6),
-    }
+    spacing = {"left": 0.11, "right": 0.98, "wspace": 0.5 if columns < 4 else 0.15, "hspace": 0.6 / (height - 0.6)}
     spacing |= {"bottom": 0.55 / figure.get_figheight(), "top": 1 - 0.15 / figure.get_figheight()}
     cells = figure.add_gridspec(rows, columns, **spacing | shared)
     return figure, [figure.add_subplot(cells[place]) for place in range(count)]
 
 
 def instrument_style(index: int) -> dict[str, Any]:
-    return {
-        "color": COLOURS[index % len(COLOURS)],
-        "marker": _MARKERS[index % len(_MARKERS)],
-        "linestyle": "none",
-    }
+    return {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)], "linestyle": "none"}
 
 
 def as_text(name: str) -> str:

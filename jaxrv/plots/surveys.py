@@ -13,9 +13,7 @@ def completeness(limits: Any, axes: Axes | None = None) -> Axes:
     axes = style.given_or_new(axes)
     period, k, share = limits.grid()
     period, k = np.meshgrid(period, k)
-    height, label = (
-        (k, "K (m/s)") if limits.star_mass is None else (limits.mass(period, k), "m sin i (Jupiter masses)")
-    )
+    height, label = (k, "K (m/s)") if limits.star_mass is None else (limits.mass(period, k), "m sin i (Jupiter masses)")
     shades = axes.contourf(period, height, np.clip(share, 0, 1), np.linspace(0, 1, 11), cmap="cividis")
     if share.min() < 0.5 < share.max():
         axes.contour(period, height, share, [0.5], colors="white", linewidths=1.2)
@@ -42,16 +40,12 @@ def eccentricities(found: Any, axes: Axes | None = None) -> Axes:
     from jaxrv.model.priors import KIPPING_2013
 
     axes, e = style.given_or_new(axes), np.linspace(0.005, 0.995, 199)
-    low, middle, high = np.quantile(
-        beta.pdf(e, found.a[:, None], found.b[:, None]), [0.025, 0.5, 0.975], axis=0
-    )
+    low, middle, high = np.quantile(beta.pdf(e, found.a[:, None], found.b[:, None]), [0.025, 0.5, 0.975], axis=0)
     axes.hist(found.best_fits, np.linspace(0, 1, 16).tolist(), density=True, color="0.85", label="best fits")
     axes.fill_between(e, low, high, color=style.SKY, alpha=0.5, lw=0)
     axes.plot(e, middle, color=style.BLUE, label=f"population of {len(found.best_fits)} planets")
     axes.plot(e, np.exp(KIPPING_2013.log_density(e)), "--", color=style.RED, label="Kipping (2013)")
-    axes.set(
-        xlim=(0, 1), ylim=(0, 1.3 * high[4:-4].max()), xlabel="Eccentricity", ylabel="Probability density"
-    )
+    axes.set(xlim=(0, 1), ylim=(0, 1.3 * high[4:-4].max()), xlabel="Eccentricity", ylabel="Probability density")
     axes.legend(frameon=False)
     return axes
 

@@ -40,17 +40,11 @@ def stack(stars: Sequence[RVData], nights: str = "combine") -> Batch:
         return np.array([np.pad(column, (0, longest - len(column)), mode) for column in columns])
 
     columns = (
-        padded([getattr(each.data, name) for each in visits])
-        for name in ("time", "rv", "error", "instrument_index")
+        padded([getattr(each.data, name) for each in visits]) for name in ("time", "rv", "error", "instrument_index")
     )
     time, rv, error, instrument = columns
     return Batch(
-        time - epoch[:, None],
-        rv,
-        error,
-        instrument,
-        padded([each.share for each in visits], "constant"),
-        epoch,
+        time - epoch[:, None], rv, error, instrument, padded([each.share for each in visits], "constant"), epoch
     )
 
 
@@ -72,9 +66,7 @@ def log_likelihood(
     """
     orbit = [jnp.asarray(each) for each in (period, k, e, omega, t_periastron)]
     if any(each.ndim != batch.time.ndim for each in map(jnp.asarray, (*orbit, offset, jitter))):
-        raise InputError(
-            "give orbital parameters as (star, planet), and offset and jitter as (star, instrument)."
-        )
+        raise InputError("give orbital parameters as (star, planet), and offset and jitter as (star, instrument).")
     curves = radial_velocity(jnp.asarray(batch.time)[..., None, :], *(each[..., None] for each in orbit))
     # An instrument with no column of its own gives NaN, not its neighbour's value.
     own_offset, own_jitter = (

@@ -55,9 +55,7 @@ def grid_log_likelihood(samples: Samples, shapes: np.ndarray) -> np.ndarray:
         by_a = np.outer(shapes - 1, np.log(own).sum(0)) - log_prior
         by_b = np.outer(shapes - 1, np.log1p(-own).sum(0))
         top_a, top_b = by_a.max(1, keepdims=True), by_b.max(1, keepdims=True)
-        total += (
-            np.log(np.exp(by_a - top_a) @ np.exp(by_b - top_b).T / len(log_prior) + 1e-300) + top_a + top_b.T
-        )
+        total += np.log(np.exp(by_a - top_a) @ np.exp(by_b - top_b).T / len(log_prior) + 1e-300) + top_a + top_b.T
     return total - len(e) * betaln(shapes[:, None], shapes)
 
 
@@ -71,11 +69,9 @@ def eccentricities(results: Iterable[Result], draws: int = 2000) -> Eccentriciti
             yield result
 
     samples, random = collect(watched(), ("e",), draws), np.random.default_rng(0)
-    edges = np.linspace(*np.log(SHAPES), _GRID + 1)
+    edges = np.log(np.geomspace(SHAPES[0], SHAPES[1], _GRID + 1))
     posterior = softmax(grid_log_likelihood(samples, np.exp((edges[1:] + edges[:-1]) / 2)))
-    cells = np.array(
-        np.unravel_index(random.choice(posterior.size, _DRAWS, p=posterior.ravel()), posterior.shape)
-    )
+    cells = np.array(np.unravel_index(random.choice(posterior.size, _DRAWS, p=posterior.ravel()), posterior.shape))
     a, b = np.exp(edges[cells] + (edges[1] - edges[0]) * random.random(cells.shape))
     found = Eccentricities(a, b, samples.best["e"], len(samples.log_prior), [])
     with runtime.numerics(), warnings.catch_warnings(record=True, action="always") as caught:

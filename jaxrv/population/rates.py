@@ -49,9 +49,7 @@ def occurrence(
         shares.append(limits(result, period=period, k=k, injections=injections, seed=seed).recovered.mean())
         rows = random.integers(result._record.sample_stats["lp"].size, size=_DRAWS)
         for planet in companions(result):
-            its_period, its_k = (
-                result.posterior[name][..., planet].ravel()[rows] for name in ("period", "k")
-            )
+            its_period, its_k = (result.posterior[name][..., planet].ravel()[rows] for name in ("period", "k"))
             counts += (period[0] <= its_period) & (its_period < period[1]) & (k[0] <= its_k) & (its_k < k[1])
     if not sum(shares):
         raise InputError("no star's data could have shown a planet in that range. Choose larger amplitudes.")

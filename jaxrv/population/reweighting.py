@@ -38,11 +38,7 @@ def load_survey(folder: str | Path) -> Iterator[Result]:
 
 
 def companions(result: Result) -> list[int]:
-    return [
-        index
-        for index, planet in enumerate(result._record.summary["planets"])
-        if planet["verdict"] == "companion"
-    ]
+    return [index for index, planet in enumerate(result._record.summary["planets"]) if planet["verdict"] == "companion"]
 
 
 def collect(results: Iterable[Result], of: Sequence[str] = ("e",), draws: int = 2000) -> Samples:
@@ -50,7 +46,8 @@ def collect(results: Iterable[Result], of: Sequence[str] = ("e",), draws: int = 
     for name in of:
         if name not in _REWEIGHTABLE:
             raise unknown_name("parameter of a population", name, _REWEIGHTABLE)
-    values, best, log_prior, star = [], [], [], []
+    values, best, star = [], [], []
+    log_prior: list[np.ndarray] = []
     for result in results:
         size = result._record.sample_stats["lp"].size
         rows, total = np.resize(np.random.default_rng(0).permutation(size), draws), []
@@ -64,9 +61,7 @@ def collect(results: Iterable[Result], of: Sequence[str] = ("e",), draws: int = 
         if total:
             log_prior.append(np.sum(total, 0))
     if not star:
-        raise InputError(
-            f"no star has a companion with free {' and '.join(of)}, so there is no population to fit."
-        )
+        raise InputError(f"no star has a companion with free {' and '.join(of)}, so there is no population to fit.")
     by_name = (dict(zip(of, np.swapaxes(each, 0, 1), strict=True)) for each in (values, best))
     return Samples(next(by_name), np.array(log_prior), np.array(star), next(by_name))
 

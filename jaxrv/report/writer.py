@@ -68,18 +68,14 @@ def _image(draw: Callable[[Any], Any]) -> str:
 def _described(prior: Any) -> str:
     if not isinstance(prior, dict):
         return f"fixed at {prior:.10g}"
-    terms = ", ".join(
-        f"{name} {value:.10g}" for name, value in prior.items() if isinstance(value, int | float)
-    )
+    terms = ", ".join(f"{name} {value:.10g}" for name, value in prior.items() if isinstance(value, int | float))
     return f"{prior['prior']}: {terms}"
 
 
 def _priors(result: Result) -> list[tuple[str, str]]:
     priors, problem = result._record.priors, result._problem
     orbits = {
-        tables.planet_name(index): orbit
-        for index, orbit in enumerate(priors["planets"])
-        if orbit != priors["search"]
+        tables.planet_name(index): orbit for index, orbit in enumerate(priors["planets"]) if orbit != priors["search"]
     }
     orbits["Planets found blind"] = priors["search"]
     rows = [(f"{group}: {name}", prior) for group, orbit in orbits.items() for name, prior in orbit.items()]

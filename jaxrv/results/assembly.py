@@ -27,18 +27,13 @@ _STANDING = ("probability", "verdict", "reasons", "open", "aliases")
 
 
 def _derived(context: Context, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    orbit = [variables[name] for name in ("period", "k", "e")]
-    if context.settings.star_mass is None or not orbit[0].size:
+    period, k, e = (variables[name] for name in ("period", "k", "e"))
+    if context.settings.star_mass is None or not period.size:
         return {}
     mass, error = context.settings.star_mass
-    star = (
-        Normal(mass, error, low=0).quantile(context.random(95).random((len(orbit[0]), 1))) if error else mass
-    )
-    companion = masses.minimum_mass(*orbit, star)
-    return {
-        "m_sin_i": companion * masses.JUPITERS_PER_SUN,
-        "a": masses.semi_major_axis(orbit[0], star + companion),
-    }
+    star = Normal(mass, error, low=0).quantile(context.random(95).random((len(period), 1))) if error else mass
+    companion = masses.minimum_mass(period, k, e, star)
+    return {"m_sin_i": companion * masses.JUPITERS_PER_SUN, "a": masses.semi_major_axis(period, star + companion)}
 
 
 def _priors(problem: Problem, slots: np.ndarray) -> dict[str, Any]:
@@ -71,17 +66,14 @@ def assemble(
     def by_period(parameters: Parameters) -> dict[str, np.ndarray]:
         named = to_variables(problem, parameters, typical)
         return {
-            name: values[:, slots] if DIMENSIONS.get(name) == "planet" else values
-            for name, values in named.items()
+            name: values[:, slots] if DIMENSIONS.get(name) == "planet" else values for name, values in named.items()
         }
 
     variables = by_period(draws)
     variables |= _derived(context, variables)
     table = summary.quantities(problem, variables, wells.main)
     if len(slots) > 1:
-        ratios = masses.mass_ratios(
-            *(field[:, slots] for field in (typical.period, typical.k + 1e-300, typical.e))
-        )
+        ratios = masses.mass_ratios(*(field[:, slots] for field in (typical.period, typical.k + 1e-300, typical.e)))
         for planet, ratio in zip(table["planets"], ratios.T, strict=True):
             planet["mass_ratio"] = summary.quantity(ratio)
     if levels is not None:
@@ -93,8 +85,7 @@ def assemble(
         found = {key: earlier.summary[key] for key in ("log_evidence", "planet_count", "warnings")}
         found["warnings"] = [text for text in found["warnings"] if not text.startswith("Not converged")]
         standings = [
-            {key: earlier.summary["planets"][place][key] for key in _STANDING}
-            for place in np.argsort(earlier.slots)
+            {key: earlier.summary["planets"][place][key] for key in _STANDING} for place in np.argsort(earlier.slots)
         ]
         steps = earlier.steps
     for planet, slot in zip(table["planets"], slots, strict=True):
@@ -148,9 +139,7 @@ def _findings(context: Context, levels: list[Level], outcome: Outcome, typical: 
         )
         missed = bool(ours < theirs - 10)
         if missed:
-            warnings.insert(
-                0, "The paper's method settled in a worse well than the best one known. Use --method auto."
-            )
+            warnings.insert(0, "The paper's method settled in a worse well than the best one known. Use --method auto.")
     by_count = counting.count_probabilities(
         [level.evidence.value for level in levels], counting.assumed_planets(problem)
     )

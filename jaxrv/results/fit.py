@@ -74,12 +74,7 @@ def fit(
 
 
 def evidences(
-    data: RVData,
-    planets: int,
-    *,
-    model: Model | None = None,
-    seed: int = 0,
-    error: float = Settings.evidence_error,
+    data: RVData, planets: int, *, model: Model | None = None, seed: int = 0, error: float = Settings.evidence_error
 ) -> list[Evidence]:
     """The natural-log evidence, as `value` and `error`, for each number of planets up to `planets`.
 
@@ -94,19 +89,13 @@ def evidences(
 def _checked(data: RVData, model: Model | None, method: str) -> Model:
     """With the choices that the model leaves to the method written in, so that they are stored."""
     if not isinstance(data, RVData) or not isinstance(model, Model | None):
-        raise InputError(
-            "give data from jaxrv.read or jaxrv.RVData, and a model from jaxrv.Model or jaxrv.read_model."
-        )
+        raise InputError("give data from jaxrv.read or jaxrv.RVData, and a model from jaxrv.Model or jaxrv.read_model.")
     model = model or Model()
     nights = "independent" if model.covariance is not None else METHODS[method].nights
-    return dataclasses.replace(
-        model, preset=model.preset or METHODS[method].preset, nights=model.nights or nights
-    )
+    return dataclasses.replace(model, preset=model.preset or METHODS[method].preset, nights=model.nights or nights)
 
 
 def fingerprint(data: RVData, model: Model, settings: Settings) -> str:
     """A digest of all that decides a fit's answer."""
     columns = [data.time, data.rv, data.error, data.instrument, data.indicators]
-    return hashlib.sha256(
-        json.dumps(plain([jaxrv.__version__, columns, model, settings])).encode()
-    ).hexdigest()
+    return hashlib.sha256(json.dumps(plain([jaxrv.__version__, columns, model, settings])).encode()).hexdigest()

@@ -82,9 +82,7 @@ class Result:
                 context, runners, thin, chains._replace(thin=thin), lambda *_: None
             )
             return Result(
-                assemble(
-                    context._replace(settings=settings), pipeline.finish(context, *found), earlier=record
-                )
+                assemble(context._replace(settings=settings), pipeline.finish(context, *found), earlier=record)
             )
 
     def to_arviz(self, log_likelihood: bool = False) -> Any:
@@ -98,7 +96,7 @@ class Result:
         groups = storage.groups(self._record)
         if log_likelihood:
             groups |= self._pointwise(groups)
-        datasets = {title: xarray.Dataset(variables) for title, variables in groups.items()}
+        datasets: dict[str, Any] = {title: xarray.Dataset(variables) for title, variables in groups.items()}
         datasets["posterior"].attrs.update(storage.attributes(self._record))
         for name in UNITS.keys() & datasets["posterior"].keys():
             datasets["posterior"][name].attrs["units"] = UNITS[name]
@@ -110,9 +108,7 @@ class Result:
 
     def _pointwise(self, groups: dict[str, storage.Group]) -> dict[str, storage.Group]:
         problem, draws = self._problem, self._draws()
-        parts = np.array_split(
-            np.arange(len(draws.period)), 1 + len(draws.period) * len(problem.rows) // 500_000
-        )
+        parts = np.array_split(np.arange(len(draws.period)), 1 + len(draws.period) * len(problem.rows) // 500_000)
         values = np.vstack([predict.pointwise_log_likelihood(problem, draws.take(part)) for part in parts])
         values = values.reshape(*self._record.sample_stats["lp"].shape, -1)
         index = {name: groups["posterior"][name] for name in ("chain", "draw")}
@@ -156,21 +152,15 @@ class Result:
 
     def _parameters(self, variables: dict[str, np.ndarray]) -> Parameters:
         order = np.argsort(self._record.slots).astype(int)
-        in_slots = {
-            name: x[:, order] if DIMENSIONS.get(name) == "planet" else x for name, x in variables.items()
-        }
+        in_slots = {name: x[:, order] if DIMENSIONS.get(name) == "planet" else x for name, x in variables.items()}
         return from_variables(self._problem, in_slots)
 
     @functools.cached_property
     def _best(self) -> Parameters:
-        return self._parameters(
-            {name: values[np.newaxis] for name, values in self._record.best.items()}
-        ).take(0)
+        return self._parameters({name: values[np.newaxis] for name, values in self._record.best.items()}).take(0)
 
     def _draws(self, rows: Any = slice(None)) -> Parameters:
-        return self._parameters(
-            {name: x[rows] for name, x in production.flattened(self._record.posterior).items()}
-        )
+        return self._parameters({name: x[rows] for name, x in production.flattened(self._record.posterior).items()})
 
     def _some(self, count: int, main_well: bool = False) -> Parameters:
         well = self._record.sample_stats["well"].ravel()

@@ -43,8 +43,7 @@ def groups(record: Record) -> dict[str, Group]:
         constant["covariance"] = ("row", "other_row"), np.asarray(model.covariance, float)
     return {
         "posterior": posterior,
-        "sample_stats": index
-        | {name: (("chain", "draw"), values) for name, values in record.sample_stats.items()},
+        "sample_stats": index | {name: (("chain", "draw"), values) for name, values in record.sample_stats.items()},
         "observed_data": rows | {"rv": (("row",), data.rv)},
         "constant_data": constant,
     }
@@ -79,9 +78,7 @@ def save(record: Record, folder: Path) -> None:
                     # The checksum turns a damaged file into an error, and not into other numbers.
                     chunks = (1, *values.shape[1:]) if values.size > 2**20 else values.shape
                     variable = group.create_variable(name, dims, data=values, fletcher32=True, chunks=chunks)
-                    variable.attrs.update(
-                        {"units": UNITS[name]} if name in UNITS and title == "posterior" else {}
-                    )
+                    variable.attrs.update({"units": UNITS[name]} if name in UNITS and title == "posterior" else {})
         file["posterior"].attrs.update(attributes(record))
     write_text(folder / "summary.json", json.dumps(record.summary, indent=1, allow_nan=False) + "\n")
 
@@ -117,18 +114,11 @@ def _read(file: Any) -> Record:
     indicators = dict(zip(constant.get("indicator", ()), constant.get("indicators", ()), strict=True))
     rv = file["observed_data"]["rv"][...]
     data = RVData(
-        constant["time"],
-        rv,
-        constant["error"],
-        constant["instrument"],
-        indicators=indicators,
-        **stored.pop("source"),
+        constant["time"], rv, constant["error"], constant["instrument"], indicators=indicators, **stored.pop("source")
     )
     stored["model"] = model_from(stored["model"] | {"covariance": constant.get("covariance")})
     stored["best"] = {name: np.array(value, float) for name, value in stored["best"].items()}
-    empty = {
-        name: np.empty((*stats["lp"].shape, 0)) for name, value in stored["best"].items() if not value.size
-    }
+    empty = {name: np.empty((*stats["lp"].shape, 0)) for name, value in stored["best"].items() if not value.size}
     coordinates = {"chain", "draw", *DIMENSIONS.values()}
     posterior, stats = (
         {name: x for name, x in group.items() if name not in coordinates} for group in (posterior, stats)

@@ -29,9 +29,7 @@ def quantities(problem: Problem, variables: dict[str, np.ndarray], main: np.ndar
     rows = np.flatnonzero(main)
     rows = rows[:: 1 + 2 * (len(rows) // (2 * _MOST_SORTED))]
     names = entry_names(problem, variables["period"].shape[1])
-    groups: dict[str, dict] = {
-        dimension: {label: {} for label in labels} for dimension, labels in names.items()
-    }
+    groups: dict[str, dict] = {dimension: {label: {} for label in labels} for dimension, labels in names.items()}
     single: dict[str, dict] = {"trend": {}, "noise": {}}
     for name, values in variables.items():
         if name in DIMENSIONS:
@@ -40,17 +38,10 @@ def quantities(problem: Problem, variables: dict[str, np.ndarray], main: np.ndar
         else:
             single["noise" if name in problem.noise.names else "trend"][name] = quantity(values[rows])
     planets = list(groups["planet"].values())
-    return {
-        "planets": planets,
-        "instruments": groups["instrument"],
-        "indicators": groups["indicator"],
-        **single,
-    }
+    return {"planets": planets, "instruments": groups["instrument"], "indicators": groups["indicator"], **single}
 
 
-def standings(
-    problem: Problem, levels: list[Level], period: np.ndarray, wells: Wells, best: Parameters
-) -> list[dict]:
+def standings(problem: Problem, levels: list[Level], period: np.ndarray, wells: Wells, best: Parameters) -> list[dict]:
     """Each slot's probability, aliases and verdict."""
     evidences, assumed = [level.evidence.value for level in levels], counting.assumed_planets(problem)
     by_count = counting.count_probabilities(evidences, assumed)
@@ -58,10 +49,9 @@ def standings(
     for slot, signal in enumerate(verdicts.signals(problem, best)):
         label = wells.label[:, slot]
         shares = np.bincount(label)[: 1 + _MOST_ALIASES] / len(label)
-        listed = [period[label == well, slot] for well in range(max(1, np.sum(shares >= _LEAST_ALIAS)))]
+        listed = [period[label == well, slot] for well in range(max(1, int(np.sum(shares >= _LEAST_ALIAS))))]
         ranges = (
-            np.array([(1 / each.max(), 1 / each.min()) for each in listed])
-            + np.array([-0.25, 0.25]) / problem.baseline
+            np.array([(1 / each.max(), 1 / each.min()) for each in listed]) + np.array([-0.25, 0.25]) / problem.baseline
         )
         probability = counting.probability_within(ranges, [level.draws.period for level in levels], by_count)
         total = evidences[best.planets]
@@ -80,9 +70,7 @@ def standings(
             if not wells.located[slot]:
                 reasons.append("The data do not fix its period, so its figures span many wells.")
             elif shares[0] < _AMBIGUOUS:
-                reasons.append(
-                    f"Its period is ambiguous: the one given holds {shares[0]:.0%} of the probability."
-                )
+                reasons.append(f"Its period is ambiguous: the one given holds {shares[0]:.0%} of the probability.")
             if (
                 counting.too_few_nights(problem, best.planets)
                 and evidences[best.planets] - evidences[best.planets - 1] < 10
@@ -96,11 +84,7 @@ def standings(
                 f"The orbit is open: it is longer than the {problem.baseline:.0f} d that the data span, "
                 "so its period, K and e depend on the priors."
             )
-        standing = {
-            "probability": 1.0 if slot < assumed else probability,
-            "verdict": verdict,
-            "reasons": reasons,
-        }
+        standing = {"probability": 1.0 if slot < assumed else probability, "verdict": verdict, "reasons": reasons}
         found.append(standing | {"open": is_open, "aliases": aliases})
     return found
 
@@ -108,9 +92,7 @@ def standings(
 def _hint(problem: Problem, levels: list[Level], best: Parameters) -> list[str]:
     """Word of a further planet that is more likely than not, but too weak to be fitted."""
     evidences = [level.evidence.value for level in levels]
-    probability = counting.count_probabilities(evidences, counting.assumed_planets(problem))[
-        best.planets + 1 :
-    ].sum()
+    probability = counting.count_probabilities(evidences, counting.assumed_planets(problem))[best.planets + 1 :].sum()
     if probability < 0.5:
         return []
     periods = levels[best.planets + 1].best.period
@@ -126,31 +108,24 @@ def search_warnings(context: Context, levels: list[Level], draws: Parameters, be
     warnings = []
     if counting.too_few_nights(problem, max(planets, 1)):
         warnings.append(
-            f"Too few points to decide: {problem.share.sum():.0f} nights for {problem.free_parameters(max(planets, 1))} "
+            "Too few points to decide: "
+            f"{problem.share.sum():.0f} nights for {problem.free_parameters(max(planets, 1))} "
             "parameters. The posterior is as broad as that implies, and depends on the priors."
         )
     if settings.planets == "auto" and planets == settings.max_planets:
-        warnings.append(
-            f"The search stopped at its limit of {planets} planets. Raise --max-planets to look for more."
-        )
+        warnings.append(f"The search stopped at its limit of {planets} planets. Raise --max-planets to look for more.")
     warnings += _hint(problem, levels, best)
-    close = [
-        i for i, level in enumerate(levels) if abs(level.evidence.value - levels[planets].evidence.value) < 10
-    ]
+    close = [i for i, level in enumerate(levels) if abs(level.evidence.value - levels[planets].evidence.value) < 10]
     for count in close if len(close) > 1 else ():
         if levels[count].evidence.error > 0.5:
             warnings.append(
-                f"The evidence for {count} planets is uncertain by {levels[count].evidence.error:.1f}, in its logarithm."
+                f"The evidence for {count} planets is uncertain by {levels[count].evidence.error:.1f}, "
+                "in its logarithm."
             )
     bounded = [
-        (name, problem.orbit(s)[i], draws[i][:, s])
-        for s in range(planets)
-        for i, name in enumerate(("period", "k"))
+        (name, problem.orbit(s)[i], draws[i][:, s]) for s in range(planets) for i, name in enumerate(("period", "k"))
     ]
-    for name, prior, values in [
-        *bounded,
-        *zip(problem.noise_names, problem.noise_priors, draws.noise.T, strict=True),
-    ]:
+    for name, prior, values in [*bounded, *zip(problem.noise_names, problem.noise_priors, draws.noise.T, strict=True)]:
         if isinstance(prior, Prior) and name in ("period", "k", "jitter", "amplitude", "rotation"):
             lower, upper = np.quantile(values, [0.16, 0.84])
             for end in (prior.low, prior.high):
@@ -190,7 +165,6 @@ def convergence(diagnoses: dict[str, Diagnosis], ess: int) -> dict[str, Any]:
         "max_r_hat": max((each.r_hat for each in diagnoses.values()), default=1.0),
         "advice": advice,
         "diagnostics": {
-            name: {key: float(value) for key, value in each._asdict().items()}
-            for name, each in diagnoses.items()
+            name: {key: float(value) for key, value in each._asdict().items()} for name, each in diagnoses.items()
         },
     }

@@ -22,14 +22,7 @@ _SYMBOLS = {
     "a": ("a", "$a$"),
 }
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 
 
 class Row(NamedTuple):
@@ -64,11 +57,7 @@ def rounded(quantity: dict[str, float]) -> tuple[str, str, str]:
 def with_errors(quantity: dict[str, float]) -> str:
     value, above, below = rounded(quantity)
     return (
-        f"{value} (fixed)"
-        if not above
-        else f"{value} +/- {above}"
-        if above == below
-        else f"{value} +{above} -{below}"
+        f"{value} (fixed)" if not above else f"{value} +/- {above}" if above == below else f"{value} +{above} -{below}"
     )
 
 
@@ -95,9 +84,7 @@ def headline(summary: dict[str, Any]) -> str:
 def standing(index: int, planet: dict[str, Any]) -> tuple[str, list[str]]:
     """A line on one planet, and the remarks that go under it."""
     probability = "above 0.999" if planet["probability"] > 0.999 else f"{planet['probability']:.3f}"
-    aliases = ", ".join(
-        f"{alias['period']:.6g} d ({alias['probability']:.1%})" for alias in planet["aliases"][:5]
-    )
+    aliases = ", ".join(f"{alias['period']:.6g} d ({alias['probability']:.1%})" for alias in planet["aliases"][:5])
     line = f"{planet_name(index)}, at {rounded(planet['period'])[0]} d: {planet['verdict']}, probability {probability}."
     return line, [*planet["reasons"], *[f"Other periods that fit: {aliases}."] * bool(aliases)]
 
@@ -113,22 +100,16 @@ def _text(summary: dict[str, Any]) -> str:
             lines += [
                 "",
                 title,
-                *(
-                    textwrap.fill(text, 100, initial_indent="  * ", subsequent_indent="    ")
-                    for text in remarks
-                ),
+                *(textwrap.fill(text, 100, initial_indent="  * ", subsequent_indent="    ") for text in remarks),
             ]
         lines.append(f"  {row.label:19}{with_errors(row.quantity)} {row.unit}".rstrip())
     evidences = ", ".join(
-        f"{count}: {each['value']:.2f} +/- {each['error']:.2f}"
-        for count, each in summary["log_evidence"].items()
+        f"{count}: {each['value']:.2f} +/- {each['error']:.2f}" for count, each in summary["log_evidence"].items()
     )
-    lines += [
-        "",
-        textwrap.fill(f"ln evidence, by number of planets: {evidences}", 100, subsequent_indent="  "),
-    ]
+    lines += ["", textwrap.fill(f"ln evidence, by number of planets: {evidences}", 100, subsequent_indent="  ")]
     lines.append(
-        f"Medians and 68% intervals. Least effective sample size {summary['min_ess']}, r_hat {summary['max_r_hat']:.3f}."
+        f"Medians and 68% intervals. Least effective sample size {summary['min_ess']}, "
+        f"r_hat {summary['max_r_hat']:.3f}."
     )
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", "\n".join(lines))
 
@@ -144,12 +125,7 @@ def _csv(summary: dict[str, Any]) -> str:
     writer.writerow(["group", "parameter", "median", "lower", "upper", "unit"])
     for row in rows(summary):
         writer.writerow(
-            [
-                as_csv_text(row.group),
-                row.name,
-                *(row.quantity[end] for end in ("median", "lower", "upper")),
-                row.unit,
-            ]
+            [as_csv_text(row.group), row.name, *(row.quantity[end] for end in ("median", "lower", "upper")), row.unit]
         )
     return stream.getvalue()
 
@@ -185,13 +161,9 @@ def html_table(summary: dict[str, Any]) -> str:
     lines, group = [], None
     for row in rows(summary):
         value, above, below = rounded(row.quantity)
-        errors = (
-            "fixed" if not above else f"&plusmn;{above}" if above == below else f"+{above} &minus;{below}"
-        )
+        errors = "fixed" if not above else f"&plusmn;{above}" if above == below else f"+{above} &minus;{below}"
         title = html.escape(row.group) * (row.group != group)
-        cells = "".join(
-            f"<td>{cell}</td>" for cell in (row.label, value.replace("-", "&minus;"), errors, row.unit)
-        )
+        cells = "".join(f"<td>{cell}</td>" for cell in (row.label, value.replace("-", "&minus;"), errors, row.unit))
         lines.append(f'<tr class="{"first" * bool(title)}"><th>{title}</th>{cells}</tr>')
         group = row.group
     head = "<tr><th></th><th>Parameter</th><th>Median</th><th>68% interval</th><th>Unit</th></tr>"

@@ -70,9 +70,7 @@ def _check_start(log_density: Callable[[Array], ArrayLike], start: Array) -> Non
         )
     values = jax.vmap(log_density)(start)
     if jnp.shape(values) != (count,):
-        raise InputError(
-            f"log_density must return one number for one point, not shape {jnp.shape(values)[1:]}."
-        )
+        raise InputError(f"log_density must return one number for one point, not shape {jnp.shape(values)[1:]}.")
     if any(isinstance(array, jax.core.Tracer) for array in (start, values)):
         return
     points, values = np.asarray(start, float), np.asarray(values)
@@ -81,14 +79,9 @@ def _check_start(log_density: Callable[[Array], ArrayLike], start: Array) -> Non
     if not np.isfinite(values).all():
         first = np.flatnonzero(~np.isfinite(values))[0]
         value = "NaN" if np.isnan(values[first]) else values[first]
-        raise InputError(
-            f"log_density is {value} at starting walker {first}. Start every walker where it is finite."
-        )
+        raise InputError(f"log_density is {value} at starting walker {first}. Start every walker where it is finite.")
     offset = points - points[0]
-    if (
-        np.linalg.matrix_rank(offset / (np.abs(offset).max(0) + 1e-300), rtol=8 * jnp.finfo(start.dtype).eps)
-        < dim
-    ):
+    if np.linalg.matrix_rank(offset / (np.abs(offset).max(0) + 1e-300), rtol=8 * jnp.finfo(start.dtype).eps) < dim:
         raise InputError(
             "the walkers are degenerate: they do not span every dimension, and could never leave their subspace. "
             "Add a little independent noise to each coordinate."
@@ -119,19 +112,15 @@ def _sample(
     return Chain(trace.walkers.position, trace.walkers.log_likelihood, trace.accepted)
 
 
-def _warm_up(
-    key: Array, log_density: Callable[[Array], ArrayLike], start: Array
-) -> tuple[Array, Mixture | None]:
+def _warm_up(key: Array, log_density: Callable[[Array], ArrayLike], start: Array) -> tuple[Array, Mixture | None]:
     mixture = None
     for stage, stage_key in enumerate(jax.random.split(key, 6)):
         move = "differential" if mixture is None else "mixture"
-        chain = _sample(
-            stage_key, start, mixture, 5, log_density=log_density, steps=_WARM_UP_STEPS // 5, move=move
-        )
+        chain = _sample(stage_key, start, mixture, 5, log_density=log_density, steps=_WARM_UP_STEPS // 5, move=move)
         start = chain.positions[-1]
         if stage >= 2:
             fitted = _fit(np.asarray(chain.positions[5:], float).reshape(-1, start.shape[1])[::-1][:20_000])
-            mixture = Mixture(*(jnp.asarray(field, start.dtype) for field in fitted[:-1]), fitted.dim)
+            mixture = Mixture(*(jnp.asarray(field, start.dtype) for field in fitted))._replace(dim=fitted.dim)
     return start, mixture
 
 
@@ -143,6 +132,4 @@ def _fit(points: np.ndarray) -> Mixture:
     rotation *= np.where(np.diag(triangle) < 0, -1, 1)
     canonical = white @ rotation * np.sqrt(len(points))
     single = mixture_fit.from_groups([canonical], np.ones(1))
-    return mixture_fit.freeze(
-        mixture_fit.grow(single, canonical, len(points) / 4), shape.T @ rotation, origin
-    )
+    return mixture_fit.freeze(mixture_fit.grow(single, canonical, len(points) / 4), shape.T @ rotation, origin)

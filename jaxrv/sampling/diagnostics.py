@@ -49,9 +49,7 @@ def diagnose(draws: np.ndarray) -> Diagnosis:
     count = draws.shape[1] // 2
     examined = min(count, max(8, _MOST_DRAWS // (2 * len(draws))))
     half = len(draws) // 2
-    halves = [
-        part[:, first : first + examined] for first in (0, count) for part in (draws[:half], draws[-half:])
-    ]
+    halves = [part[:, first : first + examined] for first in (0, count) for part in (draws[:half], draws[-half:])]
     series = np.concatenate(halves, axis=1)
     ranks = _ranks(series)
     bulk, folded = ndtri(ranks), ndtri(_ranks(np.abs(series - np.median(series))))

@@ -40,6 +40,4 @@ def combine(estimates: Sequence[Evidence]) -> Evidence:
     values, errors, shapes = np.transpose(estimates)
     stated = np.linalg.norm(softmax(values) * errors)
     seen = np.std(values, ddof=1) / np.sqrt(len(values))
-    return Evidence(
-        float(logsumexp(values) - np.log(len(values))), float(max(stated, seen)), float(max(shapes))
-    )
+    return Evidence(float(logsumexp(values) - np.log(len(values))), float(max(stated, seen)), float(max(shapes)))

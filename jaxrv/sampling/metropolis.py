@@ -25,9 +25,7 @@ def metropolis(
     """
     chains, dim = start.shape
 
-    def update(
-        state: tuple[Array, Array], plan: tuple[Array, Array, Array]
-    ) -> tuple[tuple[Array, Array], Array]:
+    def update(state: tuple[Array, Array], plan: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], Array]:
         (position, current), (component, half_width, uniform) = state, plan
         trial = position.at[:, component].add(half_width * (2 * uniform[0] - 1))
         proposed = log_density(trial)
@@ -44,7 +42,5 @@ def metropolis(
     count = jnp.arange(tuning + sweeps, dtype=start.dtype)
     gains = jnp.where(count < tuning, 2 / jnp.sqrt(1 + count), 0)
     carry = (start, log_density(start)), start.std(0)
-    (_, half_width), (positions, acceptance) = lax.scan(
-        sweep, carry, (jax.random.split(key, len(count)), gains)
-    )
+    (_, half_width), (positions, acceptance) = lax.scan(sweep, carry, (jax.random.split(key, len(count)), gains))
     return Sweeps(positions[tuning:], acceptance[tuning:].mean(0), half_width)

@@ -30,8 +30,7 @@ def _components(mixture: Mixture, position: Array) -> tuple[Array, Array]:
 
     def fill(index: Array, distance: Array) -> Array:
         mean, whitener = (
-            lax.dynamic_slice_in_dim(each, index * _CHUNK, _CHUNK)
-            for each in (mixture.mean, mixture.whitener)
+            lax.dynamic_slice_in_dim(each, index * _CHUNK, _CHUNK) for each in (mixture.mean, mixture.whitener)
         )
         white = whitener @ (position.T[None] - mean[:, :, None])
         # Sums written out along a short axis vectorise over walkers; XLA's reductions do not.

@@ -31,16 +31,12 @@ def from_groups(groups: list[np.ndarray], weight: np.ndarray) -> Components:
         covariance = offset.T @ offset / len(points)
         lean = 1e-9 + (len(points) < 5 * points.shape[1]) * 0.3
         scales.append((1 - lean) * covariance + np.diag(lean * np.diag(covariance) + floor))
-    return Components(
-        weight / weight.sum(), np.array([points.mean(0) for points in groups]), np.array(scales)
-    )
+    return Components(weight / weight.sum(), np.array([points.mean(0) for points in groups]), np.array(scales))
 
 
 def _log_heights(weight: np.ndarray, factor: np.ndarray) -> np.ndarray:
     dim = factor.shape[-1]
-    constant = (
-        math.lgamma((FREEDOM + dim) / 2) - math.lgamma(FREEDOM / 2) - dim / 2 * math.log(FREEDOM * math.pi)
-    )
+    constant = math.lgamma((FREEDOM + dim) / 2) - math.lgamma(FREEDOM / 2) - dim / 2 * math.log(FREEDOM * math.pi)
     return np.log(weight) + constant - np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(1)
 
 
@@ -65,11 +61,7 @@ def neglect(components: Components, points: np.ndarray, log_target: np.ndarray) 
 
 
 def refit(
-    components: Components,
-    points: np.ndarray,
-    independent: float,
-    passes: int = 3,
-    emphasis: np.ndarray | None = None,
+    components: Components, points: np.ndarray, independent: float, passes: int = 3, emphasis: np.ndarray | None = None
 ) -> Components:
     """Move the components towards `points`, which are worth `independent` independent draws.
 
@@ -111,15 +103,14 @@ def denoised(components: Components, independent: float) -> Components:
 def rescue(components: Components, points: np.ndarray, stuck: np.ndarray) -> Components:
     """Add a component wherever walkers stick, given their `neglect`. The idlest ones make room."""
     membership, distance, _ = _memberships(components, points)
-    harm, added = np.where(stuck > _STUCK, np.minimum(stuck, 300), 0), []
+    harm = np.where(stuck > _STUCK, np.minimum(stuck, 300), 0)
+    added: list[Components] = []
     while harm.sum() > _HARMLESS * len(points) and len(added) < 4:
         worst = np.searchsorted(np.cumsum(harm), harm.sum() / 2)
         scale = components.scale[np.argmin(distance[:, worst])]
         apart = (((points - points[worst]) @ np.linalg.inv(np.linalg.cholesky(scale)).T) ** 2).sum(1)
         near = (apart < 3 * points.shape[1]) & (harm > 0)
-        added.append(
-            Components(np.array([max(near.mean(), _LEAST_WEIGHT)]), points[near].mean(0)[None], scale[None])
-        )
+        added.append(Components(np.array([max(near.mean(), _LEAST_WEIGHT)]), points[near].mean(0)[None], scale[None]))
         harm[near] = 0
     kept = np.sort(np.argsort(-membership.mean(1))[: CAPACITY - 1 - len(added)])
     return Components(*map(np.concatenate, zip(components.take(kept), *added, strict=True)))
@@ -143,9 +134,7 @@ def split(components: Components, points: np.ndarray, independent: float) -> Com
         skew = (membership[k] * (np.einsum("ij,ij->i", white, white) - dim)) @ white
         shift = 0.7 * factor @ skew / (np.linalg.norm(skew) + 1e-300)
         halves = np.array([mean - shift, mean + shift])
-        parts.append(
-            Components(np.full(2, weight / 2), halves, np.array([scale - np.outer(shift, shift)] * 2))
-        )
+        parts.append(Components(np.full(2, weight / 2), halves, np.array([scale - np.outer(shift, shift)] * 2)))
     return Components(*map(np.concatenate, zip(*parts, strict=True)))
 
 

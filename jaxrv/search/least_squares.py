@@ -51,9 +51,7 @@ class LeastSquares:
         )
         self.eccentricities = np.clip(eccentricities, *_E_RANGE)
         self.k_scale = np.clip(amplitudes[1], problem.scales.error / 100, 5 * problem.scales.spread)
-        self.jitters = np.transpose(
-            [likely_range(prior) for prior in problem.noise_priors[len(problem.noise.names) :]]
-        )
+        self.jitters = np.transpose([likely_range(prior) for prior in problem.noise_priors[len(problem.noise.names) :]])
         self.mean, self.scale = np.transpose([gaussian_stand_in(prior) for prior in problem.linear_priors])
         self.target = problem.rows.rv - self.mean @ problem.design
         self.covariance = predict.covariance(problem, noise)
@@ -70,26 +68,18 @@ class LeastSquares:
         variance = predict.variances(self.problem, noise)
         if residual is None or not isinstance(self.problem.noise, StudentT):
             return self.problem.share / variance
-        return (
-            self.problem.share
-            / variance
-            * self.problem.noise.reweight(noise.T[:, :, None], residual, variance)
-        )
+        return self.problem.share / variance * self.problem.noise.reweight(noise.T[:, :, None], residual, variance)
 
     def solve(self, theta: Parameters, weight: np.ndarray | None = None) -> Fits:
         """The best linear parameters for each trial's periods, eccentricities and phases."""
         problem, count = self.problem, theta.planets
-        theta = theta._replace(
-            period=np.clip(theta.period, *self.periods), e=np.clip(theta.e, *self.eccentricities)
-        )
+        theta = theta._replace(period=np.clip(theta.period, *self.periods), e=np.clip(theta.e, *self.eccentricities))
         weight = self._weights(theta.noise, None) if weight is None else weight
         design = np.broadcast_to(self.scale[:, None] * problem.design, (len(weight), *problem.design.shape))
         curves = [self.k_scale[:, None] * curve for curve in predict.basis_curves(theta, problem.time)]
         columns = np.concatenate([*curves, design], axis=1)
         white = self.whiten(columns, weight[:, None])
-        solution = np.linalg.solve(_precision(white), white @ self.whiten(self.target, weight)[..., None])[
-            ..., 0
-        ]
+        solution = np.linalg.solve(_precision(white), white @ self.whiten(self.target, weight)[..., None])[..., 0]
         along, across = solution[:, :count], solution[:, count : 2 * count]
         theta = theta._replace(
             k=self.k_scale * np.hypot(along, across),
@@ -127,15 +117,11 @@ class LeastSquares:
         by_frequency = by_phase * (TURN * self._frequency_scale(theta))[..., None] * self.problem.time
         # Turning the phase and omega in opposite senses leaves a circular orbit as it was.
         by_turning = by_phase + a * sine + b * (cosine + e)
-        return np.concatenate(
-            [by_frequency, _E_SCALE * by_e, _E_SCALE / e * by_turning, fits.columns], axis=1
-        )
+        return np.concatenate([by_frequency, _E_SCALE * by_e, _E_SCALE / e * by_turning, fits.columns], axis=1)
 
     def _moved(self, theta: Parameters, step: np.ndarray) -> Parameters:
         frequency, outward, sideways = np.split(step, 3, axis=1)
-        period = 1 / np.maximum(
-            1 / theta.period + self._frequency_scale(theta) * frequency, 0.3 / theta.period
-        )
+        period = 1 / np.maximum(1 / theta.period + self._frequency_scale(theta) * frequency, 0.3 / theta.period)
         disc = theta.e + _E_SCALE * (outward + 1j * sideways)
         e = np.minimum(np.abs(disc), (2 + theta.e) / 3)
         return theta._replace(period=period, e=e, phase=wrap(theta.phase + np.angle(disc)))
@@ -152,13 +138,11 @@ class LeastSquares:
         square = ((excess / variance) @ members) / ((problem.share / variance**2) @ members)
         jitter = np.clip(np.sqrt(np.maximum(square, problem.scales.error**2 / 10)), *self.jitters)
         noise = np.hstack([fits.theta.noise[:, : len(problem.noise.names)], jitter])
-        return fits._replace(
-            theta=fits.theta._replace(noise=noise), weight=self._weights(noise, fits.residual)
-        )
+        return fits._replace(theta=fits.theta._replace(noise=noise), weight=self._weights(noise, fits.residual))
 
     def refine(self, theta: Parameters, iterations: int) -> Fits:
         fits, orbital = self.solve(theta.take(np.arange(len(theta.period)))), 3 * theta.planets  # a copy
-        damping, cost = np.full(len(fits.penalty), 1e-2), np.inf
+        damping, cost = np.full(len(fits.penalty), 1e-2), np.array(np.inf)
         for iteration in range(iterations):
             fits = self._with_new_jitters(fits)
             white = self.whiten(self.jacobian(fits), fits.weight[:, None])
@@ -185,9 +169,7 @@ class LeastSquares:
         widths = self._frequency_scale(theta) * theta.period**2 * math.sqrt(TURN)
         for slot, orbit in enumerate(self.orbits):
             if isinstance(orbit.period, Prior):
-                value += np.maximum(orbit.period.log_density(theta.period[:, slot]), -50) + np.log(
-                    widths[:, slot]
-                )
+                value += np.maximum(orbit.period.log_density(theta.period[:, slot]), -50) + np.log(widths[:, slot])
             if isinstance(orbit.k, Prior):
                 k = np.clip(theta.k[:, slot] + self.problem.scales.error / 10, *likely_range(orbit.k))
                 value += orbit.k.log_density(k) + np.log(self.k_scale[slot] ** 2 / k)
@@ -205,10 +187,7 @@ class LeastSquares:
         theta = self._moved(fit.theta.take(np.zeros(count, int)), step)
         drawn = self.solve(theta, np.repeat(fit.weight, count, 0))
         # The linear parameters have errors of their own, whatever the orbits are.
-        error, size = (
-            fit.weight.sum() ** -0.5,
-            np.minimum((fit.weight @ problem.design.T**2) ** -0.5, self.scale),
-        )
+        error, size = (fit.weight.sum() ** -0.5, np.minimum((fit.weight @ problem.design.T**2) ** -0.5, self.scale))
         wobble = error * random.normal(size=(2, *theta.k.shape))
         amplitude = (drawn.theta.k + wobble[0] + 1j * wobble[1]) * np.exp(1j * drawn.theta.omega)
         noise = theta.noise.copy()
@@ -217,9 +196,7 @@ class LeastSquares:
         jitter[:] = np.abs(jitter + width * random.normal(size=jitter.shape))
         linear = drawn.theta.linear + size * random.normal(size=drawn.theta.linear.shape)
         return drawn._replace(
-            theta=drawn.theta._replace(
-                k=np.abs(amplitude), omega=np.angle(amplitude), noise=noise, linear=linear
-            )
+            theta=drawn.theta._replace(k=np.abs(amplitude), omega=np.angle(amplitude), noise=noise, linear=linear)
         )
 
 
@@ -234,6 +211,4 @@ def _precision(white: np.ndarray) -> np.ndarray:
 def _marginal(precision: np.ndarray, count: int) -> np.ndarray:
     """The precision of the first `count` parameters, with the others left free."""
     cross = precision[:, count:, :count]
-    return precision[:, :count, :count] - cross.swapaxes(1, 2) @ np.linalg.solve(
-        precision[:, count:, count:], cross
-    )
+    return precision[:, :count, :count] - cross.swapaxes(1, 2) @ np.linalg.solve(precision[:, count:, count:], cross)

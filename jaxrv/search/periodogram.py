@@ -114,19 +114,14 @@ def _gains(sums: np.ndarray, doubled: np.ndarray, total: float, problem: Problem
     gain = (pull / (information + problem.scales.spread**-2)).sum(0) / 2
     scales = np.geomspace(total**-0.5, max(problem.scales.spread / 2, 2 * total**-0.5), 6).tolist()
     odds = (
-        np.array(
-            [(pull / (information + s**-2)).sum(0) - np.log((1 + information * s**2).prod(0)) for s in scales]
-        )
-        / 2
+        np.array([(pull / (information + s**-2)).sum(0) - np.log((1 + information * s**2).prod(0)) for s in scales]) / 2
     )
     return np.array([gain, odds.max(0) + np.log(np.exp(odds - odds.max(0)).mean(0))])
 
 
 def window(time: np.ndarray, frequency: np.ndarray) -> np.ndarray:
     """The spectral window's power, 1 at zero frequency, on an evenly spaced grid."""
-    sums = _even_sums(
-        time, np.ones((1, len(time))), frequency[0], frequency[1] - frequency[0], len(frequency)
-    )
+    sums = _even_sums(time, np.ones((1, len(time))), frequency[0], frequency[1] - frequency[0], len(frequency))
     return np.abs(sums[0] / len(time)) ** 2
 
 
@@ -143,15 +138,10 @@ def peaks(frequency: np.ndarray, height: np.ndarray, count: int, spacing: float)
 
 def warp_from(scan: Periodogram, period: Prior) -> np.ndarray:
     """Log periods at even quantiles of a density shaped by the periodogram, with the prior as a floor."""
-    log_period = np.concatenate(
-        [[math.log(period.low)], -np.log(scan.frequency[::-1]), [math.log(period.high)]]
-    )
+    log_period = np.concatenate([[math.log(period.low)], -np.log(scan.frequency[::-1]), [math.log(period.high)]])
     log_period = np.clip(log_period, log_period[0], log_period[-1])
     odds = np.pad(scan.log_odds[::-1] - scan.log_odds.max(), 1, mode="edge")
-    cell_odds, prior_mass = (
-        np.maximum(odds[1:], odds[:-1]),
-        np.maximum(np.diff(period.cdf(np.exp(log_period))), 0),
-    )
+    cell_odds, prior_mass = (np.maximum(odds[1:], odds[:-1]), np.maximum(np.diff(period.cdf(np.exp(log_period))), 0))
     parts = [prior_mass * np.exp(power * cell_odds) for power in (1, 0.5)] + [prior_mass, np.diff(log_period)]
     mass = np.array([0.6, 0.2, 0.19, 0.01]) @ np.array([part / (part.sum() + 1e-300) for part in parts])
     cumulative = np.append(0, np.cumsum(mass))

@@ -26,18 +26,14 @@ _DRAWS_PER_WELL = 128
 class Starts(NamedTuple):
     wells: Parameters  # one solution for each, best first
     log_evidence: np.ndarray  # Laplace's
-    groups: list[
-        Parameters
-    ]  # draws around each promising well, and over the prior if the planet may be absent
+    groups: list[Parameters]  # draws around each promising well, and over the prior if the planet may be absent
 
 
 def draw(prior: Settled, count: int, random: np.random.Generator) -> np.ndarray:
     return prior.quantile(random.random(count)) if isinstance(prior, Prior) else np.full(count, prior)
 
 
-def _trials(
-    problem: Problem, parent: Parameters, slot: int, thorough: bool, random: np.random.Generator
-) -> Parameters:
+def _trials(problem: Problem, parent: Parameters, slot: int, thorough: bool, random: np.random.Generator) -> Parameters:
     """One draw, with a planet put into `slot` in each of the places worth a try."""
     left = residuals_of(problem, parent, slot)
     scan = periodogram(problem, left, problem.orbit(slot).period)
@@ -51,10 +47,7 @@ def _trials(
         guesses += [(factor * period, 0.05) for factor in (0.5, 2) for period in parent.period]
     period, e = np.transpose(guesses)
     found = np.hstack(
-        [
-            [period, e, TURN * random.random(len(e))],
-            eccentric_peaks(problem, left, scan, 8 if thorough else 3),
-        ]
+        [[period, e, TURN * random.random(len(e))], eccentric_peaks(problem, left, scan, 8 if thorough else 3)]
     )
     trials = parent.adding(slot, found[0], 0.0, found[1], 0.0, found[2])
     if not (thorough and parent.planets):
@@ -78,9 +71,7 @@ def _distinct(problem: Problem, theta: Parameters, merit: np.ndarray, most: int)
 
 
 def _labelled_like(problem: Problem, theta: Parameters, best: Parameters) -> Parameters:
-    return labels.relabel(
-        labels.anchors_at(best, len(problem.known), best.planets, problem.scales.error), theta
-    )
+    return labels.relabel(labels.anchors_at(best, len(problem.known), best.planets, problem.scales.error), theta)
 
 
 def _best_of(solver: LeastSquares, trials: Parameters) -> Parameters:
@@ -138,26 +129,19 @@ def next_starts(
     """With one more planet than the posterior `draws`, whose best single draw is `best`."""
     before = LeastSquares(problem, range(best.planets), best.noise)
     parents = before.refine(
-        concatenate(
-            [best.take(np.newaxis), rivals._replace(noise=np.tile(best.noise, (len(rivals.noise), 1)))]
-        ),
-        8,
+        concatenate([best.take(np.newaxis), rivals._replace(noise=np.tile(best.noise, (len(rivals.noise), 1)))]), 8
     )
     merit = before.log_evidence(parents)
     floor, alive = merit.max(), merit > merit.max() - _RIVAL_DEPTH
     merit[0] = np.inf  # the posterior's own choice comes first
     chosen = _distinct(problem, parents.theta, merit, 3)
-    solver, fits = _add_planet(
-        problem, parents.theta.take(chosen[alive[chosen] | (chosen == 0)]), floor, random
-    )
+    solver, fits = _add_planet(problem, parents.theta.take(chosen[alive[chosen] | (chosen == 0)]), floor, random)
     merit = solver.log_evidence(fits)
     groups = []
     for well in np.flatnonzero(merit >= merit.max() - _WELL_DEPTH):
         group = solver.scatter(fits.take([well]), _DRAWS_PER_WELL, random)
         own = len(problem.noise.names)
-        group.theta.noise[:, :own] = draws.noise[
-            random.integers(len(draws.noise), size=_DRAWS_PER_WELL), :own
-        ]
+        group.theta.noise[:, :own] = draws.noise[random.integers(len(draws.noise), size=_DRAWS_PER_WELL), :own]
         groups.append(group.theta.take(np.argsort(solver.cost(group))))
     if merit.max() < floor + _CERTAIN:
         groups += [_absent(problem, draws, best, random) for _ in range(2)]
@@ -174,11 +158,7 @@ def _absent(problem: Problem, draws: Parameters, best: Parameters, random: np.ra
     if isinstance(orbit.period, Prior):
         warp = warp_from(periodogram(problem, left, orbit.period), orbit.period)
         period = np.exp(np.interp((KNOTS - 1) * random.random(count), np.arange(KNOTS), warp))
-    k = (
-        np.exp(random.normal(size=count))
-        / np.linalg.norm(left.root_weight)
-        * np.maximum(period / problem.baseline, 1)
-    )
+    k = np.exp(random.normal(size=count)) / np.linalg.norm(left.root_weight) * np.maximum(period / problem.baseline, 1)
     omega, phase = random.uniform(-math.pi, math.pi, (2, count))
     others = draws.take(random.integers(len(draws.period), size=count))
     return others.adding(best.planets, period, k, draw(orbit.e, count, random), omega, phase)
@@ -202,7 +182,7 @@ def admit(problem: Problem, group: Parameters, random: np.random.Generator) -> P
     orbits = [problem.orbit(slot) for slot in range(group.planets)]
     centres = np.array([np.mean(likely_range(orbit.omega)) for orbit in orbits])
     period, k, e, omega = (
-        admitted(values, [orbit[field] for orbit in orbits])
+        admitted(values, [orbit[:4][field] for orbit in orbits])
         for field, values in enumerate((*group[:3], wrap(group.omega, centres)))
     )
     theta = Parameters(

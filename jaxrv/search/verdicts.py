@@ -83,12 +83,7 @@ def _calendar(signal: Outline) -> Iterator[str]:
     if signal.size > 4 * signal.scatter:
         return
     # Errors tied to the season change from year to year, which widens their peak.
-    for parts, name in (
-        (1, "a year"),
-        (2, "half a year"),
-        (3, "a third of a year"),
-        (4, "a quarter of a year"),
-    ):
+    for parts, name in ((1, "a year"), (2, "half a year"), (3, "a third of a year"), (4, "a quarter of a year")):
         if signal.near(parts / YEAR, 0.09 / YEAR if parts < 3 else 0):
             yield f"Its period is near {name}, where errors that follow the seasons appear."
     if signal.near(1 / MONTH) or any(signal.near(1 / MONTH + sign / YEAR) for sign in (-1, 1)):
@@ -106,8 +101,7 @@ def _echoes(signal: Outline) -> Iterator[str]:
         if any(signal.near(order / period, 0.01 * order / period) for order in (1, 2, 3, 4)):
             yield f"It is a harmonic of the stronger signal at {period:.5g} d, and may be what that orbit fails to fit."
         elif any(
-            signal.near(abs(1 / period + gap))
-            for gap in (1 / YEAR, -1 / YEAR, 1, -1, 1 + 1 / YEAR, -1 - 1 / YEAR)
+            signal.near(abs(1 / period + gap)) for gap in (1 / YEAR, -1 / YEAR, 1, -1, 1 + 1 / YEAR, -1 - 1 / YEAR)
         ):
             yield f"It is an alias of the stronger signal at {period:.5g} d."
 
@@ -120,9 +114,7 @@ def _drift(signal: Signal) -> Iterator[str]:
     information = np.cumsum(signal.weight) / signal.weight.sum()
     for parts in (2, 4):
         part = np.minimum((information * parts).astype(int), parts - 1)
-        spans = [
-            np.ptp(problem.time[part == each]) if (part == each).sum() > 5 else 0 for each in range(parts)
-        ]
+        spans = [np.ptp(problem.time[part == each]) if (part == each).sum() > 5 else 0 for each in range(parts)]
         if min(spans) < signal.period:
             continue
         coefficients, gain = signal.fit(np.vstack([pair * (part == each) for each in range(parts)]))
@@ -139,9 +131,9 @@ def _one_instrument(signal: Signal) -> Iterator[str]:
     for name, rows in zip(signal.problem.data.instruments, members, strict=True):
         (inside, outside), gain = signal.fit(signal.curve * np.array([rows, ~rows]))
         excess = gain - signal.fit(signal.curve[None])[1]
-        if len(members) > 1 and outside < 0.3 * inside and chdtrc(1, max(excess, 0)) < 10 * _SIGNIFICANT:
-            if signal.fit((signal.curve * ~rows)[None])[1] < 9:
-                yield f"Only {name} sees it, though the other instruments should."
+        differs = len(members) > 1 and outside < 0.3 * inside and chdtrc(1, max(excess, 0)) < 10 * _SIGNIFICANT
+        if differs and signal.fit((signal.curve * ~rows)[None])[1] < 9:
+            yield f"Only {name} sees it, though the other instruments should."
 
 
 def _few_points(signal: Signal) -> Iterator[str]:
@@ -173,9 +165,7 @@ def _activity(signal: Signal) -> Iterator[str]:
             curve[rows] = signal.curve[rows] - signal.curve[rows].mean()
         if not (score.any() and curve.any()):
             continue
-        turned = predict.planet_curves(
-            signal.theta._replace(omega=signal.theta.omega + np.pi / 2), problem.time
-        )
+        turned = predict.planet_curves(signal.theta._replace(omega=signal.theta.omega + np.pi / 2), problem.time)
         root = np.sqrt(problem.share) * (score != 0)
         columns = (np.vstack([*problem.members, curve, turned[signal.slot]]) * root).T
         left = score * root - columns @ np.linalg.lstsq(columns, score * root)[0]

@@ -38,9 +38,7 @@ def _valleys(counts: np.ndarray, least: float) -> list[int]:
 
 
 def label_periods(period: np.ndarray, baseline: float) -> np.ndarray:
-    cells, index, counts = np.unique(
-        (_CELLS * baseline / period).astype(int), return_inverse=True, return_counts=True
-    )
+    cells, index, counts = np.unique((_CELLS * baseline / period).astype(int), return_inverse=True, return_counts=True)
     starts = np.flatnonzero(np.diff(cells, prepend=-_CELLS) >= _CELLS * 3 // 4)
     opens, least = np.zeros(len(cells), int), _LEAST_SHARE * len(period)
     opens[starts] = 1

@@ -15,9 +15,7 @@ def star_files(folder: Path) -> dict[str, Path]:
     """By the name of each one's folder of results: its stem, or its whole name where stems clash."""
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give one with a file for each star.")
-    files = sorted(
-        path for path in folder.absolute().iterdir() if not path.is_dir() and not path.name.startswith(".")
-    )
+    files = sorted(path for path in folder.absolute().iterdir() if not path.is_dir() and not path.name.startswith("."))
     if not files:
         raise InputError(f"{folder} holds no files. Give a folder with a file for each star.")
     uses = Counter(name.lower() for file in files for name in {file.stem, file.name})
@@ -28,23 +26,17 @@ def run(
     folder: Path, out: Path, recipe: star.Recipe, workers: int | None, scheduler: str | None
 ) -> dict[str, star.Outcome]:
     if workers is not None and (workers < 1 or scheduler):
-        raise InputError(
-            "--workers must be at least 1, and cannot go with --scheduler, whose cluster has its own."
-        )
+        raise InputError("--workers must be at least 1, and cannot go with --scheduler, whose cluster has its own.")
     files, out = star_files(folder), out.absolute()
     if out.resolve() == folder.resolve():
         raise InputError("--out must not be the folder of stars, or the catalogue would be read as one.")
     check_writable(out)
-    outcomes = {
-        name: done for name, file in files.items() if (done := star.finished(file, out / name, recipe))
-    }
+    outcomes = {name: done for name, file in files.items() if (done := star.finished(file, out / name, recipe))}
     # The largest first, so that no worker is left alone with one at the end.
     left = sorted(files.keys() - outcomes.keys(), key=lambda name: (-files[name].lstat().st_size, name))
     jobs = {name: (str(files[name]), str(out / name), recipe) for name in left}
     # In a log file, a line now and then is enough.
-    with tqdm(
-        total=len(files), initial=len(outcomes), unit="star", mininterval=0.1 if has_audience() else 30
-    ) as bar:
+    with tqdm(total=len(files), initial=len(outcomes), unit="star", mininterval=0.1 if has_audience() else 30) as bar:
         for name, outcome in cluster.outcomes(jobs, workers, scheduler):
             outcomes[name] = outcome
             bar.update()

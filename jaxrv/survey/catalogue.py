@@ -19,10 +19,7 @@ _COLUMNS += [*(name + suffix for name in _QUANTITIES for suffix in _ENDS), "doub
 
 def _planet_cells(index: int, planet: dict[str, Any]) -> dict[str, Any]:
     cells = {
-        name + suffix: planet[name][end]
-        for name in _QUANTITIES
-        if name in planet
-        for suffix, end in _ENDS.items()
+        name + suffix: planet[name][end] for name in _QUANTITIES if name in planet for suffix, end in _ENDS.items()
     }
     return cells | {
         "planet": index,
@@ -33,26 +30,17 @@ def _planet_cells(index: int, planet: dict[str, Any]) -> dict[str, Any]:
 
 
 def write(out: Path, outcomes: dict[str, Outcome]) -> None:
-    stream, stars = io.StringIO(), []
+    stream = io.StringIO()
+    stars: list[dict[str, Any]] = []
     table = csv.DictWriter(stream, _COLUMNS)
     table.writeheader()
     for name, outcome in outcomes.items():
         fitted = outcome["status"] != "failed"
-        planets = (
-            json.loads((out / name / "summary.json").read_text(encoding="utf-8"))["planets"] if fitted else []
-        )
-        head = {
-            "star": as_csv_text(name),
-            "status": outcome["status"],
-            "reason": as_csv_text(outcome["reason"]),
-        }
-        table.writerows(
-            [head | _planet_cells(index, planet) for index, planet in enumerate(planets, 1)] or [head]
-        )
+        planets = json.loads((out / name / "summary.json").read_text(encoding="utf-8"))["planets"] if fitted else []
+        head = {"star": as_csv_text(name), "status": outcome["status"], "reason": as_csv_text(outcome["reason"])}
+        table.writerows([head | _planet_cells(index, planet) for index, planet in enumerate(planets, 1)] or [head])
         periods = {
-            verdict: [
-                f"{planet['period']['median']:.5g}" for planet in planets if planet["verdict"] == verdict
-            ]
+            verdict: [f"{planet['period']['median']:.5g}" for planet in planets if planet["verdict"] == verdict]
             for verdict in ("companion", "doubtful")
         }
         page = "report.html" if (out / name / "report.html").exists() else "summary.json"

@@ -29,9 +29,7 @@ def _gpus() -> list[str]:
 
 def places(workers: int | None, stars: int) -> dict[str, dict[str, Any]]:
     """Each local worker's own cores, and its GPU if there are any."""
-    cores = sorted(
-        os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
-    )
+    cores = sorted(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
     gpus = _gpus()
     count = min(workers or len(gpus) or len(cores), stars)
     found: dict[str, dict[str, Any]] = {
@@ -91,15 +89,10 @@ def _on_dask(jobs: Jobs, local: dict[str, dict[str, Any]], scheduler: str | None
         try:
             client = stack.enter_context(distributed.Client(address, timeout=15))
         except (OSError, ValueError) as error:
-            raise InputError(
-                f"cannot reach a dask scheduler at {scheduler} ({error}). Check its address."
-            ) from None
+            raise InputError(f"cannot reach a dask scheduler at {scheduler} ({error}). Check its address.") from None
         names = {client.submit(worker.fit, *job, local, pure=False): name for name, job in jobs.items()}
         for future in distributed.as_completed(names):
             try:
                 yield names[future], future.result()
             except Exception as error:
-                yield (
-                    names[future],
-                    star.failure(f"its worker failed ({type(error).__name__}: {str(error)[:200]})"),
-                )
+                yield (names[future], star.failure(f"its worker failed ({type(error).__name__}: {str(error)[:200]})"))

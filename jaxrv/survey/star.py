@@ -29,12 +29,7 @@ class Recipe(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        reading: dict[str, Any],
-        fitting: dict[str, Any],
-        config: Path | None,
-        report: bool,
-        time_limit: float,
+        cls, reading: dict[str, Any], fitting: dict[str, Any], config: Path | None, report: bool, time_limit: float
     ) -> "Recipe":
         """Bad settings fail here, once, and not for every star."""
         from jaxrv.fitting.settings import Settings
@@ -64,9 +59,7 @@ def finished(file: Path, folder: Path, recipe: Recipe) -> Outcome | None:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         receipt = json.loads((folder / _RECEIPT).read_text(encoding="utf-8"))
         json.loads((folder / "summary.json").read_text(encoding="utf-8"))
-        if receipt["fingerprint"] == _fingerprint(file, recipe) and all(
-            (folder / name).is_file() for name in needed
-        ):
+        if receipt["fingerprint"] == _fingerprint(file, recipe) and all((folder / name).is_file() for name in needed):
             return receipt["outcome"]
     return None
 
@@ -80,11 +73,7 @@ def fit(file: Path, folder: Path, recipe: Recipe) -> Outcome:
         (folder / _RECEIPT).unlink(missing_ok=True)
         model = jaxrv.read_model(recipe.config) if recipe.config else None
         result = jaxrv.fit(
-            jaxrv.read(file, **recipe.reading),
-            model=model,
-            checkpoint=folder,
-            progress=False,
-            **recipe.fitting,
+            jaxrv.read(file, **recipe.reading), model=model, checkpoint=folder, progress=False, **recipe.fitting
         )
         failures = writer.write_all(result, folder, recipe.report)
         summary = result.summary()

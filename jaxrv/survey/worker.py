@@ -45,9 +45,7 @@ class Child:
                 return star.failure(
                     f"it ran past the time limit of {time_limit:g} s. Raise --time-limit to go on with it."
                 )
-            return star.failure(
-                f"its worker died, with exit status {self.process.returncode}. Run the survey again."
-            )
+            return star.failure(f"its worker died, with exit status {self.process.returncode}. Run the survey again.")
         finally:
             timer.cancel()
 
