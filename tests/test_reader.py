@@ -183,6 +183,7 @@ def test_half_a_day_is_never_guessed():
         (b"PK\x03\x04 cut short", "damaged"),
         (table().replace("1.75", "0"), "positive, but line 3"),
         (table("time rv fwhm"), "--error-column"),
+        (table().replace(" -", " ~"), "not plain numbers"),
         (table(scale=0.06), "--unit"),
         (table("", "{} {} {}").replace(" ", ",").replace(".", ","), "commas"),
         (table("", "2021 3 {1} {2}"), "do not look like"),

@@ -62,7 +62,8 @@ def _by_name(sheet: Sheet, chosen: dict[str, int], labels: list[str]) -> list[st
         places = [
             place for place, found in enumerate(roles) if found and found[0] == role and place not in chosen.values()
         ]
-        usable = [place for place in places if role == "instrument" or is_numeric(sheet.columns[place])]
+        holds = (lambda column: not all(map(cells.is_missing, column))) if role == "instrument" else is_numeric
+        usable = [place for place in places if holds(sheet.columns[place])]
         return sorted(
             usable, key=lambda place: (role == "time" and cells.are_dates(sheet.columns[place]), roles[place])
         )

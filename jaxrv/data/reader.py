@@ -79,6 +79,7 @@ def _interpret(
     if not kept.any():
         raise InputError("no row has a number for each of time, velocity and error.")
     if not kept.all():
+        _check_legible(main, (time, rv, error), lines)
         notes.append(f"Rows with a missing or unreadable value were dropped: {listed(lines[~kept])}.")
     time, rv, error, instrument, lines = (values[kept] for values in (time, rv, error, instrument, lines))
     if (error <= 0).any():
@@ -103,6 +104,14 @@ def _interpret(
     return RVData(
         time, rv, error, instrument, indicators=indicators, name=star, unit=unit, time_offset=offset, notes=notes
     )
+
+
+def _check_legible(texts: list[Sequence[str]], values: Sequence[np.ndarray], lines: np.ndarray) -> None:
+    """Many numbers in a form that we do not know, such as (1.5) for -1.5, are not a random share of the rows."""
+    for column, numbers in zip(texts, values, strict=True):
+        odd = [row for row in np.flatnonzero(np.isnan(numbers)) if cells.is_word(column[row]) and re.search(r"\d", column[row])]
+        if len(odd) > max(2, len(column) / 20):
+            raise InputError(f"{len(odd)} values, such as {column[odd[0]][:40]!r} on line {lines[odd[0]]}, are not plain numbers. Rewrite them as in -12.5.")
 
 
 def _times(sheet: Sheet, place: int, title: str, main: list[Sequence[str]], notes: list[str]) -> np.ndarray:

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -22,6 +23,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _TOO_LARGE = f"it is larger than the limit of {MOST_BYTES // 2**20} MB. Cut it down to one star's velocities."
 
 
@@ -73,7 +75,7 @@ def _decode(content: bytes) -> tuple[str, list[str]]:
         notes = ["It is not UTF-8, and was read as Windows-1252. If that is wrong, only names are affected."]
     if "\0" in decoded:
         raise InputError("it is not text, FITS or xlsx. Save it as one of those.")
-    return decoded.replace("\ufeff", "").rstrip("\x1a"), notes
+    return re.sub(r"\ufeff|\x1a|\x1b\[[\d;]*m", "", decoded).translate(_FULL_WIDTH), notes
 
 
 def _from_astropy_text(decoded: str) -> Sheet:

@@ -24,7 +24,7 @@ def _series(
     """Each parameter that varies, by its axis label: as (draw, chain), or flat for the main well alone."""
     labels = entry_names(result._problem, len(result._record.slots))
     main = result._record.sample_stats["well"][:_MOST_CHAINS].T == 0
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for name in names or result.posterior:
         if name not in result.posterior:
             raise unknown_name("variable", name, result.posterior)
