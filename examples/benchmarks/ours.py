@@ -50,9 +50,9 @@ def run_fit(job):
 
     def timed(*arguments):
         start = time.perf_counter()
-        chains, traces = extend(*arguments)
+        chains = extend(*arguments)
         spent.append((time.perf_counter() - start, chains.steps))
-        return chains, traces
+        return chains
 
     production._extended = timed
     start = time.perf_counter()

@@ -109,9 +109,16 @@ def _interpret(
 def _check_legible(texts: list[Sequence[str]], values: Sequence[np.ndarray], lines: np.ndarray) -> None:
     """Many numbers in a form that we do not know, such as (1.5) for -1.5, are not a random share of the rows."""
     for column, numbers in zip(texts, values, strict=True):
-        odd = [row for row in np.flatnonzero(np.isnan(numbers)) if cells.is_word(column[row]) and re.search(r"\d", column[row])]
+        odd = [
+            row
+            for row in np.flatnonzero(np.isnan(numbers))
+            if cells.is_word(column[row]) and re.search(r"\d", column[row])
+        ]
         if len(odd) > max(2, len(column) / 20):
-            raise InputError(f"{len(odd)} values, such as {column[odd[0]][:40]!r} on line {lines[odd[0]]}, are not plain numbers. Rewrite them as in -12.5.")
+            raise InputError(
+                f"{len(odd)} values, such as {column[odd[0]][:40]!r} on line {lines[odd[0]]}, "
+                "are not plain numbers. Rewrite them as in -12.5."
+            )
 
 
 def _times(sheet: Sheet, place: int, title: str, main: list[Sequence[str]], notes: list[str]) -> np.ndarray:

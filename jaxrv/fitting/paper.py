@@ -50,7 +50,7 @@ def warm_up(context: Context, level: Level) -> tuple[list[Runner], int]:
     def prepare(index: int) -> Runner:
         runner = anneal_and_cluster(context, level, index).runner
         for _ in range(3):
-            runner.improve([runner.advance(thin=8)])
+            runner.drop_stragglers(runner.advance(thin=8))
         return runner
 
     return runtime.side_by_side(prepare, range(ENSEMBLES)), FIRST_THINNING

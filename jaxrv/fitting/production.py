@@ -1,6 +1,5 @@
 """The final run: two independent ensembles sample until their draws can be trusted."""
 
-import collections
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,14 +17,13 @@ from jaxrv.model.posterior import Draw
 from jaxrv.model.problem import Problem
 from jaxrv.model.variables import DIMENSIONS, entry_names, to_variables
 from jaxrv.sampling.diagnostics import Diagnosis, diagnose
-from jaxrv.sampling.ensemble import Trace
 from jaxrv.search.wells import find_wells
 
 R_HAT, DISAGREEMENT = 1.0095, 5.0  # the most that a converged fit may show
 _LEAST_DRAWS, _LEAST_CHAINS = 128, 64  # stored, for each chain and each ensemble
-_FAR_FROM_MIXED = 1.025  # in R-hat
+_FAR_FROM_MIXED = 1.02  # in R-hat
 _SLOW_TO_MIX = 0.55  # in the share of jumps accepted
-_HOPELESS = 4.0  # a shortfall, half way through the budget, that the other half will not make up
+_HOPELESS = 10.0  # times the steps that are left: a run that needs more stops now
 _TYPICAL_DRAWS = 20_000
 
 
@@ -98,28 +96,26 @@ def shortfall(diagnosis: Diagnosis, ess: int) -> float:
     return max(ess / size, (diagnosis.r_hat - 1) / (R_HAT - 1), diagnosis.disagreement / DISAGREEMENT)
 
 
-def _extended(
-    context: Context, runners: list[Runner], chains: Chains | None, thin: int, count: int
-) -> tuple[Chains, list]:
-    """`count` more draws of each stored chain, and each ensemble's last few traces."""
+def _extended(context: Context, runners: list[Runner], chains: Chains | None, thin: int, count: int) -> Chains:
+    """`count` more draws of each stored chain."""
     wanted = max(_LEAST_CHAINS, context.settings.ess // _LEAST_DRAWS)
     stored = wanted if chains is None else chains.accepted.shape[1] // ENSEMBLES
 
-    def collect(runner: Runner) -> tuple[Any, list[Trace]]:
-        recent: collections.deque[Trace] = collections.deque(maxlen=8)
+    def collect(runner: Runner) -> Any:
         parts = []
         for _ in range(-(-count // runner.records)):
-            recent.append(runner.advance(thin=thin, jumps=0.95 if thin == 1 else 0.75, differential=0.03))
-            kept = (unpadded(context.problem, runner.space.planets, recent[-1].walkers.blob), recent[-1].accepted)
+            trace = runner.advance(thin=thin, jumps=0.95 if thin == 1 else 0.75, differential=0.03)
+            runner.history.append(trace)
+            kept = unpadded(context.problem, runner.space.planets, trace.walkers.blob), trace.accepted
             parts.append(jax.tree.map(lambda array: array[:, :stored].copy(), kept))
-        return jax.tree.map(lambda *each: np.concatenate(each), *parts), list(recent)
+        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
-    parts, recents = zip(*runtime.side_by_side(collect, runners), strict=True)
+    parts = runtime.side_by_side(collect, runners)
     new = jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
     steps = thin * len(new[1]) + (chains.steps if chains else 0)
     if chains is not None:
         new = jax.tree.map(lambda *each: np.concatenate(each), chains[:2], new)
-    return Chains(new[0], new[1], thin, steps), list(recents)
+    return Chains(new[0], new[1], thin, steps)
 
 
 def _budget(context: Context, runner: Runner) -> int:
@@ -127,7 +123,7 @@ def _budget(context: Context, runner: Runner) -> int:
     walkers, ess = ENSEMBLES * len(runner.ensemble.position), context.settings.ess
     if runner.components is None:
         return int(40_000 * max(ess / 4000, 1))
-    usual = np.clip(4e7 / cost_per_draw(context.problem, runner.space.planets), 6000, 25_000)
+    usual = np.clip(3e7 / cost_per_draw(context.problem, runner.space.planets), 6000, 25_000)
     return int(usual * max(max(ess / 4000, 1) * 2 * _LEAST_CHAINS / walkers, 1))
 
 
@@ -143,24 +139,25 @@ def sample_until_converged(
     ess, budget = context.settings.ess, _budget(context, runners[0])
     count, thin = _LEAST_DRAWS, chains.thin if chains else thin
     while True:
-        chains, recents = _extended(context, runners, chains, thin, count)
+        chains = _extended(context, runners, chains, thin, count)
         found = diagnoses(context.problem, chains)
         factor = max((shortfall(each, ess) for each in found.values()), default=0)
         report(chains, 1 / max(factor, 1))
         left, (length, width) = budget - chains.steps, chains.accepted.shape
-        if factor <= 1 or left <= 0 or (left < chains.steps and factor > _HOPELESS):
+        if factor <= 1 or left <= 0:
             return chains, found
-        if max(each.r_hat for each in found.values()) > _FAR_FROM_MIXED and left > max(
-            3 * chains.steps, 3 * thin * _LEAST_DRAWS
-        ):
+        # Each fresh start is longer than the last. Many short ones would in the end pass by luck.
+        longer = max(2 * thin, thin * length // _LEAST_DRAWS) if runners[0].components else 3 * thin
+        if max(each.r_hat for each in found.values()) > _FAR_FROM_MIXED and left > longer * _LEAST_DRAWS:
             # These draws become warm-up: the mixture learns from them, and the run starts again.
-            for runner, traces in zip(runners, recents, strict=True):
-                runner.improve(traces)
+            runtime.side_by_side(Runner.improve, runners)
             chains = chains._replace(
                 draws=jax.tree.map(lambda array: array[:0], chains.draws), accepted=chains.accepted[:0]
             )
-            thin, count = min(2 * thin, max(thin, 8)) if runners[0].components else 3 * thin, _LEAST_DRAWS
+            thin, count = longer, _LEAST_DRAWS
             continue
+        if (factor - 1) * length * thin > _HOPELESS * left:
+            return chains, found
         # Long runs go in legs, so that there is progress to show and to save.
         count = int(min(length * (1.1 * factor - 1) + 32, max(4_000_000 // width, length), left / thin + 1))
         while (length + count) * width > max(50_000, 2.5 * ess) and length > 1:

@@ -1,5 +1,6 @@
 """One ensemble on one posterior, and the stages that it goes through. All of them run one compiled program."""
 
+import collections
 from typing import Any
 
 import jax
@@ -61,6 +62,8 @@ class Runner:
         self._on_device = jax.device_put(space) if jax.local_device_count() == 1 else space
         self.dim = int(space.active.sum())
         self.records = max(4, _DRAWS_PER_CALL // walkers) if space.layout.collapsed else 32
+        # Long enough to remember a minor well that the walkers have left.
+        self.history: collections.deque[Trace] = collections.deque(maxlen=8 if space.layout.collapsed else 1)
         points = [encode(space, group, random) for group in groups]
         self.components: mixture_fit.Components | None = None
         if space.layout.collapsed:
@@ -118,14 +121,14 @@ class Runner:
         """Cluster closely. Within one well, the mean negative log-likelihood is some dim / 2 above the best."""
         return self.cluster(trace, least_gap=2.0, reach=self.dim + 5.0)
 
-    def improve(self, traces: list[Trace]) -> None:
-        """Act on a run that did not mix."""
+    def improve(self) -> None:
+        """Act on the `history` of a run that did not mix."""
         if self.components is None:
-            self.drop_stragglers(traces[-1])
-        else:
-            distinct = len(np.unique([trace.walkers.log_likelihood for trace in traces]))
-            for _ in range(2):
-                self.learn(traces, distinct / 3, split=True)
+            self.drop_stragglers(self.history[-1])
+            return
+        distinct = len(np.unique([trace.walkers.log_likelihood for trace in self.history]))
+        for _ in range(2):
+            self.learn(list(self.history), distinct / 3, split=True)
 
     def halve(self) -> None:
         """Keep half of the walkers."""

@@ -24,9 +24,10 @@ def count_probabilities(log_evidence: Sequence[float], least: int = 0) -> np.nda
 
 def worth_fitting(log_evidence: Sequence[float], least: int) -> int:
     """How many planets to report. A weak one roams over all periods and blurs the others, the more so the more
-    there are: so each of the first three must have a probability of 0.95, and any further one of 0.99."""
-    beyond = 1 - np.cumsum(count_probabilities(log_evidence, least))[:-1]
-    return int(np.sum(beyond >= np.where(np.arange(len(beyond)) < 3, 0.95, 0.99)))
+    there are: so each of the first three must have odds of 20 to 1, and any further one of 100 to 1."""
+    counts = np.arange(len(log_evidence))
+    price = np.cumsum(np.where(counts <= 3, math.log(20), math.log(100)) - LOG_ODDS_PER_PLANET)
+    return least + int(np.argmax((log_evidence - price)[least:]))
 
 
 def worth_going_on(log_evidence: Sequence[float], least: int) -> bool:
