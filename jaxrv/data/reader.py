@@ -111,7 +111,7 @@ def _check_legible(texts: list[Sequence[str]], values: Sequence[np.ndarray], lin
     for column, numbers in zip(texts, values, strict=True):
         odd = [
             row
-            for row in np.flatnonzero(np.isnan(numbers))
+            for row in np.flatnonzero(np.isnan(numbers)).tolist()
             if cells.is_word(column[row]) and re.search(r"\d", column[row])
         ]
         if len(odd) > max(2, len(column) / 20):

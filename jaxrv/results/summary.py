@@ -50,9 +50,7 @@ def standings(problem: Problem, levels: list[Level], period: np.ndarray, wells: 
         label = wells.label[:, slot]
         shares = np.bincount(label)[: 1 + _MOST_ALIASES] / len(label)
         listed = [period[label == well, slot] for well in range(max(1, int(np.sum(shares >= _LEAST_ALIAS))))]
-        ranges = (
-            np.array([(1 / each.max(), 1 / each.min()) for each in listed]) + np.array([-0.25, 0.25]) / problem.baseline
-        )
+        ranges = np.array([(1 / each.max(), 1 / each.min()) for each in listed]) + np.array([-1, 1]) / problem.baseline
         probability = counting.probability_within(ranges, [level.draws.period for level in levels], by_count)
         total = evidences[best.planets]
         aliases = [

@@ -29,7 +29,7 @@ class Outline(NamedTuple):
     fitted: Parameters
 
     def near(self, frequency: float, slack: float = 0.0) -> bool:
-        return abs(1 / self.period - frequency) < max(1 / self.baseline, slack)
+        return abs(1 / self.period - frequency) < max(0.3 / self.baseline, slack)
 
 
 def nightly_scatter(problem: Problem, noise: np.ndarray) -> float:
@@ -79,17 +79,23 @@ def signals(problem: Problem, theta: Parameters) -> list[Signal]:
 
 
 def _calendar(signal: Outline) -> Iterator[str]:
-    """Tellurics, the barycentric correction, moonlight and the nightly routine give signals of a few m/s."""
-    if signal.size > 4 * signal.scatter:
-        return
-    # Errors tied to the season change from year to year, which widens their peak.
-    for parts, name in ((1, "a year"), (2, "half a year"), (3, "a third of a year"), (4, "a quarter of a year")):
-        if signal.near(parts / YEAR, 0.09 / YEAR if parts < 3 else 0):
-            yield f"Its period is near {name}, where errors that follow the seasons appear."
-    if signal.near(1 / MONTH) or any(signal.near(1 / MONTH + sign / YEAR) for sign in (-1, 1)):
+    """Tellurics, moonlight and the nightly routine give signals about as large as the scatter. A wrong barycentric
+    correction gives one of any size, at just a year or a day."""
+    size = signal.size / signal.scatter
+    # Errors tied to the season change from year to year, which widens their peak. Their harmonics are weaker.
+    if signal.near(1 / YEAR, 0.09 / YEAR) if size < 4 else abs(signal.period / YEAR - 1) < 0.01:
+        yield "Its period is near a year, where errors that follow the seasons appear."
+    if size < 2.5 and signal.near(2 / YEAR, 0.09 / YEAR):
+        yield "Its period is near half a year, where errors that follow the seasons appear."
+    for parts in range(3, 7):
+        if size < 1.5 and signal.near(parts / YEAR, 0.03 / YEAR):
+            yield f"Its period is near 1/{parts} of a year, where errors that follow the seasons appear."
+    if size < 4 and any(
+        signal.near(1 / MONTH + sign / YEAR, 0.09 / YEAR) for sign in ((-1, 0, 1) if size < 2 else (0,))
+    ):
         yield "Its period is near a lunar month or its yearly alias, where moonlight and the schedule leave signals."
     for parts, name in ((1, "a day"), (2, "half a day")):
-        if signal.near(parts, 1 / MONTH + 1 / YEAR):
+        if signal.near(parts, parts * 1.5 / YEAR + (size < 4) / MONTH):
             yield f"Its period is near {name}: a slow drift or a nightly error would appear there."
 
 
@@ -182,7 +188,7 @@ def _activity(signal: Signal) -> Iterator[str]:
 
 def _slow_and_small(signal: Outline) -> Iterator[str]:
     """Magnetic cycles and zero-point drifts take years, and are about as large as the night-to-night jitter."""
-    if signal.period > 1.5 * YEAR and signal.size < 2 * signal.scatter:
+    if signal.period > 2 * YEAR and signal.size < 2 * signal.scatter:
         yield (
             f"It is slow, and small beside the star's scatter of {signal.scatter:.1f} m/s: "
             "a magnetic cycle or a drifting zero point looks the same."
