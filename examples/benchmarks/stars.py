@@ -1,6 +1,8 @@
 """Real stars and the evidence challenge, against published values and independent calculations."""
 
 import csv
+import json
+import subprocess
 import sys
 from pathlib import Path
 
@@ -47,6 +49,36 @@ def paper_auto(data):
 def paper_hou2012(data):
     """The same by the paper's method."""
     _seeds(data, "hou2012")
+
+
+def survey(data):
+    """The California Legacy Survey's stars, scored against its catalogue. Results stay in ./survey-results."""
+    common.command("survey", data / "survey/rv", "--out", "survey-results", "--no-report")
+    subprocess.run([sys.executable, data.parent / "tools/score_survey.py", "survey-results", "--verbose"], check=True)
+    folders = [path.parent for path in Path("survey-results").glob("*/survey.json")]
+    seconds = [json.loads((folder / "survey.json").read_text())["outcome"]["seconds"] for folder in folders]
+    size = np.mean([sum(file.stat().st_size for file in folder.iterdir()) for folder in folders]) / 1e6
+    print(
+        f"Seconds on one core: median {np.median(seconds):.1f}, mean {np.mean(seconds):.0f}, "
+        f"most {max(seconds):.0f}; {size:.1f} MB"
+    )
+
+
+def _signals(file):
+    summary = jaxrv.fit(jaxrv.read(file)).summary()
+    periods = [f"{each['period']['median']:.5g}{'?' * (each['verdict'] == 'doubtful')}" for each in summary["planets"]]
+    aliases = [
+        f"{alias['period']:.5g} ({alias['probability']:.1%})"
+        for each in summary["planets"]
+        for alias in each["aliases"][:1]
+    ]
+    print(file.stem, *periods, "| aliases:", *aliases, "| converged:", summary["converged"], flush=True)
+
+
+def classics(data):
+    """Well-known systems, blind. A question mark is a doubtful signal."""
+    names = "muAra 55Cnc_2008 HD10180 HD82943 HD40307 HD69830 HD45364 HD80606 HD20782 51Peg"
+    common.each(_signals, [data / f"classics/{name}.csv" for name in names.split()])
 
 
 def _evidences(job):
@@ -162,4 +194,4 @@ def activity(data):
 
 
 if __name__ == "__main__":
-    common.main(__doc__, paper_auto, paper_hou2012, challenge, open_orbit, activity)
+    common.main(__doc__, paper_auto, paper_hou2012, survey, classics, challenge, open_orbit, activity)

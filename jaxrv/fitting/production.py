@@ -123,7 +123,7 @@ def _budget(context: Context, runner: Runner) -> int:
     walkers, ess = ENSEMBLES * len(runner.ensemble.position), context.settings.ess
     if runner.components is None:
         return int(40_000 * max(ess / 4000, 1))
-    usual = np.clip(3e7 / cost_per_draw(context.problem, runner.space.planets), 6000, 25_000)
+    usual = np.clip(1e8 / cost_per_draw(context.problem, runner.space.planets), 6000, 100_000)
     return int(usual * max(max(ess / 4000, 1) * 2 * _LEAST_CHAINS / walkers, 1))
 
 
@@ -148,9 +148,10 @@ def sample_until_converged(
             return chains, found
         # Each fresh start is longer than the last. Many short ones would in the end pass by luck.
         longer = max(2 * thin, thin * length // _LEAST_DRAWS) if runners[0].components else 3 * thin
-        if max(each.r_hat for each in found.values()) > _FAR_FROM_MIXED and left > longer * _LEAST_DRAWS:
-            # These draws become warm-up: the mixture learns from them, and the run starts again.
-            runtime.side_by_side(Runner.improve, runners)
+        unmixed = any(each.r_hat > _FAR_FROM_MIXED or each.disagreement > DISAGREEMENT for each in found.values())
+        if unmixed and left > longer * _LEAST_DRAWS:
+            # These draws become warm-up: the mixtures learn from them, and the run starts again.
+            runtime.side_by_side(lambda runner: runner.improve(runners), runners)
             chains = chains._replace(
                 draws=jax.tree.map(lambda array: array[:0], chains.draws), accepted=chains.accepted[:0]
             )

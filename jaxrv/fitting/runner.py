@@ -121,14 +121,15 @@ class Runner:
         """Cluster closely. Within one well, the mean negative log-likelihood is some dim / 2 above the best."""
         return self.cluster(trace, least_gap=2.0, reach=self.dim + 5.0)
 
-    def improve(self) -> None:
-        """Act on the `history` of a run that did not mix."""
+    def improve(self, runners: list["Runner"]) -> None:
+        """Act on a run that did not mix. A well that any of the `runners` has met must be open to all."""
         if self.components is None:
             self.drop_stragglers(self.history[-1])
             return
-        distinct = len(np.unique([trace.walkers.log_likelihood for trace in self.history]))
+        traces = [trace for runner in runners for trace in runner.history]
+        distinct = len(np.unique([trace.walkers.log_likelihood for trace in traces]))
         for _ in range(2):
-            self.learn(list(self.history), distinct / 3, split=True)
+            self.learn(traces, distinct / 3, split=True)
 
     def halve(self) -> None:
         """Keep half of the walkers."""

@@ -20,12 +20,12 @@ def _spectrum(axes: Axes, frequency: np.ndarray, height: np.ndarray, colour: str
     place = np.log(frequency / frequency[0]) * _PIXELS // (np.log(frequency[-1] / frequency[0]) + 1e-9)
     starts = np.unique(place, return_index=True)[1]
     axes.plot(1 / frequency[starts], np.maximum.reduceat(height, starts), color=colour, lw=0.7)
-    axes.set_ylim(0, 1.3 * height.max() + 1e-9)
+    axes.set_ylim(0, 1.4 * height.max() + 1e-9)
 
 
 def _mark(axes: Axes, periods: list[float], label: str, **look: Any) -> None:
     if periods:
-        axes.plot(periods, [0.86] * len(periods), "v", transform=axes.get_xaxis_transform(), label=label, **look)
+        axes.plot(periods, [0.8] * len(periods), "v", transform=axes.get_xaxis_transform(), label=label, **look)
 
 
 def periodograms(result: Result, figure: Figure | None = None) -> Figure:
@@ -38,7 +38,7 @@ def periodograms(result: Result, figure: Figure | None = None) -> Figure:
         scan = periodogram(problem, residuals_of(problem, theta), problem.blind.period)
         _spectrum(axes, scan.frequency, scan.gain, style.BLUE)
         axes.text(
-            0.01, 0.95, f"After {count} planet{'s' * (count != 1)}", transform=axes.transAxes, va="top", fontsize=9
+            0.01, 0.97, f"After {count} planet{'s' * (count != 1)}", transform=axes.transAxes, va="top", fontsize=9
         )
         axes.set_ylabel("Gain in ln L")
         if count in record.slots:

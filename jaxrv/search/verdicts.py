@@ -112,6 +112,14 @@ def _echoes(signal: Outline) -> Iterator[str]:
             yield f"It is an alias of the stronger signal at {period:.5g} d."
 
 
+def _crowded(signal: Outline) -> Iterator[str]:
+    """Giants this close are inside each other's Hill limit. Two Keplerians so alike can fit almost anything."""
+    giant = signal.fitted.k * (signal.fitted.period / YEAR) ** (1 / 3) > 10  # about Saturn's mass, around a sun
+    for period in signal.fitted.period[giant & (signal.fitted.k > signal.k)]:
+        if 1 / 1.3 < signal.period / period < 1.3:
+            yield f"Its orbit is too close to that of the giant at {period:.5g} d to be stable."
+
+
 def _drift(signal: Signal) -> Iterator[str]:
     """An orbit keeps its amplitude and phase. Spots come and go."""
     problem = signal.problem
@@ -196,7 +204,7 @@ def _slow_and_small(signal: Outline) -> Iterator[str]:
 
 
 def doubts_of_outline(signal: Outline) -> list[str]:
-    return [reason for test in (_calendar, _echoes, _slow_and_small) for reason in test(signal)]
+    return [reason for test in (_calendar, _echoes, _crowded, _slow_and_small) for reason in test(signal)]
 
 
 def doubts(signal: Signal) -> list[str]:
