@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrv
+from jaxrv import logarithm
 from jaxrv.orbits import masses
 from jaxrv.orbits.conventions import wrap
 
@@ -55,6 +56,12 @@ def test_minimum_mass_inverts_newtons_amplitude(mass, e):
     speed = (2 * np.pi * constants.GM_sun / (100 * units.day)) ** (1 / 3)
     k = speed.to_value("m/s") * mass / (0.8 + mass) ** (2 / 3) / np.sqrt(1 - e**2)
     assert masses.minimum_mass(100.0, k, e, 0.8) == pytest.approx(mass, rel=1e-9)
+
+
+@given(st.floats(1e-299, 1e299))
+def test_the_vectorised_logarithm(x):
+    with jax.enable_x64(True):
+        assert float(logarithm.log(jax.numpy.array(x))) == pytest.approx(np.log(x), rel=1e-15, abs=1e-15)
 
 
 def test_the_earth_is_at_one_au():

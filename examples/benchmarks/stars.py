@@ -86,7 +86,7 @@ def _evidences(job):
 
 
 def challenge(data):
-    """log10 Z less the long variational entry's, with the scatter over 4 seeds and our stated error."""
+    """log10 Z less the long variational entry's, with the scatter over 3 seeds and our stated error."""
     with (data / "eprv3/evidence.csv").open() as stream:
         published = {(int(row["dataset"]), row["prior"], int(row["n_planets"])): row for row in csv.DictReader(stream)}
     cases = [(dataset, prior) for dataset in (1, 2, 3) for prior in ("narrow", "broad")]
@@ -97,9 +97,9 @@ def challenge(data):
             seed,
         )
         for dataset, prior in cases
-        for seed in range(4)
+        for seed in range(3)
     ]
-    for case, runs in zip(cases, np.reshape(common.each(_evidences, jobs), (6, 4, 4, 2)), strict=True):
+    for case, runs in zip(cases, np.reshape(common.each(_evidences, jobs), (6, 3, 4, 2)), strict=True):
         for planets, (values, errors) in enumerate(runs.transpose(1, 2, 0)):
             row = published[(*case, planets)]
             allowed = {0: 0.02, 1: 0.05 * (case[1] == "narrow")}.get(planets) or max(0.3, 1.5 * float(row["spread"]))

@@ -17,13 +17,15 @@ from jaxrv.model.posterior import Draw
 from jaxrv.model.problem import Problem
 from jaxrv.model.variables import DIMENSIONS, entry_names, to_variables
 from jaxrv.sampling.diagnostics import Diagnosis, diagnose
+from jaxrv.sampling.mixture import MOST_FREEDOM
 from jaxrv.search.wells import find_wells
 
 R_HAT, DISAGREEMENT = 1.0095, 5.0  # the most that a converged fit may show
 _LEAST_DRAWS, _LEAST_CHAINS = 128, 64  # stored, for each chain and each ensemble
 _FAR_FROM_MIXED = 1.02  # in R-hat
-_SLOW_TO_MIX = 0.55  # in the share of jumps accepted
+_SLOW_TO_MIX, _NEARLY_NORMAL = 0.55, 0.75  # in the share of jumps accepted
 _HOPELESS = 10.0  # times the steps that are left: a run that needs more stops now
+_LONG_RUN_WALKERS = 512  # a tenth faster, which repays compiling a second program
 _TYPICAL_DRAWS = 20_000
 
 
@@ -50,17 +52,21 @@ def warm_up(context: Context, draws: Parameters, best: Parameters) -> tuple[list
     space = context.space(draws, best, is_sample=True)
     draws = labels.relabel(space.anchors, draws)
 
+    long_run = context.settings.ess >= 100_000 and runtime.on_cpu()
+
     def prepare(index: int) -> tuple[Runner, float]:
         own = draws.take(np.array_split(np.arange(len(draws.period)), ENSEMBLES)[index])
         well = np.minimum(find_wells(own.period, problem.baseline).joint, 6)
         well[np.bincount(well)[well] < 20] = well.max()
         groups = [own.take(well == each) for each in np.unique(well)]
-        walkers = context.walkers(space, context.settings.walkers)
+        walkers = context.walkers(space, context.settings.walkers or (_LONG_RUN_WALKERS if long_run else None))
         runner = Runner(
             space, groups, walkers, context.random(99, index), np.array([len(g.period) for g in groups]), is_sample=True
         )
         _, traces = runner.adapt(np.inf, 1 + int(math.log2(1 + context.settings.ess / 20_000)), 8)
-        return runner, jump_acceptance(traces[-1])
+        if (rate := jump_acceptance(traces[-1])) > _NEARLY_NORMAL:
+            runner.freedom = MOST_FREEDOM
+        return runner, rate
 
     runners, rates = zip(*runtime.side_by_side(prepare, range(ENSEMBLES)), strict=True)
     usual = not context.settings.walkers and context.settings.ess <= 2 * Settings.ess and runtime.on_cpu()
@@ -102,9 +108,9 @@ def _extended(context: Context, runners: list[Runner], chains: Chains | None, th
     stored = wanted if chains is None else chains.accepted.shape[1] // ENSEMBLES
 
     def collect(runner: Runner) -> Any:
-        parts = []
+        parts, local = [], 0.25 if thin > 1 else 0.02 if runner.freedom == MOST_FREEDOM else 0.08
         for _ in range(-(-count // runner.records)):
-            trace = runner.advance(thin=thin, jumps=0.95 if thin == 1 else 0.75, differential=0.03)
+            trace = runner.advance(thin=thin, jumps=1 - local, differential=min(local / 4, 0.03))
             runner.history.append(trace)
             kept = unpadded(context.problem, runner.space.planets, trace.walkers.blob), trace.accepted
             parts.append(jax.tree.map(lambda array: array[:, :stored].copy(), kept))
@@ -123,7 +129,8 @@ def _budget(context: Context, runner: Runner) -> int:
     walkers, ess = ENSEMBLES * len(runner.ensemble.position), context.settings.ess
     if runner.components is None:
         return int(40_000 * max(ess / 4000, 1))
-    usual = np.clip(1e8 / cost_per_draw(context.problem, runner.space.planets), 6000, 100_000)
+    # A longer run rescues small problems. The large ones that fail have rare wells that no run is long enough for.
+    usual = np.clip(6e10 / cost_per_draw(context.problem, runner.space.planets) ** 2, 6000, 80_000)
     return int(usual * max(max(ess / 4000, 1) * 2 * _LEAST_CHAINS / walkers, 1))
 
 

@@ -17,7 +17,7 @@ from jaxrv.sampling.annealing import cooling
 from jaxrv.sampling.clustering import cluster
 from jaxrv.sampling.ensemble import Ensemble, Schedule, Trace, run
 from jaxrv.sampling.evidence import Evidence, importance_evidence
-from jaxrv.sampling.mixture import Mixture, mixture_move
+from jaxrv.sampling.mixture import FREEDOM, Mixture, mixture_move
 from jaxrv.sampling.moves import differential_evolution, stretch
 
 _DRAWS_PER_CALL = 4096
@@ -29,7 +29,7 @@ def program(
 ) -> tuple[Ensemble, Trace]:
     dim = space.active.sum()
     moves = [stretch(dim)] if mixture is None else [mixture_move(mixture, jumps), differential_evolution(dim)]
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    key = jax.random.wrap_key_data(seed, impl="philox4x32")  # a third of the default generator's cost on a CPU
     return run(key, lambda key, position: evaluate(space, key, position), moves, ensemble, schedule)
 
 
@@ -60,6 +60,7 @@ class Runner:
     ) -> None:
         self.space, self.random = space, random
         self._on_device = jax.device_put(space) if jax.local_device_count() == 1 else space
+        self.freedom = FREEDOM
         self.dim = int(space.active.sum())
         self.records = max(4, _DRAWS_PER_CALL // walkers) if space.layout.collapsed else 32
         # Long enough to remember a minor well that the walkers have left.
@@ -83,7 +84,9 @@ class Runner:
     def arguments(self, beta: Any = 1.0, thin: int = 1, jumps: float = 0.9, differential: float = 0.0) -> tuple:
         mixture, shares = None, [1.0]
         if self.components is not None:
-            mixture = mixture_fit.freeze(self.components, np.eye(len(self.space.active))[:, self.space.active])
+            mixture = mixture_fit.freeze(
+                self.components, np.eye(len(self.space.active))[:, self.space.active], freedom=self.freedom
+            )
             shares = [1 - differential, differential]
         schedule = Schedule(
             np.full(self.records, beta, float), np.array(shares), np.int32(thin), np.bool_(not self._evaluated)
@@ -126,6 +129,7 @@ class Runner:
         if self.components is None:
             self.drop_stragglers(self.history[-1])
             return
+        self.freedom = FREEDOM
         traces = [trace for runner in runners for trace in runner.history]
         distinct = len(np.unique([trace.walkers.log_likelihood for trace in traces]))
         for _ in range(2):

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxrv import logarithm
 from jaxrv.model.noise import Correlated, Gaussian, StudentT
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.series import BLOCK, Series
@@ -116,7 +117,7 @@ def normal_equations(
             (weight[None], among_shared),
         ]
         sums = [_add_products(total, *pair) for total, pair in zip(sums, pairs, strict=True)]
-        return sums, log_variance + share * jnp.log(TURN * variance), (along, across)
+        return sums, log_variance + share * logarithm.log(TURN * variance), (along, across)
 
     shapes = [(slots, slots)] * 3 + [(slots, size)] * 2 + [(1, len(upper[0]))]
     blank = jnp.zeros((slots, width, walkers))

@@ -6,9 +6,11 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxrv import logarithm
 from jaxrv.orbits.conventions import namespace
 
 
@@ -19,7 +21,8 @@ class Gaussian:
     names: ClassVar[tuple[str, ...]] = ()
 
     def log_density(self, own: Any, residual: Any, variance: Any) -> Any:
-        return -(residual**2 / variance + namespace(residual).log(2 * math.pi * variance)) / 2
+        log = logarithm.log if namespace(variance) is jnp else np.log
+        return -(residual**2 / variance + log(2 * math.pi * variance)) / 2
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,32 @@
 """Kepler's equation, M = E - e sin E."""
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+from numpy.polynomial import Chebyshev, Polynomial
 
 _MOST_CORRECTIONS = 8
 
 
+@functools.cache
+def _coefficients(first: int, terms: int) -> list[float]:
+    """The Taylor series, economised on [0, 10]: ten terms then do the work of thirteen."""
+    taylor = Polynomial([(-1) ** j / math.factorial(first + 2 * j) for j in range(16)])
+    dropped = taylor.convert(domain=[0, 10], kind=Chebyshev)
+    dropped.coef[:terms] = 0
+    return (taylor - dropped.convert(kind=Polynomial)).coef[:terms].tolist()
+
+
 def _series(square: Array, first: int) -> Array:
-    """Sum of (-square)^j / (first + 2j)!, with enough terms for square <= pi^2."""
-    total = jnp.zeros_like(square)
-    for j in reversed(range(13 if square.dtype == jnp.float64 else 8)):
-        total = 1 / math.factorial(first + 2 * j) - square * total
+    """Sum of (-square)^j / (first + 2j)!, for square <= pi^2."""
+    *rest, last, highest = _coefficients(first, 10 if square.dtype == jnp.float64 else 6)
+    total = last + square * highest
+    for coefficient in reversed(rest):
+        total = coefficient + square * total
     return total
 
 

@@ -1,5 +1,6 @@
 """A frozen mixture of Student-t densities, and the move that proposes from it."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -7,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrv import logarithm
 from jaxrv.sampling.moves import SPARE_UNIFORMS, Dice, Move, Proposal
 
-FREEDOM = 12
+FREEDOM, MOST_FREEDOM = 12, 36  # as fitted, and for a target that has proved to be nearly normal
 CAPACITY, _CHUNK = 32, 8  # components, and how many are evaluated at a time
-_CHOICES = SPARE_UNIFORMS - FREEDOM // 2  # uniforms left over once a chi-squared has been drawn
+_CHOICES = SPARE_UNIFORMS - MOST_FREEDOM // 2  # uniforms left over once a chi-squared has been drawn
 
 
 class Mixture(NamedTuple):
@@ -22,6 +24,7 @@ class Mixture(NamedTuple):
     mean: Any
     factor: Any  # factor @ factor.T is the scale matrix
     whitener: Any  # its inverse
+    freedom: Any
     dim: Any  # the number of coordinates in use
 
 
@@ -39,15 +42,17 @@ def _components(mixture: Mixture, position: Array) -> tuple[Array, Array]:
 
     chunks = (jnp.sum(mixture.weight > 0) + _CHUNK - 1) // _CHUNK
     distance = lax.fori_loop(0, chunks, fill, jnp.zeros((CAPACITY, len(position)), position.dtype))
-    falloff = (FREEDOM + mixture.dim) / 2 * jnp.log(1 + distance * (1 / FREEDOM))
+    falloff = (mixture.freedom + mixture.dim) / 2 * logarithm.log(1 + distance * (1 / mixture.freedom))
     return mixture.log_height[:, None] - falloff, distance
 
 
 def _chi_squared(dice: Dice, freedom: Array) -> Array:
     """Exact draws for whole degrees of freedom, without the rejection loop of a gamma sampler."""
     pairs = jnp.arange(len(dice.uniform) - _CHOICES)[:, None] < freedom // 2
-    exponentials = jnp.where(pairs, -2 * jnp.log(1 - dice.uniform[_CHOICES:]), 0)
-    return exponentials.sum(0) + jnp.where(freedom % 2 == 1, dice.normal[:, -1] ** 2, 0)
+    factors = jnp.where(pairs, dice.uniform[_CHOICES:], 1)
+    return -2 * sum(jnp.log(math.prod(factors[i : i + 4])) for i in range(0, len(factors), 4)) + jnp.where(
+        freedom % 2 == 1, dice.normal[:, -1] ** 2, 0
+    )
 
 
 def mixture_move(mixture: Mixture, jump_share: ArrayLike) -> Move:
@@ -65,7 +70,7 @@ def mixture_move(mixture: Mixture, jump_share: ArrayLike) -> Move:
         cumulative = jnp.tri(len(odds), dtype=odds.dtype) @ odds
         chosen = jnp.sum(cumulative[:-1] <= dice.uniform[1] * cumulative[-1], axis=0)
         distance = jnp.where(jump, 0, distances[chosen, jnp.arange(len(walkers))])
-        scale = (FREEDOM + distance) / _chi_squared(dice, FREEDOM + jnp.where(jump, 0, mixture.dim))
+        scale = (mixture.freedom + distance) / _chi_squared(dice, mixture.freedom + jnp.where(jump, 0, mixture.dim))
         step = jnp.where(jump, 1, jnp.exp(-2.5 * dice.uniform[2] ** 2))
         noise = (mixture.factor[chosen] * dice.normal[:, None, :-1]).sum(-1)
         mean = mixture.mean[chosen]

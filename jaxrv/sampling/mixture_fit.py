@@ -34,9 +34,9 @@ def from_groups(groups: list[np.ndarray], weight: np.ndarray) -> Components:
     return Components(weight / weight.sum(), np.array([points.mean(0) for points in groups]), np.array(scales))
 
 
-def _log_heights(weight: np.ndarray, factor: np.ndarray) -> np.ndarray:
+def _log_heights(weight: np.ndarray, factor: np.ndarray, freedom: int = FREEDOM) -> np.ndarray:
     dim = factor.shape[-1]
-    constant = math.lgamma((FREEDOM + dim) / 2) - math.lgamma(FREEDOM / 2) - dim / 2 * math.log(FREEDOM * math.pi)
+    constant = math.lgamma((freedom + dim) / 2) - math.lgamma(freedom / 2) - dim / 2 * math.log(freedom * math.pi)
     return np.log(weight) + constant - np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(1)
 
 
@@ -145,12 +145,15 @@ def grow(components: Components, points: np.ndarray, independent: float, splits:
     return refit(components, points, independent)
 
 
-def freeze(components: Components, embedding: np.ndarray, origin: np.ndarray | float = 0.0) -> Mixture:
+def freeze(
+    components: Components, embedding: np.ndarray, origin: np.ndarray | float = 0.0, freedom: int = FREEDOM
+) -> Mixture:
     """The mixture of `origin + embedding @ x`, with one wide component added to guard the tails.
 
     Its heights are densities in x, which is all that a move needs, and exact when the embedding only selects.
     """
     weight, mean, scale = components
+    scale = scale * (1 + 1.5 / FREEDOM) / (1 + 1.5 / freedom)  # thinner tails need a wider core
     main = np.argmax(weight)
     # Spread among the main component's neighbours widens the guard; spread between far wells must not.
     offset = mean - mean[main]
@@ -168,9 +171,10 @@ def freeze(components: Components, embedding: np.ndarray, origin: np.ndarray | f
 
     return Mixture(
         weight=padded(weight),
-        log_height=padded(_log_heights(weight, factor), value=-np.inf),
+        log_height=padded(_log_heights(weight, factor, freedom), value=-np.inf),
         mean=padded(origin + mean @ embedding.T, 0),
         factor=padded(embedding @ factor, 0, size - dim),
         whitener=padded(np.linalg.inv(factor) @ np.linalg.pinv(embedding, rcond=0), size - dim, 0),
+        freedom=np.int32(freedom),
         dim=np.int32(dim),
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-SPARE_UNIFORMS = 12
+SPARE_UNIFORMS = 21
 
 
 class Dice(NamedTuple):
@@ -23,13 +23,11 @@ class Dice(NamedTuple):
     def roll(cls, key: Array, position: Array) -> "Dice":
         walkers, dim = position.shape
         rows = 2 + SPARE_UNIFORMS + dim // 2
-        uniform = jax.random.uniform(key, (rows + dim + 1, walkers), position.dtype)
-        return cls(uniform[0], uniform[1], uniform[2:rows], normal_from_uniform(uniform[rows:]).T)
-
-
-def normal_from_uniform(uniform: Array) -> Array:
-    # Half a unit in the last place moves [0, 1) off its closed end, and keeps it symmetric.
-    return 2**0.5 * jax.lax.erf_inv(2 * uniform - 1 + jnp.finfo(uniform.dtype).eps)
+        # 32 bits each are plenty, at half the cost. Centred in their cells, they never reach 0 or 1.
+        spare = 9 if position.dtype == jnp.float32 else 0
+        bits = jax.random.bits(key, (rows + dim + 1, walkers), jnp.uint32) >> spare
+        uniform = (bits.astype(position.dtype) + 0.5) * 2.0 ** (spare - 32)
+        return cls(uniform[0], uniform[1], uniform[2:rows], 2**0.5 * jax.lax.erf_inv(2 * uniform[rows:] - 1).T)
 
 
 class Proposal(NamedTuple):
