@@ -56,6 +56,12 @@ def test_published_planets_are_claimed(real_data, files, periods):
     assert {each["verdict"] for each in planets} == {"companion"}
 
 
+def test_a_gaussian_process_does_not_swallow_corot_7c(real_data):
+    data = jaxrv.read(real_data / "classics/CoRoT-7.csv")
+    (planet,) = jaxrv.fit(data, 1, model=jaxrv.Model(noise="rotation"), ess=500).summary()["planets"]
+    assert planet["period"]["median"] == pytest.approx(3.698, abs=0.015) and planet["probability"] > 0.99
+
+
 def test_evidence_challenge(real_data, python):
     done = python(
         EXAMPLES / "evidence_challenge.py",

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxrv.model import labels
 from jaxrv.model.coordinates import time_of_phase
+from jaxrv.model.noise import Process
 from jaxrv.model.parameters import Parameters, concatenate
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem, Settled
@@ -145,9 +146,27 @@ def next_starts(
         groups.append(group.theta.take(np.argsort(solver.cost(group))))
     if merit.max() < floor + _CERTAIN:
         groups += [_absent(problem, draws, best, random) for _ in range(2)]
+    groups += _under_other_activity(problem, best, random)
     anchor = fits.theta.take(0)
     groups = [_labelled_like(problem, admit(problem, group, random), anchor) for group in groups]
     return Starts(_labelled_like(problem, fits.theta, anchor), merit, groups)
+
+
+def _under_other_activity(problem: Problem, best: Parameters, random: np.random.Generator) -> list[Parameters]:
+    """A Gaussian process may have locked on to the planet, so look again with it at the star's other periods."""
+    if not isinstance(problem.noise, Process) or not isinstance(prior := problem.noise_priors[1], Prior):
+        return []
+    quiet = best.noise.copy()
+    quiet[0], quiet[len(problem.noise.names) :] = 0, np.hypot(best.noise[0], best.noise[len(problem.noise.names) :])
+    scan = periodogram(problem, residuals_of(problem, best._replace(noise=quiet)), prior)
+    groups = []
+    for rotation in 1 / scan.frequency[peaks(np.log(scan.frequency), scan.gain, 3, 0.2)]:
+        if abs(math.log(rotation / best.noise[1])) > 0.2:
+            parent = best._replace(noise=np.array([best.noise[0], rotation, 2 * rotation, 0.5, *best.noise[4:]]))
+            solver, fits = _add_planet(problem, admit(problem, parent.take(np.newaxis), random), np.inf, random)
+            groups.append(solver.scatter(fits.take([0]), _DRAWS_PER_WELL, random).theta)
+            groups[-1].noise[:, :4] *= np.exp([0.15, 0.05, 0.3, 0.2] * random.normal(size=(_DRAWS_PER_WELL, 4)))
+    return groups
 
 
 def _absent(problem: Problem, draws: Parameters, best: Parameters, random: np.random.Generator) -> Parameters:
