@@ -165,7 +165,7 @@ def _under_other_activity(problem: Problem, best: Parameters, random: np.random.
             parent = best._replace(noise=np.array([best.noise[0], rotation, 2 * rotation, 0.5, *best.noise[4:]]))
             solver, fits = _add_planet(problem, admit(problem, parent.take(np.newaxis), random), np.inf, random)
             groups.append(solver.scatter(fits.take([0]), _DRAWS_PER_WELL, random).theta)
-            groups[-1].noise[:, :4] *= np.exp([0.15, 0.05, 0.3, 0.2] * random.normal(size=(_DRAWS_PER_WELL, 4)))
+            groups[-1].noise[:, :4] *= np.exp(random.normal(0, [0.15, 0.05, 0.3, 0.2], (_DRAWS_PER_WELL, 4)))
     return groups
 
 
