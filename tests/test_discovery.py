@@ -39,6 +39,7 @@ def test_the_example(fitted):
     ],
     ids=["nothing", "half a day", "eccentric", "binary", "1 m/s", "2:1 pair"],
 )
+@pytest.mark.slow
 def test_blind(orbits, options):
     assert_found(jaxrv.fit(star(orbits, **options)), orbits)
 

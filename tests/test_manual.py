@@ -46,6 +46,7 @@ def test_the_notebook():
     assert len(jaxrv.load("example-fit").summary()["planets"]) == 2
 
 
+@pytest.mark.slow
 def test_the_paper_is_reproduced(real_data, monkeypatch, capsys):
     files = [str(real_data / "paper" / name) for name in ("hip36616.txt", "hip88048.vels")]
     monkeypatch.setattr("sys.argv", ["", *files, "--method", "auto", "--steps", "256"])

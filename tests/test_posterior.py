@@ -18,6 +18,7 @@ def assert_follows(result, name, cdf, index=0):
     assert stats.kstest(draws, cdf).statistic < 2.2 / np.sqrt(result.summary()["min_ess"]), name
 
 
+@pytest.mark.slow
 def test_with_no_information_every_prior_comes_back():
     silent = jaxrv.RVData(np.linspace(0, 300, 40), np.zeros(40), np.full(40, 1e7))
     planet = Planet(period=LogUniform(2, 2000), k=Rayleigh(5), e=Beta(2, 5), omega=Uniform(0.5, 2))
@@ -97,6 +98,7 @@ def test_two_planets_count_both_labellings():
     assert blind.value - named.value == pytest.approx(expected, abs=4 * np.hypot(blind.error, named.error))
 
 
+@pytest.mark.slow
 def test_student_t_noise_matches_quadrature_despite_outliers():
     random = np.random.default_rng(0)
     rv = random.normal(size=20) + 30 * (np.arange(20) < 2)
@@ -112,6 +114,7 @@ def test_student_t_noise_matches_quadrature_despite_outliers():
     assert_follows(result, "offset", lambda x: np.interp(x, offset + 0.005, marginal.cumsum()))
 
 
+@pytest.mark.slow
 def test_ranks_of_the_truth_are_uniform():
     planet = Planet(period=LogUniform(2, 500), k=LogUniform(0.1, 1e4), e=Uniform(0, 0.8))
     ranks = np.array([calibration.truth_ranks(seed, planet)[:5] for seed in range(12)])
@@ -119,6 +122,7 @@ def test_ranks_of_the_truth_are_uniform():
     assert np.abs(stats.norm.ppf(ranks)).max() < 4
 
 
+@pytest.mark.slow
 def test_a_transiting_planet_beside_a_blind_one_that_may_not_cross_it():
     conjunction = jaxrv.conjunction_time(2460010.0, 18.3, 0.1, 1.0)
     known = Planet(period=18.3, t_conjunction=Normal(conjunction, 0.001), e=0)

@@ -34,6 +34,7 @@ def test_every_format_is_read_as_described(real_data):
         ("HIP 88048", "hip88048.vels", {"method": "hou2012", "walkers": 200}),
     ],
 )
+@pytest.mark.slow
 def test_the_papers_stars(real_data, star, files, options):
     result = jaxrv.fit(jaxrv.read(*real_data.glob(f"paper/{files}")), 2, **options)
     assert result.summary()["converged"]
@@ -50,18 +51,21 @@ def test_the_papers_stars(real_data, star, files, options):
         ("classics/HD45364.csv", [226.9, 342.9]),
     ],
 )
+@pytest.mark.slow
 def test_published_planets_are_claimed(real_data, files, periods):
     planets = jaxrv.fit(jaxrv.read(sorted(real_data.glob(files))), len(periods)).summary()["planets"]
     np.testing.assert_allclose([each["period"]["median"] for each in planets], periods, rtol=0.01)
     assert {each["verdict"] for each in planets} == {"companion"}
 
 
+@pytest.mark.slow
 def test_a_gaussian_process_does_not_swallow_corot_7c(real_data):
     data = jaxrv.read(real_data / "classics/CoRoT-7.csv")
     (planet,) = jaxrv.fit(data, 1, model=jaxrv.Model(noise="rotation"), ess=500).summary()["planets"]
     assert planet["period"]["median"] == pytest.approx(3.698, abs=0.015) and planet["probability"] > 0.99
 
 
+@pytest.mark.slow
 def test_evidence_challenge(real_data, python):
     done = python(
         EXAMPLES / "evidence_challenge.py",

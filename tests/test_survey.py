@@ -82,6 +82,7 @@ def test_a_local_cluster_keeps_to_loopback_and_does_only_what_is_left(stars, cap
     assert status == 2 and "time limit" in rows["s2"]["reason"]
 
 
+@pytest.mark.slow
 def test_without_dask_a_crash_costs_one_star(stars, monkeypatch):
     find = importlib.util.find_spec
     monkeypatch.setattr(
@@ -94,6 +95,7 @@ def test_without_dask_a_crash_costs_one_star(stars, monkeypatch):
     assert "worker died" in "".join(row["reason"] for row in rows.values())
 
 
+@pytest.mark.slow
 def test_a_real_scheduler_outlives_a_killed_worker(stars):
     quiet = {
         "dashboard_address": "127.0.0.1:0",
