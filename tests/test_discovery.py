@@ -80,7 +80,7 @@ ORDINARY, STRONG = (23.0, 4.0, 0.01, 0.0, 0.0), (80.0, 100.0, 0.3, 0.0, 0.0)
     [(365, "a year"), (182, "half a year"), (29.5, "lunar"), (1.003, "a day"), (80 / 3, "harmonic"), (70, "stable")],
 )
 def test_suspect_periods(period, words):
-    orbit = (period, *ORDINARY[1:])
+    orbit = (period, 3.0, *ORDINARY[2:])
     assert words in doubts(star([STRONG, orbit], 120), STRONG, orbit)
 
 

@@ -88,9 +88,10 @@ def test_autocorrelation_of_an_autoregression():
 
 def test_diagnostics_equal_arviz_and_catch_ensembles_that_differ():
     series = autoregression(0.9)
-    ours, theirs = (diagnose(series), arviz.summary(arviz.convert_to_dataset({"x": series.T}), round_to="none").iloc[0])
-    assert ours[:2] == pytest.approx((theirs["ess_bulk"], theirs["ess_tail"]), rel=0.03)
-    assert ours.r_hat == pytest.approx(theirs["r_hat"], abs=2e-4) and ours.disagreement < 4
+    ours, data = diagnose(series), arviz.convert_to_dataset({"x": series.T})
+    theirs = arviz.ess(data), arviz.ess(data, method="tail", prob=(0.05, 0.95))
+    assert ours[:2] == pytest.approx([float(each["x"]) for each in theirs], rel=0.03)
+    assert ours.r_hat == pytest.approx(float(arviz.rhat(data)["x"]), abs=2e-4) and ours.disagreement < 4
     assert diagnose(series + 0.6 * (np.arange(32) < 16)).disagreement > 5
 
 
