@@ -71,12 +71,17 @@ def clustering_figure(context: Context, path: Path) -> None:
     panels = figure.subplot_mosaic("aa;bc")
     panels["a"].plot(np.sort(cost), np.arange(1, 1 + len(cost)) / len(cost), color=BLUE, drawstyle="steps-post")
     panels["a"].axvline(cost[annealed.kept].max(), color=ORANGE, ls="--")
-    panels["a"].set(xlabel="Mean negative log-likelihood (dashed: the cut)", ylabel="Share of walkers", ylim=(0, 1.02))
+    panels["a"].set(
+        xlabel="Mean negative log-likelihood (dashed: the cut)",
+        ylabel="Share of walkers",
+        ylim=(-0.6, 1.02),
+        yticks=[0, 0.5, 1],
+    )
     well, time = find_wells(last.period, problem.baseline).joint, np.linspace(*problem.time[[0, -1]], 2000)
     leaders = [np.argmin(np.where(well == each, cost, np.inf)) for each in range(min(well.max() + 1, 3))]
     for place, walker in enumerate(sorted(leaders, key=cost.__getitem__)):
         inset, theta = (
-            panels["a"].inset_axes((0.14 + 0.29 * place, 0.08, 0.26, 0.3), xticks=[], yticks=[]),
+            panels["a"].inset_axes((0.14 + 0.29 * place, 0.02, 0.26, 0.27), xticks=[], yticks=[]),
             last.take(walker),
         )
         inset.plot(time, predict.star_velocity(problem, theta, time) + theta.linear[0], color=GREY, lw=0.5)

@@ -101,13 +101,17 @@ def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
     problem, slot = result._problem, result._record.slots[planet]
     own: Parameters = result._best.pick([slot])
     period, e, anomaly = own.period[0], own.e[0], own.phase[0]
-    conjunction = conjunction_anomaly(e, own.omega[0])
-    x = wrap(TURN * problem.time / period + anomaly - conjunction) / TURN
+    entry = result._record.summary["planets"][planet]
+    # An open orbit is known only near the data, so they go in the middle.
+    zero, origin = (
+        (anomaly, "the data's middle") if entry["open"] else (conjunction_anomaly(e, own.omega[0]), "conjunction")
+    )
+    x = wrap(TURN * problem.time / period + anomaly - zero) / TURN
     y = _residuals(result) + predict.planet_curves(own, problem.time)[0]
     binned = len(x) > 3 * _BINS and np.std(y) < 4 * np.std(_residuals(result))
     _points(axes, result, x, y, alpha=0.45 if binned else 1.0)
-    along = np.union1d(wrap(TURN * _orbit_phases(e, 150) - conjunction) / TURN, [-0.5, 0.5])
-    time = period * wrap(TURN * along + conjunction - anomaly) / TURN  # in the cycle that the data fix best
+    along = np.union1d(wrap(TURN * _orbit_phases(e, 150) - zero) / TURN, [-0.5, 0.5])
+    time = period * wrap(TURN * along + zero - anomaly) / TURN  # in the cycle that the data fix best
     curve = predict.planet_curves(own, time)[0]
     draws = result._some(_BAND_DRAWS, main_well=True).pick([slot])
     level = (predict.planet_curves(draws, problem.time) - predict.planet_curves(own, problem.time)).mean(-1)
@@ -122,12 +126,11 @@ def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
         axes.errorbar(
             mean_x / total, mean_y / total, total**-0.5, fmt="o", color="black", mfc="white", ms=5, lw=1, zorder=4
         )
-    entry = result._record.summary["planets"][planet]
     remarks = ", doubtful" * (entry["verdict"] == "doubtful") + ", open" * entry["open"]
     values = {name: tables.rounded(entry[name])[0] for name in ("period", "k", "e")}
     title = f"{tables.planet_name(planet)}{remarks}\nP = {values['period']} d, K = {values['k']} m/s, e = {values['e']}"
     axes.set_title(title, fontsize=8.5)
-    axes.set(xlim=(-0.5, 0.5), xlabel="Phase from conjunction (cycles)", ylabel="Velocity (m/s)")
+    axes.set(xlim=(-0.5, 0.5), xlabel=f"Phase from {origin} (cycles)", ylabel="Velocity (m/s)")
     return axes
 
 
