@@ -36,7 +36,7 @@ def scratch(tmp_path, monkeypatch):
     ],
 )
 def test_examples(example, words, capsys):
-    runpy.run_path(ROOT / f"examples/{example}.py", run_name="__main__")
+    runpy.run_path(f"{ROOT}/examples/{example}.py", run_name="__main__")
     assert words in capsys.readouterr().out
 
 
@@ -50,7 +50,7 @@ def test_the_notebook():
 def test_the_paper_is_reproduced(real_data, monkeypatch, capsys):
     files = [str(real_data / "paper" / name) for name in ("hip36616.txt", "hip88048.vels")]
     monkeypatch.setattr("sys.argv", ["", *files, "--method", "auto", "--steps", "256"])
-    runpy.run_path(ROOT / "examples/reproduce_hou2012.py", run_name="__main__")
+    runpy.run_path(f"{ROOT}/examples/reproduce_hou2012.py", run_name="__main__")
     assert capsys.readouterr().out.count("per likelihood call") == 2 and len(list(Path("hou2012").glob("*.png"))) == 13
 
 
