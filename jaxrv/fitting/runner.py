@@ -29,7 +29,9 @@ def program(
 ) -> tuple[Ensemble, Trace]:
     dim = space.active.sum()
     moves = [stretch(dim)] if mixture is None else [mixture_move(mixture, jumps), differential_evolution(dim)]
-    key = jax.random.wrap_key_data(seed, impl="philox4x32")  # a third of the default generator's cost on a CPU
+    # Philox costs a third as much on a CPU, but JAX 0.10 cannot shard it.
+    alone = runtime.on_cpu() and jax.local_device_count() == 1
+    key = jax.random.wrap_key_data(seed, impl="philox4x32" if alone else "threefry2x32")
     return run(key, lambda key, position: evaluate(space, key, position), moves, ensemble, schedule)
 
 
