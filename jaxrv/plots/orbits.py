@@ -88,7 +88,7 @@ def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[A
     _include(upper, curve)
     _points(lower, result, problem.time + shift, residual)
     lower.axhline(0, color="black", lw=0.7, zorder=1)
-    upper.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False, fontsize=8, borderaxespad=0.1)
+    upper.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=8, frameon=False, fontsize=8, borderaxespad=0.1)
     upper.set(ylabel="Velocity (m/s)", xlim=(start + shift, end + shift))
     upper.tick_params(labelbottom=False)
     lower.set(xlabel=label, ylabel="Residual (m/s)", xlim=upper.get_xlim())
