@@ -24,7 +24,7 @@ _DATE = re.compile(rf"(?P<day>{DATE})((?P<part>\.\d+)|[T _]+(?P<clock>{CLOCK}) ?
 _MISSING = re.compile(
     r"[-.?*\u2013\u2014\u2026 ]*|[-+]?(nan|inf)|na|nat|#?n/a|<na>|null|none|undefined|masked|\\?(nodata|[lc]dots)", re.I
 )
-_UNIX_EPOCH = 2440587.5
+UNIX_EPOCH = 2440587.5
 
 
 def is_numeric(cell: str) -> bool:
@@ -109,7 +109,7 @@ def _julian_date(year: str, month: str, day: str, match: re.Match) -> float:
         clock[0] = clock[0] % 12 + 12 * (match["half"].lower() == "pm")
     seconds = sum(part * unit for part, unit in zip(clock, (3600, 60, 1), strict=False))
     midnight = datetime(int(year), number, int(day), tzinfo=offset).timestamp()
-    return _UNIX_EPOCH + (midnight + seconds) / 86400 + float(match["part"] or 0)
+    return UNIX_EPOCH + (midnight + seconds) / 86400 + float(match["part"] or 0)
 
 
 def without_placeholders(values: np.ndarray) -> np.ndarray:

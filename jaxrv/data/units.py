@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrv.data.cells import UNIX_EPOCH
 from jaxrv.data.names import METRES_PER_SECOND, units_in
 from jaxrv.errors import InputError
 
@@ -107,7 +108,7 @@ def _system(offset: float) -> str:
 
 def possible_offsets(time: np.ndarray) -> list[float]:
     """The usual offsets that put these times between the first precise velocities and today, commonest first."""
-    today = 2440587.5 + clock.time() / 86400
+    today = UNIX_EPOCH + clock.time() / 86400
     return [offset for offset in _USUAL_OFFSETS if time.min() + offset > _EARLIEST and time.max() + offset < today]
 
 

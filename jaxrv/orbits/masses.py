@@ -3,12 +3,11 @@
 import numpy as np
 
 # IAU 2015 Resolution B3 (nominal GM, in m^3/s^2) and 2012 Resolution B2 (the astronomical unit, in m).
-_GM_SUN, _GM_JUPITER, _GM_EARTH = 1.3271244e20, 1.2668653e17, 3.986004e14
+_GM_SUN, _GM_JUPITER = 1.3271244e20, 1.2668653e17
 _AU = 1.495978707e11
 _DAY = 86400.0
 
 JUPITERS_PER_SUN = _GM_SUN / _GM_JUPITER
-EARTHS_PER_JUPITER = _GM_JUPITER / _GM_EARTH
 
 
 def minimum_mass(period: np.ndarray, k: np.ndarray, e: np.ndarray, star_mass: np.ndarray | float) -> np.ndarray:

@@ -10,9 +10,10 @@ from jaxrv.model.parameters import Parameters
 from jaxrv.plots import style
 from jaxrv.results.result import Result
 from jaxrv.search.periodogram import periodogram, residuals_of, window
+from jaxrv.search.verdicts import YEAR
 
 _PIXELS = 1500
-_SIDEREAL_DAY, _YEAR = 0.99726957, 365.25
+_SIDEREAL_DAY = 0.99726957
 
 
 def _spectrum(axes: Axes, frequency: np.ndarray, height: np.ndarray, colour: str) -> None:
@@ -44,7 +45,7 @@ def periodograms(result: Result, figure: Figure | None = None) -> Figure:
         if count in record.slots:
             planet = record.summary["planets"][record.slots.index(count)]
             period = planet["period"]["median"]
-            gaps = [sign / each for each in (_SIDEREAL_DAY, _YEAR) for sign in (1, -1)]
+            gaps = [sign / each for each in (_SIDEREAL_DAY, YEAR) for sign in (1, -1)]
             _mark(
                 axes,
                 [1 / abs(1 / period + gap) for gap in gaps],
