@@ -1,6 +1,8 @@
 import common
 import numpy as np
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 import jaxrv
 from jaxrv.data.example import ORBITS
@@ -8,6 +10,7 @@ from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.search import verdicts
 from jaxrv.search.periodogram import periodogram, residuals_of
+from jaxrv.search.wells import find_wells
 
 
 def star(orbits, count=60, seed=0, **options):
@@ -110,3 +113,14 @@ def test_the_periodogram_refits_offsets_like_least_squares():
     for index in (scan.gain.argmax(), 777, 15_000):
         angle = 2 * np.pi * scan.frequency[index] * data.time
         assert scan.gain[index] == pytest.approx(misfit() - misfit(np.cos(angle), np.sin(angle)), rel=2e-3)
+
+
+@given(st.lists(st.integers(0, 60), min_size=9, max_size=9).filter(any))
+@example([40, 0, 0, 0, 30, 30, 0, 0, 0])
+def test_the_main_well_is_never_its_own_alias(counts):
+    period = np.repeat([(inner, outer) for inner in (3.0, 4.0, 5.0) for outer in (30.0, 40.0, 50.0)], counts, axis=0)
+    wells = find_wells(period, 1000.0)
+    assert (wells.label[wells.main] == 0).all()
+    for label, column in zip(wells.label.T, period.T, strict=True):
+        assert len(set(zip(label, column, strict=True))) == len(set(column)) == label.max() + 1
+        assert (np.diff(np.bincount(label)[1:]) <= 0).all()

@@ -11,7 +11,7 @@ _LOCATED = 0.1  # a planet whose best well holds less than this has no period to
 
 
 class Wells(NamedTuple):
-    label: np.ndarray  # (draw, planet): each planet's wells, numbered from the most probable
+    label: np.ndarray  # (draw, planet): each planet's wells: the one in `main` first, then from the most probable
     located: np.ndarray  # (planet,)
     joint: np.ndarray  # (draw,): combinations of the located planets' wells, numbered likewise
 
@@ -58,4 +58,6 @@ def find_wells(period: np.ndarray, baseline: float) -> Wells:
     for column in label.T[located]:
         if column.any():
             joint = _by_rank(joint * (column.max() + 1) + column)
-    return Wells(label, located, joint)
+    # The most probable combination need not hold each planet's most probable well.
+    first = np.where(located, label[np.argmin(joint)], 0)
+    return Wells(np.where(label == first, 0, label + (label < first)), located, joint)
