@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 import time
 import timeit
@@ -40,7 +41,9 @@ def radvel_posterior(job):
     posterior = radvel.posterior.Posterior(radvel.likelihood.CompositeLikelihood(parts))
     posterior.priors = [radvel.prior.EccentricityPrior(count)] if count else []
     for name, (low, high) in job["bounds"].items():
-        posterior.priors += [radvel.prior.HardBounds(each, low, high) for each in values if each.startswith(name)]
+        bounded = [each for each in values if re.fullmatch(rf"{name}(\d+|_.+)?", each)]
+        posterior.priors += [radvel.prior.HardBounds(each, low, high) for each in bounded]
+    assert np.isfinite(posterior.logprob()), "RadVel would start outside its priors"
     return posterior
 
 
