@@ -86,7 +86,7 @@ def normal_equations(
     """The weighted products of [basis curves, design, velocities], as (column, column, walker), and the
     Gaussian likelihood's constant. Student-t rows are weighted by their residuals under `guess`."""
     if isinstance(noise, Correlated):
-        return jax.vmap(lambda one: _correlated_equations(one, series, noise, dtype), -1, -1)(theta)
+        return _over_walkers(lambda one: _correlated_equations(one, series, noise, dtype), theta, noise)
     slots, walkers = theta.period.shape
     width, size = series.time.shape[1], len(series.centre) + 1
     upper = np.triu_indices(size)
@@ -139,6 +139,19 @@ def _add_products(total: Array, left: Array, right: Array) -> Array:
         return total + jnp.einsum("irw,jrw->ijw", left, right)
     # Written out, the sum vectorises over walkers: twice as fast as a reduction or a batched product.
     return sum((left[:, None, row] * right[None, :, row] for row in range(BLOCK)), total)
+
+
+def _over_walkers(function: Callable[[Parameters], Pair], theta: Parameters, noise: Correlated) -> Pair:
+    together = jax.vmap(function, -1, -1)
+    if not noise.dense:
+        return together(theta)
+
+    def in_turn(theta: Parameters) -> Pair:
+        products, constant = lax.map(function, jax.tree.map(jnp.transpose, theta))
+        return jnp.moveaxis(products, 0, -1), constant
+
+    # One matrix at a time stays in a CPU's cache, and costs two thirds as much.
+    return lax.platform_dependent(theta, cpu=in_turn, default=together)
 
 
 def _correlated_equations(

@@ -46,6 +46,8 @@ class StudentT(Gaussian):
 class Correlated(Gaussian):
     """A covariance beside the independent variance. `given` is what the model precomputed from a fixed one."""
 
+    dense: ClassVar[bool] = True  # whether each walker factors a whole matrix
+
     def whiten(self, own: Array, time: Array, given: Any, variance: Array, columns: Array) -> tuple[Array, Array]:
         """The columns with their noise made white, and the log-determinant of the covariance."""
         factor = jnp.linalg.cholesky(given + jnp.diag(variance))
@@ -55,6 +57,8 @@ class Correlated(Gaussian):
 @dataclass(frozen=True)
 class Diagonalised(Correlated):
     """A fixed covariance and one jitter: a rotation, found once, replaces a Cholesky factor for each walker."""
+
+    dense = False
 
     def whiten(self, own: Array, time: Array, given: Any, variance: Array, columns: Array) -> tuple[Array, Array]:
         # `given` diagonalises the covariance with the errors in it, less the first row's error.
@@ -95,6 +99,7 @@ class Rotation(Process):
     """Two damped oscillators, at the rotation period and at half of it. The cost is linear in the rows."""
 
     names = ("amplitude", "rotation", "decay", "harmonic_share")
+    dense = False
 
     def kernel(self, own: Any) -> Any:
         from tinygp.kernels.quasisep import SHO
