@@ -10,6 +10,7 @@ import jaxrv
 from jaxrv import runtime
 from jaxrv.fitting import polish, runner
 from jaxrv.fitting.levels import Context
+from jaxrv.fitting.mending import move_by_blocks
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.curve import basis
 from jaxrv.planning import nights, recovery
@@ -48,7 +49,10 @@ def test_every_stage_lowers_for_cuda_with_no_callback(fitted, float64, monkeypat
             noisy, noisy.take(0), collapsed
         )
         assert len(space.series.time) == 1
-        stages.append((runner.program, *runner.Runner(space, [noisy], 64, context.random(), np.ones(1)).arguments()))
+        walkers = runner.Runner(space, [noisy], 64, context.random(), np.ones(1))
+        if noise == "student-t":
+            move_by_blocks(walkers)
+        stages.append((runner.program, *walkers.arguments()))
     for stage in stages:
         assert not re.search(r"custom_call @\w*callback|stablehlo.(infeed|outfeed|send|recv)", lowered(*stage))
 

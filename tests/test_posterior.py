@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 
 import jaxrv
 from jaxrv import Model, Planet
+from jaxrv.fitting import mending, production
 from jaxrv.priors import Beta, LogUniform, Normal, Rayleigh, Uniform
 
 
@@ -58,7 +59,17 @@ def test_a_linear_model_has_its_closed_form():
     )
 
 
-def test_two_aliases_have_the_evidence_and_weights_of_quadrature():
+def mended_first(context, *arguments, warm_up=production.warm_up):
+    runners, thin = warm_up(context, *arguments)
+    for runner in runners:
+        runner.sample(thin)
+    mending.mend(context.problem, runners, thin)
+    return runners, 2
+
+
+@pytest.mark.parametrize("warm_up", [production.warm_up, pytest.param(mended_first, marks=pytest.mark.slow)])
+def test_two_aliases_have_the_evidence_and_weights_of_quadrature(warm_up, monkeypatch):
+    monkeypatch.setattr(production, "warm_up", warm_up)
     random = np.random.default_rng(3)
     time = np.sort(random.choice(60, 25, replace=False)) + random.normal(0, 0.02, 25)
     data = common.simulate(random, time, [(1 / 0.3, 3.0, 0, 1, 0)], jitter=0)

@@ -6,12 +6,13 @@ import pytest
 from scipy import signal
 
 import jaxrv
-from jaxrv.sampling import chain, moves
+from jaxrv.sampling import chain, ensemble, mixture_fit, moves
 from jaxrv.sampling.annealing import cooling
 from jaxrv.sampling.clustering import cluster
 from jaxrv.sampling.diagnostics import diagnose
 from jaxrv.sampling.evidence import importance_evidence
 from jaxrv.sampling.metropolis import metropolis
+from jaxrv.sampling.mixture import block_move
 
 pytestmark = pytest.mark.usefixtures("float64")
 MOVES, DIM, KEY = ("stretch", "differential", "mixture"), 10, jax.random.key(0)
@@ -42,6 +43,35 @@ def test_recovers_a_skewed_target(move):
 def test_a_stretch_move_with_the_wrong_power_fails(monkeypatch):
     monkeypatch.setitem(chain._LOCAL_MOVES, "stretch", lambda dim: moves.stretch(dim + 1))
     assert worst_error(jaxrv.sample(KEY, lambda x: gumbel(x), START, 2500, thin=8).positions[300:]) > 6
+
+
+@pytest.mark.parametrize("correction", [1.0, 0.8])
+def test_moving_by_blocks_is_right_only_with_its_whole_correction(correction):
+    poor = mixture_fit.from_groups([2 * START, START + 1], np.ones(2))
+    blocks = [np.arange(DIM) >= 0, np.arange(DIM) < 3, np.arange(DIM) >= 3]
+    parts = [mixture_fit.freeze(poor.marginal(block), np.eye(DIM)[:, block], capacity=8) for block in blocks]
+    move = block_move(jax.tree.map(lambda *each: jnp.stack(each), *parts), jnp.array([0.1, 0.4, 0.5]), 0.5)
+
+    def scaled(*arguments):
+        proposal = move(*arguments)
+        return proposal._replace(log_factor=correction * proposal.log_factor)
+
+    def density(_, position):
+        return ensemble.Ensemble(position, jnp.zeros(len(position)), jax.vmap(gumbel)(position))
+
+    schedule = ensemble.Schedule(np.ones(1000), np.ones(1), 4)
+    trace = ensemble.run(KEY, density, [scaled], density(KEY, jnp.array(START)), schedule)[1]
+    error = worst_error(np.asarray(trace.walkers.position[100:]))
+    assert error < 4 if correction == 1 else error > 6
+
+
+def test_a_stuck_walker_gets_a_component_as_narrow_as_its_well():
+    random, widths = np.random.default_rng(0), np.array([1e-3, 1, 1])
+    points = np.vstack([random.normal(size=(1000, 3)), np.tile([5.0, 0, 0], (20, 1))])
+    broad, stuck = mixture_fit.from_groups([points[:1000]], np.ones(1)), np.where(points[:, 0] == 5, 1e6, 1)
+    found = mixture_fit.rescue(broad, points, stuck, around=lambda i: random.normal(points[i], widths, (500, 3)))
+    np.testing.assert_allclose(found.mean[1:], [[5, 0, 0]])
+    np.testing.assert_allclose(np.diag(found.scale[1]) ** 0.5, widths, rtol=4 / np.sqrt(2 * 500))
 
 
 @pytest.mark.parametrize("move", MOVES)

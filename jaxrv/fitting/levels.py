@@ -73,10 +73,8 @@ class Level(NamedTuple):
 
 
 def unpadded(problem: Problem, planets: int, draw: Draw) -> Draw:
-    sizes = [planets] * 5 + [len(problem.linear_priors), len(problem.noise_priors)]
-    return draw._replace(
-        parameters=Parameters(*(field[..., :size] for field, size in zip(draw.parameters, sizes, strict=True)))
-    )
+    sizes = planets, len(problem.linear_priors), len(problem.noise_priors)
+    return draw._replace(parameters=draw.parameters.trimmed(*sizes))
 
 
 def best_in_main_well(problem: Problem, draws: Parameters, log_likelihood: np.ndarray) -> Parameters:

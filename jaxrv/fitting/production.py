@@ -9,12 +9,14 @@ import numpy as np
 
 from jaxrv import runtime
 from jaxrv.fitting.levels import ENSEMBLES, Context, cost_per_draw, unpadded
+from jaxrv.fitting.mending import mend, move_by_blocks
 from jaxrv.fitting.runner import Runner, jump_acceptance
 from jaxrv.fitting.settings import Settings
 from jaxrv.model import labels
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.posterior import Draw
 from jaxrv.model.problem import Problem
+from jaxrv.model.series import pack
 from jaxrv.model.variables import DIMENSIONS, entry_names, to_variables
 from jaxrv.sampling.diagnostics import Diagnosis, diagnose
 from jaxrv.sampling.mixture import MOST_FREEDOM
@@ -25,7 +27,7 @@ _LEAST_DRAWS, _LEAST_CHAINS = 128, 64  # stored, for each chain and each ensembl
 _FAR_FROM_MIXED = 1.02  # in R-hat
 _SLOW_TO_MIX, _NEARLY_NORMAL = 0.55, 0.75  # in the share of jumps accepted
 _HOPELESS = 10.0  # times the steps that are left: a run that needs more stops now
-_LONG_RUN_WALKERS = 512  # a tenth faster, which repays compiling a second program
+_LONG_RUN, _LONG_RUN_WALKERS = 100_000, 512  # from this ESS, a program cut to the star repays its compilation
 _TYPICAL_DRAWS = 20_000
 
 
@@ -48,11 +50,11 @@ def spaced(draws: Parameters, most: int = _TYPICAL_DRAWS) -> Parameters:
 
 def warm_up(context: Context, draws: Parameters, best: Parameters) -> tuple[list[Runner], int]:
     """Ensembles ready to sample, each from its own half of the posterior `draws`, and the thinning to try."""
-    problem = context.problem
+    problem, long_run = context.problem, context.settings.ess >= _LONG_RUN and runtime.on_cpu()
+    if long_run:
+        context = context._replace(series=pack(problem, broadcast=False, shared=False))
     space = context.space(draws, best, is_sample=True)
     draws = labels.relabel(space.anchors, draws)
-
-    long_run = context.settings.ess >= 100_000 and runtime.on_cpu()
 
     def prepare(index: int) -> tuple[Runner, float]:
         own = draws.take(np.array_split(np.arange(len(draws.period)), ENSEMBLES)[index])
@@ -70,10 +72,9 @@ def warm_up(context: Context, draws: Parameters, best: Parameters) -> tuple[list
 
     runners, rates = zip(*runtime.side_by_side(prepare, range(ENSEMBLES)), strict=True)
     usual = not context.settings.walkers and context.settings.ess <= 2 * Settings.ess and runtime.on_cpu()
-    if usual and min(rates) < _SLOW_TO_MIX:
-        # R-hat asks for long chains, however many there are.
-        for runner in runners:
-            runner.halve()
+    for runner in runners if usual and min(rates) < _SLOW_TO_MIX else ():
+        runner.halve()  # R-hat asks for long chains, however many there are
+        move_by_blocks(runner)
     return list(runners), int(np.clip(1.3 / (min(rates) + 0.01), 1, 8)) if min(rates) < _SLOW_TO_MIX else 1
 
 
@@ -108,10 +109,9 @@ def _extended(context: Context, runners: list[Runner], chains: Chains | None, th
     stored = wanted if chains is None else chains.accepted.shape[1] // ENSEMBLES
 
     def collect(runner: Runner) -> Any:
-        parts, local = [], 0.25 if thin > 1 else 0.02 if runner.freedom == MOST_FREEDOM else 0.08
+        parts = []
         for _ in range(-(-count // runner.records)):
-            trace = runner.advance(thin=thin, jumps=1 - local, differential=min(local / 4, 0.03))
-            runner.history.append(trace)
+            trace = runner.sample(thin)
             kept = unpadded(context.problem, runner.space.planets, trace.walkers.blob), trace.accepted
             parts.append(jax.tree.map(lambda array: array[:, :stored].copy(), kept))
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)
@@ -158,10 +158,8 @@ def sample_until_converged(
         unmixed = any(each.r_hat > _FAR_FROM_MIXED or each.disagreement > DISAGREEMENT for each in found.values())
         if unmixed and left > longer * _LEAST_DRAWS:
             # These draws become warm-up: the mixtures learn from them, and the run starts again.
-            runtime.side_by_side(lambda runner: runner.improve(runners), runners)
-            chains = chains._replace(
-                draws=jax.tree.map(lambda array: array[:0], chains.draws), accepted=chains.accepted[:0]
-            )
+            draws, accepted = jax.tree.map(lambda array: array[:0], chains[:2])
+            chains = Chains(draws, accepted, thin, chains.steps + mend(context.problem, runners, thin))
             thin, count = longer, _LEAST_DRAWS
             continue
         if (factor - 1) * length * thin > _HOPELESS * left:

@@ -1,6 +1,8 @@
 """One ensemble on one posterior, and the stages that it goes through. All of them run one compiled program."""
 
 import collections
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,24 +13,31 @@ from jaxrv import runtime
 from jaxrv.model.coordinates import encode
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.posterior import Draw, evaluate
-from jaxrv.model.space import Space
+from jaxrv.model.space import Space, blocks
 from jaxrv.sampling import mixture_fit
 from jaxrv.sampling.annealing import cooling
 from jaxrv.sampling.clustering import cluster
 from jaxrv.sampling.ensemble import Ensemble, Schedule, Trace, run
 from jaxrv.sampling.evidence import Evidence, importance_evidence
-from jaxrv.sampling.mixture import FREEDOM, Mixture, mixture_move
+from jaxrv.sampling.mixture import CAPACITY, FREEDOM, MOST_FREEDOM, Mixture, block_move, mixture_move
 from jaxrv.sampling.moves import differential_evolution, stretch
 
 _DRAWS_PER_CALL = 4096
 _MOST_FITTED = 12_000  # draws that a mixture is fitted to
 
+# From draws and the index of one, positions that show the posterior's shape about it.
+Around = Callable[[Parameters, int], np.ndarray]
+
 
 def program(
-    seed: Array, space: Space, ensemble: Ensemble, schedule: Schedule, mixture: Mixture | None, jumps: Any
+    seed: Array, space: Space, ensemble: Ensemble, schedule: Schedule, mixture: Mixture | None, jumps: Any, blocks: Any
 ) -> tuple[Ensemble, Trace]:
     dim = space.active.sum()
-    moves = [stretch(dim)] if mixture is None else [mixture_move(mixture, jumps), differential_evolution(dim)]
+    if mixture is None:
+        moves = [stretch(dim)]
+    else:
+        fitted = mixture_move(mixture, jumps) if blocks is None else block_move(mixture, blocks, jumps)
+        moves = [fitted, differential_evolution(dim)]
     # Philox costs a third as much on a CPU, but JAX 0.10 cannot shard it.
     alone = runtime.on_cpu() and jax.local_device_count() == 1
     key = jax.random.wrap_key_data(seed, impl="philox4x32" if alone else "threefry2x32")
@@ -62,7 +71,8 @@ class Runner:
     ) -> None:
         self.space, self.random = space, random
         self._on_device = jax.device_put(space) if jax.local_device_count() == 1 else space
-        self.freedom = FREEDOM
+        self.freedom, self.capacity = FREEDOM, CAPACITY
+        self.block_shares: np.ndarray | None = None  # of the steps that move only one planet, or only the rest
         self.dim = int(space.active.sum())
         self.records = max(4, _DRAWS_PER_CALL // walkers) if space.layout.collapsed else 32
         # Long enough to remember a minor well that the walkers have left.
@@ -83,24 +93,36 @@ class Runner:
     def _pick(self, among: int, count: int) -> np.ndarray:
         return np.resize(self.random.permutation(among), count)
 
+    def _mixture(self, block: np.ndarray) -> Mixture:
+        assert self.components is not None
+        marginal, embedding = self.components.marginal(block[self.space.active]), np.eye(len(block))[:, block]
+        return mixture_fit.freeze(marginal, embedding, freedom=self.freedom, capacity=self.capacity)
+
     def arguments(self, beta: Any = 1.0, thin: int = 1, jumps: float = 0.9, differential: float = 0.0) -> tuple:
-        mixture, shares = None, [1.0]
+        mixture, shares, by_block = None, [1.0], None
         if self.components is not None:
-            mixture = mixture_fit.freeze(
-                self.components, np.eye(len(self.space.active))[:, self.space.active], freedom=self.freedom
-            )
-            shares = [1 - differential, differential]
+            mixture, shares = self._mixture(self.space.active), [1 - differential, differential]
+        if self.block_shares is not None:
+            parts = [self._mixture(block) if block.any() else mixture for block in blocks(self.space)]
+            mixture = jax.tree.map(lambda *each: np.stack(each), mixture, *parts)
+            by_block = np.append(1 - self.block_shares.sum(), self.block_shares)
         schedule = Schedule(
             np.full(self.records, beta, float), np.array(shares), np.int32(thin), np.bool_(not self._evaluated)
         )
-        seed = self.random.integers(2**32, size=2, dtype=np.uint32)
-        return (seed, self._on_device, runtime.shard_walkers(self.ensemble), schedule, mixture, np.float64(jumps))
+        seed, ensemble = self.random.integers(2**32, size=2, dtype=np.uint32), runtime.shard_walkers(self.ensemble)
+        return seed, self._on_device, ensemble, schedule, mixture, np.float64(jumps), by_block
 
     def advance(self, **options: Any) -> Trace:
         """Run for `records` records, with the options of `arguments`."""
         self.ensemble, trace = jax.device_get(_compiled_program(*self.arguments(**options)))
         self._evaluated = True
         return trace
+
+    def sample(self, thin: int) -> Trace:
+        """Advance as a final run does. The slower it mixes, the more of its steps are local."""
+        local = 0.25 if thin > 1 else 0.02 if self.freedom == MOST_FREEDOM else 0.08
+        self.history.append(self.advance(thin=thin, jumps=1 - local, differential=min(local / 4, 0.03)))
+        return self.history[-1]
 
     def anneal(self, hottest: float, calls: int, thin: int, differential: float = 0.0) -> None:
         """Cool from 1 / beta = hottest. Walkers stay in their wells, so that each well learns its own shape."""
@@ -126,36 +148,32 @@ class Runner:
         """Cluster closely. Within one well, the mean negative log-likelihood is some dim / 2 above the best."""
         return self.cluster(trace, least_gap=2.0, reach=self.dim + 5.0)
 
-    def improve(self, runners: list["Runner"]) -> None:
-        """Act on a run that did not mix. A well that any of the `runners` has met must be open to all."""
-        if self.components is None:
-            self.drop_stragglers(self.history[-1])
-            return
-        self.freedom = FREEDOM
-        traces = [trace for runner in runners for trace in runner.history]
-        distinct = len(np.unique([trace.walkers.log_likelihood for trace in traces]))
-        for _ in range(2):
-            self.learn(traces, distinct / 3, split=True)
-
     def halve(self) -> None:
         """Keep half of the walkers."""
         self.ensemble = jax.tree.map(lambda each: each[::2], self.ensemble)
         self.records *= 2
 
-    def learn(self, traces: list[Trace], independent: float, split: bool) -> None:
+    def learn(self, traces: list[Trace], independent: float, split: bool, around: Around | None = None) -> None:
         """Refit the mixture to traces that are worth `independent` draws."""
         assert self.components is not None
-        points = np.concatenate([each.walkers.position for each in traces]).reshape(-1, len(self.space.active))
-        log_target = np.concatenate([each.walkers.log_prior + each.walkers.log_likelihood for each in traces]).ravel()
+        walkers = jax.tree.map(
+            lambda *each: np.concatenate([one.reshape(-1, *one.shape[2:]) for one in each]),
+            *(trace.walkers for trace in traces),
+        )
+        log_target = walkers.log_prior + walkers.log_likelihood
         chosen = self.random.permutation(np.flatnonzero(np.isfinite(log_target)))[:_MOST_FITTED]
         if len(chosen) == 0:
             return
-        points, log_target = points[chosen][:, self.space.active], log_target[chosen]
+        points, log_target = walkers.position[chosen][:, self.space.active], log_target[chosen]
         independent, emphasis = min(max(independent, 20), len(points)), None
         if split:
             stuck = mixture_fit.neglect(self.components, points, log_target)
             emphasis = np.clip(stuck, 1, 100) ** 0.5  # covering too little costs more than covering too much
-            self.components = mixture_fit.rescue(mixture_fit.split(self.components, points, independent), points, stuck)
+            halved = mixture_fit.split(self.components, points, independent)
+            draws = walkers.blob.parameters.take(chosen)
+            self.components = mixture_fit.rescue(
+                halved, points, stuck, self.capacity, functools.partial(around, draws) if around else None
+            )
         self.components = mixture_fit.refit(self.components, points, independent, emphasis=emphasis)
         if split:
             self.components = mixture_fit.denoised(self.components, independent)

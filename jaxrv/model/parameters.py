@@ -24,6 +24,11 @@ class Parameters(NamedTuple):
     def take(self, draws: Any) -> "Parameters":
         return Parameters(*(field[draws] for field in self))
 
+    def trimmed(self, planets: int, linear: int, noise: int) -> "Parameters":
+        """Without the padding beyond these sizes."""
+        sizes = [planets] * 5 + [linear, noise]
+        return Parameters(*(field[..., :size] for field, size in zip(self, sizes, strict=True)))
+
     def pick(self, slots: Any) -> "Parameters":
         """Keep and reorder planets: one list of slots for all draws, or one for each."""
         slots = np.broadcast_to(np.asarray(slots, int), (*self.period.shape[:-1], np.shape(slots)[-1]))

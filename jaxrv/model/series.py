@@ -30,8 +30,11 @@ def capacity(count: int, least: int, growth: int = 2) -> int:
     return least
 
 
-def pack(problem: Problem, broadcast: bool) -> Series:
-    """With `broadcast`, all rows form one block: on a GPU every turn of a loop is a launch."""
+def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
+    """With `broadcast`, all rows form one block: on a GPU every turn of a loop is a launch.
+
+    Unless its program is to be `shared` with other stars, the design has no idle columns.
+    """
     rows = len(problem.rows)
     if isinstance(problem.noise, Correlated):
         blocks, width = 1, rows
@@ -39,7 +42,8 @@ def pack(problem: Problem, broadcast: bool) -> Series:
         blocks, width = 1, capacity(rows, 256)
     else:
         blocks, width = capacity(rows, 2048, 4) // BLOCK, BLOCK
-    linear = len(problem.design) if isinstance(problem.noise, Correlated) else capacity(len(problem.design), 4)
+    shared = shared and not isinstance(problem.noise, Correlated)
+    linear = capacity(len(problem.design), 4) if shared else len(problem.design)
 
     def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
         return np.pad(values, (0, blocks * width - rows), constant_values=fill).reshape(blocks, width)

@@ -71,6 +71,13 @@ class Space(NamedTuple):
     noise_knee: Any  # the coordinate is log(value + knee)
 
 
+def blocks(space: Space) -> np.ndarray:
+    """Which coordinates in use belong to each planet, and then to none, as (slot + 1, coordinate)."""
+    slots, index = space.layout.slots, np.arange(len(space.active))
+    owner = np.where(index < space.layout.width * slots, index % slots, slots)
+    return (owner == np.arange(slots + 1)[:, None]) & space.active
+
+
 def _is_broad(prior: Settled, low: float, high: float) -> bool:
     """Whether a Gaussian draw that ignores the prior would seldom be refused by it."""
     return isinstance(prior, Uniform | LogUniform | ModifiedJeffreys) and prior.low <= low and prior.high >= high

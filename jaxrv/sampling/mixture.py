@@ -12,12 +12,12 @@ from jaxrv import logarithm
 from jaxrv.sampling.moves import SPARE_UNIFORMS, Dice, Move, Proposal
 
 FREEDOM, MOST_FREEDOM = 12, 36  # as fitted, and for a target that has proved to be nearly normal
-CAPACITY, _CHUNK = 32, 8  # components, and how many are evaluated at a time
+CAPACITY, _CHUNK = 32, 8  # components as a rule, and how many are evaluated at a time
 _CHOICES = SPARE_UNIFORMS - MOST_FREEDOM // 2  # uniforms left over once a chi-squared has been drawn
 
 
 class Mixture(NamedTuple):
-    """Arrays over CAPACITY components. Unused components have weight zero, and unused coordinates zero rows."""
+    """Arrays over components. Unused components have weight zero, and coordinates left alone have zero rows."""
 
     weight: Any
     log_height: Any  # weight times density, at the mean
@@ -41,7 +41,7 @@ def _components(mixture: Mixture, position: Array) -> tuple[Array, Array]:
         return lax.dynamic_update_slice_in_dim(distance, own, index * _CHUNK, 0)
 
     chunks = (jnp.sum(mixture.weight > 0) + _CHUNK - 1) // _CHUNK
-    distance = lax.fori_loop(0, chunks, fill, jnp.zeros((CAPACITY, len(position)), position.dtype))
+    distance = lax.fori_loop(0, chunks, fill, jnp.zeros((len(mixture.weight), len(position)), position.dtype))
     falloff = (mixture.freedom + mixture.dim) / 2 * logarithm.log(1 + distance * (1 / mixture.freedom))
     return mixture.log_height[:, None] - falloff, distance
 
@@ -78,5 +78,21 @@ def mixture_move(mixture: Mixture, jump_share: ArrayLike) -> Move:
         position = mean + memory + (step * jnp.sqrt(scale))[:, None] * noise
         log_there = jax.nn.logsumexp(_components(mixture, position)[0], axis=0)
         return Proposal(position, log_here - log_there, jnp.where(jump, log_there, jnp.nan))
+
+    return propose
+
+
+def block_move(mixtures: Mixture, shares: Array, jump_share: ArrayLike) -> Move:
+    """`mixture_move` on one block of the coordinates, by one of a stack of mixtures. The first block is all of them.
+
+    A well that is rare in a few coordinates is far easier to reach, and to leave, while the others stand still.
+    """
+
+    def propose(dice: Dice, walkers: Array, others: Array) -> Proposal:
+        block = jnp.sum(dice.move[1] >= jnp.cumsum(shares)[:-1])
+        mixture = jax.tree.map(lambda stack: stack[block], mixtures)
+        position, log_factor, log_density = mixture_move(mixture, jump_share)(dice, walkers, others)
+        moved = mixture.factor[0].any(1)
+        return Proposal(jnp.where(moved, position, walkers), log_factor, jnp.where(block == 0, log_density, jnp.nan))
 
     return propose

@@ -1,6 +1,7 @@
 """Fit a mixture of Student-t to draws, by expectation-maximisation. Small algebra, so NumPy."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,9 @@ class Components(NamedTuple):
 
     def take(self, index: np.ndarray) -> "Components":
         return Components(*(field[index] for field in self))
+
+    def marginal(self, kept: np.ndarray) -> "Components":
+        return Components(self.weight, self.mean[:, kept], self.scale[:, kept][:, :, kept])
 
 
 def from_groups(groups: list[np.ndarray], weight: np.ndarray) -> Components:
@@ -100,20 +104,39 @@ def denoised(components: Components, independent: float) -> Components:
     return Components(weight, mean, axes @ axes.swapaxes(1, 2))
 
 
-def rescue(components: Components, points: np.ndarray, stuck: np.ndarray) -> Components:
-    """Add a component wherever walkers stick, given their `neglect`. The idlest ones make room."""
+def rescue(
+    components: Components,
+    points: np.ndarray,
+    stuck: np.ndarray,
+    capacity: int = CAPACITY,
+    around: Callable[[int], np.ndarray] | None = None,
+) -> Components:
+    """Add a component wherever walkers stick, given their `neglect`. The idlest ones make room.
+
+    It has the shape of the nearest component, or of the draws that `around` makes about the point of an index.
+    """
     membership, distance, _ = _memberships(components, points)
     harm = np.where(stuck > _STUCK, np.minimum(stuck, 300), 0)
     added: list[Components] = []
     while harm.sum() > _HARMLESS * len(points) and len(added) < 4:
-        worst = np.searchsorted(np.cumsum(harm), harm.sum() / 2)
+        worst = int(np.searchsorted(np.cumsum(harm), harm.sum() / 2))
         scale = components.scale[np.argmin(distance[:, worst])]
+        if around is not None:
+            scale = _shape_of(around(worst), within=scale)
         apart = (((points - points[worst]) @ np.linalg.inv(np.linalg.cholesky(scale)).T) ** 2).sum(1)
         near = (apart < 3 * points.shape[1]) & (harm > 0)
         added.append(Components(np.array([max(near.mean(), _LEAST_WEIGHT)]), points[near].mean(0)[None], scale[None]))
         harm[near] = 0
-    kept = np.sort(np.argsort(-membership.mean(1))[: CAPACITY - 1 - len(added)])
+    kept = np.sort(np.argsort(-membership.mean(1))[: capacity - 1 - len(added)])
     return Components(*map(np.concatenate, zip(components.take(kept), *added, strict=True)))
+
+
+def _shape_of(points: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """Their covariance, but in no direction more than twice as wide as the scale `within`."""
+    factor = np.linalg.cholesky(within)
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(np.linalg.solve(factor, points.T))))
+    axes = factor @ vectors * np.clip(values, 1e-8, 4) ** 0.5
+    return axes @ axes.T
 
 
 def split(components: Components, points: np.ndarray, independent: float) -> Components:
@@ -146,7 +169,11 @@ def grow(components: Components, points: np.ndarray, independent: float, splits:
 
 
 def freeze(
-    components: Components, embedding: np.ndarray, origin: np.ndarray | float = 0.0, freedom: int = FREEDOM
+    components: Components,
+    embedding: np.ndarray,
+    origin: np.ndarray | float = 0.0,
+    freedom: int = FREEDOM,
+    capacity: int = CAPACITY,
 ) -> Mixture:
     """The mixture of `origin + embedding @ x`, with one wide component added to guard the tails.
 
@@ -166,7 +193,7 @@ def freeze(
     size, dim = embedding.shape
 
     def padded(array: np.ndarray, *widths: int, value: float = 0.0) -> np.ndarray:
-        ends = (CAPACITY - len(array), *widths)
+        ends = (capacity - len(array), *widths)
         return np.pad(array, [(0, end) for end in ends], constant_values=value)
 
     return Mixture(
