@@ -28,6 +28,7 @@ _FAR_FROM_MIXED = 1.02  # in R-hat
 _SLOW_TO_MIX, _NEARLY_NORMAL = 0.55, 0.75  # in the share of jumps accepted
 _HOPELESS = 10.0  # times the steps that are left: a run that needs more stops now
 _LONG_RUN, _LONG_RUN_WALKERS = 100_000, 512  # from this ESS, a program cut to the star repays its compilation
+_LONG_RUN_CALL = 16_384  # draws. With fewer, the host's work between calls takes a sixth of the time.
 _TYPICAL_DRAWS = 20_000
 
 
@@ -65,6 +66,8 @@ def warm_up(context: Context, draws: Parameters, best: Parameters) -> tuple[list
         runner = Runner(
             space, groups, walkers, context.random(99, index), np.array([len(g.period) for g in groups]), is_sample=True
         )
+        if long_run:
+            runner.records = max(runner.records, _LONG_RUN_CALL // walkers)
         _, traces = runner.adapt(np.inf, 1 + int(math.log2(1 + context.settings.ess / 20_000)), 8)
         if (rate := jump_acceptance(traces[-1])) > _NEARLY_NORMAL:
             runner.freedom = MOST_FREEDOM
