@@ -32,7 +32,7 @@ def test_every_stage_lowers_for_cuda_with_no_callback(fitted, float64, monkeypat
         (polish.program, *polish.arguments(context, draws, best)),
         (lambda cost: cluster(cost, 2.0, 9.0), np.arange(8.0)),
         (basis, ones, ones / 2),
-        (nights.information, ones, ones[0], ones[0]),
+        (nights.information, ones, ones[0, 0], ones[0]),
         (recovery.fits, residuals_of(context.problem, best), np.ones((4, 90)), recovery.Trials(ones, ones / 2, ones)),
     ]
     for noise, own, collapsed in (

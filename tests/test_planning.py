@@ -39,7 +39,7 @@ def test_completeness_rises_with_k_and_dips_at_a_year(fitted):
 def test_information_has_its_closed_forms(float64):
     normal = ndtri((np.arange(2000) + 0.5) / 2000)
     mean = np.array([0 * normal, 2 * normal, 100.0 * (normal > 0)])
-    found = nights.information(mean, np.ones(2000), np.random.default_rng(0).permutation(normal))
+    found = nights.information(mean, 1.0, np.random.default_rng(0).permutation(normal))
     np.testing.assert_allclose(found, [0, np.log2(5) / 2, 1], atol=0.06)
 
 

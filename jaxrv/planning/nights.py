@@ -46,12 +46,14 @@ class Plan:
 
 
 def information(mean: Array, sd: Array, normal: Array) -> Array:
-    """The mutual information, in bits, between a new velocity and the parameters: `mean` is (time, draw)."""
+    """The mutual information, in bits, between a new velocity and the parameters.
+
+    `mean` is (time, draw), `sd` is the velocity's scatter about it, and `normal` has one deviate for each draw.
+    """
 
     def at(centre: Array) -> Array:
         misfit = (((centre + sd * normal)[:, None] - centre) / sd) ** 2 / 2
-        ratio = jnp.exp(normal[:, None] ** 2 / 2 - misfit) * (sd[:, None] / sd)
-        return -jnp.log2(ratio.mean(1)).mean()
+        return -jnp.log2(jnp.exp(normal[:, None] ** 2 / 2 - misfit).mean(1)).mean()
 
     return jax.lax.map(at, mean)
 
@@ -72,7 +74,7 @@ def expected_bits(result: Result, time: np.ndarray, instrument: int) -> np.ndarr
         for batch in np.pad(time, (0, -len(time) % _BATCH), "edge").reshape(-1, _BATCH):
             mean = predict.star_velocity(problem, draws, batch - problem.epoch).T + draws.linear[:, instrument]
             # One jitter for all draws: any time tells as much about it as any other, and it would only add noise.
-            bits.append(_information(mean, np.full(count, np.median(variance) ** 0.5), normal))
+            bits.append(_information(mean, np.sqrt(np.median(variance)), normal))
     return np.maximum(np.concatenate(bits)[: len(time)], 0)
 
 
