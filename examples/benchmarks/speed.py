@@ -162,10 +162,16 @@ def process(data):
     contest("CoRoT-7", job | {"bounds": BOUNDS | {"per": (3.69, 3.702)}}, ("radvel",), 4000, ensembles=2, nrun=1500)
 
 
+def kima_seconds(data):
+    """Its blind fit of HIP 88048, which is the yardstick for whole fits."""
+    job = problem(jaxrv.read(data / "paper/hip88048.vels"), 2)
+    return float(run(peers_python(), "peers.py", "kima", job)["seconds"])
+
+
 def commands(data):
     """The whole command, imports included, over kima's blind fit of HIP 88048."""
     star, out = data / "paper/hip88048.vels", ("--out", Path(SCRATCH.name, "out"))
-    kima = run(peers_python(), "peers.py", "kima", problem(jaxrv.read(star), 2))["seconds"]
+    kima = kima_seconds(data)
     print(f"kima: {kima:.1f} s")
     for sys.executable in PYTHONS:
         same = {"cores": CORES[:1], "JAXRV_CACHE": tempfile.mkdtemp(dir=SCRATCH.name)}

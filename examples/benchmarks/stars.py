@@ -8,6 +8,7 @@ from pathlib import Path
 
 import common
 import numpy as np
+import speed
 from scipy.special import softmax
 
 import jaxrv
@@ -53,14 +54,16 @@ def paper_hou2012(data):
 
 def survey(data):
     """The California Legacy Survey's stars, scored against its catalogue. Results stay in ./survey-results."""
-    common.command("survey", data / "survey/rv", "--out", "survey-results", "--no-report")
+    kima = speed.kima_seconds(data)
+    whole, memory = common.command("survey", data / "survey/rv", "--out", "survey-results", "--no-report")
     subprocess.run([sys.executable, data.parent / "tools/score_survey.py", "survey-results", "--verbose"], check=True)
     folders = [path.parent for path in Path("survey-results").glob("*/survey.json")]
     seconds = [json.loads((folder / "survey.json").read_text())["outcome"]["seconds"] for folder in folders]
     size = np.mean([sum(file.stat().st_size for file in folder.iterdir()) for folder in folders]) / 1e6
     print(
-        f"Seconds on one core: median {np.median(seconds):.1f}, mean {np.mean(seconds):.0f}, "
-        f"most {max(seconds):.0f}; {size:.1f} MB"
+        f"{whole:.0f} s in all, {memory:.2f} GB at most for a worker, and {size:.1f} MB stored for a star.",
+        f"Seconds on one core, and over kima's {kima:.0f}:",
+        *(f"{of.__name__} {of(seconds):.1f}, {of(seconds) / kima:.2f};" for of in (np.median, np.mean, max)),
     )
 
 
