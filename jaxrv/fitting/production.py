@@ -107,24 +107,31 @@ def shortfall(diagnosis: Diagnosis, ess: int) -> float:
 
 
 def _extended(context: Context, runners: list[Runner], chains: Chains | None, thin: int, count: int) -> Chains:
-    """`count` more draws of each stored chain."""
-    wanted = max(_LEAST_CHAINS, context.settings.ess // _LEAST_DRAWS)
-    stored = wanted if chains is None else chains.accepted.shape[1] // ENSEMBLES
+    """`count` more draws of each stored chain. They are written in place: copies would slow a long run by a tenth."""
+    first = runners[0]
+    wanted = min(max(_LEAST_CHAINS, context.settings.ess // _LEAST_DRAWS), len(first.ensemble.position))
+    before, width = (0, ENSEMBLES * wanted) if chains is None else chains.accepted.shape
+    stored, starts = width // ENSEMBLES, range(before, before + count, first.records)
+    length = starts[-1] + first.records
+    example = unpadded(context.problem, first.space.planets, first.ensemble.blob)
+    draws = jax.tree.map(lambda array: np.empty((length, width, *array.shape[1:])), example)
+    accepted = np.empty((length, width), bool)
 
-    def collect(runner: Runner) -> Any:
-        parts = []
-        for _ in range(-(-count // runner.records)):
-            trace = runner.sample(thin)
-            kept = unpadded(context.problem, runner.space.planets, trace.walkers.blob), trace.accepted
-            parts.append(jax.tree.map(lambda array: array[:, :stored].copy(), kept))
-        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+    def write(place: Any, *values: Any) -> None:
+        for whole, part in zip(jax.tree.leaves((draws, accepted)), jax.tree.leaves(values), strict=True):
+            whole[place] = part
 
-    parts = runtime.side_by_side(collect, runners)
-    new = jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
-    steps = thin * len(new[1]) + (chains.steps if chains else 0)
+    def collect(index: int) -> None:
+        for start in starts:
+            trace = runners[index].sample(thin)
+            kept = unpadded(context.problem, first.space.planets, trace.walkers.blob), trace.accepted
+            place = np.s_[start : start + first.records, index * stored : (index + 1) * stored]
+            write(place, jax.tree.map(lambda array: array[:, :stored], kept))
+
     if chains is not None:
-        new = jax.tree.map(lambda *each: np.concatenate(each), chains[:2], new)
-    return Chains(new[0], new[1], thin, steps)
+        write(np.s_[:before], chains.draws, chains.accepted)
+    runtime.side_by_side(collect, range(ENSEMBLES))
+    return Chains(draws, accepted, thin, thin * (length - before) + (chains.steps if chains else 0))
 
 
 def _budget(context: Context, runner: Runner) -> int:
