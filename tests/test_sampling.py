@@ -9,7 +9,7 @@ import jaxrv
 from jaxrv.sampling import chain, ensemble, mixture_fit, moves
 from jaxrv.sampling.annealing import cooling
 from jaxrv.sampling.clustering import cluster
-from jaxrv.sampling.diagnostics import diagnose
+from jaxrv.sampling.diagnostics import diagnose, examined
 from jaxrv.sampling.evidence import importance_evidence
 from jaxrv.sampling.metropolis import metropolis
 from jaxrv.sampling.mixture import block_move
@@ -123,6 +123,15 @@ def test_diagnostics_equal_arviz_and_catch_ensembles_that_differ():
     assert ours[:2] == pytest.approx([float(each["x"]) for each in theirs], rel=0.03)
     assert ours.r_hat == pytest.approx(float(arviz.rhat(data)["x"]), abs=2e-4) and ours.disagreement < 4
     assert diagnose(series + 0.6 * (np.arange(32) < 16)).disagreement > 5
+
+
+def test_a_long_run_is_judged_by_some_chains_of_each_ensemble():
+    series = np.random.default_rng(0).normal(size=(1000, 1200))
+    series[1:] += series[:-1].copy()  # a moving sum of two, whose integrated time is 2
+    some = examined(*series.shape)
+    assert len(some) < 400 and diagnose(series[:, some], 1200) == diagnose(series)
+    assert diagnose(series).ess_bulk == pytest.approx(series.size / 2, rel=0.03)
+    assert diagnose(series + 0.1 * (np.arange(1200) < 600)).disagreement > 5
 
 
 def test_cooling_is_the_papers():

@@ -18,7 +18,7 @@ from jaxrv.model.posterior import Draw
 from jaxrv.model.problem import Problem
 from jaxrv.model.series import pack
 from jaxrv.model.variables import DIMENSIONS, entry_names, to_variables
-from jaxrv.sampling.diagnostics import Diagnosis, diagnose
+from jaxrv.sampling.diagnostics import Diagnosis, diagnose, examined
 from jaxrv.sampling.mixture import MOST_FREEDOM
 from jaxrv.search.wells import find_wells
 
@@ -83,7 +83,8 @@ def warm_up(context: Context, draws: Parameters, best: Parameters) -> tuple[list
 
 def diagnoses(problem: Problem, chains: Chains) -> dict[str, Diagnosis]:
     """For each parameter that varies, named as in the stored result."""
-    draws = flattened(chains.draws.parameters)
+    length, width = chains.accepted.shape
+    draws = flattened(chains.draws.parameters.take(np.s_[:, examined(length, width)]))
     typical = spaced(draws)
     typical = typical.take(find_wells(typical.period, problem.baseline).main)
     order = np.argsort(np.median(typical.period, 0), kind="stable")
@@ -96,7 +97,7 @@ def diagnoses(problem: Problem, chains: Chains) -> dict[str, Diagnosis]:
             columns[f"{name}[{label}]"] = values[:, order[place] if DIMENSIONS[name] == "planet" else place]
     # A parameter that is fixed, or follows from fixed ones, varies by rounding at most.
     varying = {name: x for name, x in columns.items() if np.ptp(x) > 1e-14 * np.abs(x[0])}
-    found = runtime.side_by_side(lambda x: diagnose(x.reshape(chains.accepted.shape)), varying.values())
+    found = runtime.side_by_side(lambda x: diagnose(x.reshape(length, -1), width), varying.values())
     return dict(zip(varying, found, strict=True))
 
 

@@ -97,8 +97,8 @@ def to_parameters(space: Space, raw: Array) -> Parameters:
 
 def time_of_phase(draws: Parameters, conjunction: Any, near: Any) -> np.ndarray:
     """The conjunction, or else the periastron, that is nearest to `near`. Times count from the epoch."""
-    anomaly = np.where(conjunction, conjunction_anomaly(draws.e, draws.omega), 0) - draws.phase
-    return draws.period * wrap(anomaly, TURN * near / draws.period) / TURN
+    anomaly = np.where(conjunction, conjunction_anomaly(draws.e, draws.omega), 0) if np.any(conjunction) else 0
+    return draws.period * wrap(anomaly - draws.phase, TURN * near / draws.period) / TURN
 
 
 def _eccentric_anomaly(mean: np.ndarray, e: np.ndarray) -> np.ndarray:

@@ -44,21 +44,28 @@ def _ranks(series: np.ndarray) -> np.ndarray:
     return ranks.reshape(series.shape)
 
 
-def diagnose(draws: np.ndarray) -> Diagnosis:
-    """Judge one parameter's (draw, chain) array. The first and second half of the chains are two ensembles."""
-    count = draws.shape[1] // 2
-    examined = min(count, max(8, _MOST_DRAWS // (2 * len(draws))))
-    half = len(draws) // 2
-    halves = [part[:, first : first + examined] for first in (0, count) for part in (draws[:half], draws[-half:])]
-    series = np.concatenate(halves, axis=1)
+def examined(length: int, chains: int) -> np.ndarray:
+    """The chains that are enough to judge a run by, as many from each ensemble."""
+    count = min(chains // 2, max(8, _MOST_DRAWS // (2 * length)))
+    return np.append(np.arange(count), chains // 2 + np.arange(count))
+
+
+def diagnose(draws: np.ndarray, chains: int | None = None) -> Diagnosis:
+    """Judge one parameter's (draw, chain) array. The first and second half of the chains are two ensembles.
+
+    If these are only the `examined` chains of a run, give its number of `chains`.
+    """
+    some, half = draws[:, examined(*draws.shape)], len(draws) // 2
+    scale = (chains or draws.shape[1]) / some.shape[1]
+    series = np.hstack([part for own in np.hsplit(some, 2) for part in (own[:half], own[-half:])])
     ranks = _ranks(series)
     bulk, folded = ndtri(ranks), ndtri(_ranks(np.abs(series - np.median(series))))
     ess_bulk, ess_tail = _ess(bulk), min(_ess(1.0 * (ranks < level)) for level in (0.05, 0.95))
     first, second = ((part.reshape(-1, 1) < _LEVELS).mean(0) for part in np.split(ranks, 2, axis=1))
     error = 2 * np.sqrt(_LEVELS * (1 - _LEVELS) / min(ess_bulk, ess_tail))
     return Diagnosis(
-        ess_bulk * count / examined,
-        ess_tail * count / examined,
+        ess_bulk * scale,
+        ess_tail * scale,
         max(_r_hat(bulk), _r_hat(folded)),
         float(np.max(np.abs(first - second) / error)),
     )
