@@ -23,10 +23,11 @@ def _coefficients(first: int, terms: int) -> list[float]:
 
 def _series(square: Array, first: int) -> Array:
     """Sum of (-square)^j / (first + 2j)!, for square <= pi^2."""
-    *rest, last, highest = _coefficients(first, 10 if square.dtype == jnp.float64 else 6)
-    total = last + square * highest
-    for coefficient in reversed(rest):
-        total = coefficient + square * total
+    terms = _coefficients(first, 10 if square.dtype == jnp.float64 else 6)
+    # In pairs (Estrin's scheme), which halves the chain of operations that wait for each other.
+    *rest, total = (even + odd * square for even, odd in zip(terms[::2], terms[1::2], strict=True))
+    for pair in reversed(rest):
+        total = pair + square**2 * total
     return total
 
 
@@ -42,29 +43,35 @@ def versine(angle: Array) -> Array:
 
 
 def _two_thirds_power(x: Array) -> Array:
-    """x^(2/3) in float32: a guess at x^(-1/3) from the exponent's bits, then Newton's method.
+    """x^(2/3) in float32: a guess at x^(-1/3) from the exponent's bits, then a binomial series in its error.
 
     It takes a tenth off the whole solve, against exp(log(x) * 2 / 3).
     """
     one = float(127 << 23)
     bits = (4 / 3) * 0.9995 * one - lax.bitcast_convert_type(x, jnp.int32).astype(jnp.float32) * (1 / 3)
     root = lax.bitcast_convert_type(bits.astype(jnp.int32), jnp.float32)
-    for _ in range(3):
-        root = root * (4 / 3 - x * root * root * root * (1 / 3))
-    return x * root
+    guess = x * root
+    miss = 1 - guess * root**2
+    return guess + guess * miss * (1 / 3 + miss * (2 / 9) + miss**2 * (14 / 81 + miss * (35 / 243)))
 
 
-def _markley_start(mean: Array, e: Array) -> Array:
-    """Markley's (1995) cubic starter, good to 5e-4, so float32 is enough."""
-    m, gap, ecc = (x.astype(jnp.float32) for x in (jnp.abs(mean), 1 - e, e))
-    alpha = (3 * math.pi**2 + (math.pi - m) * (1.6 * math.pi / (1 + ecc))) * (1 / (math.pi**2 - 6))
-    d = 3 * gap + alpha * ecc
-    q = 2 * alpha * d * gap - m * m
-    r = 3 * alpha * d * (d - gap) * m + m**3
+def _markley_start(mean: Array, e: Array, gap: Array) -> Array:
+    """Markley's (1995) cubic starter, good to 5e-4, so float32 is enough. `gap` is 1 - e."""
+    size = jnp.abs(mean)
+    alpha = (3 * math.pi**2 + (math.pi - size) * (1.6 * math.pi / (1 + e))) * (1 / (math.pi**2 - 6))
+    d = 3 * gap + alpha * e
+    q = 2 * alpha * d * gap - mean**2
+    r_over_size = 3 * alpha * d * (d - gap) + mean**2
+    r = r_over_size * size
     w = _two_thirds_power(r + jnp.sqrt(jnp.maximum(q**3 + r * r, 1e-26)))
-    divisor = w * w + w * q + q * q
-    start = ((2 * r * w + m * divisor) / (d * divisor)).astype(mean.dtype)
-    return jnp.where(mean < 0, -start, start)
+    divisor = w * (w + q) + q * q
+    return mean * (2 * r_over_size * w + divisor) / (d * divisor)
+
+
+def _start(mean: Array, e: Array) -> Array:
+    # Circles need no starter. The branch also keeps it a loop of pure float32, which takes a quarter off a solve.
+    single = (x.astype(jnp.float32) for x in (mean, e, 1 - e))
+    return lax.cond(jnp.any(e > 0), _markley_start, lambda mean, *_: mean, *single).astype(mean.dtype)
 
 
 def _correct(anomaly: Array, mean: Array, e: Array) -> tuple[Array, Array]:
@@ -93,7 +100,7 @@ def solve_reduced(mean: Array, e: Array) -> tuple[Array, Array, Array]:
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         return *_correct(state[0], mean, e), state[2] + 1
 
-    first = _correct(_markley_start(mean, e), mean, e)
+    first = _correct(_start(mean, e), mean, e)
     anomaly, excess, _ = lax.while_loop(unfinished, improve, (*first, jnp.int32(0)))
     return anomaly, anomaly - excess, versine(anomaly)
 
