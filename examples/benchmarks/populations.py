@@ -1,5 +1,6 @@
 """Surveys, populations, limits and plans, on simulated stars."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -29,42 +30,38 @@ def _write_stars(folder, count):
         common.write(data, folder / f"star{seed:03}.csv")
 
 
+def _report_population(results):
+    found, rate = jaxrv.population.eccentricities(results), jaxrv.population.occurrence(results, PERIODS, AMPLITUDES)
+    for name, draws, truth in (("a", found.a, SHAPES[0]), ("b", found.b, SHAPES[1]), ("rate", rate.rate, RATE)):
+        low, high = np.quantile(draws, [0.025, 0.975])
+        print(f"{name} {low:.2f} to {high:.2f}{'' if low < truth < high else ' MISSED'}", end="; ")
+    print(
+        f"uncorrected rate {rate.detected / len(results):.2f}; "
+        f"e < 0.05: population {found.prior.cdf(0.05):.2f}, best fits {np.mean(found.best_fits < 0.05):.2f}",
+        flush=True,
+    )
+
+
 def recovery(_):
-    """A survey of 300 stars: its workers' memory, and the population from its first 200."""
+    """A survey of 1000 stars: its workers' memory, and 95% intervals from each 200 of them, then from all."""
     import psutil
 
     with tempfile.TemporaryDirectory() as scratch:
         stars, out, sizes = Path(scratch, "stars"), Path(scratch, "out"), []
-        _write_stars(stars, 300)
+        _write_stars(stars, 1000)
         survey = subprocess.Popen(
             [sys.executable, "-m", "jaxrv", "survey", stars, "--out", out, "--no-report"], stderr=subprocess.DEVNULL
         )
         while survey.poll() is None:
-            sizes += (
-                [max(child.memory_info().rss for child in children) / 2**30]
-                if (children := psutil.Process(survey.pid).children())
-                else []
-            )
+            with contextlib.suppress(psutil.NoSuchProcess, ValueError):
+                sizes.append(max(child.memory_info().rss for child in psutil.Process(survey.pid).children()) / 2**30)
             time.sleep(2)
-        print("Peak GB of a worker, by fifths of the run:", [round(max(part), 2) for part in np.array_split(sizes, 5)])
-        results = [jaxrv.load(folder) for folder in sorted(out.glob("star*"))[:200]]
-    found, rate = (jaxrv.population.eccentricities(results), jaxrv.population.occurrence(results, PERIODS, AMPLITUDES))
-    for name, draws, truth in (("a", found.a, SHAPES[0]), ("b", found.b, SHAPES[1]), ("rate", rate.rate, RATE)):
-        print(f"{name}: true {truth}, 95% interval {np.quantile(draws, [0.025, 0.975]).round(2)}")
-    medians = [
-        each["e"]["median"]
-        for result in results
-        for each in result.summary()["planets"]
-        if each["verdict"] == "companion"
-    ]
-    print(
-        f"Share with e < 0.05: true {stats.beta.cdf(0.05, *SHAPES):.2f}, population {found.prior.cdf(0.05):.2f},",
-        end=" ",
-    )
-    print(
-        f"best fits {np.mean(found.best_fits < 0.05):.2f}, medians {np.mean(np.array(medians) < 0.05):.2f}; "
-        f"uncorrected rate {rate.detected / 200:.2f}"
-    )
+        print("Peak GB of a worker, by fifths of the run:", *(f"{max(part):.2f}" for part in np.array_split(sizes, 5)))
+        results = [jaxrv.load(folder) for folder in sorted(out.glob("star*"))]
+    print(f"True: a, b = {SHAPES}; rate {RATE}; e < 0.05: {stats.beta.cdf(0.05, *SHAPES):.2f}")
+    for first in range(0, len(results), 200):
+        _report_population(results[first : first + 200])
+    _report_population(results)
 
 
 def workers(_):

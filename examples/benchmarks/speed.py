@@ -86,7 +86,11 @@ def rate(run):
 
 
 def agreement(ours, theirs):
-    """The worst difference of medians, in sigmas, and of widths."""
+    """The worst difference of medians, in sigmas, and of widths.
+
+    From the later half of RadVel's chains: after its own burn-in they still drift away from the best fit.
+    """
+    theirs = {name: x[len(x) // 2 :] for name, x in theirs.items() if x.ndim == 2}
     pairs = [(ours[name.replace("per", "period")], x) for name, x in theirs.items() if name[:-1] in ("per", "k", "e")]
     pairs += [
         (ours[f"jitter{i}"], theirs[name]) for i, name in enumerate(sorted(n for n in theirs if n.startswith("jit")), 1)
