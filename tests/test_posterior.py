@@ -67,30 +67,45 @@ def mended_first(context, *arguments, warm_up=production.warm_up):
     return runners, 2
 
 
+def fit_and_quadrature(data, shortest, longest):
+    """A circular orbit, fitted and integrated on a grid: the result, and each frequency's log-evidence."""
+    search = Planet(period=LogUniform(shortest, longest), k=Uniform(0, 50), e=0)
+    result = jaxrv.fit(data, 1, model=Model(search=search, jitter=0, offset=Normal(0, 5), nights="independent"))
+    frequency, k, angle = (
+        np.linspace(1 / longest, 1 / shortest, 2500),
+        np.linspace(0.01, 7, 70),
+        np.linspace(0, 2 * np.pi, 80, endpoint=False),
+    )
+    noise = stats.multivariate_normal(cov=np.diag(data.error**2) + 25)
+    waves = np.cos(2 * np.pi * frequency[:, None, None] * data.time + angle[:, None])
+    weighted = waves @ np.linalg.inv(noise.cov)
+    gain = (weighted @ data.rv)[..., None] * k - (weighted * waves).sum(-1)[..., None] * k**2 / 2
+    cells = logsumexp(gain, (1, 2)) + np.log(
+        (k[1] - k[0]) / 50 / 80 * (frequency[1] - frequency[0]) / frequency / np.log(longest / shortest)
+    )
+    found = result.summary()["log_evidence"]["1"]
+    assert found["value"] == pytest.approx(noise.logpdf(data.rv) + logsumexp(cells), abs=4 * found["error"])
+    return result, frequency, cells
+
+
+def test_a_long_gap_keeps_every_count_of_cycles():
+    random = np.random.default_rng(4)
+    time = np.sort(random.uniform(0, 10, 30) + np.repeat([0, 800], 15))
+    data = common.simulate(random, time, [(3.7, 4.0, 0, 1, 0)], jitter=0)
+    result, frequency, cells = fit_and_quadrature(data, 3.3, 4.2)
+    truth = np.cumsum(np.exp(cells - logsumexp(cells)))
+    found = stats.ecdf(1 / result.posterior["period"].ravel()).cdf.evaluate(frequency + np.diff(frequency)[0] / 2)
+    assert np.abs(found - truth).max() < 2 / np.sqrt(result.summary()["min_ess"])
+
+
 @pytest.mark.parametrize("warm_up", [production.warm_up, pytest.param(mended_first, marks=pytest.mark.slow)])
 def test_two_aliases_have_the_evidence_and_weights_of_quadrature(warm_up, monkeypatch):
     monkeypatch.setattr(production, "warm_up", warm_up)
     random = np.random.default_rng(3)
     time = np.sort(random.choice(60, 25, replace=False)) + random.normal(0, 0.02, 25)
     data = common.simulate(random, time, [(1 / 0.3, 3.0, 0, 1, 0)], jitter=0)
-    result = jaxrv.fit(
-        data,
-        1,
-        model=Model(search=Planet(period=LogUniform(1.2, 5), k=Uniform(0, 50), e=0), jitter=0, offset=Normal(0, 5)),
-    )
-    frequency, k, angle = (
-        np.linspace(0.2, 1 / 1.2, 2500),
-        np.linspace(0.01, 7, 70),
-        np.linspace(0, 2 * np.pi, 80, endpoint=False),
-    )
-    noise = stats.multivariate_normal(cov=np.eye(25) + 25)
-    waves, precision = (np.cos(2 * np.pi * frequency[:, None, None] * time + angle[:, None]), np.linalg.inv(noise.cov))
-    gain = (waves @ precision @ data.rv)[..., None] * k - ((waves @ precision) * waves).sum(-1)[..., None] * k**2 / 2
-    cells = logsumexp(gain, (1, 2)) + np.log(
-        (k[1] - k[0]) / 50 / 80 * (frequency[1] - frequency[0]) / frequency / np.log(5 / 1.2)
-    )
-    found, planet = result.summary()["log_evidence"]["1"], result.summary()["planets"][0]
-    assert found["value"] == pytest.approx(noise.logpdf(data.rv) + logsumexp(cells), abs=4 * found["error"])
+    result, frequency, cells = fit_and_quadrature(data, 1.2, 5)
+    (planet,) = result.summary()["planets"]
     share = np.exp(logsumexp(cells[frequency > 0.5]) - logsumexp(cells))
     assert 0.03 < share < 0.97
     assert planet["aliases"][0]["probability"] == pytest.approx(

@@ -136,13 +136,21 @@ def peaks(frequency: np.ndarray, height: np.ndarray, count: int, spacing: float)
     return np.array(chosen, int)
 
 
+def _highest_between(values: np.ndarray) -> np.ndarray:
+    """The top of each cell of a grid, and of one beyond each end, by interpolation through eight points.
+
+    Strong peaks are narrower than a cell, so its ends alone would favour those that happen to lie on the grid.
+    """
+    at = np.vander(np.linspace(0, 1, 9), 8) @ np.linalg.inv(np.vander(np.arange(-3.0, 5)))
+    return (at @ np.lib.stride_tricks.sliding_window_view(np.pad(values, 4, mode="edge"), len(values) + 1)).max(0)
+
+
 def warp_from(scan: Periodogram, period: Prior) -> np.ndarray:
     """Log periods at even quantiles of a density shaped by the periodogram, with the prior as a floor."""
     log_period = np.concatenate([[math.log(period.low)], -np.log(scan.frequency[::-1]), [math.log(period.high)]])
     log_period = np.clip(log_period, log_period[0], log_period[-1])
-    odds = np.pad(scan.log_odds[::-1] - scan.log_odds.max(), 1, mode="edge")
-    cell_odds, prior_mass = (np.maximum(odds[1:], odds[:-1]), np.maximum(np.diff(period.cdf(np.exp(log_period))), 0))
-    parts = [prior_mass * np.exp(power * cell_odds) for power in (1, 0.5)] + [prior_mass, np.diff(log_period)]
+    odds, prior_mass = _highest_between(scan.log_odds[::-1]), np.maximum(np.diff(period.cdf(np.exp(log_period))), 0)
+    parts = [prior_mass * np.exp(power * (odds - odds.max())) for power in (1, 0.5)] + [prior_mass, np.diff(log_period)]
     mass = np.array([0.6, 0.2, 0.19, 0.01]) @ np.array([part / (part.sum() + 1e-300) for part in parts])
     cumulative = np.append(0, np.cumsum(mass))
     return np.interp(np.linspace(0, cumulative[-1], KNOTS), cumulative, log_period)

@@ -27,7 +27,7 @@ _DRAWS_PER_WELL = 128
 class Starts(NamedTuple):
     wells: Parameters  # one solution for each, best first
     log_evidence: np.ndarray  # Laplace's
-    groups: list[Parameters]  # draws around each promising well, and over the prior if the planet may be absent
+    groups: list[Parameters]  # draws around each promising well, and over the prior if those may not be all
 
 
 def draw(prior: Settled, count: int, random: np.random.Generator) -> np.ndarray:
@@ -139,17 +139,27 @@ def next_starts(
     solver, fits = _add_planet(problem, parents.theta.take(chosen[alive[chosen] | (chosen == 0)]), floor, random)
     merit = solver.log_evidence(fits)
     groups = []
-    for well in np.flatnonzero(merit >= merit.max() - _WELL_DEPTH):
+    for well in _promising(merit):
         group = solver.scatter(fits.take([well]), _DRAWS_PER_WELL, random)
         own = len(problem.noise.names)
         group.theta.noise[:, :own] = draws.noise[random.integers(len(draws.noise), size=_DRAWS_PER_WELL), :own]
         groups.append(group.theta.take(np.argsort(solver.cost(group))))
-    if merit.max() < floor + _CERTAIN:
-        groups += [_absent(problem, draws, best, random) for _ in range(2)]
+    if merit.max() < floor + _CERTAIN or _crowded(problem, fits.theta, merit):
+        groups += [_roaming(problem, draws, best, random) for _ in range(2)]
     groups += _under_other_activity(problem, best, random)
     anchor = fits.theta.take(0)
     groups = [_labelled_like(problem, admit(problem, group, random), anchor) for group in groups]
     return Starts(_labelled_like(problem, fits.theta, anchor), merit, groups)
+
+
+def _promising(merit: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(merit >= merit.max() - _WELL_DEPTH)
+
+
+def _crowded(problem: Problem, wells: Parameters, merit: np.ndarray) -> bool:
+    """Whether rival periods fill the list, so that more may lie beyond it. A gap in the data makes a comb of them."""
+    cycles = np.round(problem.baseline / np.sort(wells.period[_promising(merit)]))
+    return len(np.unique(cycles, axis=0)) >= _MOST_WELLS - 1
 
 
 def _under_other_activity(problem: Problem, best: Parameters, random: np.random.Generator) -> list[Parameters]:
@@ -164,13 +174,14 @@ def _under_other_activity(problem: Problem, best: Parameters, random: np.random.
         if abs(math.log(rotation / best.noise[1])) > 0.2:
             parent = best._replace(noise=np.array([best.noise[0], rotation, 2 * rotation, 0.5, *best.noise[4:]]))
             solver, fits = _add_planet(problem, admit(problem, parent.take(np.newaxis), random), np.inf, random)
-            groups.append(solver.scatter(fits.take([0]), _DRAWS_PER_WELL, random).theta)
-            groups[-1].noise[:, :4] *= np.exp(random.normal(0, [0.15, 0.05, 0.3, 0.2], (_DRAWS_PER_WELL, 4)))
+            for well in _promising(solver.log_evidence(fits)):
+                groups.append(solver.scatter(fits.take([well]), _DRAWS_PER_WELL, random).theta)
+                groups[-1].noise[:, :4] *= np.exp(random.normal(0, [0.15, 0.05, 0.3, 0.2], (_DRAWS_PER_WELL, 4)))
     return groups
 
 
-def _absent(problem: Problem, draws: Parameters, best: Parameters, random: np.random.Generator) -> Parameters:
-    """The draws, with a planet too faint to see. Its evidence is spread over the prior, and lies in no peak."""
+def _roaming(problem: Problem, draws: Parameters, best: Parameters, random: np.random.Generator) -> Parameters:
+    """The draws, with one more planet anywhere along the periodogram: one too faint to see has evidence in no peak."""
     count, orbit = 3 * _DRAWS_PER_WELL, problem.orbit(best.planets)
     left = residuals_of(problem, best)
     period = draw(orbit.period, count, random)
