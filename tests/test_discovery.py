@@ -101,6 +101,20 @@ def test_suspect_behaviour():
     assert "fwhm" in judged(curve, indicators={"fwhm": curve + np.roll(noise.rv, 7)})
 
 
+@pytest.mark.parametrize(
+    ("periods", "shares", "ambiguous"),
+    [
+        ([3.7, 1.37], [0.95, 0.05], False),
+        ([3.7, 1.37], [0.8, 0.2], True),
+        ([3.7, 3.71], [0.8, 0.2], False),
+        ([3.7, 3.71, 3.69], [0.4, 0.3, 0.3], True),
+        ([3.7, 3.71, 1.37], [0.6, 0.2, 0.2], True),
+    ],
+)
+def test_a_cycle_across_a_gap_is_not_another_planet(periods, shares, ambiguous):
+    assert verdicts.ambiguous(np.array(periods), np.array(shares)) == ambiguous
+
+
 def test_the_periodogram_refits_offsets_like_least_squares():
     data = jaxrv.example()
     problem, none = Problem(data, jaxrv.Model(jitter=2)), np.empty(0)

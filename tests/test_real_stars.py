@@ -63,6 +63,10 @@ def test_a_gaussian_process_does_not_swallow_corot_7c(real_data):
     data = jaxrv.read(real_data / "classics/CoRoT-7.csv")
     (planet,) = jaxrv.fit(data, 1, model=jaxrv.Model(noise="rotation"), ess=500).summary()["planets"]
     assert planet["period"]["median"] == pytest.approx(3.698, abs=0.015) and planet["probability"] > 0.99
+    assert planet["verdict"] == "companion" and "not settled" in planet["reasons"][0]
+    # Three years part its two seasons. Quadrature at the best noise gives the neighbouring periods 18% and 10%.
+    shares = {round(alias["period"], 3): alias["probability"] for alias in planet["aliases"][:2]}
+    assert shares == pytest.approx({3.685: 0.18, 3.709: 0.10}, abs=0.07)
 
 
 @pytest.mark.slow

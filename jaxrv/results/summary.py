@@ -15,7 +15,6 @@ from jaxrv.search import counting, verdicts
 from jaxrv.search.wells import Wells
 
 _LEAST_ALIAS, _MOST_ALIASES = 0.005, 10
-_AMBIGUOUS = 0.9  # the least share of a planet's posterior in its main well for its period to count as known
 _MOST_SORTED = 400_000
 
 
@@ -52,14 +51,10 @@ def standings(problem: Problem, levels: list[Level], period: np.ndarray, wells: 
         listed = [period[label == well, slot] for well in range(max(1, int(np.sum(shares >= _LEAST_ALIAS))))]
         ranges = np.array([(1 / each.max(), 1 / each.min()) for each in listed]) + np.array([-1, 1]) / problem.baseline
         probability = counting.probability_within(ranges, [level.draws.period for level in levels], by_count)
-        total = evidences[best.planets]
+        total, medians = evidences[best.planets], np.array([np.median(each) for each in listed])
         aliases = [
-            {
-                "period": float(np.median(each)),
-                "probability": float(share),
-                "log_evidence": float(total + np.log(share)),
-            }
-            for each, share in zip(listed[1:], shares[1:], strict=False)
+            {"period": float(median), "probability": float(share), "log_evidence": float(total + np.log(share))}
+            for median, share in zip(medians[1:], shares[1:], strict=False)
         ]
         reasons = []
         if slot >= assumed:
@@ -67,7 +62,7 @@ def standings(problem: Problem, levels: list[Level], period: np.ndarray, wells: 
                 reasons.append(f"The evidence for it is weak: its probability is {probability:.2f}.")
             if not wells.located[slot]:
                 reasons.append("The data do not fix its period, so its figures span many wells.")
-            elif shares[0] < _AMBIGUOUS:
+            elif verdicts.ambiguous(medians, shares[: len(listed)]):
                 reasons.append(f"Its period is ambiguous: the one given holds {shares[0]:.0%} of the probability.")
             if (
                 counting.too_few_nights(problem, best.planets)
@@ -76,7 +71,12 @@ def standings(problem: Problem, levels: list[Level], period: np.ndarray, wells: 
                 reasons.append("There are too few points to decide.")
             reasons += verdicts.doubts(signal) if wells.located[slot] else []
         verdict = "doubtful" if reasons else "companion"
-        is_open = bool(wells.located[slot] and np.median(listed[0]) > problem.baseline)
+        if slot >= assumed and not reasons and shares[0] < verdicts.SETTLED:
+            reasons.append(
+                "The number of orbits between seasons is not settled, so its period is less certain than its error "
+                f"says: the one given holds {shares[0]:.0%} of the probability."
+            )
+        is_open = bool(wells.located[slot] and medians[0] > problem.baseline)
         if is_open:
             reasons.append(
                 f"The orbit is open: it is longer than the {problem.baseline:.0f} d that the data span, "

@@ -15,6 +15,7 @@ from jaxrv.search.periodogram import Residuals, linearised
 
 YEAR, MONTH = 365.25, 29.53
 SECURE = 0.99
+SETTLED = 0.9  # the least share of a planet's posterior at one period for that period to count as known
 _SIGNIFICANT = 1e-3  # the chance below which a test's failure is not luck
 
 
@@ -201,6 +202,14 @@ def _slow_and_small(signal: Outline) -> Iterator[str]:
             f"It is slow, and small beside the star's scatter of {signal.scatter:.1f} m/s: "
             "a magnetic cycle or a drifting zero point looks the same."
         )
+
+
+def ambiguous(periods: np.ndarray, shares: np.ndarray) -> bool:
+    """Whether a planet's wells, the main one first, leave open which planet it is.
+
+    Wells within 1% of one another differ by a cycle across a gap in the data, and describe the same planet.
+    """
+    return bool(shares[0] < 0.5 or shares[np.abs(periods / periods[0] - 1) < 0.01].sum() < SETTLED)
 
 
 def doubts_of_outline(signal: Outline) -> list[str]:
