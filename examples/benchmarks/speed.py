@@ -108,7 +108,7 @@ def contest(name, job, peers, ess, **options):
     theirs = {peer: run(peers_python(), "peers.py", peer, job, **options) for peer in peers}
     print(name, *(f"{peer} {rate(each):.1f}/s" for peer, each in theirs.items()), sep="; ")
     for python in PYTHONS:
-        ours = run(python, "ours.py", "fit", job, ess=ess)
+        _, ours = (run(python, "ours.py", "fit", job, ess=ess) for _ in range(2))  # the first compiles
         ratios = [f"{rate(ours) / rate(each):.0f} times {peer}" for peer, each in theirs.items()]
         print(f"  {python}: {rate(ours):.0f}/s", *ratios, agreement(ours, theirs["radvel"]), sep="; ", flush=True)
 
