@@ -20,14 +20,18 @@ SHAPES, RATE, PERIODS, AMPLITUDES = (0.867, 3.03), 0.7, (3.0, 100.0), (1.5, 30.0
 
 
 def _write_stars(folder, count):
+    """Returns the eccentricities of the planets that they were given."""
     folder.mkdir()
+    drawn = []
     for seed in range(count):
         random = np.random.default_rng([9, seed])
         orbit = common.random_orbit(
             random, *np.exp(random.uniform(*np.log([PERIODS, AMPLITUDES]).T)), random.beta(*SHAPES)
         )
-        data = common.simulate(random, common.nights(random, 40), [orbit] * (random.random() < RATE))
-        common.write(data, folder / f"star{seed:03}.csv")
+        nights, orbits = common.nights(random, 40), [orbit] * (random.random() < RATE)
+        common.write(common.simulate(random, nights, orbits), folder / f"star{seed:03}.csv")
+        drawn += [each[2] for each in orbits]
+    return drawn
 
 
 def _report_population(results):
@@ -48,7 +52,8 @@ def recovery(_):
 
     with tempfile.TemporaryDirectory() as scratch:
         stars, out, sizes = Path(scratch, "stars"), Path(scratch, "out"), []
-        _write_stars(stars, 1000)
+        a, b, *_ = stats.beta.fit(_write_stars(stars, 1000), floc=0, fscale=1)
+        print(f"The planets as drawn, seen or not: a {a:.2f}, b {b:.2f}")
         survey = subprocess.Popen(
             [sys.executable, "-m", "jaxrv", "survey", stars, "--out", out, "--no-report"], stderr=subprocess.DEVNULL
         )
