@@ -30,8 +30,8 @@ def truth_ranks(seed, planet=BROAD):
 
 
 def ranks(_):
-    """Simulation-based calibration on 300 stars, converged or not."""
-    found = np.array(common.each(truth_ranks, range(300)))
+    """Simulation-based calibration on 1200 stars, converged or not."""
+    found = np.array(common.each(truth_ranks, range(1200)))
     print("{:.0f} converged; {:.0f} weak, {:.0f} with e > 0.7, {:.0f} open".format(*found[:, 5:].sum(0)))
     for name, column in zip(RANKED, found.T, strict=False):
         inside = [np.mean(np.abs(column - 0.5) < level / 2) for level in (0.68, 0.95)]
