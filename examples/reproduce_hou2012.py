@@ -12,14 +12,16 @@ from matplotlib.figure import Figure
 
 import jaxrv
 from jaxrv import plots, runtime
-from jaxrv.fitting import paper, pipeline
+from jaxrv.fitting import paper, pipeline, walkers
 from jaxrv.fitting.checkpoint import Checkpoint
-from jaxrv.fitting.levels import Context, unpadded
+from jaxrv.fitting.context import Context
 from jaxrv.fitting.progress import Progress
-from jaxrv.model import predict
-from jaxrv.model.posterior import evaluate
+from jaxrv.keys import Key
 from jaxrv.orbits.conventions import circular_mean, wrap
 from jaxrv.plots.style import BLUE, GREY, ORANGE
+from jaxrv.posterior import predict
+from jaxrv.posterior.density import evaluate
+from jaxrv.posterior.space import unpadded
 from jaxrv.sampling.metropolis import metropolis
 from jaxrv.search.wells import find_wells
 
@@ -63,14 +65,15 @@ def compare(star: str, result: jaxrv.Result) -> list[tuple[str, float, float, fl
 
 def clustering_figure(context: Context, path: Path) -> None:
     """The walkers' mean misfit with each well's fit inset, and the frequency plane before and after the cut."""
-    problem, level = context.problem, pipeline.search(context, Checkpoint(None, ""), Progress(False))[-1]
-    annealed = paper.anneal_and_cluster(context, level, 0)
+    problem, level = context.problem, pipeline.search(Key(0), context, Checkpoint(None, ""), Progress(False))[-1]
+    annealed = paper.annealed(Key(0), context, level)
     cost = -annealed.trace.walkers.blob.log_likelihood.mean(0)
-    last = unpadded(problem, 2, jax.tree.map(lambda history: history[-1], annealed.trace.walkers.blob)).parameters
+    last = unpadded(problem, 2, annealed.ensemble.blob.parameters)
+    kept = walkers.leaders(annealed, closely=True) == np.arange(len(cost))
     figure = Figure((10, 8), layout="constrained")
     panels = figure.subplot_mosaic("aa;bc")
     panels["a"].plot(np.sort(cost), np.arange(1, 1 + len(cost)) / len(cost), color=BLUE, drawstyle="steps-post")
-    panels["a"].axvline(cost[annealed.kept].max(), color=ORANGE, ls="--")
+    panels["a"].axvline(cost[kept].max(), color=ORANGE, ls="--")
     panels["a"].set(
         xlabel="Mean negative log-likelihood (dashed: the cut)",
         ylabel="Share of walkers",
@@ -85,9 +88,9 @@ def clustering_figure(context: Context, path: Path) -> None:
             last.take(walker),
         )
         inset.plot(time, predict.star_velocity(problem, theta, time) + theta.linear[0], color=GREY, lw=0.5)
-        inset.plot(problem.time, problem.rows.rv, ".", color="black", ms=2)
+        inset.plot(problem.time, problem.rv, ".", color="black", ms=2)
         inset.set_title(f"{cost[walker]:.0f}: P = {theta.period.min():.4g} and {theta.period.max():.5g} d", fontsize=8)
-    for name, chosen, title in (("b", slice(None), "Before clustering"), ("c", annealed.kept, "After")):
+    for name, chosen, title in (("b", slice(None), "Before clustering"), ("c", kept, "After")):
         panels[name].plot(*(2 * np.pi / last.period[chosen]).T, ".", color=BLUE, ms=3)
         panels[name].set(title=title, xlabel="First frequency (rad/d)", ylabel="Second frequency (rad/d)")
     panels["b"].set(xscale="log", yscale="log")
@@ -97,18 +100,19 @@ def clustering_figure(context: Context, path: Path) -> None:
 
 def race(context: Context, result: jaxrv.Result, steps: int, path: Path) -> str:
     """Both samplers, from the posterior, on one density in the paper's coordinates."""
-    draws, random = result._some(512), np.random.default_rng(0)
-    space = context.space(draws, result._best, collapsed=False)
-    runner = paper.Runner(space, [draws], 128, random, np.ones(1))
-    start, thin = runner.ensemble.position, 8
-    stretch = np.concatenate(
-        [runner.advance(thin=thin).walkers.position for _ in range(max(steps // (thin * runner.records), 1))]
-    )
+    draws = result.fitted.some(512)
+    space = context.space(draws, result.fitted.best, collapsed=False)
+    state = walkers.start(Key(0), space, [draws], 128, np.ones(1))
+    start, thin, calls = state.ensemble.position, 8, []
+    for _ in range(max(steps // (thin * state.records), 1)):
+        state = walkers.advance(Key(0), state, thin=thin)
+        calls.append(state.trace.walkers.position)
+    stretch = np.concatenate(calls)
     space, active = jax.device_put(space), np.flatnonzero(space.active)
 
     def log_density(position):
-        walkers = evaluate(space, None, jax.numpy.zeros((len(position), start.shape[1])).at[:, active].set(position))
-        return walkers.log_prior + walkers.log_likelihood
+        found = evaluate(space, None, jax.numpy.zeros((len(position), start.shape[1])).at[:, active].set(position))
+        return found.log_prior + found.log_likelihood
 
     sweeps = jax.jit(lambda key: metropolis(key, log_density, start[:16, active], steps))(jax.random.key(0))
     figure, times = Figure((10, 4), layout="constrained"), []
@@ -148,7 +152,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("hou2012"))
     parser.add_argument("--method", default="hou2012", help="for the tables; auto is quicker, with the same priors")
     parser.add_argument("--steps", type=int, default=40_000, help="of the comparison with Metropolis")
-    options, model = parser.parse_args(), jaxrv.Model(preset="hou2012", nights="independent")
+    options, model = parser.parse_args(), jaxrv.Model(preset="hou2012", nights="independent", noise="gaussian")
     options.out.mkdir(parents=True, exist_ok=True)
     for star, file in zip(PUBLISHED, options.files, strict=True):
         data, stem = jaxrv.read(file), options.out / star.replace(" ", "").lower()
@@ -163,7 +167,7 @@ def main() -> None:
         lines.append(f"  mass ratio    {ratio['median']:11.3g} +/- {(ratio['upper'] - ratio['lower']) / 2:.2g}")
         posterior_figures(result, stem)
         with runtime.numerics():
-            context = Context.of(result._problem, result._settings)
+            context = Context.of(result.fitted.problem, result.fitted.settings)
             clustering_figure(context, Path(f"{stem}-clustering.png"))
             lines += [
                 *result.summary()["warnings"],

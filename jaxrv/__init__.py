@@ -3,19 +3,20 @@
 import importlib
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Each name is imported on first use, so that `jaxrv inspect` and `--help` do not wait for JAX.
 _HOMES = {
     "InputError": "errors",
     "RVData": "data.observations",
-    "read": "data.reader",
+    "read": "data.reading.reader",
     "example": "data.example",
     "Model": "model.specification",
-    "Planet": "model.specification",
+    "Planet": "model.terms.keplerian",
     "read_model": "model.config",
-    "fit": "results.fit",
-    "evidences": "results.fit",
+    "fit": "fitting.fit",
+    "evidences": "fitting.fit",
+    "target": "fitting.fit",
     "Result": "results.result",
     "load": "results.result",
     "solve_kepler": "orbits.kepler",

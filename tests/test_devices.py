@@ -8,13 +8,15 @@ import pytest
 
 import jaxrv
 from jaxrv import runtime
-from jaxrv.fitting import polish, runner
-from jaxrv.fitting.levels import Context
+from jaxrv.fitting import polish, walkers
+from jaxrv.fitting.context import Context
 from jaxrv.fitting.mending import move_by_blocks
+from jaxrv.keys import Key
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.curve import basis
 from jaxrv.planning import nights, recovery
 from jaxrv.sampling.clustering import cluster
+from jaxrv.search.noise_fit import prior_draws
 from jaxrv.search.periodogram import residuals_of
 
 
@@ -26,33 +28,24 @@ def lowered(function, *arguments):
 
 def test_every_stage_lowers_for_cuda_with_no_callback(fitted, float64, monkeypatch):
     monkeypatch.setattr(runtime, "on_cpu", lambda: False)
-    draws, best, ones = fitted._some(200), fitted._best, np.ones((4, 8))
-    context = Context.of(fitted._problem, fitted._settings)
+    draws, best, ones = fitted.fitted.some(200), fitted.fitted.best, np.ones((4, 8))
+    context = Context.of(fitted.fitted.problem, fitted.fitted.settings)
     stages = [
-        (polish.program, *polish.arguments(context, draws, best)),
+        (polish.program, *polish.arguments(Key(0), context, draws, best)),
         (lambda cost: cluster(cost, 2.0, 9.0), np.arange(8.0)),
         (basis, ones, ones / 2),
         (nights.information, ones, ones[0, 0], ones[0]),
         (recovery.fits, residuals_of(context.problem, best), np.ones((4, 90)), recovery.Trials(ones, ones / 2, ones)),
     ]
-    for noise, own, collapsed in (
-        ("gaussian", 0, False),
-        ("gaussian", 0, True),
-        ("student-t", 1, True),
-        ("rotation", 4, True),
-        ("quasi-periodic", 4, True),
-    ):
-        noisy = draws._replace(
-            noise=np.hstack([draws.e[:, [1] * own] + np.random.default_rng(0).random((200, own)) / 9, draws.noise])
+    for noise in ("hou2012", "gaussian", "student-t", "rotation", "quasi-periodic"):
+        problem = Problem(fitted.data, jaxrv.Model(noise=noise.replace("hou2012", "gaussian")))
+        noisy = draws.with_noise(prior_draws(problem, 200, np.random.default_rng(0)))
+        space = Context.of(problem, fitted.fitted.settings).space(noisy, noisy.take(0), noise != "hou2012")
+        assert len(space.series.rv) == 1
+        state = walkers.start(Key(0), space, [noisy], 64, np.ones(1))
+        stages.append(
+            (walkers.program, *walkers.arguments(Key(0), move_by_blocks(state) if noise == "student-t" else state))
         )
-        space = Context.of(Problem(fitted.data, jaxrv.Model(noise=noise)), fitted._settings).space(
-            noisy, noisy.take(0), collapsed
-        )
-        assert len(space.series.time) == 1
-        walkers = runner.Runner(space, [noisy], 64, context.random(), np.ones(1))
-        if noise == "student-t":
-            move_by_blocks(walkers)
-        stages.append((runner.program, *walkers.arguments()))
     for stage in stages:
         assert not re.search(r"custom_call @\w*callback|stablehlo.(infeed|outfeed|send|recv)", lowered(*stage))
 
@@ -65,10 +58,10 @@ def test_the_check_would_see_a_callback():
 SHARDED = """
 import jax, jaxrv
 from jaxrv import runtime
-from jaxrv.fitting import levels
+from jaxrv.fitting import context
 runtime.on_cpu = lambda: False
 assert len(runtime.shard_walkers(jax.numpy.ones(8)).sharding.device_set) == 2
-levels._GPU_WALKERS = 128
+context.GPU_WALKERS = 128
 jaxrv.fit(jaxrv.example(), 2, precision="mixed").save(".")
 """
 

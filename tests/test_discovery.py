@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 import jaxrv
 from jaxrv.data.example import ORBITS
-from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
+from jaxrv.posterior.parameters import Parameters
 from jaxrv.search import verdicts
 from jaxrv.search.periodogram import periodogram, residuals_of
 from jaxrv.search.wells import find_wells
@@ -61,7 +61,10 @@ def test_too_few_points_is_an_answer():
 def test_many_exposures_are_not_many_nights():
     nightly, random = star([], count=30, jitter=5), np.random.default_rng(1)
     time = np.repeat(nightly.time, 20) + np.tile(np.arange(20) / 100, 30)
-    summary = jaxrv.fit(jaxrv.RVData(time, np.repeat(nightly.rv, 20) + random.normal(size=600), np.ones(600))).summary()
+    data = jaxrv.RVData(time, np.repeat(nightly.rv, 20) + random.normal(size=600), np.ones(600))
+    summary = jaxrv.fit(data).summary()
+    assert not summary["planets"] and [term["name"] for term in summary["terms"]] == ["nightly"]
+    summary = jaxrv.fit(data, model=jaxrv.Model(noise="gaussian")).summary()
     assert not summary["planets"] and "count as 30" in " ".join(summary["notes"])
 
 
@@ -70,7 +73,13 @@ def doubts(data, *orbits):
     period, k, e, omega, periastron = np.transpose(orbits)
     count = len(data.instruments)
     theta = Parameters(
-        period, k, e, omega, 2 * np.pi * (problem.epoch - periastron) / period, np.zeros(count), np.ones(count)
+        period,
+        k,
+        e,
+        omega,
+        2 * np.pi * (problem.epoch - periastron) / period,
+        np.zeros(count),
+        {"jitter": np.ones(count)},
     )
     return " ".join(verdicts.doubts(verdicts.signals(problem, theta)[-1]))
 
@@ -118,7 +127,7 @@ def test_a_cycle_across_a_gap_is_not_another_planet(periods, shares, ambiguous):
 def test_the_periodogram_refits_offsets_like_least_squares():
     data = jaxrv.example()
     problem, none = Problem(data, jaxrv.Model(jitter=2)), np.empty(0)
-    left = residuals_of(problem, Parameters(*[none] * 5, np.zeros(2), np.full(2, 2.0)))
+    left = residuals_of(problem, Parameters(*[none] * 5, np.zeros(2), {"jitter": np.full(2, 2.0)}))
     scan, sd = periodogram(problem, left, problem.blind.period), np.hypot(data.error, 2)
 
     def misfit(*columns):
@@ -127,6 +136,24 @@ def test_the_periodogram_refits_offsets_like_least_squares():
     for index in (scan.gain.argmax(), 777, 15_000):
         angle = 2 * np.pi * scan.frequency[index] * data.time
         assert scan.gain[index] == pytest.approx(misfit() - misfit(np.cos(angle), np.sin(angle)), rel=2e-3)
+
+
+def test_the_periodogram_under_red_noise_is_generalised_least_squares():
+    data = jaxrv.example()
+    problem, noise = (
+        Problem(data, jaxrv.Model(noise="red")),
+        {"jitter": [2.0, 2.0], "red_amplitude": [9.0], "red_time": [40.0]},
+    )
+    left = residuals_of(problem, Parameters.without_planets(np.zeros(2), noise).map(np.array))
+    covariance = np.diag(data.error**2 + 4) + 81 * np.exp(-np.abs(data.time[:, None] - data.time) / 40)
+    scan, white = periodogram(problem, left, problem.blind.period), np.linalg.inv(np.linalg.cholesky(covariance))
+
+    def misfit(*columns):
+        return np.linalg.lstsq(white @ np.transpose([*problem.members, *columns]), white @ data.rv)[1][0] / 2
+
+    for index in (scan.gain.argmax(), 777, 15_000):
+        angle = 2 * np.pi * scan.frequency[index] * data.time
+        assert scan.gain[index] == pytest.approx(misfit() - misfit(np.cos(angle), np.sin(angle)), rel=5e-3)
 
 
 @given(st.lists(st.integers(0, 60), min_size=9, max_size=9).filter(any))

@@ -8,19 +8,23 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
+from tinygp import GaussianProcess
+from tinygp.kernels import quasisep
 
 import jaxrv
-from jaxrv import priors
+from jaxrv import algebra, priors
 from jaxrv.data.nights import group_visits
-from jaxrv.fitting.levels import Context
+from jaxrv.fitting.context import Context
 from jaxrv.fitting.settings import Settings
 from jaxrv.model.config import model_from, plain
-from jaxrv.model.coordinates import decode, encode
-from jaxrv.model.likelihood import ensemble_log_likelihood, log_likelihood
-from jaxrv.model.parameters import Parameters
-from jaxrv.model.posterior import evaluate, log_posterior
 from jaxrv.model.problem import Problem
-from jaxrv.model.series import pack
+from jaxrv.posterior import predict
+from jaxrv.posterior.coordinates import decode, encode
+from jaxrv.posterior.density import evaluate, log_posterior
+from jaxrv.posterior.likelihood import ensemble_log_likelihood, log_likelihood
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.posterior.series import pack
+from jaxrv.search.noise_fit import marginal_likelihood
 
 FAMILIES = [
     priors.Uniform(-1, 3),
@@ -32,18 +36,20 @@ FAMILIES = [
     priors.Custom(lambda x: -jnp.abs(x - 1), 0, 4),
 ]
 DATA = jaxrv.example()
+SPOTS = {"amplitude": 3.0, "rotation": 20.0, "decay": 50.0}
 NOISES = {
-    "gaussian": [],
-    "student-t": [4.0],
-    "quasi-periodic": [3.0, 20.0, 50.0, 0.5],
-    "rotation": [3.0, 20.0, 50.0, 0.3],
+    "gaussian": {},
+    "student-t": {"degrees_of_freedom": 4.0},
+    "quasi-periodic": SPOTS | {"smoothness": 0.5},
+    "rotation": SPOTS | {"harmonic_share": 0.3},
 }
+RANDOM = np.random.default_rng
 
 
 def near_truth(own=(), count=16):
-    truth = ([18.3, 4000], [9, 24], [0.1, 0.6], [1, -2], [0.3, 2], [-12, 5], [*own, 2, 3])
-    random = np.random.default_rng(0)
-    return Parameters(*(np.array(x) * random.uniform(0.95, 1.05, (count, len(x))) for x in truth))
+    noise = {"jitter": [2, 3]} | {name: [value] for name, value in dict(own).items()}
+    truth, random = Parameters([18.3, 4000], [9, 24], [0.1, 0.6], [1, -2], [0.3, 2], [-12, 5], noise), RANDOM(0)
+    return truth.map(lambda x: np.array(x) * random.uniform(0.95, 1.05, (count, len(x))))
 
 
 @given(st.sampled_from(FAMILIES), st.floats(0.01, 1))
@@ -58,12 +64,15 @@ def plain_log_likelihood(problem, theta, noise):
     residual = (
         DATA.rv - sum(common.velocity(DATA.time, *orbit) for orbit in orbits) - theta.linear[DATA.instrument_index]
     )
-    sd, gap = (np.hypot(DATA.error, theta.noise[-2:][DATA.instrument_index]), np.abs(DATA.time[:, None] - DATA.time))
+    sd, gap = (
+        np.hypot(DATA.error, theta.noise["jitter"][DATA.instrument_index]),
+        np.abs(DATA.time[:, None] - DATA.time),
+    )
     if noise == "student-t":
-        return stats.t.logpdf(residual, theta.noise[0], scale=sd).sum()
+        return stats.t.logpdf(residual, theta.noise["degrees_of_freedom"], scale=sd).sum()
     kernel = 0
     if noise != "gaussian":
-        amplitude, rotation, decay, last = theta.noise[:4]
+        amplitude, rotation, decay, last = (theta.noise[name] for name in NOISES[noise])
         turn = 2 * np.pi * gap / rotation
         first, second = (
             np.exp(-gap / decay) * (np.cos(n * turn) + np.sin(n * turn) * rotation / (2 * np.pi * n * decay))
@@ -87,11 +96,44 @@ def test_every_layout_and_precision_equals_the_plain_likelihood(float64, noise):
         np.testing.assert_allclose(found, expected, rtol=tolerance)
 
 
-@pytest.mark.parametrize("broadcast", [False, True])
-def test_collapsed_draws_carry_their_true_likelihood(float64, broadcast):
-    context, draws = Context.of(Problem(DATA, jaxrv.Model()), Settings()), near_truth()
+def test_red_noise_adds_to_rotation_and_a_regressor_as_in_tinygp(float64):
+    index = RANDOM(1).normal(size=len(DATA))
+    data = jaxrv.RVData(DATA.time, DATA.rv, DATA.error, DATA.instrument, indicators={"fwhm": index})
+    problem = Problem(data, jaxrv.Model(noise=["red", "rotation"], indicators=["fwhm"]))
+    draws = near_truth(NOISES["rotation"] | {"red_amplitude": 2.5, "red_time": 70.0})
+    draws = draws._replace(linear=np.pad(draws.linear, [(0, 0), (0, 2)], constant_values=0.7))
+    theta = draws.take(5)
+    own = {name: values[0] for name, values in theta.noise.items()}
+    kernel = quasisep.Exp(scale=own["red_time"], sigma=own["red_amplitude"])
+    for order, share in ((1, 1 - own["harmonic_share"]), (2, own["harmonic_share"])):
+        a, c, d = own["amplitude"] ** 2 * share, 1 / own["decay"], 2 * np.pi * order / own["rotation"]
+        kernel += quasisep.SHO(omega=np.hypot(c, d), quality=np.hypot(c, d) / (2 * c), sigma=a**0.5)
+    residual = predict.residuals(problem, theta._replace(linear=theta.linear[:3]))
+    expected = GaussianProcess(kernel, problem.time, diag=predict.scatter(problem, theta.noise) ** 2).log_probability(
+        residual
+    )
+    ours = jax.jit(ensemble_log_likelihood, static_argnums=3)(
+        draws.map(np.transpose), pack(problem, False), 2, problem.noise
+    )
+    on_host = marginal_likelihood(problem, residual, np.zeros((1, len(residual))), np.zeros(1))(draws.noise)
+    assert [ours[5], on_host[5]] == pytest.approx([float(expected)] * 2, rel=1e-9)
+
+
+@given(st.integers(0, 10_000), st.integers(0, 3))
+def test_a_singular_matrix_costs_only_itself(seed, rank):
+    columns = RANDOM(seed).integers(-3, 4, (4, rank)) * 1.0
+    stack = np.array([columns @ columns.T, np.eye(4) + columns @ columns.T, np.full((4, 4), np.nan)])
+    np.testing.assert_allclose(stack[1] @ algebra.solve(stack, np.ones((3, 4, 1)))[1], 1)
+    factor = algebra.cholesky(stack)
+    assert np.isfinite(algebra.whitener(factor)).all()
+    np.testing.assert_allclose((factor @ factor.swapaxes(1, 2))[:2], stack[:2], atol=1e-8)
+
+
+@pytest.mark.parametrize(("broadcast", "noise"), [(False, "gaussian"), (True, "gaussian"), (False, "rotation")])
+def test_collapsed_draws_carry_their_true_likelihood(float64, broadcast, noise):
+    context, draws = Context.of(Problem(DATA, jaxrv.Model(noise=noise)), Settings()), near_truth(NOISES[noise])
     space = context.space(draws, draws.take(0))._replace(series=pack(context.problem, broadcast))
-    drawn = jax.jit(evaluate)(space, jax.random.key(0), encode(space, draws, context.random())).blob
+    drawn = jax.jit(evaluate)(space, jax.random.key(0), encode(space, draws, RANDOM(0))).blob
     np.testing.assert_allclose(drawn.parameters.phase, draws.phase, atol=1e-9)
     one = jax.jit(log_likelihood, static_argnums=2)(
         drawn.parameters.take(3), pack(context.problem, True), context.problem.noise
@@ -103,7 +145,7 @@ def test_collapsed_draws_carry_their_true_likelihood(float64, broadcast):
 def test_jacobians_equal_automatic_ones(float64, collapsed, rows):
     context, draws = Context.of(Problem(DATA, jaxrv.Model()), Settings()), near_truth()
     space = context.space(draws, draws.take(0), collapsed)
-    position = encode(space, draws, context.random())[0]
+    position = encode(space, draws, RANDOM(0))[0]
     matrix, stated = jax.jit(jax.jacfwd(lambda x: decode(space, x[:, None]), has_aux=True))(position)
     used = matrix[np.array(rows), 0][:, space.active]
     assert stated[np.array(rows)].sum() == pytest.approx(np.linalg.slogdet(used)[1], abs=1e-6)
@@ -112,7 +154,7 @@ def test_jacobians_equal_automatic_ones(float64, collapsed, rows):
 def test_gradient_is_finite_on_a_circular_orbit(float64):
     context, draws = Context.of(Problem(DATA, jaxrv.Model()), Settings()), near_truth()
     space = context.space(draws, draws.take(0), False)._replace(series=pack(context.problem, True))
-    position = encode(space, draws._replace(e=0 * draws.e), context.random())[0]
+    position = encode(space, draws._replace(e=0 * draws.e), RANDOM(0))[0]
     value, gradient = jax.jit(jax.value_and_grad(log_posterior, 1))(space, position)
     assert np.isfinite(value) and np.isfinite(gradient).all() and np.abs(gradient).max() > 0
 
@@ -135,7 +177,8 @@ def test_config_round_trips(tmp_path):
     )
     model = jaxrv.read_model(tmp_path / "m.toml")
     problem = Problem(DATA, model_from(json.loads(json.dumps(plain(model)))))
-    assert (problem.known[0].period, problem.blind.e, problem.noise_priors[0].high) == (18.3, priors.KIPPING_2013, 5)
+    jitter = problem.noise_entries["jitter"][0].prior
+    assert (problem.known[0].period, problem.blind.e, jitter.high) == (18.3, priors.KIPPING_2013, 5)
     assert problem.known[0].k.quantile(0.5) == pytest.approx(np.log(2), abs=1e-4)
 
 

@@ -8,9 +8,9 @@ from scipy.special import ndtri
 
 import jaxrv
 from jaxrv import runtime
-from jaxrv.model.parameters import Parameters
 from jaxrv.planning import nights, sky
 from jaxrv.planning.recovery import log_bayes_factors
+from jaxrv.posterior.parameters import Parameters
 
 
 def test_an_injections_evidence_is_that_of_a_blind_fit():
@@ -22,10 +22,10 @@ def test_an_injections_evidence_is_that_of_a_blind_fit():
     )
     with runtime.numerics():
         quick = log_bayes_factors(
-            result._problem, result._best, Parameters(*orbits.T[..., None], *np.empty((2, 3, 0))), random
+            result.fitted.problem, result.fitted.best, Parameters(*orbits.T[..., None], np.empty((3, 0)), {}), random
         )
     for (period, *shape, phase), ours in zip(orbits, quick, strict=True):
-        signal = common.velocity(data.time, period, *shape, result._problem.epoch - period * phase / (2 * np.pi))
+        signal = common.velocity(data.time, period, *shape, result.fitted.problem.epoch - period * phase / (2 * np.pi))
         none, one = jaxrv.evidences(jaxrv.RVData(data.time, data.rv + signal, data.error), 1)
         assert ours == pytest.approx(one.value - none.value, abs=1.5) and ours > 2
 

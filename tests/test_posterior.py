@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import jaxrv
 from jaxrv import Model, Planet
-from jaxrv.fitting import mending, production
+from jaxrv.fitting import mending, production, walkers
 from jaxrv.priors import Beta, LogUniform, Normal, Rayleigh, Uniform
 
 
@@ -59,12 +59,10 @@ def test_a_linear_model_has_its_closed_form():
     )
 
 
-def mended_first(context, *arguments, warm_up=production.warm_up):
-    runners, thin = warm_up(context, *arguments)
-    for runner in runners:
-        runner.sample(thin)
-    mending.mend(context.problem, runners, thin)
-    return runners, 2
+def mended_first(key, context, *arguments, warm_up=production.warm_up):
+    ensembles, thin = warm_up(key, context, *arguments)
+    ensembles = [walkers.sample(key.fold(index), each, thin) for index, each in enumerate(ensembles)]
+    return mending.mend(key, ensembles, context.problem, thin)[0], 2
 
 
 def fit_and_quadrature(data, shortest, longest):

@@ -55,3 +55,4 @@ def test_a_released_checkpoint_does_not_stop_a_fit(tmp_path):
     shutil.copytree(FIXTURES / "format1-checkpoint", tmp_path, dirs_exist_ok=True)
     summary = jaxrv.fit(jaxrv.example(), 2, checkpoint=tmp_path).summary()
     assert summary["converged"] and len(summary["planets"]) == 2
+    assert any("started again" in note for note in summary["notes"])

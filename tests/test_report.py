@@ -68,7 +68,7 @@ def test_a_failed_figure_costs_only_itself(fitted, tmp_path, monkeypatch):
 
 
 def test_the_drawn_orbit_reaches_a_sharp_periastron(fitted):
-    sharp = jaxrv.Result(fitted._record._replace(best=fitted.best | {"e": np.array([0.97, 0.97])}))
+    sharp = jaxrv.Result(fitted.fitted.record._replace(best=fitted.best | {"e": np.array([0.97, 0.97])}))
     given = Figure().subplots()
     assert plots.phase(sharp, 1, given) is given and "m/s" in given.get_ylabel()
     curve = max((line.get_ydata() for line in given.lines), key=len)

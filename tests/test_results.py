@@ -10,6 +10,7 @@ import pytest
 import jaxrv
 from jaxrv.fitting import levels, pipeline, production
 from jaxrv.results import storage
+from jaxrv.results.record import FORMAT
 from jaxrv.results.tables import rounded
 
 FORMAT_1 = Path(__file__).parent / "fixtures/format1"
@@ -56,7 +57,7 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
             jaxrv.load(tmp_path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file["posterior"].attrs["format"] = 2
+        file["posterior"].attrs["format"] = FORMAT + 1
     with pytest.raises(jaxrv.InputError, match="Upgrade"):
         jaxrv.load(tmp_path)
 
@@ -80,15 +81,17 @@ def test_an_interrupted_fit_resumes_to_the_same_bits(fitted, tmp_path, monkeypat
     monkeypatch.setattr(
         pipeline,
         "explore",
-        lambda context, below: interrupt() if below and below.best.planets else levels.explore(context, below),
+        lambda key, context, below: (
+            interrupt() if below and below.best.planets else levels.explore(key, context, below)
+        ),
     )
     with pytest.raises(KeyboardInterrupt):
         fit()
     monkeypatch.setattr(
         pipeline,
         "explore",
-        lambda context, below: (
-            levels.explore(context, below) if below and below.best.planets else pytest.fail("redone")
+        lambda key, context, below: (
+            levels.explore(key, context, below) if below and below.best.planets else pytest.fail("redone")
         ),
     )
     np.testing.assert_array_equal(fit().posterior["k"], fitted.posterior["k"])
@@ -103,10 +106,11 @@ def test_an_unconverged_fit_keeps_its_draws_and_says_what_to_try(monkeypatch):
 
 
 def test_the_best_fit_beats_every_draw(fitted):
-    from jaxrv.model.predict import pointwise_log_likelihood
+    from jaxrv.posterior.predict import pointwise_log_likelihood
 
     ours, theirs = (
-        pointwise_log_likelihood(fitted._problem, x).sum(1) for x in (fitted._best.take(None), fitted._some(2000))
+        pointwise_log_likelihood(fitted.fitted.problem, x).sum(1)
+        for x in (fitted.fitted.best.take(None), fitted.fitted.some(2000))
     )
     assert ours > theirs.max()
 

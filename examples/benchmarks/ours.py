@@ -13,21 +13,23 @@ import numpy as np
 import jaxrv
 from jaxrv import cache, runtime
 from jaxrv.fitting import production
-from jaxrv.fitting.levels import Context
-from jaxrv.model.likelihood import ensemble_log_likelihood
+from jaxrv.fitting.context import Context
+from jaxrv.posterior.likelihood import ensemble_log_likelihood
 
 
 def run_kernel(job):
     result, repeats, walkers = jaxrv.load(job["result"]), 50, 128 if runtime.on_cpu() else 8192
     mean = np.random.default_rng(0).uniform(0, 2 * np.pi, (len(job["eccentricities"]), 4096))
-    context = Context.of(result._problem, result._settings)
+    context = Context.of(result.fitted.problem, result.fitted.settings)
 
     def solves(mean, e):
         return jax.lax.map(lambda pair: jaxrv.solve_kepler(*pair), (mean, e))
 
     def calls(theta, series):
         def call(step):
-            return ensemble_log_likelihood(theta._replace(phase=theta.phase + step), series, 2, result._problem.noise)
+            return ensemble_log_likelihood(
+                theta._replace(phase=theta.phase + step), series, 2, result.fitted.problem.noise
+            )
 
         return jax.lax.map(call, 1e-6 * np.arange(repeats))
 
@@ -37,7 +39,7 @@ def run_kernel(job):
 
     # In blocks of 1024, as in the likelihood, so that the arrays stay in the cache.
     blocks = np.tile(mean.reshape(-1, 1024), (4, 1)), np.tile(np.repeat(job["eccentricities"], 4), 4)
-    theta = jax.tree.map(np.transpose, result._some(walkers))
+    theta = jax.tree.map(np.transpose, result.fitted.some(walkers))
     return {
         "solve": seconds(solves, *blocks) / blocks[0].size,
         "call": seconds(calls, theta, context.series) / (repeats * walkers),
@@ -50,9 +52,9 @@ def run_fit(job):
 
     def timed(*arguments):
         start = time.perf_counter()
-        chains = extend(*arguments)
+        ensembles, chains = extend(*arguments)
         spent.append((time.perf_counter() - start, chains.steps))
-        return chains
+        return ensembles, chains
 
     production._extended = timed
     start = time.perf_counter()

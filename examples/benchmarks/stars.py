@@ -140,7 +140,7 @@ def _importance_sample(data, result):
 
     from jaxrv.model.config import choice_from
 
-    random, draws, stored = np.random.default_rng(0), result.posterior, result._record.priors
+    random, draws, stored = np.random.default_rng(0), result.posterior, result.fitted.record.priors
     prior = {
         name: choice_from(entry, name)
         for name, entry in (stored["search"] | {"offset": stored["linear"][0], "jitter": stored["noise"][0]}).items()

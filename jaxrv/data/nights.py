@@ -71,3 +71,8 @@ def describe(visits: Visits) -> list[str]:
     if (visits.share < 1).any():
         notes.append(f"Visits in one night share the weight of one observation: {count} visits count as {nights}.")
     return notes
+
+
+def count_nights(time: np.ndarray) -> np.ndarray:
+    """For times in order, a count that rises by one with each night, whatever the instrument."""
+    return _groups(time, np.zeros(len(time), int), NIGHT)

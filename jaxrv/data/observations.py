@@ -1,13 +1,13 @@
 """One star's measurements."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
+from jaxrv.data.indicators import ACTIVITY
 from jaxrv.data.limits import MOST_INSTRUMENTS, MOST_ROWS
-from jaxrv.data.names import ACTIVITY
 from jaxrv.errors import InputError
+from jaxrv.kinds import Values
 
 DEFAULT_INSTRUMENT = "rv"
 _SPEED_OF_LIGHT = 299_792_458.0
@@ -23,12 +23,12 @@ class RVData:
 
     def __init__(
         self,
-        time: Any,
-        rv: Any,
-        error: Any,
-        instrument: Any = None,
+        time: Values,
+        rv: Values,
+        error: Values,
+        instrument: Values = None,
         *,
-        indicators: Mapping[str, Any] | None = None,
+        indicators: Mapping[str, Values] | None = None,
         name: str = "star",
         unit: str = "m/s",
         time_offset: float | None = None,
@@ -80,7 +80,7 @@ class RVData:
     def __len__(self) -> int:
         return len(self.time)
 
-    def __getitem__(self, rows: Any) -> "RVData":
+    def __getitem__(self, rows: Values) -> "RVData":
         """The rows picked by a slice, a mask or an array of indices."""
         return RVData(
             *(column[rows] for column in (self.time, self.rv, self.error, self.instrument)),
@@ -95,7 +95,7 @@ class RVData:
         return f"<RVData {self.name!r}: {len(self)} rows over {np.ptp(self.time):.1f} d from {self.instruments}>"
 
 
-def _column(name: str, values: Any, unit: str | None) -> np.ndarray:
+def _column(name: str, values: Values, unit: str | None) -> np.ndarray:
     try:
         if unit and getattr(values, "unit", None) is not None and hasattr(values, "to"):
             values = values.to(unit).value

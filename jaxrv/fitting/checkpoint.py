@@ -4,7 +4,7 @@ import hashlib
 import time
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from jaxrv.files import replacing
 
 _INTERVAL = 10.0  # seconds between saves of the final run
+Stage = TypeVar("Stage")
 
 
 class Checkpoint:
@@ -22,7 +23,7 @@ class Checkpoint:
         self.prefix = f"checkpoint-{hashlib.sha256(fingerprint.encode()).hexdigest()[:16]}"
         self._saved_at = time.monotonic()
 
-    def load(self, name: str, template: Any) -> Any:
+    def load(self, name: str, template: Stage) -> Stage | None:
         """The stored stage, with the structure of `template`, or None."""
         if self.folder is None:
             return None
@@ -33,15 +34,27 @@ class Checkpoint:
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
 
-    def save(self, name: str, stage: Any) -> None:
+    def save(self, name: str, stage: object) -> None:
         if self.folder is not None:
             with replacing(self.folder / f"{self.prefix}-{name}.npz") as path, path.open("wb") as stream:
                 np.savez(stream, *jax.tree.leaves(stage))
             self._saved_at = time.monotonic()
 
-    def save_now_and_then(self, name: str, stage: Any) -> None:
+    def save_now_and_then(self, name: str, stage: object) -> None:
         if time.monotonic() - self._saved_at > _INTERVAL:
             self.save(name, stage)
+
+    def notes(self) -> list[str]:
+        """Word of any stages that were passed over."""
+        others = (
+            [path for path in self.folder.glob("checkpoint-*.npz") if self.prefix not in path.name]
+            if self.folder
+            else []
+        )
+        return [
+            "The fit started again: the checkpoint in its folder is from other data, options or another release. "
+            "You can delete the files named checkpoint-*.npz."
+        ] * bool(others)
 
     def clear(self) -> None:
         for path in self.folder.glob(f"{self.prefix}-*.npz") if self.folder else ():

@@ -3,69 +3,66 @@
 import numpy as np
 
 from jaxrv import runtime
-from jaxrv.fitting.runner import Runner
-from jaxrv.model.coordinates import encode
-from jaxrv.model.parameters import Parameters
+from jaxrv.fitting import tuning
+from jaxrv.fitting.walkers import Walkers, cluster, learn, sample
+from jaxrv.keys import Key
 from jaxrv.model.problem import Problem
-from jaxrv.model.space import blocks
+from jaxrv.posterior.coordinates import encode
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.posterior.space import blocks, unpadded
 from jaxrv.sampling.diagnostics import diagnose
 from jaxrv.sampling.mixture import CAPACITY, FREEDOM
 from jaxrv.search.least_squares import LeastSquares
 from jaxrv.search.starts import admit
 
-_FIRST_SHARE, _LATER_SHARE = 0.25, 0.5  # of the steps that move one block
-_LESSONS = 4
 _NEIGHBOURS = 128
+_LEAST_NEED = 0.003
 
 
-def move_by_blocks(runner: Runner, need: np.ndarray | float = 1.0, share: float = _FIRST_SHARE) -> None:
+def move_by_blocks(
+    walkers: Walkers, need: np.ndarray | float = 1.0, share: float = tuning.FIRST_BLOCK_SHARE
+) -> Walkers:
     """Give a share of the steps to single planets and to the noise, by their need, and the mixture more room."""
-    weight = need * blocks(runner.space).any(1)
-    runner.block_shares, runner.capacity, runner.freedom = share * weight / weight.sum(), 2 * CAPACITY, FREEDOM
+    weight = need * blocks(walkers.space).any(1)
+    return walkers._replace(block_shares=share * weight / weight.sum(), capacity=2 * CAPACITY, freedom=FREEDOM)
 
 
-def _need(runners: list[Runner]) -> np.ndarray:
+def _need(ensembles: list[Walkers]) -> np.ndarray:
     """How far each block's worst coordinate is from mixing, in R-hat."""
-    position = np.concatenate([runner.history[-1].walkers.position for runner in runners], axis=1)
+    position = np.concatenate([walkers.trace.walkers.position for walkers in ensembles], axis=1)
     excess = [
-        max([0.003, *(diagnose(position[..., index]).r_hat - 1 for index in np.flatnonzero(block))])
-        for block in blocks(runners[0].space)
+        max([_LEAST_NEED, *(diagnose(position[..., index]).r_hat - 1 for index in np.flatnonzero(block))])
+        for block in blocks(ensembles[0].space)
     ]
     return np.array(excess)
 
 
-def _learn_together(problem: Problem, runners: list[Runner]) -> None:
-    """A well that any ensemble has met must be open to all."""
-    first = runners[0]
-    space, random = first.space, first.random
+def _learn_together(key: Key, ensembles: list[Walkers], problem: Problem) -> list[Walkers]:
+    """Fit one mixture to all of their draws, so that each can reach a well that only another has found."""
+    space, random = ensembles[0].space, key.fold("neighbours", ensembles[0].calls).generator()
 
     def around(draws: Parameters, index: int) -> np.ndarray:
         # A walker that is stuck says nothing of its well's shape, so Laplace's approximation does.
-        draws = draws.trimmed(space.planets, len(problem.linear_priors), len(problem.noise_priors))
-        solver = LeastSquares(problem, range(space.planets), draws.noise[index])
+        draws = unpadded(problem, space.planets, draws)
+        solver = LeastSquares(problem, range(space.planets), draws.take(index).noise)
         near = solver.scatter(solver.solve(draws.take([index])), _NEIGHBOURS, random).theta
-        near = near._replace(noise=random.choice(draws.noise, _NEIGHBOURS))
+        near = near.with_noise(draws.take(random.integers(len(draws.period), size=_NEIGHBOURS)).noise)
         return encode(space, admit(problem, near, random), random)[:, space.active]
 
-    traces = [trace for runner in runners for trace in runner.history]
+    traces = [trace for walkers in ensembles for trace in walkers.history]
     distinct = len(np.unique([trace.walkers.log_likelihood for trace in traces]))
-    first.learn(traces, distinct / 3, split=True, around=around)
-    for runner in runners:
-        runner.components = first.components
+    components = learn(key, ensembles[0], traces, distinct / 3, split=True, around=around).components
+    return [walkers._replace(components=components) for walkers in ensembles]
 
 
-def mend(problem: Problem, runners: list[Runner], thin: int) -> int:
-    """Act on a run with this thinning that did not mix. Returns the steps that each walker took meanwhile."""
-    if runners[0].components is None:
-        for runner in runners:
-            runner.drop_stragglers(runner.history[-1])
-        return 0
-    need, brief = _need(runners), max(2, thin // _LESSONS)
-    for runner in runners:
-        move_by_blocks(runner, need, _LATER_SHARE)
+def mend(key: Key, ensembles: list[Walkers], problem: Problem, thin: int) -> tuple[list[Walkers], int]:
+    """Act on a run with this thinning that did not mix. Also gives the steps that each walker took meanwhile."""
+    if ensembles[0].components is None:
+        return [cluster(key.fold(index), walkers, closely=True) for index, walkers in enumerate(ensembles)], 0
+    need, brief = _need(ensembles), max(2, thin // tuning.LESSONS)
+    ensembles = [move_by_blocks(walkers, need, tuning.LATER_BLOCK_SHARE) for walkers in ensembles]
     # Each new component lets walkers reach further along a ridge, so short lessons beat one long one.
-    for _ in range(_LESSONS):
-        _learn_together(problem, runners)
-        runtime.side_by_side(lambda runner: runner.sample(brief), runners)
-    _learn_together(problem, runners)
-    return _LESSONS * brief * runners[0].records
+    for _ in range(tuning.LESSONS):
+        taught = enumerate(_learn_together(key, ensembles, problem))
+        ensembles = runtime.side_by_side(lambda each: sample(key.fold(each[0]), each[1], brief), taught)
+    return _learn_together(key, ensembles, problem), tuning.LESSONS * brief * ensembles[0].records

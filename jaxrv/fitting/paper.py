@@ -1,56 +1,46 @@
 """The warm-up of Hou et al. (2012): small balls at periodogram peaks, annealing, then clustering."""
 
-from typing import NamedTuple
-
+import jax
 import numpy as np
 
 from jaxrv import runtime
-from jaxrv.fitting.levels import ENSEMBLES, Context, Level
-from jaxrv.fitting.runner import Runner
-from jaxrv.model.parameters import Parameters
-from jaxrv.sampling.ensemble import Trace
+from jaxrv.fitting import tuning
+from jaxrv.fitting.context import Context
+from jaxrv.fitting.levels import Level
+from jaxrv.fitting.walkers import Walkers, advance, anneal, cluster, start
+from jaxrv.keys import Key
+from jaxrv.model.problem import Problem
+from jaxrv.posterior.parameters import Parameters
 from jaxrv.search.starts import admit
 
-_LEVELS = 10
-_BALL = 1e-3  # relative
-FIRST_THINNING = 24
 
-
-class Annealed(NamedTuple):
-    runner: Runner
-    trace: Trace  # the steps whose mean likelihood the clustering sorted
-    kept: np.ndarray
-
-
-def _ball(context: Context, centre: Parameters, count: int, random: np.random.Generator) -> Parameters:
-    problem = context.problem
-
+def _ball(problem: Problem, centre: Parameters, count: int, random: np.random.Generator) -> Parameters:
     def around(values: np.ndarray, size: np.ndarray | float) -> np.ndarray:
-        return values + _BALL * size * random.normal(size=(count, len(values)))
+        return values + tuning.PAPER_BALL * size * random.normal(size=(count, len(values)))
 
-    period, k, e, omega, phase, linear, noise = centre
-    sizes = (period * np.minimum(period / problem.baseline, 1), k, 1 - e, 1.0, 1.0, problem.reach / 10, noise)
-    return admit(problem, Parameters(*map(around, (period, k, e, omega, phase, linear, noise), sizes)), random)
-
-
-def anneal_and_cluster(context: Context, level: Level, index: int) -> Annealed:
-    """One ensemble. The highest peak's well gets half of the walkers, and the others share the rest."""
-    random = context.random(98, index)
-    space = context.space(level.wells, level.wells.take(0), collapsed=False)
-    walkers, wells = context.walkers(space, context.settings.walkers), len(level.wells.period)
-    balls = [_ball(context, level.wells.take(well), 2 * walkers, random) for well in range(wells)]
-    runner = Runner(space, balls, walkers, random, np.append(max(wells - 1, 1), np.ones(wells - 1)))
-    runner.anneal(hottest=len(context.problem.rows), calls=_LEVELS, thin=1)
-    runner.advance(thin=16)  # to settle in the wells at beta = 1
-    trace = runner.advance(thin=4)
-    return Annealed(runner, trace, runner.drop_stragglers(trace))
+    period = centre.period * np.minimum(centre.period / problem.baseline, 1)
+    sizes = centre._replace(period=period, e=1 - centre.e, omega=1.0, phase=1.0, linear=problem.reach / 10)
+    return admit(problem, jax.tree.map(around, centre, sizes), random)
 
 
-def warm_up(context: Context, level: Level) -> tuple[list[Runner], int]:
-    def prepare(index: int) -> Runner:
-        runner = anneal_and_cluster(context, level, index).runner
+def annealed(key: Key, context: Context, level: Level) -> Walkers:
+    """One ensemble, ready to cluster. The highest peak's well gets half of the walkers, and the others the rest."""
+    space, random = context.space(level.wells, level.wells.take(0), collapsed=False), key.generator()
+    count, wells = context.walkers(space, context.settings.walkers), len(level.wells.period)
+    balls = [_ball(context.problem, level.wells.take(well), 2 * count, random) for well in range(wells)]
+    walkers = start(key, space, balls, count, np.append(max(wells - 1, 1), np.ones(wells - 1)))
+    walkers = anneal(key, walkers, hottest=len(context.problem.rv), calls=tuning.PAPER_TEMPERATURES, thin=1)
+    walkers = advance(key, walkers, thin=16)  # to settle in the wells at beta = 1
+    return advance(key, walkers, thin=4)
+
+
+def warm_up(key: Key, context: Context, level: Level) -> tuple[list[Walkers], int]:
+    """Ensembles ready to sample, and the thinning to try."""
+
+    def prepare(key: Key) -> Walkers:
+        walkers = cluster(key, annealed(key, context, level), closely=True)
         for _ in range(3):
-            runner.drop_stragglers(runner.advance(thin=8))
-        return runner
+            walkers = cluster(key, advance(key, walkers, thin=8), closely=True)
+        return walkers
 
-    return runtime.side_by_side(prepare, range(ENSEMBLES)), FIRST_THINNING
+    return runtime.side_by_side(prepare, map(key.fold, range(tuning.ENSEMBLES))), tuning.PAPER_THINNING

@@ -1,99 +1,139 @@
-"""From a problem to posterior draws. Read `run` first."""
+"""From data to posterior draws. Read `run` first."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
-from jaxrv.fitting import paper, production
+from jaxrv.fitting import paper, production, tuning
 from jaxrv.fitting.checkpoint import Checkpoint
-from jaxrv.fitting.levels import Context, Level, best_in_main_well, explore
+from jaxrv.fitting.context import Context
+from jaxrv.fitting.levels import Level, best_in_main_well, explore
 from jaxrv.fitting.polish import polish
 from jaxrv.fitting.production import Chains, flattened, sample_until_converged
 from jaxrv.fitting.progress import Progress
-from jaxrv.fitting.settings import METHODS
-from jaxrv.model.parameters import Parameters
-from jaxrv.model.posterior import Draw
+from jaxrv.fitting.settings import METHODS, Settings
+from jaxrv.keys import Key
+from jaxrv.model.problem import Problem
+from jaxrv.model.specification import Model
+from jaxrv.posterior.density import Draw
+from jaxrv.posterior.parameters import Parameters
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.sampling.evidence import Evidence
-from jaxrv.search.counting import too_few_nights, worth_fitting, worth_going_on
+from jaxrv.search.counting import count_probabilities, too_few_nights, worth_fitting, worth_going_on
+from jaxrv.search.scout import doubted_signals, scout
+from jaxrv.search.solutions import without_planets
 from jaxrv.search.wells import find_wells
-
-_ANY = Parameters(*range(7))
-_LEVEL, _CHAINS = Level(_ANY, _ANY, _ANY, Evidence(0, 0, 0)), Chains(Draw(_ANY, 0, 0), np.empty(0), 0, 0)
 
 
 class Outcome(NamedTuple):
+    context: Context
     chains: Chains
     diagnoses: dict[str, Diagnosis]
     best: Parameters  # the maximum of the posterior in the main well
+    levels: tuple[Level, ...] = ()  # none, when a stored result was only sampled further
+    notes: tuple[str, ...] = ()
 
 
-def run(context: Context, checkpoint: Checkpoint, progress: Progress) -> tuple[list[Level], Outcome]:
-    levels = search(context, checkpoint, progress)
-    level = levels[_chosen(context, levels)]
+def run(
+    key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
+) -> Outcome:
+    """Settle the model, weigh each number of planets, sample the chosen one, and polish its best draw."""
+    context = prepare(data, model, settings, progress)
+    levels = search(key, context, checkpoint, progress)
+    context, level = with_doubted(key.fold("doubted"), context, levels)
     progress.sampling(0)
-    if METHODS[context.settings.method].collapsed:
-        runners, thin = production.warm_up(context, level.draws, level.best)
+    if METHODS[settings.method].collapsed:
+        ensembles, thin = production.warm_up(key.fold("warm-up"), context, level.draws, level.best)
     else:
-        runners, thin = paper.warm_up(context, level)
+        ensembles, thin = paper.warm_up(key.fold("warm-up"), context, level)
 
     def report(chains: Chains, done: float) -> None:
         progress.sampling(done)
         checkpoint.save_now_and_then("chains", chains)
 
-    earlier = checkpoint.load("chains", _CHAINS)
-    for index, runner in enumerate(runners if earlier else ()):
-        runner.random = context.random(96, index, earlier.steps)  # or it would repeat the draws that it has
-    return levels, finish(context, *sample_until_converged(context, runners, thin, earlier, report))
+    earlier = checkpoint.load("chains", Chains(Draw(level.best, 0, 0), np.empty(0), 0, 0))
+    fresh = key.fold("sample", earlier.steps if earlier else 0)  # or a resumed run would repeat its draws
+    outcome = finish(key, context, *sample_until_converged(fresh, ensembles, context, thin, earlier, report))
+    return outcome._replace(levels=tuple(levels), notes=tuple(checkpoint.notes()))
 
 
-def search(context: Context, checkpoint: Checkpoint, progress: Progress) -> list[Level]:
+def prepare(data: RVData, model: Model, settings: Settings, progress: Progress) -> Context:
+    """Bind the model to the data, with the noise that they call for unless the user named one."""
+    problem, asked = Problem(data, model), settings.planets
+    _check_size(problem, asked)
+    if model.noise == "auto":
+        progress.scouting()
+        known = len(problem.known)
+        counts = (asked, asked) if isinstance(asked, int) else (known, max(known, settings.max_planets))
+        problem = Problem(data, model, scout(data, model, *counts))
+    return Context.of(problem, settings)
+
+
+def search(key: Key, context: Context, checkpoint: Checkpoint, progress: Progress) -> list[Level]:
     """Add planets one at a time: up to the number asked for, or until one more is not supported."""
-    _check_size(context)
-    problem, settings = context.problem, context.settings
+    problem, settings, theta = context.problem, context.settings, without_planets(context.problem)
     asked = settings.planets if isinstance(settings.planets, int) else None
     levels: list[Level] = []
     for planets in range(1 + (max(settings.max_planets, len(problem.known)) if asked is None else asked)):
         if asked is None and planets > max(len(problem.known), 1):
             promising = worth_going_on([level.evidence.value for level in levels], len(problem.known))
-            if not promising or problem.share.sum() <= problem.free_parameters(planets):
+            if not promising or problem.nights <= problem.free_parameters(planets):
                 break
         progress.searching(planets, asked)
-        level = checkpoint.load(f"level{planets}", _LEVEL)
+        level = checkpoint.load(f"level{planets}", Level(theta, theta, theta, Evidence(0, 0, 0)))
         if level is None:
-            level = explore(context, levels[-1] if levels else None)
+            level = explore(key.fold("level", planets), context, levels[-1] if levels else None)
             checkpoint.save(f"level{planets}", level)
         levels.append(level)
     return levels
 
 
-def finish(context: Context, chains: Chains, diagnoses: dict[str, Diagnosis]) -> Outcome:
-    """Polish the best draw of the main well."""
-    problem, draws = context.problem, flattened(chains.draws)
-    some = np.unique(np.linspace(0, len(draws.log_prior) - 1, 20_000).astype(int))
-    typical = draws.parameters.take(some)
-    best = best_in_main_well(problem, typical, (draws.log_likelihood + draws.log_prior)[some])
-    well = typical.take(find_wells(typical.period, problem.baseline).main)
-    return Outcome(chains, diagnoses, polish(context, well, best))
-
-
-def _chosen(context: Context, levels: list[Level]) -> int:
+def chosen(context: Context, levels: list[Level]) -> Level:
+    """The level to report."""
     if context.settings.planets != "auto":
-        return len(levels) - 1
+        return levels[-1]
     supported = worth_fitting([level.evidence.value for level in levels], len(context.problem.known))
     # With too few points to say that there is none, the answer is what one planet could be.
-    return max(supported, int(too_few_nights(context.problem, 1) and len(levels) > 1))
+    return levels[max(supported, int(too_few_nights(context.problem, 1) and len(levels) > 1))]
 
 
-def _check_size(context: Context) -> None:
-    problem, asked = context.problem, context.settings.planets
+def with_doubted(key: Key, context: Context, levels: list[Level]) -> tuple[Context, Level]:
+    """The chosen level, and then any signals that the inferred noise may have taken: they are listed, and not lost."""
+    problem, settings, level = context.problem, context.settings, chosen(context, levels)
+    more = count_probabilities([each.evidence.value for each in levels])[level.best.planets + 1 :].sum()
+    if settings.planets != "auto" or problem.model.noise != "auto" or not (problem.additions.noise or more > 0.5):
+        return context, level
+    doubted = doubted_signals(problem, level.best, settings.max_planets)
+    context = context._replace(problem=problem.varied(problem.additions._replace(doubted=doubted)))
+    rough = context._replace(settings=dataclasses.replace(settings, evidence_error=1.0))  # that evidence is not used
+    for each in doubted:
+        level = explore(key.fold(each.slot), rough, level)
+    return context, level
+
+
+def main_well(problem: Problem, draws: Parameters) -> Parameters:
+    return draws.take(find_wells(draws.period, problem.baseline).main)
+
+
+def finish(key: Key, context: Context, chains: Chains, diagnoses: dict[str, Diagnosis]) -> Outcome:
+    """Polish the best draw of the main well."""
+    problem, draws = context.problem, flattened(chains.draws)
+    some = np.unique(np.linspace(0, len(draws.log_prior) - 1, tuning.TYPICAL_DRAWS).astype(int))
+    typical = draws.parameters.take(some)
+    best = best_in_main_well(problem, typical, (draws.log_likelihood + draws.log_prior)[some])
+    return Outcome(context, chains, diagnoses, polish(key.fold("polish"), context, main_well(problem, typical), best))
+
+
+def _check_size(problem: Problem, asked: int | str) -> None:
     planets = asked if isinstance(asked, int) else len(problem.known)
     if planets < len(problem.known):
         raise InputError(
             f"the model lists {len(problem.known)} planets, so planets must be at least that, not {planets}."
         )
-    needed, rows = problem.free_parameters(planets), len(problem.rows)
+    needed, rows = problem.free_parameters(planets), len(problem.rv)
     if rows <= needed:
         averaged = f" ({len(problem.data)} before exposures within an hour were averaged)" * (rows < len(problem.data))
         raise InputError(

@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrv import runtime
-from jaxrv.fitting.levels import Context, unpadded
-from jaxrv.model.coordinates import decode, encode, to_parameters
-from jaxrv.model.parameters import Parameters, concatenate
-from jaxrv.model.posterior import Draw, log_posterior
-from jaxrv.model.series import pack
-from jaxrv.model.space import Space
+from jaxrv import algebra, runtime
+from jaxrv.fitting.context import Context
+from jaxrv.keys import Key
+from jaxrv.posterior.coordinates import decode, encode, to_parameters
+from jaxrv.posterior.density import log_posterior
+from jaxrv.posterior.parameters import Parameters, concatenate
+from jaxrv.posterior.series import pack
+from jaxrv.posterior.space import Space, unpadded
 
 _STEPS = 150
 
@@ -39,15 +40,15 @@ def program(space: Space, start: Array, axes: Array) -> Parameters:
 _compiled_program = runtime.compiled(program)
 
 
-def arguments(context: Context, well: Parameters, best: Parameters) -> tuple[Space, np.ndarray, np.ndarray]:
+def arguments(key: Key, context: Context, well: Parameters, best: Parameters) -> tuple[Space, np.ndarray, np.ndarray]:
     space = context.space(well, best, collapsed=False)._replace(series=pack(context.problem, broadcast=True))
-    points = encode(space, concatenate([best.take(np.newaxis), well]), context.random(97))
+    points = encode(space, concatenate([best.take(np.newaxis), well]), key.generator())
     size = points.std(0)
-    values, vectors = np.linalg.eigh(np.cov(points / (size + 1e-300), rowvar=False))
+    values, vectors = algebra.eigh(np.cov(points / (size + 1e-300), rowvar=False))
     return space, points[0], size[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
-def polish(context: Context, well: Parameters, best: Parameters) -> Parameters:
+def polish(key: Key, context: Context, well: Parameters, best: Parameters) -> Parameters:
     """`well` holds draws from the well of `best`."""
-    found = jax.device_get(_compiled_program(*arguments(context, well, best)))
-    return unpadded(context.problem, best.planets, Draw(found, None, None)).parameters
+    found = jax.device_get(_compiled_program(*arguments(key, context, well, best)))
+    return unpadded(context.problem, best.planets, found)

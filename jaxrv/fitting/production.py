@@ -2,34 +2,33 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxrv import runtime
-from jaxrv.fitting.levels import ENSEMBLES, Context, cost_per_draw, unpadded
+from jaxrv.fitting import tuning
+from jaxrv.fitting.context import Context
 from jaxrv.fitting.mending import mend, move_by_blocks
-from jaxrv.fitting.runner import Runner, jump_acceptance
 from jaxrv.fitting.settings import Settings
-from jaxrv.model import labels
-from jaxrv.model.parameters import Parameters
-from jaxrv.model.posterior import Draw
+from jaxrv.fitting.tuning import ENSEMBLES
+from jaxrv.fitting.walkers import Walkers, adapt, halve, jump_acceptance, sample, start
+from jaxrv.keys import Key
+from jaxrv.kinds import Values
 from jaxrv.model.problem import Problem
-from jaxrv.model.series import pack
-from jaxrv.model.variables import DIMENSIONS, entry_names, to_variables
+from jaxrv.model.terms import DIMENSIONS
+from jaxrv.posterior import labels
+from jaxrv.posterior.density import Draw
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.posterior.series import pack
+from jaxrv.posterior.space import unpadded
+from jaxrv.posterior.variables import entry_names, to_variables
 from jaxrv.sampling.diagnostics import Diagnosis, diagnose, examined
 from jaxrv.sampling.mixture import MOST_FREEDOM
 from jaxrv.search.wells import find_wells
 
-R_HAT, DISAGREEMENT = 1.0095, 5.0  # the most that a converged fit may show
-_LEAST_DRAWS, _LEAST_CHAINS = 128, 64  # stored, for each chain and each ensemble
-_FAR_FROM_MIXED = 1.02  # in R-hat
-_SLOW_TO_MIX, _NEARLY_NORMAL = 0.55, 0.75  # in the share of jumps accepted
-_HOPELESS = 10.0  # times the steps that are left: a run that needs more stops now
-_LONG_RUN, _LONG_RUN_WALKERS = 100_000, 512  # from this ESS, a program cut to the star repays its compilation
-_LONG_RUN_CALL = 16_384  # draws. With fewer, the host's work between calls takes a sixth of the time.
-_TYPICAL_DRAWS = 20_000
+Tree = TypeVar("Tree")
 
 
 class Chains(NamedTuple):
@@ -39,46 +38,49 @@ class Chains(NamedTuple):
     steps: int  # taken by each walker so far, discarded runs included
 
 
-def flattened(tree: Any) -> Any:
+def flattened(tree: Tree) -> Tree:
     return jax.tree.map(lambda array: array.reshape(math.prod(array.shape[:2]), *array.shape[2:]), tree)
 
 
-def spaced(draws: Parameters, most: int = _TYPICAL_DRAWS) -> Parameters:
+def spaced(draws: Parameters, most: int = tuning.TYPICAL_DRAWS) -> Parameters:
     """At most so many, spread over draws and chains alike."""
     count = len(draws.period)
     return draws if count <= most else draws.take(np.random.default_rng(0).integers(count, size=most))
 
 
-def warm_up(context: Context, draws: Parameters, best: Parameters) -> tuple[list[Runner], int]:
+def warm_up(key: Key, context: Context, draws: Parameters, best: Parameters) -> tuple[list[Walkers], int]:
     """Ensembles ready to sample, each from its own half of the posterior `draws`, and the thinning to try."""
-    problem, long_run = context.problem, context.settings.ess >= _LONG_RUN and runtime.on_cpu()
+    problem, long_run = context.problem, context.settings.ess >= tuning.LONG_RUN and runtime.on_cpu()
     if long_run:
         context = context._replace(series=pack(problem, broadcast=False, shared=False))
     space = context.space(draws, best, is_sample=True)
     draws = labels.relabel(space.anchors, draws)
 
-    def prepare(index: int) -> tuple[Runner, float]:
+    def prepare(index: int) -> Walkers:
         own = draws.take(np.array_split(np.arange(len(draws.period)), ENSEMBLES)[index])
         well = np.minimum(find_wells(own.period, problem.baseline).joint, 6)
         well[np.bincount(well)[well] < 20] = well.max()
         groups = [own.take(well == each) for each in np.unique(well)]
-        walkers = context.walkers(space, context.settings.walkers or (_LONG_RUN_WALKERS if long_run else None))
-        runner = Runner(
-            space, groups, walkers, context.random(99, index), np.array([len(g.period) for g in groups]), is_sample=True
+        count = context.walkers(space, context.settings.walkers or (tuning.LONG_RUN_WALKERS if long_run else None))
+        walkers = start(
+            key.fold(index), space, groups, count, np.array([len(g.period) for g in groups]), is_sample=True
         )
         if long_run:
-            runner.records = max(runner.records, _LONG_RUN_CALL // walkers)
-        _, traces = runner.adapt(np.inf, 1 + int(math.log2(1 + context.settings.ess / 20_000)), 8)
-        if (rate := jump_acceptance(traces[-1])) > _NEARLY_NORMAL:
-            runner.freedom = MOST_FREEDOM
-        return runner, rate
+            walkers = walkers._replace(records=max(walkers.records, tuning.LONG_RUN_CALL // count))
+        walkers = adapt(key.fold(index), walkers, np.inf, 1 + int(math.log2(1 + context.settings.ess / 20_000)), 8)
+        return (
+            walkers._replace(freedom=MOST_FREEDOM) if jump_acceptance(walkers.trace) > tuning.NEARLY_NORMAL else walkers
+        )
 
-    runners, rates = zip(*runtime.side_by_side(prepare, range(ENSEMBLES)), strict=True)
-    usual = not context.settings.walkers and context.settings.ess <= 2 * Settings.ess and runtime.on_cpu()
-    for runner in runners if usual and min(rates) < _SLOW_TO_MIX else ():
-        runner.halve()  # R-hat asks for long chains, however many there are
-        move_by_blocks(runner)
-    return list(runners), int(np.clip(1.3 / (min(rates) + 0.01), 1, 8)) if min(rates) < _SLOW_TO_MIX else 1
+    ensembles = runtime.side_by_side(prepare, range(ENSEMBLES))
+    rate = min(jump_acceptance(walkers.trace) for walkers in ensembles)
+    ensembles = [walkers._replace(history=()) for walkers in ensembles]
+    if rate >= tuning.SLOW_TO_MIX:
+        return ensembles, 1
+    if not context.settings.walkers and context.settings.ess <= 2 * Settings.ess and runtime.on_cpu():
+        # R-hat asks for long chains, however many there are.
+        ensembles = [move_by_blocks(halve(walkers)) for walkers in ensembles]
+    return ensembles, int(np.clip(1.3 / (rate + 0.01), 1, 8))
 
 
 def diagnoses(problem: Problem, chains: Chains) -> dict[str, Diagnosis]:
@@ -104,60 +106,73 @@ def diagnoses(problem: Problem, chains: Chains) -> dict[str, Diagnosis]:
 def shortfall(diagnosis: Diagnosis, ess: int) -> float:
     """How many times longer the run must be for this parameter. At most 1 if it has converged."""
     size = min(diagnosis.ess_bulk, diagnosis.ess_tail)
-    return max(ess / size, (diagnosis.r_hat - 1) / (R_HAT - 1), diagnosis.disagreement / DISAGREEMENT)
+    return max(ess / size, (diagnosis.r_hat - 1) / (tuning.R_HAT - 1), diagnosis.disagreement / tuning.DISAGREEMENT)
 
 
-def _extended(context: Context, runners: list[Runner], chains: Chains | None, thin: int, count: int) -> Chains:
+def _extended(
+    key: Key, ensembles: list[Walkers], context: Context, chains: Chains | None, thin: int, count: int
+) -> tuple[list[Walkers], Chains]:
     """`count` more draws of each stored chain. They are written in place: copies would slow a long run by a tenth."""
-    first = runners[0]
-    wanted = min(max(_LEAST_CHAINS, context.settings.ess // _LEAST_DRAWS), len(first.ensemble.position))
+    first = ensembles[0]
+    wanted = min(max(tuning.LEAST_CHAINS, context.settings.ess // tuning.LEAST_DRAWS), len(first.ensemble.position))
     before, width = (0, ENSEMBLES * wanted) if chains is None else chains.accepted.shape
     stored, starts = width // ENSEMBLES, range(before, before + count, first.records)
     length = starts[-1] + first.records
-    example = unpadded(context.problem, first.space.planets, first.ensemble.blob)
+
+    def trimmed(draw: Draw) -> Draw:
+        return draw._replace(parameters=unpadded(context.problem, first.space.planets, draw.parameters))
+
+    example = trimmed(first.ensemble.blob)
     draws = jax.tree.map(lambda array: np.empty((length, width, *array.shape[1:])), example)
     accepted = np.empty((length, width), bool)
 
-    def write(place: Any, *values: Any) -> None:
+    def write(place: Values, *values: Values) -> None:
         for whole, part in zip(jax.tree.leaves((draws, accepted)), jax.tree.leaves(values), strict=True):
             whole[place] = part
 
-    def collect(index: int) -> None:
-        for start in starts:
-            trace = runners[index].sample(thin)
-            kept = unpadded(context.problem, first.space.planets, trace.walkers.blob), trace.accepted
-            place = np.s_[start : start + first.records, index * stored : (index + 1) * stored]
+    def collect(index: int) -> Walkers:
+        walkers = ensembles[index]
+        for row in starts:
+            walkers = sample(key.fold(index), walkers, thin)
+            kept = trimmed(walkers.trace.walkers.blob), walkers.trace.accepted
+            place = np.s_[row : row + first.records, index * stored : (index + 1) * stored]
             write(place, jax.tree.map(lambda array: array[:, :stored], kept))
+        return walkers
 
     if chains is not None:
         write(np.s_[:before], chains.draws, chains.accepted)
-    runtime.side_by_side(collect, range(ENSEMBLES))
-    return Chains(draws, accepted, thin, thin * (length - before) + (chains.steps if chains else 0))
+    steps = thin * (length - before) + (chains.steps if chains else 0)
+    return runtime.side_by_side(collect, range(ENSEMBLES)), Chains(draws, accepted, thin, steps)
 
 
-def _budget(context: Context, runner: Runner) -> int:
+def _budget(context: Context, one: Walkers) -> int:
     """Steps. It grows with the ESS asked for, so asking for more also buys a hard posterior more time."""
-    walkers, ess = ENSEMBLES * len(runner.ensemble.position), context.settings.ess
-    if runner.components is None:
+    walkers, ess = ENSEMBLES * len(one.ensemble.position), context.settings.ess
+    if one.components is None:
         return int(40_000 * max(ess / 4000, 1))
     # A longer run rescues small problems. The large ones that fail have rare wells that no run is long enough for.
-    usual = np.clip(6e10 / cost_per_draw(context.problem, runner.space.planets) ** 2, 6000, 80_000)
-    return int(usual * max(max(ess / 4000, 1) * 2 * _LEAST_CHAINS / walkers, 1))
+    usual = np.clip(6e10 / context.cost_per_draw(one.space.planets) ** 2, 6000, 80_000)
+    return int(usual * max(max(ess / 4000, 1) * 2 * tuning.LEAST_CHAINS / walkers, 1))
 
 
 def _every_other(chains: Chains) -> Chains:
-    draws, accepted = jax.tree.map(lambda array: array[::-2][::-1], chains[:2])
+    draws, accepted = jax.tree.map(lambda array: array[::-2][::-1], (chains.draws, chains.accepted))
     return Chains(draws, accepted, 2 * chains.thin, chains.steps)
 
 
 def sample_until_converged(
-    context: Context, runners: list[Runner], thin: int, chains: Chains | None, report: Callable[[Chains, float], None]
+    key: Key,
+    ensembles: list[Walkers],
+    context: Context,
+    thin: int,
+    chains: Chains | None,
+    report: Callable[[Chains, float], None],
 ) -> tuple[Chains, dict[str, Diagnosis]]:
     """Go on from `chains`, if any, until every parameter passes or the budget is spent."""
-    ess, budget = context.settings.ess, _budget(context, runners[0])
-    count, thin = _LEAST_DRAWS, chains.thin if chains else thin
+    ess, budget = context.settings.ess, _budget(context, ensembles[0])
+    count, thin = tuning.LEAST_DRAWS, chains.thin if chains else thin
     while True:
-        chains = _extended(context, runners, chains, thin, count)
+        ensembles, chains = _extended(key, ensembles, context, chains, thin, count)
         found = diagnoses(context.problem, chains)
         factor = max((shortfall(each, ess) for each in found.values()), default=0)
         report(chains, 1 / max(factor, 1))
@@ -165,15 +180,18 @@ def sample_until_converged(
         if factor <= 1 or left <= 0:
             return chains, found
         # Each fresh start is longer than the last. Many short ones would in the end pass by luck.
-        longer = max(2 * thin, thin * length // _LEAST_DRAWS) if runners[0].components else 3 * thin
-        unmixed = any(each.r_hat > _FAR_FROM_MIXED or each.disagreement > DISAGREEMENT for each in found.values())
-        if unmixed and left > longer * _LEAST_DRAWS:
+        longer = max(2 * thin, thin * length // tuning.LEAST_DRAWS) if ensembles[0].components else 3 * thin
+        unmixed = any(
+            each.r_hat > tuning.FAR_FROM_MIXED or each.disagreement > tuning.DISAGREEMENT for each in found.values()
+        )
+        if unmixed and left > longer * tuning.LEAST_DRAWS:
             # These draws become warm-up: the mixtures learn from them, and the run starts again.
-            draws, accepted = jax.tree.map(lambda array: array[:0], chains[:2])
-            chains = Chains(draws, accepted, thin, chains.steps + mend(context.problem, runners, thin))
-            thin, count = longer, _LEAST_DRAWS
+            draws, accepted = jax.tree.map(lambda array: array[:0], (chains.draws, chains.accepted))
+            ensembles, steps = mend(key, ensembles, context.problem, thin)
+            chains = Chains(draws, accepted, thin, chains.steps + steps)
+            thin, count = longer, tuning.LEAST_DRAWS
             continue
-        if (factor - 1) * length * thin > _HOPELESS * left:
+        if (factor - 1) * length * thin > tuning.HOPELESS * left:
             return chains, found
         # Long runs go in legs, so that there is progress to show and to save.
         count = int(min(length * (1.1 * factor - 1) + 32, max(4_000_000 // width, length), left / thin + 1))

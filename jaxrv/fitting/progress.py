@@ -23,6 +23,9 @@ class Progress(tqdm):
             self.n = done
             self.set_description_str(text)
 
+    def scouting(self) -> None:
+        self._show("Inferring the noise", 0.0)
+
     def searching(self, planets: int, last: int | None) -> None:
         done = planets / (planets + 2 if last is None else last + 1)
         self._show(f"Weighing {planets} planet{'s' * (planets != 1)}", _SEARCH_SHARE * done)

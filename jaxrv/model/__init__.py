@@ -1,1 +1,1 @@
-"""Priors, coordinates, noise and the likelihood."""
+"""What the user says: terms and priors."""

@@ -4,32 +4,34 @@ import dataclasses
 import math
 import runpy
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxrv.errors import InputError, unknown_name
+from jaxrv.kinds import Plain, Values
 from jaxrv.model import priors
-from jaxrv.model.priors import Bounds, Custom, Prior
-from jaxrv.model.specification import Choice, Model, Planet
+from jaxrv.model.priors import Bounds, Choice, Custom, Prior
+from jaxrv.model.specification import Model
+from jaxrv.model.terms.keplerian import Planet
 
 _KINDS = (
     priors.Uniform,
     priors.LogUniform,
     priors.ModifiedJeffreys,
+    priors.Lomax,
     priors.Normal,
     priors.Beta,
     priors.Rayleigh,
     Custom,
 )
-_FAMILIES: dict[str, Any] = {kind.family: kind for kind in _KINDS} | {"truncated-normal": priors.Normal}
+_FAMILIES: dict[str, type] = {kind.family: kind for kind in _KINDS} | {"truncated-normal": priors.Normal}
 _NAMED = {"kipping2013": priors.KIPPING_2013}
 
 
 def read_model(path: str | Path) -> Model:
-    """The model in a TOML file. See docs/models.md."""
+    """The `Model` in a TOML file, whose keys are that class's arguments. See docs/models.md."""
     path = Path(path)
     try:
         return model_from(tomllib.loads(path.read_text(encoding="utf-8-sig")), path.parent)
@@ -41,7 +43,7 @@ def read_model(path: str | Path) -> Model:
         raise InputError(f"{path}: {error}") from None
 
 
-def _checked(kind: Any, entries: Any, where: str) -> dict[str, Any]:
+def _checked(kind: type, entries: Plain, where: str) -> dict[str, Plain]:
     if not isinstance(entries, Mapping):
         raise InputError(f"{where} must be a table of keys and values, not {entries!r}.")
     fields = {field.name: field for field in dataclasses.fields(kind)}
@@ -54,7 +56,7 @@ def _checked(kind: Any, entries: Any, where: str) -> dict[str, Any]:
     return dict(entries)
 
 
-def choice_from(entry: Any, where: str, folder: Path | None = None) -> Choice:
+def choice_from(entry: Plain, where: str, folder: Path | None = None) -> Choice:
     """Only with a `folder`, that of the user's own file, may an entry name code to run."""
     if isinstance(entry, str):
         if entry not in _NAMED:
@@ -82,7 +84,7 @@ def choice_from(entry: Any, where: str, folder: Path | None = None) -> Choice:
     return _FAMILIES[family](**terms)
 
 
-def _function(reference: str, folder: Path | None) -> Any:
+def _function(reference: str, folder: Path | None) -> Callable[[Values], Values]:
     file, _, name = reference.rpartition(":")
     if folder is None or not (folder / file).is_file():
         raise InputError(
@@ -94,13 +96,13 @@ def _function(reference: str, folder: Path | None) -> Any:
     return names[name]
 
 
-def model_from(entries: Mapping[str, Any], folder: Path | None = None) -> Model:
+def model_from(entries: Mapping[str, Plain], folder: Path | None = None) -> Model:
     given = _checked(Model, entries, "the model")
 
-    def choices(table: Mapping[str, Any], where: str) -> dict[str, Any]:
+    def choices(table: Mapping[str, Plain], where: str) -> dict[str, Plain]:
         return {key: choice_from(entry, f"{where}.{key}", folder) for key, entry in table.items()}
 
-    def planet(table: Any, where: str) -> Planet:
+    def planet(table: Plain, where: str) -> Planet:
         return Planet(**choices(_checked(Planet, table, where), where))
 
     for key, entry in given.items():
@@ -123,18 +125,18 @@ def model_from(entries: Mapping[str, Any], folder: Path | None = None) -> Model:
     return Model(**given)
 
 
-def _by_name(table: Mapping[str, Any]) -> bool:
+def _by_name(table: Mapping[str, Plain]) -> bool:
     """Whether a table's keys are instruments, rather than the parts of one prior."""
     return not (isinstance(table.get("prior"), str) or (table and set(table) <= {"low", "high"}))
 
 
-def plain(value: Any) -> Any:
+def plain(value: Plain) -> Plain:
     """A model, or any part of one, as strict JSON. `model_from` and `choice_from` read it back."""
     if isinstance(value, Custom):
         return {"prior": "tabulated", "grid": value.table[0].tolist(), "log_density": value.table[1].tolist()}
     if dataclasses.is_dataclass(value):
         entries = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        named: dict[str, Any] = {"prior": value.family} if isinstance(value, Prior) else {}
+        named: dict[str, Plain] = {"prior": value.family} if isinstance(value, Prior) else {}
         # What is None or infinite is so by default.
         return named | {
             key: plain(entry)

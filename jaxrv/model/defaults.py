@@ -1,53 +1,90 @@
-"""The priors that a user leaves open: ours, which scale with the data, and the paper's."""
+"""What default priors scale with, and how a user's choice meets a default."""
 
+import dataclasses
 import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from jaxrv.model.priors import Beta, LogUniform, ModifiedJeffreys, Prior, Uniform
+import numpy as np
 
-SHORTEST_PERIOD = 0.4  # days
-_LONGEST_PERIOD = 100  # baselines
-_LARGEST_K = 100  # spreads: an open orbit shows only a part of its amplitude
-_FASTEST_ORBIT = 1e6  # m/s
+from jaxrv.errors import InputError, unknown_name
+from jaxrv.model.priors import Bounds, Choice, ModifiedJeffreys, Prior, Settled, Uniform
 
-# What each parameter can be at all. Anything not listed is positive.
-DOMAINS = {"e": (0.0, 1.0), "harmonic_share": (0.0, 1.0)} | dict.fromkeys(
-    ("omega", "t_conjunction", "t_periastron", "offset", "slope", "curvature", "coefficient"), (-math.inf, math.inf)
-)
+LARGEST_K = 100  # spreads: an open orbit shows only a part of its amplitude
+ANY_NUMBER = (-math.inf, math.inf)
+_PAPER_KNEE = 10.0  # m/s, in the priors of Hou et al. (2012)
 
 
 class Scales(NamedTuple):
     baseline: float  # days
     error: float  # the median, in m/s
     spread: float  # the widest range of one instrument's velocities, plus ten errors
+    paper: bool  # whether the priors are those of Hou et al. (2012)
+
+    @property
+    def knee(self) -> float:
+        """Amplitudes below this are all alike."""
+        return _PAPER_KNEE if self.paper else self.error
+
+    @property
+    def amplitude(self) -> Prior:
+        """For the size of a noise, in m/s."""
+        return ModifiedJeffreys(self.knee, 2 * self.spread)
 
 
-def default_priors(scales: Scales, preset: str) -> dict[str, Prior]:
-    """By name. The linear parameters, whose scale depends on their column, come from `linear_prior`."""
-    paper = preset == "hou2012"
-    knee = 10.0 if paper else scales.error
-    return {
-        "period": LogUniform(SHORTEST_PERIOD, _LONGEST_PERIOD * scales.baseline),
-        "k": ModifiedJeffreys(knee, min(_LARGEST_K * scales.spread, max(_FASTEST_ORBIT, scales.spread))),
-        # Between uniform, which lets spikes fit outliers, and Kipping's, which leans on the eccentric orbits.
-        "e": Uniform(0.0, 1.0) if paper else Beta(1.0, 2.0),
-        "omega": Uniform(-math.pi, math.pi),
-        "jitter": ModifiedJeffreys(knee, 2 * scales.spread),
-        "degrees_of_freedom": LogUniform(2.0, 100.0),
-        "amplitude": ModifiedJeffreys(knee, 2 * scales.spread),
-        "rotation": LogUniform(5.0, 100.0),
-        "decay": LogUniform(10.0, 500.0),
-        "smoothness": LogUniform(0.2, 1.5),
-        "harmonic_share": Uniform(0.0, 1.0),
-    }
+class Variable(NamedTuple):
+    """A parameter as users see it."""
+
+    name: str
+    unit: str = ""
+    dimension: str | None = None  # what its entries run over, if it is not a single number
+    domain: tuple[float, float] = (0.0, math.inf)  # what it can be at all
+    vanishes: bool = False  # whether the lower end of the domain is a value like any other
 
 
-def linear_prior(centre: float, reach: float) -> Prior:
+def broad_prior(centre: float, reach: float) -> Prior:
     """For a coefficient that the data alone would put within `reach` of `centre`.
 
     It is wide enough to cancel the largest open orbit, so it never shapes one.
     """
-    return Uniform(centre - 3 * _LARGEST_K * reach, centre + 3 * _LARGEST_K * reach)
+    return Uniform(centre - 3 * LARGEST_K * reach, centre + 3 * LARGEST_K * reach)
 
 
-PAPER_OFFSET = Uniform(-10_000.0, 10_000.0)
+def settle(variable: Variable, choice: Choice, default: Prior | None) -> Settled:
+    """A user's choice as a number or a prior, cut to what the parameter can be."""
+    low, high = variable.domain
+    try:
+        if isinstance(choice, Bounds):
+            if default is None:
+                return Uniform(choice.low, choice.high)
+            ends = {"low": max(choice.low, low), "high": min(choice.high, high)}
+            given = {end: value for end, value in ends.items() if math.isfinite(getattr(choice, end))}
+            return dataclasses.replace(default, **given)  # type: ignore[type-var]
+        if isinstance(choice, Prior):
+            return choice.within(low, high)
+    except InputError as error:
+        raise InputError(f"{variable.name}: {error}") from None
+    if choice is None:
+        assert default is not None
+        return default
+    if not low <= choice < high or (choice == low and not variable.vanishes):
+        raise InputError(f"{variable.name} cannot be fixed at {choice}. It lies between {low:g} and {high:g}.")
+    return float(choice)
+
+
+def each_instrument(name: str, choice: Choice | Mapping[str, Choice], instruments: Sequence[str]) -> list[Choice]:
+    if not isinstance(choice, Mapping):
+        return [choice] * len(instruments)
+    for key in choice:
+        if key not in instruments:
+            raise unknown_name(f"instrument under {name}", key, instruments)
+    return [choice.get(instrument) for instrument in instruments]
+
+
+def likely_range(prior: Settled) -> tuple[float, float]:
+    low, high = prior.quantile([1e-9, 1 - 1e-9]) if isinstance(prior, Prior) else (prior, prior)
+    return low, high
+
+
+def draw(prior: Settled, count: int, random: np.random.Generator) -> np.ndarray:
+    return prior.quantile(random.random(count)) if isinstance(prior, Prior) else np.full(count, prior)

@@ -10,7 +10,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,20 +18,21 @@ import numpy as np
 from scipy import special
 
 from jaxrv.errors import InputError
+from jaxrv.kinds import Values
 from jaxrv.orbits.conventions import namespace
 
 
 class Formula(NamedTuple):
-    low: Any
-    high: Any
-    log_norm: Any
-    power: Any = 0.0
-    shift: Any = 0.0
-    complement: Any = 0.0
-    centre: Any = 0.0
-    precision: Any = 0.0
+    low: Values
+    high: Values
+    log_norm: Values
+    power: Values = 0.0
+    shift: Values = 0.0
+    complement: Values = 0.0
+    centre: Values = 0.0
+    precision: Values = 0.0
 
-    def log_density(self, x: Any) -> Any:
+    def log_density(self, x: Values) -> Values:
         xp = namespace(x, self.low)
         inside = (x >= self.low) & (x <= self.high)
         # Unused terms take log(1), and the floor keeps the gradient finite at a closed end such as e = 0.
@@ -70,10 +71,10 @@ class Prior:
     def _terms(self) -> dict[str, float]:
         return {}
 
-    def _integral(self, x: Any) -> Any:
+    def _integral(self, x: Values) -> Values:
         return x
 
-    def _inverse(self, area: Any) -> Any:
+    def _inverse(self, area: Values) -> Values:
         return area
 
     def _mass(self) -> float:
@@ -82,14 +83,14 @@ class Prior:
     def formula(self) -> Formula:
         return Formula(self.low, self.high, math.log(self._mass()), **self._terms())
 
-    def log_density(self, x: Any) -> Any:
+    def log_density(self, x: Values) -> Values:
         """The normalised log-density, for NumPy or JAX arrays."""
         return self.formula().log_density(x)
 
-    def cdf(self, x: Any) -> np.ndarray:
+    def cdf(self, x: Values) -> np.ndarray:
         return (self._integral(np.clip(x, self.low, self.high)) - self._integral(self.low)) / self._mass()
 
-    def quantile(self, share: Any) -> np.ndarray:
+    def quantile(self, share: Values) -> np.ndarray:
         area = self._integral(self.low) + np.asarray(share) * self._mass()
         return np.clip(self._inverse(area), self.low, self.high)
 
@@ -98,7 +99,7 @@ class Prior:
         return dataclasses.replace(self, low=max(low, self.low), high=min(high, self.high))  # type: ignore[type-var]
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: Values) -> bool:
     return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool) and value == value
 
 
@@ -122,10 +123,10 @@ class LogUniform(Prior):
     def _terms(self) -> dict[str, float]:
         return {"power": -1.0}
 
-    def _integral(self, x: Any) -> Any:
+    def _integral(self, x: Values) -> Values:
         return np.log(x)
 
-    def _inverse(self, area: Any) -> Any:
+    def _inverse(self, area: Values) -> Values:
         return np.exp(area)
 
 
@@ -141,11 +142,30 @@ class ModifiedJeffreys(Prior):
     def _terms(self) -> dict[str, float]:
         return {"power": -1.0, "shift": self.knee}
 
-    def _integral(self, x: Any) -> Any:
+    def _integral(self, x: Values) -> Values:
         return np.log1p(x / self.knee)
 
-    def _inverse(self, area: Any) -> Any:
+    def _inverse(self, area: Values) -> Values:
         return self.knee * np.expm1(area)
+
+
+@dataclass(frozen=True)
+class Lomax(Prior):
+    """Proportional to 1 / (x + knee)^5: it prefers values below the knee, and lets strong data overrule that."""
+
+    knee: float
+    high: float
+    low: float = 0.0
+    family, positive, least = "lomax", ("knee",), 0.0
+
+    def _terms(self) -> dict[str, float]:
+        return {"power": -5.0, "shift": self.knee}
+
+    def _integral(self, x: Values) -> Values:
+        return -0.25 / (x + self.knee) ** 4
+
+    def _inverse(self, area: Values) -> Values:
+        return (-4 * np.minimum(area, -1e-300)) ** -0.25 - self.knee
 
 
 @dataclass(frozen=True)
@@ -166,10 +186,10 @@ class Normal(Prior):
         # Integrate from the nearer tail, so that a cut far above the mean keeps its precision.
         return -self.sd if self.low > self.mean else self.sd
 
-    def _integral(self, x: Any) -> Any:
+    def _integral(self, x: Values) -> Values:
         return self._signed_sd * math.sqrt(2 * math.pi) * special.ndtr((x - self.mean) / self._signed_sd)
 
-    def _inverse(self, area: Any) -> Any:
+    def _inverse(self, area: Values) -> Values:
         return self.mean + self._signed_sd * special.ndtri(area / (self._signed_sd * math.sqrt(2 * math.pi)))
 
 
@@ -186,10 +206,10 @@ class Beta(Prior):
     def _terms(self) -> dict[str, float]:
         return {"power": self.a - 1, "complement": self.b - 1}
 
-    def _integral(self, x: Any) -> Any:
+    def _integral(self, x: Values) -> Values:
         return special.beta(self.a, self.b) * special.betainc(self.a, self.b, x)
 
-    def _inverse(self, area: Any) -> Any:
+    def _inverse(self, area: Values) -> Values:
         return special.betaincinv(self.a, self.b, np.minimum(area / special.beta(self.a, self.b), 1))
 
 
@@ -205,10 +225,10 @@ class Rayleigh(Prior):
     def _terms(self) -> dict[str, float]:
         return {"power": 1.0, "precision": 1 / self.scale}
 
-    def _integral(self, x: Any) -> Any:
+    def _integral(self, x: Values) -> Values:
         return -(self.scale**2) * np.exp(-((x / self.scale) ** 2) / 2)
 
-    def _inverse(self, area: Any) -> Any:
+    def _inverse(self, area: Values) -> Values:
         return self.scale * np.sqrt(-2 * np.log(np.clip(-area / self.scale**2, 1e-300, 1)))
 
 
@@ -219,7 +239,7 @@ class Custom(Prior):
     It is normalised on a grid of 4097 points, which a stored result keeps in the function's place.
     """
 
-    function: Callable[[Any], Any]
+    function: Callable[[Values], Values]
     low: float
     high: float
     family = "custom"
@@ -242,17 +262,17 @@ class Custom(Prior):
         height = np.exp(values - values.max())
         return np.append(0, np.cumsum(np.diff(grid) * (height[1:] + height[:-1]) / 2))
 
-    def _integral(self, x: Any) -> Any:
+    def _integral(self, x: Values) -> Values:
         return np.interp(x, self.table[0], self._areas)
 
-    def _inverse(self, area: Any) -> Any:
+    def _inverse(self, area: Values) -> Values:
         return np.interp(area, self._areas, self.table[0])
 
     def formula(self) -> Formula:
         """All but the function itself, which the caller adds."""
         return Formula(self.low, self.high, math.log(self._mass()) + self.table[1].max())
 
-    def log_density(self, x: Any) -> Any:
+    def log_density(self, x: Values) -> Values:
         own = np.interp(x, *self.table) if namespace(x) is np else jnp.vectorize(self.function)(x)
         return self.formula().log_density(x) + own
 
@@ -269,6 +289,17 @@ class Bounds:
 
     low: float = -math.inf
     high: float = math.inf
+
+
+# What the user says of a parameter: a number fixes it, and None leaves the default.
+Choice = Prior | Bounds | float | None
+# What that comes to, once the defaults are known.
+Settled = Prior | float
+
+
+def check_choice(name: str, choice: object) -> None:
+    if not (choice is None or is_number(choice) or isinstance(choice, Prior | Bounds)):
+        raise InputError(f"{name} must be a number, Bounds or a prior from jaxrv.priors, not {choice!r}.")
 
 
 KIPPING_2013 = Beta(0.867, 3.03)  # eccentricities of radial-velocity planets: MNRAS 434, L51

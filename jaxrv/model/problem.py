@@ -1,197 +1,145 @@
-"""A model bound to data, with every prior settled. All stages read their priors from here."""
+"""A model bound to data: the sum of its terms, with every prior settled. All stages read it from here."""
 
-import dataclasses
-import math
+import copy
 from collections.abc import Mapping
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrv.data import nights
 from jaxrv.data.limits import LONGEST_BASELINE, MOST_DENSE_ROWS
 from jaxrv.data.observations import RVData
-from jaxrv.errors import InputError, unknown_name
-from jaxrv.model.defaults import DOMAINS, PAPER_OFFSET, Scales, default_priors, linear_prior
-from jaxrv.model.noise import NOISES, Correlated, Diagonalised, Process, QuasiPeriodic
-from jaxrv.model.priors import Bounds, Prior, Uniform
-from jaxrv.model.specification import Choice, Model, Planet
+from jaxrv.errors import InputError
+from jaxrv.kinds import Values
+from jaxrv.model.additions import NOTHING, Additions
+from jaxrv.model.defaults import Scales, each_instrument, settle
+from jaxrv.model.priors import Prior
+from jaxrv.model.specification import Model, noise_terms
+from jaxrv.model.terms import INFERRED, given, keplerian, offsets, regressors, rotation, steps, trend
+from jaxrv.model.terms.base import Column, Entry, Rows, Star, reach
+from jaxrv.model.terms.jitter import Jitter
+from jaxrv.model.terms.keplerian import Orbit
+from jaxrv.model.terms.noise import Noise
 
-Settled = Prior | float
-
-
-class Orbit(NamedTuple):
-    """One planet's priors. `timing` is that of the time named by `timed`, or else of a uniform phase."""
-
-    period: Settled
-    k: Settled
-    e: Settled
-    omega: Settled
-    timing: Settled
-    timed: str | None
-
-
-def settle(name: str, choice: Choice, default: Prior | None) -> Settled:
-    """A user's choice as a number or a prior, cut to what the parameter can be."""
-    low, high = DOMAINS.get(name, (0.0, math.inf))
-    try:
-        if choice is None and default is not None:
-            return default
-        if isinstance(choice, Bounds):
-            if default is None or name == "omega":
-                choice = Uniform(choice.low, choice.high)
-            else:
-                ends = {"low": max(choice.low, low), "high": min(choice.high, high)}
-                given = {end: value for end, value in ends.items() if math.isfinite(getattr(choice, end))}
-                return dataclasses.replace(default, **given)  # type: ignore[type-var]
-        if isinstance(choice, Prior):
-            if name == "omega":
-                middle = float(choice.quantile(0.5))
-                if not choice.high - choice.low <= 2 * math.pi:
-                    low, high = middle - math.pi, middle + math.pi
-            elif name == "period":
-                # The search needs a finite range, and 1e-12 of the prior is nothing to lose.
-                low, high = choice.within(0, math.inf).quantile([1e-12, 1 - 1e-12]).tolist()
-                low, high = ((choice.low if choice.low > 0 else low), (choice.high if choice.high < math.inf else high))
-            return choice.within(low, high)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-    assert choice is not None
-    if not low <= choice < high or (choice == 0 and name in ("period", "rotation", "decay", "smoothness")):
-        raise InputError(f"{name} cannot be fixed at {choice}. It lies between {low:g} and {high:g}.")
-    return float(choice)
-
-
-def _each_instrument(name: str, choice: Any, instruments: list[str]) -> list[Choice]:
-    if not isinstance(choice, Mapping):
-        return [choice] * len(instruments)
-    for key in choice:
-        if key not in instruments:
-            raise unknown_name(f"instrument under {name}", key, instruments)
-    return [choice.get(instrument) for instrument in instruments]
+DEAF = 30.0  # an ignored visit's error, in units of its own residual
 
 
 class Problem:
-    """`rows` are what the likelihood sees. Linear parameters are offsets, then trends, then indicators;
-    noise parameters are the noise model's own, then the jitters."""
+    """The likelihood sees `visits`: the rows that were not set aside, averaged within the hour, in order of time.
 
-    def __init__(self, data: RVData, model: Model) -> None:
+    Their velocities are `rv`, their squared errors `variance`, and their exponents in the likelihood `share`.
+    `columns` are the linear terms, `noise` the noise terms with `noise_entries`, and `orbit(slot)` a curve's priors.
+    """
+
+    def __init__(self, data: RVData, model: Model, additions: Additions = NOTHING) -> None:
         self.data, self.model = data, model
-        self.noise = NOISES[model.noise]
+        self.kept = np.delete(np.arange(len(data)), [row for row, _ in additions.set_aside])
         combine = model.nights != "independent" and model.covariance is None
-        # A Gaussian process carries its own correlation within a night.
-        self.visits = nights.group_visits(data, combine, combine and not isinstance(self.noise, Process))
-        self.rows, self.share = self.visits.data, self.visits.share
-        self.instrument = self.rows.instrument_index
-        self.notes = [*data.notes, *nights.describe(self.visits)]
-        weight = self.share / (self.rows.error**2 + np.median(self.rows.error) ** 2)
-        self.epoch = float(np.average(self.rows.time, weights=weight))
-        self.time = self.rows.time - self.epoch
+        # Where noise may be correlated, what a night's visits share is a term, and not a weight.
+        independent = model.noise != "auto" and not any(term.correlated for term in noise_terms(model))
+        self.visits = nights.group_visits(data[self.kept], combine, combine and independent)
+        seen = self.visits.data
+        self.rv, self.variance, self.share = seen.rv, seen.error**2, self.visits.share
+        self.epoch = float(np.average(seen.time, weights=self.share / (self.variance + np.median(seen.error) ** 2)))
+        self.time = seen.time - self.epoch
         self.baseline = max(float(np.ptp(self.time)), 1.0)
         if self.baseline > LONGEST_BASELINE:
             raise InputError(
                 f"the times span {self.baseline:.3g} days, and the limit is {LONGEST_BASELINE}. "
                 "Give them in days, and all in one system."
             )
-        self.members = [self.instrument == i for i in range(len(data.instruments))]
-        error = float(np.median(data.error))
-        spread = max(float(np.ptp(self.rows.rv[rows])) for rows in self.members) + 10 * error
-        self.scales = Scales(self.baseline, error, spread)
-        self._defaults = default_priors(self.scales, model.preset or "default")
-        self.covariance = self._settle_covariance()
-        self._settle_linear()
-        self._settle_noise()
+        if any(term.dense for term in noise_terms(model)) and len(seen) > MOST_DENSE_ROWS:
+            raise InputError(
+                f'this noise model takes at most {MOST_DENSE_ROWS} rows, not {len(seen)}. Use noise = "rotation".'
+            )
+        fixed = None if model.covariance is None else given.checked(model.covariance, np.argsort(self.visits.of_row))
+        self.rows = Rows(self.time, seen.instrument_index, nights.count_nights(seen.time), seen.indicators, fixed)
+        self.members = [self.rows.instrument == index for index in range(len(data.instruments))]
+        self.ignored = np.zeros(len(seen), bool)
+        self._settle(additions)
+
+    def varied(self, additions: Additions, outlying: np.ndarray | None = None) -> "Problem":
+        """The same visits under other terms. One with a residual in `outlying` is given too large an error to count."""
+        other = copy.copy(self)
+        if outlying is not None:
+            other.ignored, other.variance = outlying != 0, self.visits.data.error**2 + (DEAF * outlying) ** 2
+        other._settle(additions)
+        return other
+
+    def _settle(self, additions: Additions) -> None:
+        self.additions, model = additions, self.model
+        error = float(np.median(self.data.error[self.kept]))
+        spread = max(float(np.ptp(self.rv[own])) for rows in self.members if (own := rows & ~self.ignored).any())
+        self.scales = Scales(self.baseline, error, spread + 10 * error, model.preset == "hou2012")
+        self.star = Star(self.rows, self.rv, self.data.instruments, self.epoch, self.scales)
+        self.columns = _columns(self.star, model, additions)
+        self.design = np.array([column.at(self.rows) for column in self.columns])
+        self.centre = np.array([column.centre for column in self.columns])
+        self.reach = np.array([reach(self.star, values) for values in self.design])
+        self.linear_priors = [column.entry.prior for column in self.columns]
+        self.noise = Noise((Jitter(), *noise_terms(model), *(INFERRED[name] for name in additions.noise)))
+        self.noise_entries = _noise_entries(self.star, model, additions, self.noise)
         # Planets with an ephemeris come first: they are there whatever the velocities say.
-        self.known = [self._orbit(planet) for planet in sorted(model.planets, key=lambda p: p.timing is None)]
-        self.blind = self._orbit(model.search)
+        self.known = [
+            keplerian.orbit(self.star, each) for each in sorted(model.planets, key=lambda p: p.timing is None)
+        ]
+        self.blind = keplerian.orbit(self.star, model.search)
+
+    @property
+    def entries(self) -> list[Entry]:
+        """Every parameter but the orbits'."""
+        return [column.entry for column in self.columns] + [e for own in self.noise_entries.values() for e in own]
+
+    @property
+    def nights(self) -> int:
+        """Of all instruments together."""
+        return len(self.rv) if self.model.nights == "independent" else int(self.visits.night.max()) + 1
+
+    @property
+    def notes(self) -> list[str]:
+        own = [column.note for column in self.columns if column.note]
+        return [*self.data.notes, *nights.describe(self.visits), *own, *self.additions.notes]
 
     def orbit(self, slot: int) -> Orbit:
-        return self.known[slot] if slot < len(self.known) else self.blind
+        if slot < len(self.known):
+            return self.known[slot]
+        for doubted in self.additions.doubted:
+            if doubted.slot == slot and isinstance(self.blind.period, Prior):
+                return self.blind._replace(period=self.blind.period.within(doubted.shortest, doubted.longest))
+        return self.blind
+
+    def interchangeable(self, planets: int) -> np.ndarray:
+        """Which slots have the search's own priors, so that their planets could swap places."""
+        return np.array([self.orbit(slot) is self.blind for slot in range(planets)], bool)
 
     def free_parameters(self, planets: int) -> int:
         orbits = [prior for slot in range(planets) for prior in self.orbit(slot)]
-        return sum(isinstance(prior, Prior) for prior in (*orbits, *self.linear_priors, *self.noise_priors))
+        return sum(isinstance(prior, Prior) for prior in (*orbits, *(entry.prior for entry in self.entries)))
 
-    def trend_columns(self, time: np.ndarray) -> np.ndarray:
-        """(term, time), for times counted from the epoch."""
-        return time ** np.arange(1, self.model.trend + 1)[:, None]
+    def rows_at(self, time: np.ndarray, instrument: Values = None, **more: Values) -> Rows:
+        """Other times than the visits', from the epoch. Each takes the nearest visit's instrument, unless given."""
+        nearest = np.rint(np.interp(time, self.time, np.arange(len(self.time)))).astype(int)
+        instrument = self.rows.instrument[nearest] if instrument is None else instrument
+        return Rows(time, instrument, np.full(len(time), -1), **more)
 
-    def _orbit(self, planet: Planet) -> Orbit:
-        period, k, e, omega = (
-            settle(name, getattr(planet, name), self._defaults[name]) for name in ("period", "k", "e", "omega")
-        )
-        if planet.timing is None:
-            return Orbit(period, k, e, omega, Uniform(-math.pi, math.pi), None)
-        timed = "t_periastron" if planet.t_conjunction is None else "t_conjunction"
-        if e == 0 and planet.omega is None:
-            omega = math.pi / 2
-        timing = settle(timed, planet.timing, None)
-        when = timing if isinstance(timing, float) else float(timing.quantile(0.5))
-        if abs(when - self.epoch) > self.baseline + 40_000:
-            raise InputError(
-                f"{timed} is {when:.6g}, but the data's times are near {self.epoch:.6g}. Give it in the data's system."
-            )
-        return Orbit(period, k, e, omega, timing, timed)
 
-    def _settle_linear(self) -> None:
-        model, spread = self.model, self.scales.spread
-        asked = model.indicators if isinstance(model.indicators, Mapping) else dict.fromkeys(model.indicators)
-        self.regressors = list(asked)
-        self.design = np.vstack([*self.members, self.trend_columns(self.time), *map(self._indicator, asked)])
-        extra = len(self.design) - len(self.members)
-        self.centre = np.array([*(np.median(self.rows.rv[rows]) for rows in self.members), *np.zeros(extra)])
-        self.reach = spread / np.maximum(np.abs(self.design).max(1), 1e-300)
-        self.linear_names = ["offset"] * len(self.members) + ["slope", "curvature"][: model.trend]
-        self.linear_names += ["coefficient"] * len(asked)
-        offsets = _each_instrument("offset", model.offset, self.data.instruments)
-        choices = [*offsets, *[model.slope, model.curvature][: model.trend], *asked.values()]
-        defaults = list(map(linear_prior, self.centre.tolist(), self.reach.tolist()))
-        if model.preset == "hou2012":
-            defaults[: len(offsets)] = [PAPER_OFFSET] * len(offsets)
-            if any(c is None and abs(v) > PAPER_OFFSET.high for c, v in zip(offsets, self.centre, strict=False)):
-                raise InputError(
-                    "the paper's priors keep offsets within 10 km/s of zero, and these velocities lie outside. "
-                    'Use --method auto, or preset = "default" in the model.'
-                )
-        self.linear_priors = list(map(settle, self.linear_names, choices, defaults))
+def _columns(star: Star, model: Model, additions: Additions) -> list[Column]:
+    asked = model.indicators if isinstance(model.indicators, Mapping) else dict.fromkeys(model.indicators)
+    return [
+        *offsets.columns(star, model.offset),
+        *trend.columns(star, [model.slope, model.curvature][: model.trend], additions.trend),
+        *(regressors.named(star, name, choice) for name, choice in asked.items()),
+        *(regressors.standardised(star, name, additions.steps) for name in additions.indicators),
+        *(steps.column(star, step) for step in additions.steps),
+    ]
 
-    def _indicator(self, name: str) -> np.ndarray:
-        """The column less each instrument's mean, which the offsets absorb."""
-        if name not in self.rows.indicators:
-            raise unknown_name("indicator", name, self.rows.indicators)
-        values, column = self.rows.indicators[name], np.zeros(len(self.rows))
-        known = np.isfinite(values)
-        for rows in self.members:
-            if (rows & known).any():
-                column[rows & known] = values[rows & known] - values[rows & known].mean()
-        if np.abs(column).max() <= 1e-12 * np.abs(values[known]).max(initial=0):
-            raise InputError(f"the indicator {name!r} does not vary, so it cannot be regressed on. Leave it out.")
-        if not known.all():
-            self.notes.append(f"{name} is missing for {np.sum(~known)} visits, which take their instrument's mean.")
-        return column
 
-    def _settle_noise(self) -> None:
-        jitters = _each_instrument("jitter", self.model.jitter, self.data.instruments)
-        self.noise_names = [*self.noise.names, *["jitter"] * len(jitters)]
-        choices = [*map(self.model.noise_priors.get, self.noise.names), *jitters]
-        self.noise_priors = [
-            settle(name, choice, self._defaults[name]) for name, choice in zip(self.noise_names, choices, strict=True)
-        ]
-
-    def _settle_covariance(self) -> np.ndarray | None:
-        given, count = self.model.covariance, len(self.rows)
-        if (given is not None or isinstance(self.noise, QuasiPeriodic)) and count > MOST_DENSE_ROWS:
-            raise InputError(
-                f'this noise model takes at most {MOST_DENSE_ROWS} rows, not {count}. Use noise = "rotation".'
-            )
-        if given is None:
-            return None
-        matrix = np.asarray(given, float)
-        if matrix.shape != (count, count):
-            raise InputError(f"the covariance must have shape {(count, count)}, one row per row, not {matrix.shape}.")
-        if not (np.isfinite(matrix).all() and np.allclose(matrix, matrix.T)) or (
-            np.linalg.eigvalsh(matrix)[0] < -1e-8 * np.trace(matrix)
-        ):
-            raise InputError("the covariance must be finite, symmetric and positive semi-definite.")
-        self.noise = Diagonalised() if len(self.members) == 1 else Correlated()
-        order = np.argsort(self.visits.of_row)
-        return matrix[np.ix_(order, order)]
+def _noise_entries(star: Star, model: Model, additions: Additions, noise: Noise) -> dict[str, list[Entry]]:
+    defaults = {name: prior for term in noise.terms for name, prior in term.priors(star.scales).items()}
+    defaults |= rotation.priors_near(additions.rotation) if additions.rotation else {}
+    choices = {**model.noise_priors, "jitter": model.jitter}
+    entries = {}
+    for variable in noise.variables:
+        name, labels = variable.name, star.instruments if variable.dimension else [""]
+        chosen = zip(labels, each_instrument(name, choices.get(name), labels), strict=True)
+        entries[name] = [Entry(variable, label or None, settle(variable, own, defaults[name])) for label, own in chosen]
+    return entries

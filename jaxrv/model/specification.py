@@ -1,46 +1,15 @@
 """What the user says about the model. Whatever is left out takes a default that scales with the data."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.model.noise import NOISES
-from jaxrv.model.priors import Bounds, Prior, is_number
-
-# A number fixes the parameter, and None leaves the default.
-Choice = Prior | Bounds | float | None
-
-
-def _check_choice(name: str, choice: Any) -> None:
-    if not (choice is None or is_number(choice) or isinstance(choice, Prior | Bounds)):
-        raise InputError(f"{name} must be a number, Bounds or a prior from jaxrv.priors, not {choice!r}.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Planet:
-    """One companion's priors. A number fixes a parameter: `e=0` is a circular orbit.
-
-    Give at most one of the two times, in the data's own time system.
-    """
-
-    period: Choice = None
-    k: Choice = None
-    e: Choice = None
-    omega: Choice = None
-    t_conjunction: Choice = None
-    t_periastron: Choice = None
-
-    def __post_init__(self) -> None:
-        for each in dataclasses.fields(self):
-            _check_choice(each.name, getattr(self, each.name))
-        if self.t_conjunction is not None and self.t_periastron is not None:
-            raise InputError("give t_conjunction or t_periastron, not both: each follows from the other.")
-
-    @property
-    def timing(self) -> Choice:
-        return self.t_periastron if self.t_conjunction is None else self.t_conjunction
+from jaxrv.kinds import Values
+from jaxrv.model.priors import Choice, check_choice, is_number
+from jaxrv.model.terms import NOISES
+from jaxrv.model.terms.given import Given
+from jaxrv.model.terms.keplerian import Planet
+from jaxrv.model.terms.noise import NoiseTerm
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,11 +20,15 @@ class Model:
     offset, jitter: one choice for all instruments, or a mapping from instrument to choice.
     trend: 0, 1 or 2, the degree of a polynomial in time; `slope` and `curvature` are its coefficients.
     indicators: names of columns to regress on, or a mapping from name to the coefficient's choice.
-    noise: "gaussian", "student-t", "quasi-periodic" or "rotation", with its parameters in `noise_priors`.
+    noise: "auto" infers it, with bad rows, steps, a trend and regressors. Any other is taken as it is: "gaussian",
+        "student-t", "quasi-periodic", "rotation", "red" or "nightly", or a list of them to add up.
+    noise_priors: choices for the parameters of a named noise.
     covariance: a fixed matrix in (m/s)^2, added to the errors and jitter.
     no_crossing: rule out orbits that cross.
     nights: "combine" counts each night once; "independent" takes every row as it is.
     preset: "default" or "hou2012", the source of the priors left open. None follows the method.
+
+    >>> Model(planets=[Planet(period=3.5247, e=0)], noise=["red", "rotation"], indicators=["fwhm"])
     """
 
     planets: Sequence[Planet] = ()
@@ -66,19 +39,15 @@ class Model:
     slope: Choice = None
     curvature: Choice = None
     indicators: Sequence[str] | Mapping[str, Choice] = ()
-    noise: str = "gaussian"
+    noise: str | Sequence[str] = "auto"
     noise_priors: Mapping[str, Choice] = field(default_factory=dict)
-    covariance: Any = None
+    covariance: Values = None
     no_crossing: bool = False
     nights: str | None = None
     preset: str | None = None
 
     def __post_init__(self) -> None:
-        for name, allowed in (
-            ("noise", tuple(NOISES)),
-            ("nights", (None, "combine", "independent")),
-            ("preset", (None, "default", "hou2012")),
-        ):
+        for name, allowed in (("nights", (None, "combine", "independent")), ("preset", (None, "default", "hou2012"))):
             if getattr(self, name) not in allowed:
                 raise unknown_name(name, getattr(self, name), filter(None, allowed))
         if not isinstance(self.planets, Sequence) or not all(
@@ -90,18 +59,41 @@ class Model:
         if self.trend not in (0, 1, 2):
             raise InputError(f"trend must be 0, 1 or 2, not {self.trend!r}.")
         for degree, name in enumerate(("slope", "curvature"), 1):
-            _check_choice(name, getattr(self, name))
+            check_choice(name, getattr(self, name))
             if getattr(self, name) is not None and self.trend < degree:
                 raise InputError(f"{name} has a prior, but the trend has no such term. Set trend to {degree}.")
         if isinstance(self.indicators, str) or not isinstance(self.indicators, Sequence | Mapping):
             raise InputError(f"indicators must be a list of column names, not {self.indicators!r}.")
         if not isinstance(self.noise_priors, Mapping) or not isinstance(self.no_crossing, bool):
             raise InputError("noise_priors must map names to priors, and no_crossing must be true or false.")
-        for name in self.noise_priors:
-            if name not in NOISES[self.noise].names:
-                raise unknown_name(f"parameter of {self.noise} noise", name, NOISES[self.noise].names)
         for name, group in (("offset", self.offset), ("jitter", self.jitter), ("a noise prior", self.noise_priors)):
             for choice in group.values() if isinstance(group, Mapping) else [group]:
-                _check_choice(name, choice)
-        if self.covariance is not None and (self.noise != "gaussian" or self.nights == "combine"):
-            raise InputError("a given covariance needs Gaussian noise and the rows as they are: drop noise and nights.")
+                check_choice(name, choice)
+        self._check_noise()
+
+    def _check_noise(self) -> None:
+        if not self.noise or not isinstance(self.noise, Sequence):
+            raise InputError(f"noise must be a name or a list of names, not {self.noise!r}.")
+        for name in noise_names(self):
+            if not isinstance(name, str) or name not in NOISES:
+                raise unknown_name("noise", name, NOISES)
+        terms = noise_terms(self)
+        names = [variable.name for term in terms for variable in term.variables]
+        if len(set(names)) < len(names) or ("auto" in noise_names(self) and self.noise != "auto"):
+            raise InputError(f"the noises {list(self.noise)} do not add up: give auto alone, and one kind of rotation.")
+        if any(term.heavy_tailed for term in terms) and any(term.correlated for term in terms):
+            raise InputError("heavy tails are for independent rows: drop student-t, or the correlated noise.")
+        for name in self.noise_priors:
+            if name not in names:
+                raise unknown_name(f"parameter of {' and '.join(noise_names(self))} noise", name, names)
+        if self.covariance is not None and self.nights == "combine":
+            raise InputError("a given covariance needs the rows as they are: drop nights.")
+
+
+def noise_names(model: Model) -> Sequence[str]:
+    return [model.noise] if isinstance(model.noise, str) else model.noise
+
+
+def noise_terms(model: Model) -> list[NoiseTerm]:
+    """Those that the user asked for, beside the jitter."""
+    return [term for name in noise_names(model) for term in NOISES[name]] + [Given()] * (model.covariance is not None)

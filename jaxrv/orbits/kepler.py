@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +41,12 @@ def _excess(angle: Array) -> Array:
 def versine(angle: Array) -> Array:
     """1 - cos(angle), on [-pi, pi]."""
     return angle**2 * _series(angle**2, 2)
+
+
+def cosine_and_sine(turns: Array) -> tuple[Array, Array]:
+    """Of 2 pi turns."""
+    angle = 2 * math.pi * (turns - jnp.round(turns))
+    return 1 - versine(angle), angle - _excess(angle)
 
 
 def _two_thirds_power(x: Array) -> Array:
@@ -115,7 +122,7 @@ def _implicit_derivative(
     return (anomaly, sine, fall), (rate, (1 - fall) * rate, sine * rate)
 
 
-def as_floats(*values: ArrayLike) -> list[Array]:
+def as_floats(*values: ArrayLike) -> Sequence[Array]:
     """The values as arrays of one shape and one floating type, float32 at the least."""
     arrays = [jnp.asarray(value) for value in values]
     dtype = jnp.promote_types(jnp.result_type(float, *arrays), jnp.float32)

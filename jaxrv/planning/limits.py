@@ -2,22 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxrv import runtime
 from jaxrv.errors import InputError
-from jaxrv.model import predict
-from jaxrv.model.noise import Process
-from jaxrv.model.parameters import Parameters
+from jaxrv.kinds import Plain, Values
 from jaxrv.model.priors import KIPPING_2013, LogUniform
 from jaxrv.orbits import masses
 from jaxrv.orbits.conventions import TURN
 from jaxrv.planning.recovery import log_bayes_factors
+from jaxrv.posterior import predict
+from jaxrv.posterior.parameters import Parameters
 from jaxrv.results.result import Result
 from jaxrv.search import verdicts
-from jaxrv.search.counting import LOG_ODDS_PER_PLANET
+from jaxrv.search.counting import LOG_ODDS_PER_PLANET, SECURE
 
 _MOST_INJECTIONS = 1_000_000
 _CELLS = 40
@@ -32,7 +31,7 @@ class Limits:
     star_mass: float | None
     warnings: list[str]
 
-    def completeness(self, period: Any, k: Any) -> np.ndarray:
+    def completeness(self, period: Values, k: Values) -> np.ndarray:
         """The share recovered among the injections near each period (d) and K (m/s). NaN far from them all."""
         period, k = np.broadcast_arrays(period, k)
         known = np.log([self.injected["period"], self.injected["k"]])
@@ -58,7 +57,7 @@ class Limits:
             raise InputError("masses need the star's mass. Give star_mass.")
         return masses.minimum_mass(period, k, np.zeros(1), self.star_mass) * masses.JUPITERS_PER_SUN
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Plain]:
         period, k, share = self.grid()
         found = {"period": period.tolist(), "k": k.tolist(), "completeness": share.tolist()}
         found |= {"m_sin_i": self.mass(period, k[:, None]).tolist()} if self.star_mass else {}
@@ -97,16 +96,16 @@ def limits(
     """
     if not 10 <= injections <= _MOST_INJECTIONS or seed < 0 or (star_mass is not None and not 0 < star_mass < math.inf):
         raise InputError(f"give 10 to {_MOST_INJECTIONS} injections, a seed of 0 or more, and a star's mass above 0.")
-    problem, best, random = result._problem, result._best, np.random.default_rng(seed)
+    problem, best, random = result.fitted.problem, result.fitted.best, np.random.default_rng(seed)
     scatter = verdicts.nightly_scatter(problem, best.noise)
     period = period or (min(1.0, problem.baseline / 2), 2 * problem.baseline)
-    k = k or (scatter / math.sqrt(problem.share.sum()), 30 * scatter)
+    k = k or (scatter / math.sqrt(problem.nights), 30 * scatter)
     priors = (LogUniform(*period), LogUniform(*k), KIPPING_2013)
     orbit = [prior.quantile(random.random((injections, 1))) for prior in priors]
-    injected = Parameters._make([*orbit, *TURN * random.random((2, injections, 1)), *np.empty((2, injections, 0))])
+    injected = Parameters._make([*orbit, *TURN * random.random((2, injections, 1)), np.empty((injections, 0)), {}])
     with runtime.numerics():
         log_odds = log_bayes_factors(problem, best, injected, random) + LOG_ODDS_PER_PLANET
-        recovered = log_odds > math.log(verdicts.SECURE / (1 - verdicts.SECURE))
+        recovered = log_odds > math.log(SECURE / (1 - SECURE))
         for index in np.flatnonzero(recovered):
             one = injected.take(index)
             outline = verdicts.outline(
@@ -115,9 +114,10 @@ def limits(
             recovered[index] = not verdicts.doubts_of_outline(outline)
     named = {name: getattr(injected, name)[:, 0] for name in ("period", "k", "e", "omega")}
     named["t_periastron"] = problem.epoch - (injected.period * injected.phase)[:, 0] / TURN
-    warnings = ["The fit did not converge, so these limits are rough."] * (not result._record.summary["converged"])
-    warnings += ["The Gaussian process is held at its best fit, so slow planets may be harder to find."] * isinstance(
-        problem.noise, Process
+    warnings = ["The fit did not converge, so these limits are rough."] * (
+        not result.fitted.record.summary["converged"]
     )
-    stored_mass = result._settings.star_mass
+    held = "The correlated noise is held at its best fit, so slow planets may be harder to find."
+    warnings += [held] * bool(problem.noise.strengths)
+    stored_mass = result.fitted.settings.star_mass
     return Limits(named, recovered, star_mass or (stored_mass[0] if stored_mass else None), warnings)

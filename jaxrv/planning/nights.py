@@ -1,7 +1,6 @@
 """`plan`: the coming nights that would tell the most."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,11 @@ from scipy.special import ndtri
 
 from jaxrv import runtime
 from jaxrv.data.observations import RVData
-from jaxrv.data.units import possible_offsets
+from jaxrv.data.reading.units import possible_offsets
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.model import predict
-from jaxrv.model.noise import Process
+from jaxrv.kinds import Plain, Values
 from jaxrv.planning import sky
+from jaxrv.posterior import predict
 from jaxrv.results.result import Result
 
 _DRAWS, _BATCH = 512, 64
@@ -33,7 +32,7 @@ class Plan:
     candidate_bits: np.ndarray
     warnings: list[str]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Plain]:
         rows = zip(self.time.tolist(), self.dates, self.bits.tolist(), strict=True)
         return {
             "times": [{"time": time, "date": date, "bits": bits} for time, date, bits in rows],
@@ -62,11 +61,12 @@ _information = runtime.compiled(information)
 
 
 def expected_bits(result: Result, time: np.ndarray, instrument: int) -> np.ndarray:
-    problem, draws = result._problem, result._some(_DRAWS)
-    variance = np.median(problem.rows.error[problem.members[instrument]]) ** 2
-    variance += draws.noise[:, len(problem.noise.names) + instrument] ** 2
-    if isinstance(problem.noise, Process):
-        variance += draws.noise[:, problem.noise.names.index("amplitude")] ** 2
+    problem, draws = result.fitted.problem, result.fitted.some(_DRAWS)
+    # Coming nights are taken to be too far off for the correlated noise to be foreseen.
+    rows = problem.rows_at(np.zeros(1), np.array([instrument]))
+    noises = [draws.take(index).noise for index in range(len(draws.period))]
+    variance = np.ravel([problem.noise.variance(own, rows) + problem.noise.matrix(own, rows, rows) for own in noises])
+    variance += np.median(problem.variance[problem.members[instrument]])
     count = len(variance)
     normal = np.random.default_rng(0).permutation(ndtri((np.arange(count) + 0.5) / count))
     bits = []
@@ -91,8 +91,8 @@ def _time_system(data: RVData, asked: float | None) -> tuple[float, list[str]]:
 
 def plan(
     result: Result,
-    start: Any,
-    end: Any,
+    start: Values,
+    end: Values,
     *,
     count: int = 10,
     coordinates: tuple[float, float] | None = None,
@@ -128,6 +128,6 @@ def plan(
     night = np.floor(time + offset + (site[1] / 360 if site else 0))  # from local noon to noon
     best = order[np.sort(np.unique(night[order], return_index=True)[1])][:count]
     warnings += ["The fit did not converge, so this plan is as uncertain as it is."] * (
-        not result._record.summary["converged"]
+        not result.fitted.record.summary["converged"]
     )
     return Plan(time[best], bits[best], [sky.calendar_date(each + offset) for each in time[best]], time, bits, warnings)

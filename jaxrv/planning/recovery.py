@@ -5,7 +5,7 @@ and the scale of the noise are integrated by Laplace's method, and the planets a
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,15 @@ import numpy as np
 from jax import Array
 
 from jaxrv import runtime
-from jaxrv.model import predict
-from jaxrv.model.parameters import Parameters
+from jaxrv.kinds import Values
+from jaxrv.model.defaults import draw
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import basis
+from jaxrv.posterior import predict
+from jaxrv.posterior.parameters import Parameters
 from jaxrv.search.periodogram import Residuals, residuals_of
-from jaxrv.search.starts import draw
 
 _TRIALS, _BATCH = 96, 50
 _PEAK_WIDTH = 0.15  # cycles per baseline: a little wider than the posterior of a planet at the threshold
@@ -29,9 +30,9 @@ _PEAK_WIDTH = 0.15  # cycles per baseline: a little wider than the posterior of 
 class Trials(NamedTuple):
     """(injection, trial)."""
 
-    period: Any
-    e: Any
-    phase: Any
+    period: Values
+    e: Values
+    phase: Values
 
 
 def fits(left: Residuals, pull: Array, trials: Trials) -> Array:

@@ -3,7 +3,7 @@
 import erfa
 import numpy as np
 
-from jaxrv.data import cells
+from jaxrv.data.reading import cells
 from jaxrv.errors import InputError
 
 _LOWEST_STAR, _HIGHEST_SUN = 30.0, -12.0  # degrees: airmass 2, and nautical twilight

@@ -2,7 +2,7 @@
 
 from jaxrv.plots.chains import autocorrelation, corner, histograms, traces
 from jaxrv.plots.orbits import overview, phase, velocities
-from jaxrv.plots.search import evidence, periodograms
+from jaxrv.plots.search import evidence, indicators, periodograms
 from jaxrv.plots.surveys import completeness, eccentricities, occurrence, plan
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "eccentricities",
     "evidence",
     "histograms",
+    "indicators",
     "occurrence",
     "overview",
     "periodograms",

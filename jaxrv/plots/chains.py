@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxrv.errors import unknown_name
-from jaxrv.model.variables import DIMENSIONS, UNITS, entry_names
+from jaxrv.model.terms import DIMENSIONS, UNITS
 from jaxrv.plots import style
+from jaxrv.posterior.variables import entry_names
 from jaxrv.results.result import Result
 from jaxrv.sampling import autocorrelation as correlations
 
@@ -22,8 +23,8 @@ def _series(
     result: Result, names: Names, *, main_well: bool, planets: Sequence[int] | None = None
 ) -> dict[str, np.ndarray]:
     """Each parameter that varies, by its axis label: as (draw, chain), or flat for the main well alone."""
-    labels = entry_names(result._problem, len(result._record.slots))
-    main = result._record.sample_stats["well"][:_MOST_CHAINS].T == 0
+    labels = entry_names(result.fitted.problem, len(result.fitted.record.slots))
+    main = result.fitted.record.sample_stats["well"][:_MOST_CHAINS].T == 0
     found: dict[str, np.ndarray] = {}
     for name in names or result.posterior:
         if name not in result.posterior:
@@ -62,7 +63,7 @@ def corner(
     """Pairs of parameters in the main well, with contours at 1 and 2 sigma. By default P, K and e."""
     import corner as triangle
 
-    usual = ("period", "k", "e") if result._record.slots else None
+    usual = ("period", "k", "e") if result.fitted.record.slots else None
     series = _series(result, names or usual, main_well=True, planets=planets)
     side = max(1.35 * len(series) + 1.2, 4.0)
     figure = style.sized(figure, side, side)
@@ -119,7 +120,7 @@ def traces(result: Result, names: Names = None, figure: Figure | None = None) ->
 def autocorrelation(result: Result, names: Names = None, figure: Figure | None = None) -> Figure:
     """Each parameter's autocorrelation, with the three slowest named."""
     figure = style.sized(figure, 3.2)
-    axes, thin = figure.subplots(), result._record.settings["thin"]
+    axes, thin = figure.subplots(), result.fitted.record.settings["thin"]
     curves = {
         label: correlations.autocorrelation(x[..., None])[:40, 0]
         for label, x in _series(result, names, main_well=False).items()

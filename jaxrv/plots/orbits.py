@@ -6,11 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxrv.model import predict
-from jaxrv.model.parameters import Parameters
 from jaxrv.orbits.conventions import TURN, conjunction_anomaly, wrap
 from jaxrv.plots import style
+from jaxrv.posterior import predict
+from jaxrv.posterior.parameters import Parameters
 from jaxrv.results import tables
+from jaxrv.results.residuals import row_fit
 from jaxrv.results.result import Result
 
 _BAND_DRAWS, _BAND = 200, (0.025, 0.975)
@@ -26,13 +27,15 @@ def _orbit_phases(e: float, count: int) -> np.ndarray:
 
 
 def _residuals(result: Result) -> np.ndarray:
-    problem = result._problem
-    return predict.residuals(problem, result._best) - predict.activity(problem, result._best, problem.time)
+    problem = result.fitted.problem
+    return predict.residuals(problem, result.fitted.best) - predict.activity(
+        problem, result.fitted.best, problem.rows_at(problem.time, problem.rows.instrument)
+    )
 
 
 def _points(axes: Axes, result: Result, x: np.ndarray, y: np.ndarray, alpha: float = 1.0) -> None:
-    problem = result._problem
-    error, crowded = np.sqrt(predict.variances(problem, result._best.noise)), len(x) > 400
+    problem = result.fitted.problem
+    error, crowded = predict.scatter(problem, result.fitted.best.noise), len(x) > 400
     for index, (name, rows) in enumerate(zip(result.data.instruments, problem.members, strict=True)):
         look = style.instrument_style(index)
         axes.vlines(
@@ -55,26 +58,45 @@ def _include(axes: Axes, curve: np.ndarray) -> None:
     axes.set_ylim(min(low, curve.min() - margin), max(high, curve.max() + margin))
 
 
+def _mark_additions(result: Result, panels: tuple[Axes, Axes], origin: float) -> None:
+    problem = result.fitted.problem
+    for index, step in enumerate(problem.additions.steps):
+        for axes in panels:
+            axes.axvline(step.time - origin, color=style.GREY, ls=":", lw=1, label=None if index else "step")
+    aside = [row for row, _ in problem.additions.set_aside]
+    if not aside:
+        return
+    time, found = result.data.time[aside], row_fit(result.fitted)
+    star = predict.star_velocity(problem, result.fitted.best, time - problem.epoch) + found.activity[aside]
+    for axes, height in zip(panels, (star + found.residual[aside], found.residual[aside]), strict=True):
+        # One that is off the scale sits on the edge.
+        place = (
+            np.clip(time - origin, *(problem.epoch - origin + problem.time[[0, -1]])),
+            np.clip(height, *axes.get_ylim()),
+        )
+        axes.plot(*place, "x", color=style.RED, ms=5, clip_on=False, label="set aside", scaley=False)
+
+
 def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """On two axes: the data less their offsets, with the best fit and its 95% band; and the residuals.
 
-    Error bars include the jitter.
+    Error bars include the jitter. Steps and regressors are taken out, and rows set aside are crosses.
     """
     upper, lower = axes if axes is not None else style.sized(None, 4.5).subplots(2, sharex=True, height_ratios=(3, 1))
-    problem, best = result._problem, result._best
+    problem, best = result.fitted.problem, result.fitted.best
     start, end = problem.time[0] - 0.02 * problem.baseline, problem.time[-1] + 0.02 * problem.baseline
     slow = np.flatnonzero(problem.baseline / best.period <= _MOST_CYCLES)
     time = np.linspace(start, end, 1500)
     for period, e, anomaly in zip(best.period[slow], best.e[slow], best.phase[slow], strict=True):
         cycles = np.arange(start // period - 1, end // period + 3)[:, None] + _orbit_phases(e, 24) - anomaly / TURN
         time = np.union1d(time, np.clip(period * cycles, start, end))
-    activity = predict.activity(problem, best, time)
-    draws, count = result._some(_BAND_DRAWS, main_well=True), len(problem.members)
+    activity = predict.activity(problem, best, problem.rows_at(time))
+    draws, count = result.fitted.some(_BAND_DRAWS, main_well=True), len(problem.members)
     # Offsets trade against a long orbit, so the band is drawn for their sum.
     level = (draws.linear - best.linear)[:, :count] @ np.mean(problem.members, axis=1)
     band = np.quantile(predict.star_velocity(problem, draws.pick(slow), time) + level[:, None], _BAND, axis=0)
     curve = predict.star_velocity(problem, best.pick(slow), time) + activity
-    origin, label = style.time_axis(problem.rows.time[0])
+    origin, label = style.time_axis(problem.epoch + problem.time[0])
     shift, residual = problem.epoch - origin, _residuals(result)
     seen = predict.star_velocity(problem, best, problem.time) + predict.residuals(problem, best)
     _points(upper, result, problem.time + shift, seen)
@@ -88,6 +110,10 @@ def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[A
     _include(upper, curve)
     _points(lower, result, problem.time + shift, residual)
     lower.axhline(0, color="black", lw=0.7, zorder=1)
+    if activity.any():
+        upper.plot(time + shift, activity, color=style.RED, lw=0.6, zorder=0.8, label="fitted noise")
+        _include(upper, activity)
+    _mark_additions(result, (upper, lower), origin)
     upper.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=8, frameon=False, fontsize=8, borderaxespad=0.1)
     upper.set(ylabel="Velocity (m/s)", xlim=(start + shift, end + shift))
     upper.tick_params(labelbottom=False)
@@ -98,10 +124,10 @@ def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[A
 def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
     """One planet, counted from 0 in order of period, with all else subtracted. Black points are binned."""
     axes = style.given_or_new(axes)
-    problem, slot = result._problem, result._record.slots[planet]
-    own: Parameters = result._best.pick([slot])
+    problem, slot = result.fitted.problem, result.fitted.record.slots[planet]
+    own: Parameters = result.fitted.best.pick([slot])
     period, e, anomaly = own.period[0], own.e[0], own.phase[0]
-    entry = result._record.summary["planets"][planet]
+    entry = result.fitted.record.summary["planets"][planet]
     # An open orbit is known only near the data, so they go in the middle.
     zero, origin = (
         (anomaly, "the data's middle") if entry["open"] else (conjunction_anomaly(e, own.omega[0]), "conjunction")
@@ -113,14 +139,14 @@ def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
     along = np.union1d(wrap(TURN * _orbit_phases(e, 150) - zero) / TURN, [-0.5, 0.5])
     time = period * wrap(TURN * along + zero - anomaly) / TURN  # in the cycle that the data fix best
     curve = predict.planet_curves(own, time)[0]
-    draws = result._some(_BAND_DRAWS, main_well=True).pick([slot])
+    draws = result.fitted.some(_BAND_DRAWS, main_well=True).pick([slot])
     level = (predict.planet_curves(draws, problem.time) - predict.planet_curves(own, problem.time)).mean(-1)
     band = np.quantile(predict.planet_curves(draws, time)[:, 0] - level, _BAND, axis=0)
     axes.fill_between(along, *band, color="0.55", alpha=0.5, lw=0, zorder=0.5)
     axes.plot(along, curve, color="black", lw=1, zorder=3)
     _include(axes, curve)
     if binned:
-        weight = problem.share / predict.variances(problem, result._best.noise)
+        weight = problem.share / predict.scatter(problem, result.fitted.best.noise) ** 2
         place = np.unique(((x + 0.5) * _BINS).astype(int), return_inverse=True)[1]
         total, mean_x, mean_y = (np.bincount(place, weight * each) for each in (1, x, y))
         axes.errorbar(
@@ -136,7 +162,7 @@ def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
 
 def overview(result: Result, figure: Figure | None = None) -> Figure:
     """The velocities, the residuals, and each planet's phase curve."""
-    count = len(result._record.slots)
+    count = len(result.fitted.record.slots)
     columns = max(1, 2 if count == 4 else min(count, 3))
     rows = -(-count // columns)
     figure = style.sized(figure, 4.3 + 2.9 * rows)

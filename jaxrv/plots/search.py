@@ -6,10 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxrv.model.parameters import Parameters
+from jaxrv.errors import InputError
+from jaxrv.model.priors import LogUniform
+from jaxrv.model.terms.regressors import usable
 from jaxrv.plots import style
 from jaxrv.results.result import Result
-from jaxrv.search.periodogram import periodogram, residuals_of, window
+from jaxrv.search.periodogram import Residuals, periodogram, residuals_of, window
 from jaxrv.search.verdicts import YEAR
 
 _PIXELS = 1500
@@ -31,11 +33,10 @@ def _mark(axes: Axes, periods: list[float], label: str, **look: Any) -> None:
 
 def periodograms(result: Result, figure: Figure | None = None) -> Figure:
     """What each step of the search left, with the planet found next and its aliases; then the window function."""
-    problem, record = result._problem, result._record
-    steps = record.steps[: len(record.slots) + 1]
+    problem, record = result.fitted.problem, result.fitted.record
+    steps = result.fitted.stages[: len(record.slots) + 1]
     figure, panels = style.grid(figure, len(steps) + 1, 1, 1.75, hspace=0.08)
-    for count, (axes, step) in enumerate(zip(panels, steps, strict=False)):
-        theta = Parameters(**{name: np.array(values, float) for name, values in step.items()})
+    for count, (axes, theta) in enumerate(zip(panels, steps, strict=False)):
         scan = periodogram(problem, residuals_of(problem, theta), problem.blind.period)
         _spectrum(axes, scan.frequency, scan.gain, style.BLUE)
         axes.text(
@@ -62,16 +63,44 @@ def periodograms(result: Result, figure: Figure | None = None) -> Figure:
     )
     _spectrum(panels[-1], even, window(problem.time, even), style.GREY)
     panels[-1].set(xlabel="Period (d)", ylabel="Window power")
-    longest = max(5 * problem.baseline, 1.5 * result._best.period.max(initial=0))
+    longest = max(5 * problem.baseline, 1.5 * result.fitted.best.period.max(initial=0))
     for axes in panels:
         axes.set(xscale="log", xlim=(1 / scan.frequency[-1], min(longest, 1 / scan.frequency[0])))
         axes.tick_params(labelbottom=axes is panels[-1])
     return figure
 
 
+def indicators(result: Result, figure: Figure | None = None) -> Figure:
+    """The periodogram of each activity indicator, with the signals in the velocities and the rotation marked."""
+    problem, summary = result.fitted.problem, result.summary()
+    scores = usable(problem.star, problem.additions.steps)
+    if not scores:
+        raise InputError("these data have no activity indicator that varies, so there is nothing to draw.")
+    figure, panels = style.grid(figure, len(scores), 1, 1.75, hspace=0.08)
+    for axes, (name, score) in zip(panels, scores.items(), strict=True):
+        known = 1.0 * np.isfinite(score)
+        left = Residuals(
+            problem.time, known, known[:, None] / known.sum() ** 0.5, np.nan_to_num(score - np.nanmean(score))
+        )
+        scan = periodogram(problem, left, LogUniform(1.1, 3 * problem.baseline))
+        _spectrum(axes, scan.frequency, scan.gain, style.GREEN)
+        for verdict, colour in (("companion", style.RED), ("doubtful", style.GREY)):
+            periods = [each["period"]["median"] for each in summary["planets"] if each["verdict"] == verdict]
+            _mark(axes, periods, verdict, color=colour)
+        if problem.additions.rotation:
+            axes.axvline(problem.additions.rotation, color=style.PURPLE, ls="--", lw=1, label="rotation")
+        axes.text(0.01, 0.97, style.as_text(name), transform=axes.transAxes, va="top", fontsize=9)
+        axes.set(xscale="log", xlim=1 / scan.frequency[[-1, 0]], ylabel="Gain in ln L")
+        axes.tick_params(labelbottom=axes is panels[-1])
+    if panels[0].get_legend_handles_labels()[0]:
+        panels[0].legend(loc="upper right", fontsize=7, framealpha=0.7, ncols=3)
+    panels[-1].set_xlabel("Period (d)")
+    return figure
+
+
 def evidence(result: Result, axes: Axes | None = None) -> Axes:
     """The evidence against the number of planets, with each number's probability."""
-    axes, summary = style.given_or_new(axes), result._record.summary
+    axes, summary = style.given_or_new(axes), result.fitted.record.summary
     value, error = np.transpose([(each["value"], each["error"]) for each in summary["log_evidence"].values()])
     value -= value.max()
     axes.errorbar(range(len(value)), value, error, fmt="o-", color=style.BLUE)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,18 +12,19 @@ from jax.typing import ArrayLike
 from jaxrv.data.nights import group_visits
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError, unknown_name
+from jaxrv.kinds import Values
 from jaxrv.orbits.curve import radial_velocity
 
 
 class Batch(NamedTuple):
     """Arrays over (star, row), padded to the longest star."""
 
-    time: Any  # days from the star's epoch, which float32 can hold
-    rv: Any
-    error: Any
-    instrument: Any  # the place in the star's own `instruments`
-    weight: Any  # each row's share of an observation; 0 for padding
-    epoch: Any  # (star,), in each star's own time system
+    time: Values  # days from the star's epoch, which float32 can hold
+    rv: Values
+    error: Values
+    instrument: Values  # the place in the star's own `instruments`
+    weight: Values  # each row's share of an observation; 0 for padding
+    epoch: Values  # (star,), in each star's own time system
 
 
 def stack(stars: Sequence[RVData], nights: str = "combine") -> Batch:
@@ -36,7 +37,7 @@ def stack(stars: Sequence[RVData], nights: str = "combine") -> Batch:
     epoch = np.array([each.data.time.mean() for each in visits])
     longest = max(len(each.data) for each in visits)
 
-    def padded(columns: list[np.ndarray], mode: Any = "edge") -> np.ndarray:
+    def padded(columns: list[np.ndarray], mode: Values = "edge") -> np.ndarray:
         return np.array([np.pad(column, (0, longest - len(column)), mode) for column in columns])
 
     columns = (

@@ -3,12 +3,12 @@
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import betaln, softmax
 
 from jaxrv import runtime
+from jaxrv.kinds import Plain
 from jaxrv.model.priors import Beta
 from jaxrv.population.reweighting import Samples, collect, effective_draws
 from jaxrv.results.result import Result
@@ -34,7 +34,7 @@ class Eccentricities:
         """The population at its median shapes, as the prior of a new fit."""
         return Beta(float(np.median(self.a)), float(np.median(self.b)))
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Plain]:
         shapes = {"a": quantity(self.a), "b": quantity(self.b), "mean": quantity(self.a / (self.a + self.b))}
         return shapes | {"n_planets": len(self.best_fits), "n_stars": self.stars, "warnings": self.warnings}
 
@@ -65,7 +65,7 @@ def eccentricities(results: Iterable[Result], draws: int = 2000) -> Eccentriciti
 
     def watched() -> Iterator[Result]:
         for result in results:
-            unconverged.append(not result._record.summary["converged"])
+            unconverged.append(not result.fitted.record.summary["converged"])
             yield result
 
     samples, random = collect(watched(), ("e",), draws), np.random.default_rng(0)

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxrv.errors import InputError
+from jaxrv.kinds import Plain
 from jaxrv.planning.limits import limits
 from jaxrv.population.reweighting import companions
 from jaxrv.results.result import Result
@@ -26,7 +26,7 @@ class Occurrence:
     completeness: float  # the mean over stars
     warnings: list[str]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Plain]:
         counts = {"detected": self.detected, "n_stars": self.stars, "completeness": self.completeness}
         return {"rate": quantity(self.rate), **counts, "warnings": self.warnings}
 
@@ -47,7 +47,7 @@ def occurrence(
     random, counts, shares = np.random.default_rng(0), np.zeros(_DRAWS), []
     for seed, result in enumerate(results):
         shares.append(limits(result, period=period, k=k, injections=injections, seed=seed).recovered.mean())
-        rows = random.integers(result._record.sample_stats["lp"].size, size=_DRAWS)
+        rows = random.integers(result.fitted.record.sample_stats["lp"].size, size=_DRAWS)
         for planet in companions(result):
             its_period, its_k = (result.posterior[name][..., planet].ravel()[rows] for name in ("period", "k"))
             counts += (period[0] <= its_period) & (its_period < period[1]) & (k[0] <= its_k) & (its_k < k[1])

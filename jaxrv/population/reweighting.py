@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrv.errors import InputError, unknown_name
+from jaxrv.kinds import Values
 from jaxrv.model.config import choice_from
 from jaxrv.model.priors import Prior
 from jaxrv.results.result import Result, load
@@ -23,10 +24,10 @@ _REWEIGHTABLE = ("period", "k", "e")
 class Samples(NamedTuple):
     """Draws of every companion, as (planet, draw). The planets of one star keep their draws in step."""
 
-    values: dict[str, Any]
-    log_prior: Any  # (star, draw), under the priors stored with each fit
-    star: Any  # (planet,): its row in `log_prior`
-    best: dict[str, Any]  # (planet,): the best fit
+    values: dict[str, Values]
+    log_prior: Values  # (star, draw), under the priors stored with each fit
+    star: Values  # (planet,): its row in `log_prior`
+    best: dict[str, Values]  # (planet,): the best fit
 
 
 def load_survey(folder: str | Path) -> Iterator[Result]:
@@ -38,7 +39,11 @@ def load_survey(folder: str | Path) -> Iterator[Result]:
 
 
 def companions(result: Result) -> list[int]:
-    return [index for index, planet in enumerate(result._record.summary["planets"]) if planet["verdict"] == "companion"]
+    return [
+        index
+        for index, planet in enumerate(result.fitted.record.summary["planets"])
+        if planet["verdict"] == "companion"
+    ]
 
 
 def collect(results: Iterable[Result], of: Sequence[str] = ("e",), draws: int = 2000) -> Samples:
@@ -49,10 +54,10 @@ def collect(results: Iterable[Result], of: Sequence[str] = ("e",), draws: int = 
     values, best, star = [], [], []
     log_prior: list[np.ndarray] = []
     for result in results:
-        size = result._record.sample_stats["lp"].size
+        size = result.fitted.record.sample_stats["lp"].size
         rows, total = np.resize(np.random.default_rng(0).permutation(size), draws), []
         for planet in companions(result):
-            priors = [choice_from(result._record.priors["planets"][planet][name], name) for name in of]
+            priors = [choice_from(result.fitted.record.priors["planets"][planet][name], name) for name in of]
             if all(isinstance(prior, Prior) for prior in priors):
                 values.append([result.posterior[name][..., planet].ravel()[rows] for name in of])
                 best.append([result.best[name][planet] for name in of])

@@ -7,14 +7,21 @@ import json
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxrv import runtime
 from jaxrv.files import write_text
+from jaxrv.kinds import Plain
 from jaxrv.model.config import plain
+from jaxrv.model.terms.regressors import usable
 from jaxrv.report import pages
-from jaxrv.results import tables
+from jaxrv.results import residuals, tables
 from jaxrv.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Drawing = Callable[["Figure"], object]
 
 
 def write_all(result: Result, folder: Path, report: bool) -> list[str]:
@@ -31,12 +38,14 @@ def write_all(result: Result, folder: Path, report: bool) -> list[str]:
 def write_tables(result: Result, folder: Path) -> None:
     write_text(folder / "orbits.csv", result.table("csv"))
     write_text(folder / "orbits.tex", result.table("latex"))
+    with runtime.numerics():
+        write_text(folder / "residuals.csv", residuals.as_csv(result.fitted))
 
 
-def _figures(result: Result) -> Iterator[tuple[str, Callable[[Any], Any]]]:
-    from jaxrv import plots
+def _figures(result: Result) -> Iterator[tuple[str, Drawing]]:
+    from jaxrv import plots  # matplotlib takes a second, and --no-report needs none of it
 
-    count = len(result._record.slots)
+    count = len(result.fitted.record.slots)
     main = ("period", "k", "e") if count else None
     yield (
         "The velocities with the best fit and its 95% band, the residuals, and each planet alone. "
@@ -44,6 +53,8 @@ def _figures(result: Result) -> Iterator[tuple[str, Callable[[Any], Any]]]:
         lambda figure: plots.overview(result, figure),
     )
     yield "What was left at each step of the search.", lambda figure: plots.periodograms(result, figure)
+    if usable(result.fitted.problem.star, result.fitted.problem.additions.steps):
+        yield "The activity indicators' own periodograms.", lambda figure: plots.indicators(result, figure)
     yield "The evidence for each number of planets.", lambda figure: plots.evidence(result, figure.subplots())
     yield "Each parameter in the main well.", lambda figure: plots.histograms(result, figure=figure)
     for first in range(0, count, 2):
@@ -55,7 +66,7 @@ def _figures(result: Result) -> Iterator[tuple[str, Callable[[Any], Any]]]:
     yield "How soon the walkers forget.", lambda figure: plots.autocorrelation(result, figure=figure)
 
 
-def _image(draw: Callable[[Any], Any]) -> str:
+def _image(draw: Drawing) -> str:
     from matplotlib.figure import Figure
 
     figure, stream = Figure(figsize=(6, 3.4), layout="constrained"), io.BytesIO()
@@ -65,7 +76,7 @@ def _image(draw: Callable[[Any], Any]) -> str:
     return base64.b64encode(stream.getvalue()).decode()
 
 
-def _described(prior: Any) -> str:
+def _described(prior: Plain) -> str:
     if not isinstance(prior, dict):
         return f"fixed at {prior:.10g}"
     terms = ", ".join(f"{name} {value:.10g}" for name, value in prior.items() if isinstance(value, int | float))
@@ -73,22 +84,14 @@ def _described(prior: Any) -> str:
 
 
 def _priors(result: Result) -> list[tuple[str, str]]:
-    priors, problem = result._record.priors, result._problem
+    priors, problem = result.fitted.record.priors, result.fitted.problem
     orbits = {
         tables.planet_name(index): orbit for index, orbit in enumerate(priors["planets"]) if orbit != priors["search"]
     }
     orbits["Planets found blind"] = priors["search"]
     rows = [(f"{group}: {name}", prior) for group, orbit in orbits.items() for name, prior in orbit.items()]
-    for names, group in ((problem.linear_names, "linear"), (problem.noise_names, "noise")):
-        owners = {
-            "offset": iter(result.data.instruments),
-            "jitter": iter(result.data.instruments),
-            "coefficient": iter(problem.regressors),
-        }
-        rows += [
-            (f"{next(owners[name])}: {name}" if name in owners else name, prior)
-            for name, prior in zip(names, priors[group], strict=True)
-        ]
+    for entry, prior in zip(problem.entries, priors["linear"] + priors["noise"], strict=True):
+        rows.append((": ".join(filter(None, (entry.label, entry.variable.name))), prior))
     return [(name, _described(prior)) for name, prior in rows]
 
 
@@ -101,9 +104,9 @@ def write_report(result: Result, folder: Path) -> list[str]:
                 figures.append((caption, _image(draw)))
         except Exception as error:
             failures.append(f"A figure could not be drawn ({type(error).__name__}: {error}): {caption}")
-    summary, model = result.summary(), plain(result._record.model)
+    summary, model = result.summary(), plain(result.fitted.record.model)
     model |= {"covariance": "as stored in posterior.nc"} if "covariance" in model else {}
-    settings = {name: value for name, value in result._record.settings.items() if name != "thin"}
+    settings = {name: value for name, value in result.fitted.record.settings.items() if name != "thin"}
     page = pages.render(
         "report.html",
         title=tables.headline(summary),

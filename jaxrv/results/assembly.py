@@ -2,22 +2,25 @@
 
 import dataclasses
 import json
-from typing import Any
 
 import numpy as np
 
 import jaxrv
-from jaxrv.fitting.levels import Context, Level
+from jaxrv.fitting.context import Context
 from jaxrv.fitting.pipeline import Outcome
 from jaxrv.fitting.production import flattened, spaced
 from jaxrv.fitting.settings import METHODS
-from jaxrv.model import predict
+from jaxrv.keys import Key
+from jaxrv.kinds import Plain
 from jaxrv.model.config import plain
-from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Normal
 from jaxrv.model.problem import Problem
-from jaxrv.model.variables import DIMENSIONS, to_variables
+from jaxrv.model.terms import DIMENSIONS
+from jaxrv.model.terms.keplerian import Orbit
 from jaxrv.orbits import masses
+from jaxrv.posterior import predict
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.posterior.variables import to_variables
 from jaxrv.results import summary
 from jaxrv.results.record import FORMAT, Record
 from jaxrv.search import counting
@@ -31,34 +34,38 @@ def _derived(context: Context, variables: dict[str, np.ndarray]) -> dict[str, np
     if context.settings.star_mass is None or not period.size:
         return {}
     mass, error = context.settings.star_mass
-    star = Normal(mass, error, low=0).quantile(context.random(95).random((len(period), 1))) if error else mass
+    star = (
+        Normal(mass, error, low=0).quantile(
+            Key(context.settings.seed).fold("mass").generator().random((len(period), 1))
+        )
+        if error
+        else mass
+    )
     companion = masses.minimum_mass(period, k, e, star)
     return {"m_sin_i": companion * masses.JUPITERS_PER_SUN, "a": masses.semi_major_axis(period, star + companion)}
 
 
-def _priors(problem: Problem, slots: np.ndarray) -> dict[str, Any]:
+def _priors(problem: Problem, slots: np.ndarray) -> dict[str, Plain]:
     """Every prior as it was settled, so that no later default can change what a stored result means."""
 
-    def orbit(slot: int) -> dict[str, Any]:
-        own = problem.orbit(slot)
-        entries = dict(zip(("period", "k", "e", "omega"), own, strict=False))
+    def orbit(own: Orbit) -> dict[str, Plain]:
+        entries = {name: getattr(own, name) for name in ("period", "k", "e", "omega")}
         return plain(entries | ({own.timed: own.timing} if own.timed else {}))
 
     return {
-        "planets": [orbit(slot) for slot in slots],
-        "search": orbit(len(problem.known)),
+        "planets": [orbit(problem.orbit(slot)) for slot in slots],
+        "search": orbit(problem.blind),
         "linear": plain(problem.linear_priors),
-        "noise": plain(problem.noise_priors),
+        "noise": plain([entry.prior for own in problem.noise_entries.values() for entry in own]),
     }
 
 
-def assemble(
-    context: Context, outcome: Outcome, levels: list[Level] | None = None, earlier: Record | None = None
-) -> Record:
-    """From a whole fit, with its `levels`; or from more draws for an `earlier` record, whose verdicts stand."""
-    problem, settings, chains = context.problem, context.settings, outcome.chains
+def assemble(outcome: Outcome, earlier: Record | None = None) -> Record:
+    """From a whole fit; or from more draws for an `earlier` record, whose verdicts stand."""
+    context, chains = outcome.context, outcome.chains
+    problem, settings = context.problem, context.settings
     # Chains first, as ArviZ has them.
-    draws = flattened(Parameters(*(field.swapaxes(0, 1) for field in chains.draws.parameters)))
+    draws = flattened(chains.draws.parameters.map(lambda values: values.swapaxes(0, 1)))
     wells = find_wells(draws.period, problem.baseline)
     typical = spaced(draws.take(wells.main) if not wells.main.all() else draws)
     slots = np.argsort(np.median(typical.period, 0), kind="stable")
@@ -76,12 +83,11 @@ def assemble(
         ratios = masses.mass_ratios(*(field[:, slots] for field in (typical.period, typical.k + 1e-300, typical.e)))
         for planet, ratio in zip(table["planets"], ratios.T, strict=True):
             planet["mass_ratio"] = summary.quantity(ratio)
-    if levels is not None:
-        found = _findings(context, levels, outcome, typical)
-        standings = summary.standings(problem, levels, draws.period, wells, outcome.best)
-        steps = [dict(level.best._asdict()) for level in levels]
+    if earlier is None:
+        found = _findings(outcome, typical)
+        standings = summary.standings(outcome, draws.period, wells)
+        steps = [dict(level.best._asdict()) for level in outcome.levels]
     else:
-        assert earlier is not None
         found = {key: earlier.summary[key] for key in ("log_evidence", "planet_count", "warnings")}
         found["warnings"] = [text for text in found["warnings"] if not text.startswith("Not converged")]
         standings = [
@@ -101,7 +107,8 @@ def assemble(
         **table,
         "converged": chain_check["converged"] and not missed,
         "warnings": [*filter(None, [advice]), *found["warnings"]],
-        "notes": problem.notes,
+        **summary.additions(problem),
+        "notes": [*problem.notes, *outcome.notes],
         "epoch": problem.epoch,
         "main_well": float(wells.main.mean()),
         "version": jaxrv.__version__,
@@ -111,6 +118,7 @@ def assemble(
     return Record(
         data=problem.data,
         model=problem.model,
+        additions=problem.additions,
         settings=dataclasses.asdict(settings) | {"thin": chains.thin},
         priors=_priors(problem, slots),
         summary=json.loads(json.dumps(report, allow_nan=False)),
@@ -127,9 +135,9 @@ def assemble(
     )
 
 
-def _findings(context: Context, levels: list[Level], outcome: Outcome, typical: Parameters) -> dict[str, Any]:
-    problem, best = context.problem, outcome.best
-    warnings = summary.search_warnings(context, levels, typical, best)
+def _findings(outcome: Outcome, typical: Parameters) -> dict[str, Plain]:
+    context, levels, problem, best = outcome.context, outcome.levels, outcome.context.problem, outcome.best
+    warnings = summary.search_warnings(outcome, typical)
     missed = False
     if not METHODS[context.settings.method].collapsed:
         # The paper's method drops wells without weighing them. The search weighed them, so it is a check.

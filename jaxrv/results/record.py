@@ -1,23 +1,26 @@
 """Everything that a fit leaves, as plain arrays and plain data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxrv.data.observations import RVData
+from jaxrv.kinds import Plain
+from jaxrv.model.additions import Additions
 from jaxrv.model.specification import Model
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Record(NamedTuple):
     data: RVData
     model: Model
-    settings: dict[str, Any]
-    priors: dict[str, Any]
-    summary: dict[str, Any]
+    additions: Additions
+    settings: dict[str, Plain]
+    priors: dict[str, Plain]
+    summary: dict[str, Plain]
     posterior: dict[str, np.ndarray]  # (chain, draw, ...), with planets in order of period
     sample_stats: dict[str, np.ndarray]
     best: dict[str, np.ndarray]  # the maximum of the posterior
     slots: list[int]  # each planet's place in the order of the search
-    steps: list[dict[str, list[float]]]  # the best fit with 0, 1, ... planets
+    steps: list[dict[str, Plain]]  # the best fit with 0, 1, ... planets

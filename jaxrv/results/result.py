@@ -2,34 +2,37 @@
 
 import copy
 import dataclasses
-import functools
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+import jaxrv
 from jaxrv import runtime
 from jaxrv.data.observations import RVData
-from jaxrv.fitting import pipeline, production
-from jaxrv.fitting.levels import ENSEMBLES, Context
+from jaxrv.fitting import pipeline, production, tuning
+from jaxrv.fitting.context import Context
 from jaxrv.fitting.production import Chains
-from jaxrv.fitting.settings import Settings
-from jaxrv.model import predict
-from jaxrv.model.parameters import Parameters
-from jaxrv.model.posterior import Draw
-from jaxrv.model.problem import Problem
+from jaxrv.keys import Key
+from jaxrv.kinds import Plain, Values
 from jaxrv.model.specification import Model
-from jaxrv.model.variables import DIMENSIONS, UNITS, from_variables
-from jaxrv.results import storage, tables
+from jaxrv.posterior import predict
+from jaxrv.posterior.density import Draw
+from jaxrv.posterior.target import Target, make_target
+from jaxrv.results import export, storage, tables
 from jaxrv.results.assembly import assemble
+from jaxrv.results.fitted import Fitted
 from jaxrv.results.record import Record
 
 
 class Result:
-    """A fit. Get one from `jaxrv.fit` or `jaxrv.load`."""
+    """A fit. Get one from `jaxrv.fit` or `jaxrv.load`.
 
-    def __init__(self, record: Record) -> None:
-        self._record = record
+    `fitted` is the same result in the sampler's own terms, for the package's plots and tools. It is not promised.
+    """
+
+    def __init__(self, record: Record | pipeline.Outcome) -> None:
+        self._record = record if isinstance(record, Record) else assemble(record)
+        self.fitted = Fitted(self._record)
 
     @property
     def data(self) -> RVData:
@@ -49,7 +52,7 @@ class Result:
         """Each variable at the maximum of the posterior, in the main well."""
         return dict(self._record.best)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Plain]:
         """What summary.json holds."""
         return copy.deepcopy(self._record.summary)
 
@@ -57,78 +60,44 @@ class Result:
         """The orbits, as "text", "csv", "latex" or "html"."""
         return tables.render(self._record.summary, style)
 
-    def predict(self, time: Any, draws: int = 1000) -> np.ndarray:
+    def predict(self, time: Values, draws: int = 1000) -> np.ndarray:
         """The star's velocity from its planets and trend, in m/s, as (draw, time). No offset or noise is added."""
         times = np.atleast_1d(np.asarray(getattr(time, "jd", time), float))
-        return predict.star_velocity(self._problem, self._some(draws), times - self._problem.epoch)
+        problem = self.fitted.problem
+        return predict.star_velocity(problem, self.fitted.some(draws), times - problem.epoch)
 
     def sample_more(self, ess: int) -> "Result":
         """A new result, with these draws and enough further ones to reach this effective sample size."""
-        record = self._record
-        settings = dataclasses.replace(self._settings, ess=ess)
-        shape = record.sample_stats["lp"].shape
-        draws = self._draws()
-        log_prior = record.sample_stats["log_prior"].T
-        by_draw = Parameters(*(field.reshape(*shape, field.shape[-1]).swapaxes(0, 1) for field in draws))
-        blob = Draw(by_draw, record.sample_stats["lp"].T - log_prior, log_prior)
-        chains = Chains(blob, record.sample_stats["accepted"].T > 0, record.settings["thin"], 0)
-        # A stream of its own, or the new draws would repeat the old.
-        stream = int(np.random.default_rng([settings.seed, shape[1]]).integers(2**62))
+        record, draws, stats = self._record, self.fitted.draws(), self._record.sample_stats
+        settings, shape = dataclasses.replace(self.fitted.settings, ess=ess), stats["lp"].shape
+        by_draw = draws.map(lambda values: values.reshape(*shape, values.shape[-1]).swapaxes(0, 1))
+        blob = Draw(by_draw, (stats["lp"] - stats["log_prior"]).T, stats["log_prior"].T)
+        key = Key(settings.seed).fold("more", shape[1])  # or the new draws would repeat the old
         with runtime.numerics():
-            context = Context.of(self._problem, dataclasses.replace(settings, seed=stream, walkers=shape[0]))
-            some = draws.take(np.linspace(0, len(draws.period) - 1, 3000 * ENSEMBLES).astype(int))
-            runners, thin = production.warm_up(context, some, self._best)
-            found = production.sample_until_converged(
-                context, runners, thin, chains._replace(thin=thin), lambda *_: None
-            )
-            return Result(
-                assemble(context._replace(settings=settings), pipeline.finish(context, *found), earlier=record)
-            )
+            context = Context.of(self.fitted.problem, dataclasses.replace(settings, walkers=shape[0]))
+            some = draws.take(np.linspace(0, len(draws.period) - 1, tuning.KEPT_DRAWS * tuning.ENSEMBLES).astype(int))
+            ensembles, thin = production.warm_up(key.fold("warm-up"), context, some, self.fitted.best)
+            chains = Chains(blob, stats["accepted"].T > 0, thin, 0)
+            found = production.sample_until_converged(key, ensembles, context, thin, chains, lambda *_: None)
+            return Result(assemble(pipeline.finish(key, context._replace(settings=settings), *found), record))
 
-    def to_arviz(self, log_likelihood: bool = False) -> Any:
+    def target(self) -> Target:
+        """This posterior as a pure, unbounded and differentiable density, for another sampler or a larger model."""
+        with runtime.numerics():
+            return make_target(self.fitted.problem, self.fitted.best, self.fitted.some(2000, main_well=True))
+
+    def to_arviz(self, log_likelihood: bool = False, predictive: bool = False) -> Values:
         """An `xarray.DataTree` with ArviZ 1, and an `InferenceData` with ArviZ 0.
 
         `log_likelihood` adds each visit's log-likelihood for each draw, which `az.loo` needs.
+        `predictive` adds the groups `prior`, `log_prior` and `posterior_predictive`.
         """
-        import arviz
-        import xarray
+        with runtime.numerics():
+            return export.to_arviz(self.fitted, log_likelihood, predictive)
 
-        groups = storage.groups(self._record)
-        if log_likelihood:
-            groups |= self._pointwise(groups)
-        datasets: dict[str, Any] = {title: xarray.Dataset(variables) for title, variables in groups.items()}
-        datasets["posterior"].attrs.update(storage.attributes(self._record))
-        for name in UNITS.keys() & datasets["posterior"].keys():
-            datasets["posterior"][name].attrs["units"] = UNITS[name]
-        return (
-            arviz.InferenceData(**datasets)
-            if arviz.__version__.startswith("0.")
-            else xarray.DataTree.from_dict(datasets)
-        )
-
-    def _pointwise(self, groups: dict[str, storage.Group]) -> dict[str, storage.Group]:
-        problem, draws = self._problem, self._draws()
-        parts = np.array_split(np.arange(len(draws.period)), 1 + len(draws.period) * len(problem.rows) // 500_000)
-        values = np.vstack([predict.pointwise_log_likelihood(problem, draws.take(part)) for part in parts])
-        values = values.reshape(*self._record.sample_stats["lp"].shape, -1)
-        index = {name: groups["posterior"][name] for name in ("chain", "draw")}
-        if len(problem.rows) == len(self.data):
-            pointwise = {
-                "row": groups["observed_data"]["row"],
-                "rv": (("chain", "draw", "row"), values[..., problem.visits.of_row]),
-            }
-            return {"log_likelihood": index | pointwise}
-        visits: storage.Group = {"visit": (("visit",), np.arange(len(problem.rows)))}
-        return {
-            "log_likelihood": index | visits | {"visit_rv": (("chain", "draw", "visit"), values)},
-            "observed_data": groups["observed_data"] | visits | {"visit_rv": (("visit",), problem.rows.rv)},
-        }
-
-    def plot(self) -> Any:
+    def plot(self) -> Values:
         """A matplotlib figure of the velocities, the residuals and each planet's phase curve."""
-        from jaxrv import plots
-
-        return plots.overview(self)
+        return jaxrv.plots.overview(self)  # a shorthand: the package finds that layer only when it is asked for
 
     def save(self, folder: str | Path) -> None:
         """Write posterior.nc and summary.json. An earlier result stays whole until the new one is."""
@@ -139,33 +108,6 @@ class Result:
 
     def _repr_html_(self) -> str:
         return self.table("html")
-
-    # The rest is for the package's own use: draws as `Parameters`, with planets in the order of the search.
-
-    @functools.cached_property
-    def _problem(self) -> Problem:
-        return Problem(self.data, self._record.model)
-
-    @property
-    def _settings(self) -> Settings:
-        return Settings(**{key: value for key, value in self._record.settings.items() if key != "thin"})
-
-    def _parameters(self, variables: dict[str, np.ndarray]) -> Parameters:
-        order = np.argsort(self._record.slots).astype(int)
-        in_slots = {name: x[:, order] if DIMENSIONS.get(name) == "planet" else x for name, x in variables.items()}
-        return from_variables(self._problem, in_slots)
-
-    @functools.cached_property
-    def _best(self) -> Parameters:
-        return self._parameters({name: values[np.newaxis] for name, values in self._record.best.items()}).take(0)
-
-    def _draws(self, rows: Any = slice(None)) -> Parameters:
-        return self._parameters({name: x[rows] for name, x in production.flattened(self._record.posterior).items()})
-
-    def _some(self, count: int, main_well: bool = False) -> Parameters:
-        well = self._record.sample_stats["well"].ravel()
-        rows = np.flatnonzero(well == 0) if main_well else np.arange(len(well))
-        return self._draws(np.random.default_rng(0).choice(rows, min(count, len(rows)), replace=False))
 
 
 def load(folder: str | Path) -> Result:

@@ -1,16 +1,18 @@
-"""posterior.nc, format 1: see docs/results.md. It is written with h5netcdf, as importing ArviZ takes seconds."""
+"""posterior.nc, formats 1 and 2: see docs/results.md. It is written with h5netcdf, as importing ArviZ takes seconds."""
 
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
 from jaxrv.files import replacing, write_text
+from jaxrv.kinds import Plain, Values
+from jaxrv.model.additions import Additions
 from jaxrv.model.config import model_from, plain
-from jaxrv.model.variables import DIMENSIONS, UNITS
+from jaxrv.model.terms import DIMENSIONS, UNITS
+from jaxrv.results import migration
 from jaxrv.results.record import FORMAT, Record
 
 Group = dict[str, tuple[tuple[str, ...], np.ndarray]]  # name: (dimensions, values)
@@ -25,7 +27,8 @@ def groups(record: Record) -> dict[str, Group]:
     labels = {
         "planet": np.arange(len(record.slots)),
         "instrument": data.instruments,
-        "indicator": list(model.indicators),
+        "indicator": [*model.indicators, *record.additions.indicators],
+        "step": [step.label for step in record.additions.steps],
     }
     posterior = dict(index)
     # With no planet the orbital variables would be empty, and ArviZ fails on those.
@@ -49,12 +52,13 @@ def groups(record: Record) -> dict[str, Group]:
     }
 
 
-def attributes(record: Record) -> dict[str, Any]:
+def attributes(record: Record) -> dict[str, Plain]:
     """Those of the posterior group."""
     model = plain(record.model)
     model.pop("covariance", None)
     source = {name: getattr(record.data, name) for name in ("name", "unit", "time_offset", "notes")}
     texts = {name: plain(getattr(record, name)) for name in _JSON_FIELDS} | {"model": model, "source": source}
+    texts["additions"] = plain(record.additions._asdict())
     library = {"inference_library": "jaxrv", "inference_library_version": record.summary["version"]}
     return {"format": FORMAT, **library, **{name: json.dumps(value) for name, value in texts.items()}}
 
@@ -96,7 +100,7 @@ def load(path: Path) -> Record:
                 raise InputError(
                     f"{path} has format {version}, newer than this jaxrv's {FORMAT}. Upgrade jaxrv to open it."
                 )
-            return _read(file)
+            return _read(file, version)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError) as error:
@@ -105,12 +109,18 @@ def load(path: Path) -> Record:
         ) from None
 
 
-def _read(file: Any) -> Record:
+def _read(file: Values, version: int) -> Record:
     posterior, stats, constant = (
         {name: variable[...] for name, variable in file[title].variables.items()}
         for title in ("posterior", "sample_stats", "constant_data")
     )
     stored = {name: json.loads(file["posterior"].attrs[name]) for name in (*_JSON_FIELDS, "model", "source")}
+    stored = (
+        migration.from_format_1(stored)
+        if version == 1
+        else stored | {"additions": json.loads(file["posterior"].attrs["additions"])}
+    )
+    stored["additions"] = Additions.restored(stored["additions"])
     indicators = dict(zip(constant.get("indicator", ()), constant.get("indicators", ()), strict=True))
     rv = file["observed_data"]["rv"][...]
     data = RVData(

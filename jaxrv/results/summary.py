@@ -1,15 +1,16 @@
 """The summary: quantities within the main well, each planet's standing, and the warnings."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxrv.fitting.levels import Context, Level
-from jaxrv.fitting.production import DISAGREEMENT, R_HAT, shortfall
-from jaxrv.model.parameters import Parameters
+from jaxrv.fitting.pipeline import Outcome
+from jaxrv.fitting.production import shortfall
+from jaxrv.fitting.tuning import DISAGREEMENT, R_HAT
+from jaxrv.kinds import Plain
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
-from jaxrv.model.variables import DIMENSIONS, entry_names
+from jaxrv.model.terms import DIMENSIONS
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.posterior.variables import entry_names
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.search import counting, verdicts
 from jaxrv.search.wells import Wells
@@ -23,7 +24,7 @@ def quantity(values: np.ndarray) -> dict[str, float]:
     return {"median": median, "lower": lower, "upper": upper}
 
 
-def quantities(problem: Problem, variables: dict[str, np.ndarray], main: np.ndarray) -> dict[str, Any]:
+def quantities(problem: Problem, variables: dict[str, np.ndarray], main: np.ndarray) -> dict[str, Plain]:
     """Every variable's median and interval over the draws `main`, laid out as in summary.json."""
     rows = np.flatnonzero(main)
     rows = rows[:: 1 + 2 * (len(rows) // (2 * _MOST_SORTED))]
@@ -35,39 +36,56 @@ def quantities(problem: Problem, variables: dict[str, np.ndarray], main: np.ndar
             for entry, column in zip(groups[DIMENSIONS[name]].values(), values.T, strict=True):
                 entry[name] = quantity(column[rows])
         else:
-            single["noise" if name in problem.noise.names else "trend"][name] = quantity(values[rows])
+            single["noise" if name in problem.noise_entries else "trend"][name] = quantity(values[rows])
     planets = list(groups["planet"].values())
-    return {"planets": planets, "instruments": groups["instrument"], "indicators": groups["indicator"], **single}
+    steps = [
+        {"instrument": step.instrument, "time": step.time, "size": groups["step"][step.label]["step_size"]}
+        for step in problem.additions.steps
+    ]
+    by_name = {"instruments": groups["instrument"], "indicators": groups["indicator"]}
+    return {"planets": planets, **by_name, **single, "steps": steps}
 
 
-def standings(problem: Problem, levels: list[Level], period: np.ndarray, wells: Wells, best: Parameters) -> list[dict]:
+def additions(problem: Problem) -> dict[str, Plain]:
+    """What the fit did by itself."""
+    time, added = problem.data.time, problem.additions
+    return {
+        "terms": [{"name": name, "reason": reason} for name, reason in added.reasons],
+        "set_aside": [{"row": row, "time": float(time[row]), "reason": reason} for row, reason in added.set_aside],
+    }
+
+
+def standings(outcome: Outcome, period: np.ndarray, wells: Wells) -> list[dict]:
     """Each slot's probability, aliases and verdict."""
+    problem, levels, best = outcome.context.problem, outcome.levels, outcome.best
     evidences, assumed = [level.evidence.value for level in levels], counting.assumed_planets(problem)
     by_count = counting.count_probabilities(evidences, assumed)
-    found = []
+    found, counted = [], best.planets - len(problem.additions.doubted)
     for slot, signal in enumerate(verdicts.signals(problem, best)):
         label = wells.label[:, slot]
         shares = np.bincount(label)[: 1 + _MOST_ALIASES] / len(label)
         listed = [period[label == well, slot] for well in range(max(1, int(np.sum(shares >= _LEAST_ALIAS))))]
         ranges = np.array([(1 / each.max(), 1 / each.min()) for each in listed]) + np.array([-1, 1]) / problem.baseline
         probability = counting.probability_within(ranges, [level.draws.period for level in levels], by_count)
-        total, medians = evidences[best.planets], np.array([np.median(each) for each in listed])
+        total, medians = evidences[counted], np.array([np.median(each) for each in listed])
         aliases = [
             {"period": float(median), "probability": float(share), "log_evidence": float(total + np.log(share))}
             for median, share in zip(medians[1:], shares[1:], strict=False)
         ]
         reasons = []
-        if slot >= assumed:
-            if probability < verdicts.SECURE:
+        if slot >= counted:
+            noisy = (
+                "The star's noise can explain it as well" if problem.additions.noise else "The evidence for it is weak"
+            )
+            reasons.append(f"{noisy}: its probability is {probability:.2f}.")
+        elif slot >= assumed:
+            if probability < counting.SECURE:
                 reasons.append(f"The evidence for it is weak: its probability is {probability:.2f}.")
             if not wells.located[slot]:
                 reasons.append("The data do not fix its period, so its figures span many wells.")
             elif verdicts.ambiguous(medians, shares[: len(listed)]):
                 reasons.append(f"Its period is ambiguous: the one given holds {shares[0]:.0%} of the probability.")
-            if (
-                counting.too_few_nights(problem, best.planets)
-                and evidences[best.planets] - evidences[best.planets - 1] < 10
-            ):
+            if counting.too_few_nights(problem, counted) and evidences[counted] - evidences[counted - 1] < 10:
                 reasons.append("There are too few points to decide.")
             reasons += verdicts.doubts(signal) if wells.located[slot] else []
         verdict = "doubtful" if reasons else "companion"
@@ -87,11 +105,12 @@ def standings(problem: Problem, levels: list[Level], period: np.ndarray, wells: 
     return found
 
 
-def _hint(problem: Problem, levels: list[Level], best: Parameters) -> list[str]:
+def _hint(outcome: Outcome) -> list[str]:
     """Word of a further planet that is more likely than not, but too weak to be fitted."""
+    problem, levels, best = outcome.context.problem, outcome.levels, outcome.best
     evidences = [level.evidence.value for level in levels]
     probability = counting.count_probabilities(evidences, counting.assumed_planets(problem))[best.planets + 1 :].sum()
-    if probability < 0.5:
+    if probability < 0.5 or problem.additions.doubted:
         return []
     periods = levels[best.planets + 1].best.period
     newest = periods[np.argmax(np.abs(np.log(periods[:, None] / best.period)).min(1, initial=99))]
@@ -101,18 +120,23 @@ def _hint(problem: Problem, levels: list[Level], best: Parameters) -> list[str]:
     ]
 
 
-def search_warnings(context: Context, levels: list[Level], draws: Parameters, best: Parameters) -> list[str]:
-    problem, settings, planets = context.problem, context.settings, best.planets
+def search_warnings(outcome: Outcome, draws: Parameters) -> list[str]:
+    problem, settings, levels, planets = (
+        outcome.context.problem,
+        outcome.context.settings,
+        outcome.levels,
+        draws.planets - len(outcome.context.problem.additions.doubted),
+    )
     warnings = []
     if counting.too_few_nights(problem, max(planets, 1)):
         warnings.append(
             "Too few points to decide: "
-            f"{problem.share.sum():.0f} nights for {problem.free_parameters(max(planets, 1))} "
+            f"{problem.nights} nights for {problem.free_parameters(max(planets, 1))} "
             "parameters. The posterior is as broad as that implies, and depends on the priors."
         )
     if settings.planets == "auto" and planets == settings.max_planets:
         warnings.append(f"The search stopped at its limit of {planets} planets. Raise --max-planets to look for more.")
-    warnings += _hint(problem, levels, best)
+    warnings += _hint(outcome)
     close = [i for i, level in enumerate(levels) if abs(level.evidence.value - levels[planets].evidence.value) < 10]
     for count in close if len(close) > 1 else ():
         if levels[count].evidence.error > 0.5:
@@ -121,9 +145,11 @@ def search_warnings(context: Context, levels: list[Level], draws: Parameters, be
                 "in its logarithm."
             )
     bounded = [
-        (name, problem.orbit(s)[i], draws[i][:, s]) for s in range(planets) for i, name in enumerate(("period", "k"))
+        (n, getattr(problem.orbit(s), n), getattr(draws, n)[:, s]) for s in range(planets) for n in ("period", "k")
     ]
-    for name, prior, values in [*bounded, *zip(problem.noise_names, problem.noise_priors, draws.noise.T, strict=True)]:
+    for name, entries in problem.noise_entries.items():
+        bounded += [(name, entry.prior, values) for entry, values in zip(entries, draws.noise[name].T, strict=True)]
+    for name, prior, values in bounded:
         if isinstance(prior, Prior) and name in ("period", "k", "jitter", "amplitude", "rotation"):
             lower, upper = np.quantile(values, [0.16, 0.84])
             for end in (prior.low, prior.high):
@@ -138,7 +164,7 @@ def search_warnings(context: Context, levels: list[Level], draws: Parameters, be
     return warnings
 
 
-def convergence(diagnoses: dict[str, Diagnosis], ess: int) -> dict[str, Any]:
+def convergence(diagnoses: dict[str, Diagnosis], ess: int) -> dict[str, Plain]:
     """The verdict on the chains. A failure names its worst parameter and the next step."""
     sizes = [min(each.ess_bulk, each.ess_tail) for each in diagnoses.values()]
     failed = sorted(

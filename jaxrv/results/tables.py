@@ -6,10 +6,11 @@ import io
 import math
 import re
 import textwrap
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxrv.errors import unknown_name
-from jaxrv.model.variables import UNITS
+from jaxrv.kinds import Plain
+from jaxrv.model.terms import UNITS
 
 _SYMBOLS = {
     "period": ("P", "$P$"),
@@ -61,9 +62,13 @@ def with_errors(quantity: dict[str, float]) -> str:
     )
 
 
-def rows(summary: dict[str, Any]) -> list[Row]:
+def rows(summary: dict[str, Plain]) -> list[Row]:
     groups = [(planet_name(index), planet) for index, planet in enumerate(summary["planets"])]
     groups += [*summary["instruments"].items(), *summary["indicators"].items()]
+    groups += [
+        (f"{step['instrument']} at {step['time']:.1f}", {"step_size": step["size"]})
+        for step in summary.get("steps", ())
+    ]
     groups += [("Trend", summary["trend"]), ("Noise", summary["noise"])]
     return [
         Row(group, name, entry)
@@ -73,7 +78,7 @@ def rows(summary: dict[str, Any]) -> list[Row]:
     ]
 
 
-def headline(summary: dict[str, Any]) -> str:
+def headline(summary: dict[str, Plain]) -> str:
     claimed = sum(planet["verdict"] == "companion" for planet in summary["planets"])
     doubted = len(summary["planets"]) - claimed
     text = f"{claimed or 'no'} companion{'s' * (claimed > 1)}"
@@ -81,7 +86,7 @@ def headline(summary: dict[str, Any]) -> str:
     return f"{summary['star']}: {text}." + " The fit did not converge." * (not summary["converged"])
 
 
-def standing(index: int, planet: dict[str, Any]) -> tuple[str, list[str]]:
+def standing(index: int, planet: dict[str, Plain]) -> tuple[str, list[str]]:
     """A line on one planet, and the remarks that go under it."""
     probability = "above 0.999" if planet["probability"] > 0.999 else f"{planet['probability']:.3f}"
     aliases = ", ".join(f"{alias['period']:.6g} d ({alias['probability']:.1%})" for alias in planet["aliases"][:5])
@@ -89,7 +94,21 @@ def standing(index: int, planet: dict[str, Any]) -> tuple[str, list[str]]:
     return line, [*planet["reasons"], *[f"Other periods that fit: {aliases}."] * bool(aliases)]
 
 
-def _text(summary: dict[str, Any]) -> str:
+def inferred(summary: dict[str, Plain], most_rows: int = 8) -> list[str]:
+    """What the fit added or set aside by itself, and how to stop it."""
+    lines, aside = [term["reason"] for term in summary.get("terms", ())], summary.get("set_aside", [])
+    lines += [
+        f"Row {each['row']}, at {each['time']:.3f}, was set aside. {each['reason']}" for each in aside[:most_rows]
+    ]
+    lines += [f"{len(aside) - most_rows} more rows were set aside: see residuals.csv."] * (len(aside) > most_rows)
+    return lines + ["To take the rows as they are, with white noise alone, use --noise gaussian."] * bool(lines)
+
+
+def _bullets(texts: list[str]) -> list[str]:
+    return [textwrap.fill(text, 100, initial_indent="  * ", subsequent_indent="    ") for text in texts]
+
+
+def _text(summary: dict[str, Plain]) -> str:
     lines = [headline(summary)]
     titles = {planet_name(index): standing(index, planet) for index, planet in enumerate(summary["planets"])}
     group = None
@@ -97,12 +116,10 @@ def _text(summary: dict[str, Any]) -> str:
         if row.group != group:
             group = row.group
             title, remarks = titles.get(group, (group, []))
-            lines += [
-                "",
-                title,
-                *(textwrap.fill(text, 100, initial_indent="  * ", subsequent_indent="    ") for text in remarks),
-            ]
+            lines += ["", title, *_bullets(remarks)]
         lines.append(f"  {row.label:19}{with_errors(row.quantity)} {row.unit}".rstrip())
+    if inferred(summary):
+        lines += ["", "What the fit did about the noise", *_bullets(inferred(summary))]
     evidences = ", ".join(
         f"{count}: {each['value']:.2f} +/- {each['error']:.2f}" for count, each in summary["log_evidence"].items()
     )
@@ -114,12 +131,12 @@ def _text(summary: dict[str, Any]) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", "\n".join(lines))
 
 
-def as_csv_text(cell: Any) -> Any:
+def as_csv_text(cell: Plain) -> Plain:
     """Keep a spreadsheet from running a name as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ")[:1] in tuple("=+-@\t\r") else cell
 
 
-def _csv(summary: dict[str, Any]) -> str:
+def _csv(summary: dict[str, Plain]) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream)
     writer.writerow(["group", "parameter", "median", "lower", "upper", "unit"])
@@ -130,7 +147,7 @@ def _csv(summary: dict[str, Any]) -> str:
     return stream.getvalue()
 
 
-def _latex(summary: dict[str, Any]) -> str:
+def _latex(summary: dict[str, Plain]) -> str:
     def escaped(text: str) -> str:
         return "".join(_LATEX.get(c, f"\\{c}" if c in "&%$#_{}" else c) for c in " ".join(text.split()))
 
@@ -147,34 +164,38 @@ def _latex(summary: dict[str, Any]) -> str:
     return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
 
 
-def html_verdict(summary: dict[str, Any]) -> str:
+def html_verdict(summary: dict[str, Plain]) -> str:
     items = []
     for index, planet in enumerate(summary["planets"]):
         line, remarks = standing(index, planet)
         under = "".join(f"<li>{html.escape(text)}</li>" for text in remarks)
-        items.append(f'<li class="{planet["verdict"]}">{html.escape(line)}<ul>{under}</ul></li>')
+        items.append(f'<li class="{html.escape(planet["verdict"])}">{html.escape(line)}<ul>{under}</ul></li>')
+    if done := "".join(f"<li>{html.escape(text)}</li>" for text in inferred(summary)):
+        items.append(f"<li>What the fit did about the noise:<ul>{done}</ul></li>")
     items += [f'<li class="warning">{html.escape(text)}</li>' for text in summary["warnings"]]
     return f"<ul>{''.join(items)}</ul>"
 
 
-def html_table(summary: dict[str, Any]) -> str:
+def html_table(summary: dict[str, Plain]) -> str:
     lines, group = [], None
     for row in rows(summary):
         value, above, below = rounded(row.quantity)
         errors = "fixed" if not above else f"&plusmn;{above}" if above == below else f"+{above} &minus;{below}"
         title = html.escape(row.group) * (row.group != group)
-        cells = "".join(f"<td>{cell}</td>" for cell in (row.label, value.replace("-", "&minus;"), errors, row.unit))
+        cells = "".join(
+            f"<td>{cell}</td>" for cell in (html.escape(row.label), value.replace("-", "&minus;"), errors, row.unit)
+        )
         lines.append(f'<tr class="{"first" * bool(title)}"><th>{title}</th>{cells}</tr>')
         group = row.group
     head = "<tr><th></th><th>Parameter</th><th>Median</th><th>68% interval</th><th>Unit</th></tr>"
     return f'<table class="orbits">{head}{"".join(lines)}</table>'
 
 
-def _html(summary: dict[str, Any]) -> str:
+def _html(summary: dict[str, Plain]) -> str:
     return f"<div><b>{html.escape(headline(summary))}</b>{html_verdict(summary)}{html_table(summary)}</div>"
 
 
-def render(summary: dict[str, Any], style: str) -> str:
+def render(summary: dict[str, Plain], style: str) -> str:
     styles = {"text": _text, "csv": _csv, "latex": _latex, "html": _html}
     if style not in styles:
         raise unknown_name("table style", style, styles)

@@ -1,23 +1,24 @@
 """The ensemble loop: a `lax.scan` in which the red and the black half take turns to move."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrv.kinds import Values
 from jaxrv.sampling.moves import Dice, Move, Proposal, stay
 
 
 class Ensemble(NamedTuple):
     """Walkers along the first axis. `blob` is whatever the density wants kept with each position."""
 
-    position: Any
-    log_prior: Any
-    log_likelihood: Any
-    blob: Any = None
+    position: Values
+    log_prior: Values
+    log_likelihood: Values
+    blob: Values = None
 
 
 # Positions in, evaluated walkers out. With the key, a density may be an unbiased random estimate.
@@ -27,8 +28,8 @@ Density = Callable[[Array, Array], Ensemble]
 class Schedule(NamedTuple):
     """What a run does. Only the length of `beta` is compiled in."""
 
-    beta: Any  # the likelihood's exponent, for each record
-    move_shares: Any  # how often each move is used
+    beta: Values  # the likelihood's exponent, for each record
+    move_shares: Values  # how often each move is used
     thin: ArrayLike = 1  # steps per record
     evaluate: ArrayLike = False  # spend the first step on evaluating the walkers where they stand
 
@@ -37,8 +38,8 @@ class Trace(NamedTuple):
     """One row per record."""
 
     walkers: Ensemble
-    accepted: Any  # in the record's last step
-    log_weight: Any  # target over proposal for that step's independent proposals; NaN for the others
+    accepted: Values  # in the record's last step
+    log_weight: Values  # target over proposal for that step's independent proposals; NaN for the others
 
 
 def _half_step(

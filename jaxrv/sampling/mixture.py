@@ -1,7 +1,7 @@
 """A frozen mixture of Student-t densities, and the move that proposes from it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrv import logarithm
+from jaxrv.kinds import Values
 from jaxrv.sampling.moves import SPARE_UNIFORMS, Dice, Move, Proposal
 
 FREEDOM, MOST_FREEDOM = 12, 36  # as fitted, and for a target that has proved to be nearly normal
@@ -19,13 +20,13 @@ _CHOICES = SPARE_UNIFORMS - MOST_FREEDOM // 2  # uniforms left over once a chi-s
 class Mixture(NamedTuple):
     """Arrays over components. Unused components have weight zero, and coordinates left alone have zero rows."""
 
-    weight: Any
-    log_height: Any  # weight times density, at the mean
-    mean: Any
-    factor: Any  # factor @ factor.T is the scale matrix
-    whitener: Any  # its inverse
-    freedom: Any
-    dim: Any  # the number of coordinates in use
+    weight: Values
+    log_height: Values  # weight times density, at the mean
+    mean: Values
+    factor: Values  # factor @ factor.T is the scale matrix
+    whitener: Values  # its inverse
+    freedom: Values
+    dim: Values  # the number of coordinates in use
 
 
 def _components(mixture: Mixture, position: Array) -> tuple[Array, Array]:

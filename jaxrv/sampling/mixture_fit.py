@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrv import algebra
 from jaxrv.sampling.mixture import CAPACITY, FREEDOM, Mixture
 
 _LEAST_WEIGHT = 0.004  # keeps a minor well within reach of the jumps
@@ -46,9 +47,9 @@ def _log_heights(weight: np.ndarray, factor: np.ndarray, freedom: int = FREEDOM)
 
 def _memberships(components: Components, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each component's share of each point, their squared distances, and the mixture's log-density."""
-    factor = np.linalg.cholesky(components.scale)
+    factor = algebra.cholesky(components.scale)
     distance = np.empty((len(factor), len(points)))
-    for row, mean, whitener in zip(distance, components.mean, np.linalg.inv(factor), strict=True):
+    for row, mean, whitener in zip(distance, components.mean, algebra.whitener(factor), strict=True):
         white = (points - mean) @ whitener.T
         np.einsum("ij,ij->i", white, white, out=row)
     falloff = (FREEDOM + points.shape[1]) / 2 * np.log1p(distance / FREEDOM)
@@ -93,9 +94,9 @@ def refit(
 def denoised(components: Components, independent: float) -> Components:
     """Take from each component's shape what differs from the common one by no more than chance."""
     weight, mean, scale = components
-    common = np.linalg.cholesky(np.tensordot(weight, scale, 1))
-    whitener, dim = np.linalg.inv(common), mean.shape[1]
-    values, vectors = np.linalg.eigh(whitener @ scale @ whitener.T)
+    common = algebra.cholesky(np.tensordot(weight, scale, 1))
+    whitener, dim = algebra.whitener(common), mean.shape[1]
+    values, vectors = algebra.eigh(whitener @ scale @ whitener.T)
     if values.min() < 1e-9:  # wells so unlike that they have no shape in common
         return components
     middle = np.median(np.log(values), axis=1, keepdims=True)
@@ -123,7 +124,7 @@ def rescue(
         scale = components.scale[np.argmin(distance[:, worst])]
         if around is not None:
             scale = _shape_of(around(worst), within=scale)
-        apart = (((points - points[worst]) @ np.linalg.inv(np.linalg.cholesky(scale)).T) ** 2).sum(1)
+        apart = (((points - points[worst]) @ algebra.whitener(algebra.cholesky(scale)).T) ** 2).sum(1)
         near = (apart < 3 * points.shape[1]) & (harm > 0)
         added.append(Components(np.array([max(near.mean(), _LEAST_WEIGHT)]), points[near].mean(0)[None], scale[None]))
         harm[near] = 0
@@ -133,8 +134,8 @@ def rescue(
 
 def _shape_of(points: np.ndarray, within: np.ndarray) -> np.ndarray:
     """Their covariance, but in no direction more than twice as wide as the scale `within`."""
-    factor = np.linalg.cholesky(within)
-    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(np.linalg.solve(factor, points.T))))
+    factor = algebra.cholesky(within)
+    values, vectors = algebra.eigh(np.atleast_2d(np.cov(algebra.whitener(factor) @ points.T)))
     axes = factor @ vectors * np.clip(values, 1e-8, 4) ** 0.5
     return axes @ axes.T
 
@@ -152,8 +153,8 @@ def split(components: Components, points: np.ndarray, independent: float) -> Com
     parts = [components.take(np.setdiff1d(np.arange(len(share)), heavy + idle[: max(len(heavy) - room, 0)]))]
     for k in heavy:
         weight, mean, scale = components.take(k)
-        factor = np.linalg.cholesky(scale)
-        white = np.clip((points - mean) @ np.linalg.inv(factor).T, -5, 5)
+        factor = algebra.cholesky(scale)
+        white = np.clip((points - mean) @ algebra.whitener(factor).T, -5, 5)
         skew = (membership[k] * (np.einsum("ij,ij->i", white, white) - dim)) @ white
         shift = 0.7 * factor @ skew / (np.linalg.norm(skew) + 1e-300)
         halves = np.array([mean - shift, mean + shift])
@@ -184,12 +185,12 @@ def freeze(
     main = np.argmax(weight)
     # Spread among the main component's neighbours widens the guard; spread between far wells must not.
     offset = mean - mean[main]
-    near = weight * (np.einsum("ki,ik->k", offset, np.linalg.solve(scale[main], offset.T)) < 100)
+    near = weight * (np.sum(offset @ algebra.precision(scale[main]) * offset, axis=1) < 100)
     near /= near.sum()
     centred = mean - near @ mean
     guard = _GUARD_WIDTH**2 * (np.tensordot(near, scale, 1) + (near * centred.T) @ centred)
     weight = np.append(weight * (1 - _GUARD_WEIGHT), _GUARD_WEIGHT)
-    mean, factor = np.vstack([mean, near @ mean]), np.linalg.cholesky(np.concatenate([scale, guard[None]]))
+    mean, factor = np.vstack([mean, near @ mean]), algebra.cholesky(np.concatenate([scale, guard[None]]))
     size, dim = embedding.shape
 
     def padded(array: np.ndarray, *widths: int, value: float = 0.0) -> np.ndarray:
@@ -201,7 +202,7 @@ def freeze(
         log_height=padded(_log_heights(weight, factor, freedom), value=-np.inf),
         mean=padded(origin + mean @ embedding.T, 0),
         factor=padded(embedding @ factor, 0, size - dim),
-        whitener=padded(np.linalg.inv(factor) @ np.linalg.pinv(embedding, rcond=0), size - dim, 0),
+        whitener=padded(algebra.whitener(factor) @ np.linalg.pinv(embedding, rcond=0), size - dim, 0),
         freedom=np.int32(freedom),
         dim=np.int32(dim),
     )

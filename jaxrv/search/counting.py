@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 from jaxrv.model.problem import Problem
 
+SECURE = 0.99  # the probability that a companion must have
 LOG_ODDS_PER_PLANET = math.log(0.5)  # before any data, each further planet is half as likely
 
 
@@ -38,7 +39,7 @@ def worth_going_on(log_evidence: Sequence[float], least: int) -> bool:
 
 def too_few_nights(problem: Problem, planets: int) -> bool:
     """Whether the data could not tell this many planets from an overfit."""
-    return bool(problem.share.sum() < 2 * problem.free_parameters(planets))
+    return bool(problem.nights < 2 * problem.free_parameters(planets))
 
 
 def probability_within(ranges: np.ndarray, periods: Sequence[np.ndarray], probabilities: np.ndarray) -> float:

@@ -5,20 +5,28 @@ This only finds places to start from. The samplers, which hold the exact priors,
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxrv.model import predict
-from jaxrv.model.noise import StudentT
-from jaxrv.model.parameters import Parameters
+from jaxrv import algebra
+from jaxrv.kinds import Values
+from jaxrv.model.defaults import likely_range
 from jaxrv.model.priors import Prior
-from jaxrv.model.problem import Problem, Settled
-from jaxrv.model.space import gaussian_stand_in
+from jaxrv.model.problem import Problem
+from jaxrv.model.terms.noise import Own
 from jaxrv.orbits.conventions import TURN, wrap
+from jaxrv.posterior import predict
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.posterior.space import gaussian_stand_in
 
 _E_SCALE = 0.3  # the width of a Gaussian that stands in for the prior on e (cos, sin) of the phase
 _E_RANGE = (1e-3, 0.985)
+# Marquardt's damping: where it starts, its factors after a good and a bad step, and its range.
+_DAMPING, _EASED, _STIFFENED, _DAMPING_RANGE = 1e-2, 0.15, 8.0, (1e-9, 1e4)
+# In ln L over four steps: a trial is done when it gains less than the first, or cannot come within the second.
+_STALLED, _OUT_OF_REACH = 0.05, 30.0
 
 
 class Fits(NamedTuple):
@@ -30,19 +38,14 @@ class Fits(NamedTuple):
     weight: np.ndarray
     penalty: np.ndarray  # from the priors
 
-    def take(self, index: Any) -> "Fits":
+    def take(self, index: Values) -> "Fits":
         return Fits(self.theta.take(index), *(field[index] for field in self[1:]))
-
-
-def likely_range(prior: Settled) -> tuple[float, float]:
-    low, high = prior.quantile([1e-9, 1 - 1e-9]) if isinstance(prior, Prior) else (prior, prior)
-    return low, high
 
 
 class LeastSquares:
     """For the planets in the given slots. Correlated noise is held at the parameters `noise`."""
 
-    def __init__(self, problem: Problem, slots: Iterable[int], noise: np.ndarray) -> None:
+    def __init__(self, problem: Problem, slots: Iterable[int], noise: Own) -> None:
         self.problem = problem
         self.orbits = [problem.orbit(slot) for slot in slots]
         self.periods, eccentricities, amplitudes = (
@@ -51,24 +54,24 @@ class LeastSquares:
         )
         self.eccentricities = np.clip(eccentricities, *_E_RANGE)
         self.k_scale = np.clip(amplitudes[1], problem.scales.error / 100, 5 * problem.scales.spread)
-        self.jitters = np.transpose([likely_range(prior) for prior in problem.noise_priors[len(problem.noise.names) :]])
+        self.jitters = np.transpose([likely_range(entry.prior) for entry in problem.noise_entries["jitter"]])
         self.mean, self.scale = np.transpose([gaussian_stand_in(prior) for prior in problem.linear_priors])
-        self.target = problem.rows.rv - self.mean @ problem.design
+        self.target = problem.rv - self.mean @ problem.design
         self.covariance = predict.covariance(problem, noise)
         self.whitener = None
         if self.covariance is not None:
-            self.whitener = np.linalg.inv(
-                np.linalg.cholesky(self.covariance + np.diag(predict.variances(problem, noise)))
-            )
+            whole = self.covariance + np.diag(predict.variances(problem, noise))
+            self.whitener = algebra.whitener(algebra.cholesky(whole))
 
     def whiten(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        return values * np.sqrt(weight) if self.whitener is None else values @ self.whitener.T
+        if self.whitener is None:
+            return values * np.sqrt(weight)
+        return (values.reshape(-1, values.shape[-1]) @ self.whitener.T).reshape(values.shape)
 
-    def _weights(self, noise: np.ndarray, residual: np.ndarray | None) -> np.ndarray:
-        variance = predict.variances(self.problem, noise)
-        if residual is None or not isinstance(self.problem.noise, StudentT):
-            return self.problem.share / variance
-        return self.problem.share / variance * self.problem.noise.reweight(noise.T[:, :, None], residual, variance)
+    def _weights(self, noise: Own, residual: np.ndarray | None) -> np.ndarray:
+        variance, tails = predict.variances(self.problem, noise), self.problem.noise.tails
+        factor = 1.0 if residual is None else tails.reweight(predict.for_rows(noise), residual, variance)
+        return self.problem.share / variance * factor
 
     def solve(self, theta: Parameters, weight: np.ndarray | None = None) -> Fits:
         """The best linear parameters for each trial's periods, eccentricities and phases."""
@@ -79,7 +82,7 @@ class LeastSquares:
         curves = [self.k_scale[:, None] * curve for curve in predict.basis_curves(theta, problem.time)]
         columns = np.concatenate([*curves, design], axis=1)
         white = self.whiten(columns, weight[:, None])
-        solution = np.linalg.solve(_precision(white), white @ self.whiten(self.target, weight)[..., None])[..., 0]
+        solution = algebra.solve(_precision(white), white @ self.whiten(self.target, weight)[..., None])[..., 0]
         along, across = solution[:, :count], solution[:, count : 2 * count]
         theta = theta._replace(
             k=self.k_scale * np.hypot(along, across),
@@ -97,9 +100,8 @@ class LeastSquares:
         if self.whitener is not None:
             return self._misfit(fits)
         noise = fits.theta.noise
-        density = self.problem.noise.log_density(
-            noise.T[:, :, None], fits.residual, predict.variances(self.problem, noise)
-        )
+        variance = predict.variances(self.problem, noise)
+        density = self.problem.noise.tails.log_density(predict.for_rows(noise), fits.residual, variance)
         return fits.penalty - density @ self.problem.share
 
     def _frequency_scale(self, theta: Parameters) -> np.ndarray:
@@ -134,66 +136,89 @@ class LeastSquares:
         nights, members = problem.share.sum(), np.transpose(problem.members)
         shrinkage = max(nights - 5 * fits.theta.planets - len(problem.design), nights / 4) / nights
         variance = predict.variances(problem, fits.theta.noise)
-        excess = fits.weight * fits.residual**2 / shrinkage - problem.share * problem.rows.error**2 / variance
+        excess = fits.weight * fits.residual**2 / shrinkage - problem.share * problem.variance / variance
         square = ((excess / variance) @ members) / ((problem.share / variance**2) @ members)
         jitter = np.clip(np.sqrt(np.maximum(square, problem.scales.error**2 / 10)), *self.jitters)
-        noise = np.hstack([fits.theta.noise[:, : len(problem.noise.names)], jitter])
+        noise = fits.theta.noise | {"jitter": jitter}
         return fits._replace(theta=fits.theta._replace(noise=noise), weight=self._weights(noise, fits.residual))
 
     def refine(self, theta: Parameters, iterations: int) -> Fits:
         fits, orbital = self.solve(theta.take(np.arange(len(theta.period)))), 3 * theta.planets  # a copy
-        damping, cost = np.full(len(fits.penalty), 1e-2), np.array(np.inf)
+        damping, cost = np.full(len(fits.penalty), _DAMPING), np.array(np.inf)
         for iteration in range(iterations):
             fits = self._with_new_jitters(fits)
             white = self.whiten(self.jacobian(fits), fits.weight[:, None])
             pull = white[:, :orbital] @ self.whiten(fits.residual, fits.weight)[..., None]
             curvature = _marginal(_precision(white), orbital)
             damped = curvature * (1 + damping[:, None, None] * np.eye(orbital))
-            trial = self.solve(self._moved(fits.theta, np.linalg.solve(damped, pull)[..., 0]), fits.weight)
+            trial = self.solve(self._moved(fits.theta, algebra.solve(damped, pull)[..., 0]), fits.weight)
             better = self._misfit(trial) <= self._misfit(fits)
-            for old, new in zip((*fits.theta, *fits[1:]), (*trial.theta, *trial[1:]), strict=True):
+            for old, new in zip(jax.tree.leaves(fits), jax.tree.leaves(trial), strict=True):
                 if old is not new:
                     old[better] = new[better]
-            damping = np.clip(damping * np.where(better, 0.15, 8), 1e-9, 1e4)
+            damping = np.clip(damping * np.where(better, _EASED, _STIFFENED), *_DAMPING_RANGE)
             if iteration % 4 == 3:
                 before, cost = cost, self.cost(fits)
-                if np.all((before - cost < 0.05) | (cost - cost.min() > 30 + 5 * (before - cost))):
+                if np.all(
+                    ~(before - cost >= _STALLED) | (cost - np.fmin.reduce(cost) > _OUT_OF_REACH + 5 * (before - cost))
+                ):
                     break
         return fits
 
+    def precision(self, fits: Fits) -> np.ndarray:
+        """Of the parameters of `jacobian`, as (trial, parameter, parameter)."""
+        return _precision(self.whiten(self.jacobian(fits), fits.weight[:, None]))
+
     def log_evidence(self, fits: Fits) -> np.ndarray:
         """Laplace's estimate, up to the noise parameters' share: enough to rank wells."""
-        theta = fits.theta
-        white = self.whiten(self.jacobian(fits), fits.weight[:, None])
-        value = -self.cost(fits) - np.linalg.slogdet(_precision(white))[1] / 2
+        precision = self.precision(fits)
+        value = self.log_prior_share(fits.theta, precision) - self.cost(fits) - np.linalg.slogdet(precision)[1] / 2
+        return np.nan_to_num(value, nan=-np.inf)
+
+    def coefficients(self, theta: Parameters) -> np.ndarray:
+        """Where the trials lie along the rows of `jacobian`, from the centres of their unit priors."""
+        along, across = (theta.k * turn(theta.omega) / self.k_scale for turn in (np.cos, np.sin))
+        linear = (theta.linear - self.mean) / np.where(self.scale > 0, self.scale, 1)
+        return np.hstack([np.zeros((len(linear), 3 * theta.planets)), along, across, linear])
+
+    def log_prior_share(self, theta: Parameters, precision: np.ndarray) -> np.ndarray:
+        """The true priors on the periods and amplitudes, over the Gaussians that stand in for them."""
+        value, covariance = (
+            np.zeros(len(precision)),
+            algebra.solve(precision, np.eye(precision.shape[1]) + 0 * precision),
+        )
         widths = self._frequency_scale(theta) * theta.period**2 * math.sqrt(TURN)
         for slot, orbit in enumerate(self.orbits):
             if isinstance(orbit.period, Prior):
                 value += np.maximum(orbit.period.log_density(theta.period[:, slot]), -50) + np.log(widths[:, slot])
             if isinstance(orbit.k, Prior):
-                k = np.clip(theta.k[:, slot] + self.problem.scales.error / 10, *likely_range(orbit.k))
+                # The prior peaks at K = 0. A well that is wider than its distance from there feels only a part of that.
+                pair = slot + theta.planets * np.array([3, 4])
+                blur = self.k_scale[slot] * np.abs(np.linalg.det(covariance[:, pair[:, None], pair])) ** 0.25
+                k = np.clip(np.hypot(theta.k[:, slot], blur), *likely_range(orbit.k))
                 value += orbit.k.log_density(k) + np.log(self.k_scale[slot] ** 2 / k)
-        return np.nan_to_num(value, nan=-np.inf)
+        return value
 
     def scatter(self, fit: Fits, count: int, random: np.random.Generator) -> Fits:
         """Draws about one solution, which has a leading axis of one."""
         problem, orbital = self.problem, 3 * fit.theta.planets
-        white = self.whiten(self.jacobian(fit), fit.weight[:, None])
         # Exactly white numbers make a few draws carry the whole covariance.
         normal = random.normal(size=(count, orbital))
         normal = np.linalg.qr(normal - normal.mean(0))[0] * math.sqrt(count)
-        values, vectors = np.linalg.eigh(_marginal(_precision(white), orbital)[0])
+        values, vectors = algebra.eigh(_marginal(self.precision(fit), orbital)[0])
         step = normal / np.sqrt(np.maximum(values, 1)) @ vectors.T
         theta = self._moved(fit.theta.take(np.zeros(count, int)), step)
         drawn = self.solve(theta, np.repeat(fit.weight, count, 0))
         # The linear parameters have errors of their own, whatever the orbits are.
-        error, size = (fit.weight.sum() ** -0.5, np.minimum((fit.weight @ problem.design.T**2) ** -0.5, self.scale))
+        error, size = (
+            fit.weight.sum() ** -0.5,
+            np.minimum((fit.weight @ problem.design.T**2 + 1e-300) ** -0.5, self.scale),
+        )
         wobble = error * random.normal(size=(2, *theta.k.shape))
         amplitude = (drawn.theta.k + wobble[0] + 1j * wobble[1]) * np.exp(1j * drawn.theta.omega)
-        noise = theta.noise.copy()
-        jitter, nights = noise[:, len(problem.noise.names) :], np.array(problem.members) @ problem.share
+        jitter, nights = theta.noise["jitter"], np.array(problem.members) @ problem.share
         width = np.hypot(jitter, problem.scales.error) / np.sqrt(1.5 * nights)
-        jitter[:] = np.abs(jitter + width * random.normal(size=jitter.shape))
+        noise = theta.noise | {"jitter": np.abs(jitter + width * random.normal(size=jitter.shape))}
         linear = drawn.theta.linear + size * random.normal(size=drawn.theta.linear.shape)
         return drawn._replace(
             theta=drawn.theta._replace(k=np.abs(amplitude), omega=np.angle(amplitude), noise=noise, linear=linear)
@@ -211,4 +236,4 @@ def _precision(white: np.ndarray) -> np.ndarray:
 def _marginal(precision: np.ndarray, count: int) -> np.ndarray:
     """The precision of the first `count` parameters, with the others left free."""
     cross = precision[:, count:, :count]
-    return precision[:, :count, :count] - cross.swapaxes(1, 2) @ np.linalg.solve(precision[:, count:, count:], cross)
+    return precision[:, :count, :count] - cross.swapaxes(1, 2) @ algebra.solve(precision[:, count:, count:], cross)

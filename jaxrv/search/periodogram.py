@@ -6,14 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrv.model.parameters import Parameters
-from jaxrv.model.priors import Prior
-from jaxrv.model.problem import Problem, Settled
-from jaxrv.model.space import KNOTS
+from jaxrv import algebra
+from jaxrv.model.defaults import likely_range
+from jaxrv.model.priors import Prior, Settled
+from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import host_basis
-from jaxrv.search.least_squares import LeastSquares, likely_range
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.posterior.space import KNOTS
+from jaxrv.search.least_squares import LeastSquares
 
+_FELT = 1e-2  # of the white variance: correlated noise below this is left out
+_MANY_DIRECTIONS = 40  # beyond which sums over pairs of rows are faster than a sum for each direction
 _OVERSAMPLING = 5
 _SLOW = 4  # cycles per baseline, below which the grid is logarithmic
 _STRIDE = 512
@@ -53,13 +57,15 @@ def residuals_of(problem: Problem, theta: Parameters, missing: int | None = None
 
 def linearised(solver: LeastSquares, weight: np.ndarray, residual: np.ndarray, free: np.ndarray) -> Residuals:
     """`free` holds, as rows, the directions in which the model may move under unit Gaussian priors."""
-    if solver.covariance is not None:
-        values, vectors = np.linalg.eigh(solver.covariance)
-        felt = values * weight.max() > 1e-2
-        free = np.vstack([free, (vectors[:, felt] * np.sqrt(values[felt])).T])
     root = np.sqrt(weight)
-    directions, sizes, _ = np.linalg.svd((free * root).T, full_matrices=False)
+    directions, sizes, _ = np.linalg.svd(np.nan_to_num(free * root).T, full_matrices=False)
     absorbed = directions * sizes / np.hypot(1, sizes)
+    if solver.covariance is not None:
+        # The free directions are capped, so that they do not drown the noise's in rounding.
+        capped = directions * np.minimum(sizes, 1e5)
+        values, vectors = algebra.eigh(solver.covariance * np.outer(root, root) + capped @ capped.T)
+        felt = values > _FELT
+        absorbed = vectors[:, felt] * np.sqrt(values[felt] / (1 + values[felt]))
     white = root * residual
     return Residuals(solver.problem.time, root, absorbed, root * (white - absorbed @ (white @ absorbed)))
 
@@ -86,30 +92,49 @@ def _grid(baseline: float, period: Settled) -> tuple[np.ndarray, np.ndarray]:
 def periodogram(problem: Problem, left: Residuals, period: Settled) -> Periodogram:
     """Over the range of the prior `period`."""
     slow, even = _grid(problem.baseline, period)
-    weight = left.root_weight**2
-    values = np.vstack([left.pull, left.root_weight * left.absorbed.T])
+    weight, lost = left.root_weight**2, left.root_weight * left.absorbed.T
+    values, total = np.vstack([left.pull, lost]), float(weight.sum())
     waves = np.exp(1j * TURN * np.outer(left.time, slow))
     grid = (even[0], even[1] - even[0], len(even))
     # The slow waves nearly equal the offsets, so they need float64; float32 serves for the rest.
-    parts = [
-        _gains(values @ waves, weight @ waves**2, weight.sum(), problem),
-        _gains(
-            _even_sums(left.time, values, *grid),
-            _even_sums(2 * left.time, weight[None], *grid)[0],
-            weight.sum(),
-            problem,
-        ),
-    ]
+    moments = [_moments(values @ waves, weight @ waves**2, total)]
+    if len(lost) > _MANY_DIRECTIONS:
+        moments.append(_pair_moments(left, np.diag(weight) - lost.T @ lost, *grid))
+    else:
+        doubled = _even_sums(2 * left.time, weight[None], *grid)[0]
+        moments.append(_moments(_even_sums(left.time, values, *grid), doubled, total))
+    parts = [_gains(*each, total, problem) for each in moments]
     return Periodogram(np.append(slow, even), *np.hstack(parts, dtype=float))
 
 
-def _gains(sums: np.ndarray, doubled: np.ndarray, total: float, problem: Problem) -> np.ndarray:
+def _moments(sums: np.ndarray, doubled: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For waves w and the inverse covariance A: the pull on w, w* A w / 2, and w A w / 2."""
+    mean = (total - (sums[1:].real ** 2 + sums[1:].imag ** 2).sum(0)) / 2
+    return sums[0], mean, (doubled - (sums[1:] ** 2).sum(0)) / 2
+
+
+def _pair_moments(
+    left: Residuals, inverse: np.ndarray, first: float, step: float, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same from A itself, as Fourier sums over the differences and the sums of pairs of times."""
+    import finufft
+
+    def transform(time: np.ndarray, values: np.ndarray) -> np.ndarray:
+        centred = values * np.exp(1j * TURN * (first + count // 2 * step) * time)
+        return finufft.nufft1d1(TURN * (step * time % 1), centred, count, eps=1e-7, nthreads=1)
+
+    one, other = np.triu_indices(len(inverse))
+    pairs = inverse[one, other] * np.where(one == other, 0.5, 1)
+    mean, skew = (transform(left.time[one] + sign * left.time[other], pairs) for sign in (-1, 1))
+    pull = transform(left.time, left.pull)
+    return pull.astype(np.complex64), mean.real.astype(np.float32), skew.astype(np.complex64)
+
+
+def _gains(sums: np.ndarray, mean: np.ndarray, skew: np.ndarray, total: float, problem: Problem) -> np.ndarray:
     """The gain and the log-odds, from the two principal axes of the (cos, sin) normal equations."""
-    mean = (float(total) - (sums[1:].real ** 2 + sums[1:].imag ** 2).sum(0)) / 2
-    skew = (doubled - (sums[1:] ** 2).sum(0)) / 2
-    floor = 30 * np.finfo(mean.dtype).eps * float(total)
+    floor = 30 * np.finfo(mean.dtype).eps * total
     information = np.maximum([mean + np.abs(skew), mean - np.abs(skew)], floor)
-    power, aligned = np.abs(sums[0]) ** 2, (sums[0] ** 2 * skew.conj()).real / (np.abs(skew) + floor * 1e-6)
+    power, aligned = np.abs(sums) ** 2, (sums**2 * skew.conj()).real / (np.abs(skew) + floor * 1e-6)
     pull = np.array([power + aligned, power - aligned]) / 2
     gain = (pull / (information + problem.scales.spread**-2)).sum(0) / 2
     scales = np.geomspace(total**-0.5, max(problem.scales.spread / 2, 2 * total**-0.5), 6).tolist()

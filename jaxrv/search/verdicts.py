@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxrv.model import predict
-from jaxrv.model.noise import Process
-from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
+from jaxrv.model.terms.noise import Own
+from jaxrv.posterior import predict
+from jaxrv.posterior.parameters import Parameters
 from jaxrv.search.least_squares import LeastSquares
 from jaxrv.search.periodogram import Residuals, linearised
 
 YEAR, MONTH = 365.25, 29.53
-SECURE = 0.99
 SETTLED = 0.9  # the least share of a planet's posterior at one period for that period to count as known
 _SIGNIFICANT = 1e-3  # the chance below which a test's failure is not luck
 
@@ -33,8 +32,8 @@ class Outline(NamedTuple):
         return abs(1 / self.period - frequency) < max(0.3 / self.baseline, slack)
 
 
-def nightly_scatter(problem: Problem, noise: np.ndarray) -> float:
-    return float(np.sqrt(problem.share.sum() / (problem.share / predict.variances(problem, noise)).sum()))
+def nightly_scatter(problem: Problem, noise: Own) -> float:
+    return float(np.average(predict.scatter(problem, noise) ** -2, weights=problem.share) ** -0.5)
 
 
 def outline(problem: Problem, fitted: Parameters, period: float, k: float, curve: np.ndarray) -> Outline:
@@ -168,9 +167,9 @@ def _activity(signal: Signal) -> Iterator[str]:
     problem = signal.problem
     if signal.outline.size > 10 * signal.outline.scatter:
         return
-    for name, values in problem.rows.activity_indicators().items():
+    for name, values in problem.visits.data.activity_indicators().items():
         known = np.isfinite(values)
-        if name in problem.regressors or known.sum() < 20:
+        if name in problem.model.indicators or known.sum() < 20:
             continue
         # Ranks, within each instrument, are blind to outliers and to each one's own scale.
         score, curve = np.zeros((2, len(values)))
@@ -189,9 +188,15 @@ def _activity(signal: Signal) -> Iterator[str]:
         independent = len(np.unique(problem.time[known] // np.clip(signal.period / 8, 1, MONTH)))
         if explained > 0.15 and (1 - explained) ** ((independent - 3) / 2) < _SIGNIFICANT:
             yield f"The indicator {name} varies with the same period, so the star's activity may cause it."
-    if isinstance(problem.noise, Process):
-        rotation = signal.theta.noise[problem.noise.names.index("rotation")]
-        if any(abs(order * signal.period / rotation - 1) < 0.05 for order in (1, 2, 3)):
+
+
+def _rotation(signal: Signal) -> Iterator[str]:
+    """A spot that lives as long as the data is a steady signal, which no noise model can tell from an orbit."""
+    shown = signal.problem.additions.rotation
+    for rotation in signal.theta.noise.get("rotation", [shown] if shown else []):
+        if signal.outline.size < 10 * signal.outline.scatter and any(
+            abs(order * signal.period / rotation - 1) < 0.05 for order in (1, 2, 3, 4)
+        ):
             yield f"Its period is near the star's rotation, {rotation:.3g} d, or a harmonic of it."
 
 
@@ -217,5 +222,5 @@ def doubts_of_outline(signal: Outline) -> list[str]:
 
 
 def doubts(signal: Signal) -> list[str]:
-    tests = (_drift, _one_instrument, _few_points, _activity)
+    tests = (_drift, _one_instrument, _few_points, _activity, _rotation)
     return doubts_of_outline(signal.outline) + [reason for test in tests for reason in test(signal)]

@@ -4,9 +4,9 @@ import csv
 import io
 import json
 from pathlib import Path
-from typing import Any
 
 from jaxrv.files import write_text
+from jaxrv.kinds import Plain
 from jaxrv.report import pages
 from jaxrv.results.tables import as_csv_text
 from jaxrv.survey.star import Outcome
@@ -17,7 +17,7 @@ _COLUMNS = ["star", "status", "reason", "planet", "verdict", "probability"]
 _COLUMNS += [*(name + suffix for name in _QUANTITIES for suffix in _ENDS), "doubts"]
 
 
-def _planet_cells(index: int, planet: dict[str, Any]) -> dict[str, Any]:
+def _planet_cells(index: int, planet: dict[str, Plain]) -> dict[str, Plain]:
     cells = {
         name + suffix: planet[name][end] for name in _QUANTITIES if name in planet for suffix, end in _ENDS.items()
     }
@@ -31,7 +31,7 @@ def _planet_cells(index: int, planet: dict[str, Any]) -> dict[str, Any]:
 
 def write(out: Path, outcomes: dict[str, Outcome]) -> None:
     stream = io.StringIO()
-    stars: list[dict[str, Any]] = []
+    stars: list[dict[str, Plain]] = []
     table = csv.DictWriter(stream, _COLUMNS)
     table.writeheader()
     for name, outcome in outcomes.items():

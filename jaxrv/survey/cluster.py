@@ -8,9 +8,9 @@ import shutil
 import subprocess
 from collections.abc import Iterator
 from concurrent import futures
-from typing import Any
 
 from jaxrv.errors import InputError
+from jaxrv.kinds import Plain
 from jaxrv.survey import star, worker
 
 Jobs = dict[str, tuple[str, str, star.Recipe]]  # by the star's name
@@ -27,12 +27,12 @@ def _gpus() -> list[str]:
     return list(map(str, range(sum(line.startswith("GPU") for line in listing.splitlines()))))
 
 
-def places(workers: int | None, stars: int) -> dict[str, dict[str, Any]]:
+def places(workers: int | None, stars: int) -> dict[str, dict[str, Plain]]:
     """Each local worker's own cores, and its GPU if there are any."""
     cores = sorted(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
     gpus = _gpus()
     count = min(workers or len(gpus) or len(cores), stars)
-    found: dict[str, dict[str, Any]] = {
+    found: dict[str, dict[str, Plain]] = {
         str(index): {"cores": cores[index % len(cores) :: count]} for index in range(count)
     }
     for index, place in enumerate(found.values() if gpus else ()):
@@ -57,7 +57,7 @@ def outcomes(jobs: Jobs, workers: int | None, scheduler: str | None) -> Outcomes
         worker.stop_children()
 
 
-def _on_threads(jobs: Jobs, local: dict[str, dict[str, Any]]) -> Outcomes:
+def _on_threads(jobs: Jobs, local: dict[str, dict[str, Plain]]) -> Outcomes:
     pool = futures.ThreadPoolExecutor(len(local))
     try:
         names = {pool.submit(worker.fit, *job, local): name for name, job in jobs.items()}
@@ -67,7 +67,7 @@ def _on_threads(jobs: Jobs, local: dict[str, dict[str, Any]]) -> Outcomes:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _on_dask(jobs: Jobs, local: dict[str, dict[str, Any]], scheduler: str | None) -> Outcomes:
+def _on_dask(jobs: Jobs, local: dict[str, dict[str, Plain]], scheduler: str | None) -> Outcomes:
     import distributed
 
     with contextlib.ExitStack() as stack:

@@ -12,8 +12,8 @@ import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
+from jaxrv.kinds import Plain
 from jaxrv.survey import star
 
 _STARS_PER_CHILD = 100  # bounds the memory that compiled programs take
@@ -21,7 +21,7 @@ _idle: dict[str, list["Child"]] = {}
 
 
 class Child:
-    def __init__(self, place: dict[str, Any]) -> None:
+    def __init__(self, place: dict[str, Plain]) -> None:
         environment = os.environ | {"MPLBACKEND": "agg"} | place.get("environment", {})
         command = [sys.executable, "-P", "-m", __name__, json.dumps(place.get("cores"))]
         self.process = subprocess.Popen(
@@ -56,7 +56,7 @@ class Child:
 
 
 @contextlib.contextmanager
-def _child(place: dict[str, Any]) -> Iterator[Child]:
+def _child(place: dict[str, Plain]) -> Iterator[Child]:
     idle = _idle.setdefault(json.dumps(place), [])
     try:
         child = idle.pop()
@@ -69,7 +69,7 @@ def _child(place: dict[str, Any]) -> Iterator[Child]:
     idle.append(child)
 
 
-def fit(file: str, folder: str, recipe: star.Recipe, places: dict[str, dict[str, Any]]) -> star.Outcome:
+def fit(file: str, folder: str, recipe: star.Recipe, places: dict[str, dict[str, Plain]]) -> star.Outcome:
     """Run by a worker. `places` gives the cores and the GPU of each local worker, by its name."""
     with _child(places.get(_own_name(), {})) as child:
         return child.ask([file, folder, recipe], recipe.time_limit)

@@ -1,0 +1,91 @@
+"""What a column's title says: its role, its unit and its time system."""
+
+import re
+
+_VELOCITY = r"(rvs?|vrad|vr|rvel|radvel|mnvel|vel|velocity|velocities|radialvelocity|radialvelocities|rvc|drvc?|v|y)"
+_ERROR = r"(e|s|d|u|err|errs|error|errors|sig|sigma|unc|uncert|uncertainty|uncertainties|std|stdev|sd|\u03c3)"
+# Within a role, earlier patterns win.
+_ROLES = {
+    "error": (
+        rf"(?!drvc?$)({_ERROR}(of|in|on)?{_VELOCITY}|{_VELOCITY}{_ERROR}|errvel)",
+        r"(1?sigma|err|errs|error|errors|sig|unc|uncert|uncertainty|uncertainties|e|\u03c3)",
+    ),
+    "time": (
+        r"(bjd|jdb|rjd|rbjd|btjd|bkjd|bmjd|barycentricjuliandate)(tdb|utc|tt)?",
+        r"(h?jd|mjd|hmjd|tjd|juliandate|julianday)(tdb|utc|tt|obs|mid)?",
+        r"(obs)?(time|times|t|epoch|x|days?)(bjd|jd|mjd|obs|utc|tdb)?",
+        r"(obs|ut|utc)?(date|datetime|timestamp|utc?)(obs|utc?|bjd|jd)?",
+    ),
+    "rv": (
+        "rvmlcnzp",
+        rf"(?![vy]$){_VELOCITY}",
+        rf"(bary|helio|rel|relative|delta|abs|ccf){_VELOCITY}",
+        r"(rv|vrad).+",
+        "[vy]",
+    ),
+    "instrument": (
+        "tel",
+        r"(ins|inst|instr|instrument|spectrograph)s?(name|id|code)?",
+        r"telescope(id|name)?|dataset|set|source|observatory|facility|spec",
+    ),
+    "star": (r"(star|target|object)(name|id)?|name|cps",),
+}
+_UNIT = re.compile(
+    r"(?<![a-z])(k|c|kilo)?m(?:et[er]{2}s?)?[ _.\\,~]*(?:(?:/|per|p)[ _]*s(?:ec(?:ond)?)?|"
+    r"s\W{0,3}[-\u2212\u207b]\W?[1\u00b9])(?![a-z])"
+    r"|(?<![a-z])(k|c)?m_?s(?![a-z])",
+    re.I,
+)
+_OFFSET = re.compile(r"[-\u2212\u2013_+]\s*(2[, ]?4\d\d[, ]?\d{3}(?:\.\d+)?|2\.4\d*e\+?0?6)(?!\d)", re.I)
+_NAMED_OFFSETS = {"btjd": 2457000.0, "bkjd": 2454833.0, "mjd": 2400000.5}
+METRES_PER_SECOND = {"m/s": 1.0, "km/s": 1000.0, "cm/s": 0.01}
+
+
+def name_of(title: str) -> str:
+    """The title without what follows in brackets."""
+    return re.split(r"\s[(\[]|\[|\((?=[^)]*[/\d])", title.strip())[0].strip()
+
+
+def key_of(title: str) -> str:
+    bare = _UNIT.sub("", _OFFSET.sub("", name_of(title) or title))
+    return re.sub(r"[\W_]|\((d|days?)\)| in $", "", bare.lower())
+
+
+def role_of(title: str) -> tuple[str, int] | None:
+    """The role, and how low the title ranks in it."""
+    key = key_of(title[:200])
+    for role, patterns in _ROLES.items():
+        for rank, pattern in enumerate(patterns):
+            if re.fullmatch(pattern, key) and not (role == "rv" and re.search("err|sig|unc", key)):
+                return role, rank
+    return None
+
+
+def is_error_of(title: str, velocity: str) -> bool:
+    own = re.escape(key_of(velocity))
+    stem, rest = own[:2], own[2:]
+    return bool(re.fullmatch(rf"{_ERROR}{own}|{own}{_ERROR}|{stem}{_ERROR}{rest}", key_of(title)))
+
+
+def is_header(titles: list[str]) -> bool:
+    return len({role[0] for role in map(role_of, titles) if role} & {"time", "rv", "error"}) >= 2
+
+
+def units_in(text: str) -> set[str]:
+    """The velocity units that it names. One after a number belongs to that number."""
+    found = set()
+    for match in _UNIT.finditer(text):
+        if not re.search(r"(?<![\w.])[\d.]+\s*$", text[max(match.start() - 30, 0) : match.start()]):
+            found.add((match[1] or match[2] or "")[:1].lower() + "m/s")
+    return found
+
+
+def time_offset_in(title: str, remarks: list[str]) -> float | None:
+    """What the title, or else the remarks, say must be added to make Julian dates."""
+    key = key_of(title)
+    said = [line for line in remarks if re.search(r"(?i)jd|julian", line)]
+    for texts in ([title], said):
+        offsets = {float(re.sub("[, ]", "", found)) for text in texts for found in _OFFSET.findall(text)}
+        if len(offsets) == 1:
+            return offsets.pop()
+    return next((offset for name, offset in _NAMED_OFFSETS.items() if name in key), None)

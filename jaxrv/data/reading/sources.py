@@ -1,0 +1,162 @@
+"""Open a file, by its content and never its name, or take a table that is already in memory."""
+
+import codecs
+import gzip
+import io
+import itertools
+import re
+import warnings
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from jaxrv.data.limits import MOST_BYTES, MOST_COLUMNS, MOST_ROWS
+from jaxrv.data.reading import names, text
+from jaxrv.data.reading.sheet import Sheet, check_size
+from jaxrv.errors import InputError
+from jaxrv.kinds import Values
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_TOO_LARGE = f"it is larger than the limit of {MOST_BYTES // 2**20} MB. Cut it down to one star's velocities."
+
+
+def from_file(path: Path) -> Sheet:
+    try:
+        if path.is_file() and path.stat().st_size > MOST_BYTES:
+            raise InputError(_TOO_LARGE)
+        with path.open("rb") as stream:
+            content = stream.read(MOST_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError("no such file. Check the path.") from None
+    except OSError as error:
+        raise InputError(f"it cannot be read: {error.strerror}.") from None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return _from_bytes(content)
+    except (InputError, ImportError):
+        raise
+    except Exception as error:  # each library has errors of its own for a damaged file
+        raise InputError(f"it is damaged, or is not a table ({str(error)[:120]}). Save it again, or as CSV.") from None
+
+
+def _from_bytes(content: bytes) -> Sheet:
+    if content.startswith(b"\x1f\x8b"):
+        content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MOST_BYTES + 1)
+    if len(content) > MOST_BYTES:
+        raise InputError(_TOO_LARGE)
+    if content.startswith(b"SIMPLE  ="):
+        return _from_fits(content)
+    if content.startswith(b"PK\x03\x04"):
+        return _from_workbook(content)
+    check_size(max(content.count(b"\n"), content.count(b"\r")) // 4, 1)
+    decoded, notes = _decode(content)
+    if decoded.lstrip().startswith("# %ECSV") or "<VOTABLE" in decoded[:2000]:
+        return _from_astropy_text(decoded)
+    sheet = text.parse(decoded)
+    return sheet._replace(notes=notes + sheet.notes)
+
+
+def _decode(content: bytes) -> tuple[str, list[str]]:
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    for name, zeros in (("utf-16-le", content[1:2000:2]), ("utf-16-be", content[:2000:2])):
+        if encoding == "utf-8" and 2 * zeros.count(0) > len(zeros):
+            encoding = name
+    try:
+        decoded, notes = content.decode(encoding), []
+    except UnicodeDecodeError:
+        decoded = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "backslashreplace")
+        notes = ["It is not UTF-8, and was read as Windows-1252. If that is wrong, only names are affected."]
+    if "\0" in decoded:
+        raise InputError("it is not text, FITS or xlsx. Save it as one of those.")
+    return re.sub(r"\ufeff|\x1a|\x1b\[[\d;]*m", "", decoded).translate(_FULL_WIDTH), notes
+
+
+def _from_astropy_text(decoded: str) -> Sheet:
+    from astropy.table import Table
+
+    if "<VOTABLE" in decoded[:2000]:
+        return from_table(Table.read(io.BytesIO(decoded.encode()), format="votable"))
+    lines = decoded.splitlines()
+    numbers = [number for number, line in enumerate(lines, 1) if line.strip() and not line.lstrip().startswith("#")]
+    check_size(len(numbers) - 1, 1)
+    sheet = from_table(Table.read([line for line in lines if line.strip()], format="ascii.ecsv"))
+    return sheet._replace(lines=numbers[1:]) if len(numbers) == 1 + len(sheet.lines) else sheet
+
+
+def _only(tables: dict[str, Sheet], kind: str) -> Sheet:
+    named = {name: sheet for name, sheet in tables.items() if names.is_header(sheet.titles)} or tables
+    if len(named) != 1:
+        found = f"{len(named)} {kind}s with data ({', '.join(named)})" if named else f"no {kind} with data"
+        raise InputError(f"it has {found}. Save each table of velocities as a file of its own.")
+    return next(iter(named.values()))
+
+
+def _from_fits(content: bytes) -> Sheet:
+    from astropy.io import fits
+    from astropy.table import Table
+
+    tables = {}
+    with fits.open(io.BytesIO(content)) as parts:
+        for index, part in enumerate(parts):
+            if isinstance(part, fits.BinTableHDU | fits.TableHDU):
+                check_size(part.header["NAXIS2"], part.header["TFIELDS"])
+                table = Table.read(part)
+                table.meta = {
+                    key: parts[0].header[key] for key in ("OBJECT", "INSTRUME") if key in parts[0].header
+                } | table.meta
+                tables[f"{index} {part.name}".strip()] = from_table(table)
+    return _only(tables, "table")
+
+
+def _from_workbook(content: bytes) -> Sheet:
+    import openpyxl
+
+    if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MOST_BYTES:
+        raise InputError(_TOO_LARGE)
+    tables, failure = {}, None
+    for page in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True):
+        page.reset_dimensions()
+        rows = []
+        for row in itertools.islice(page.iter_rows(values_only=True), 4 * MOST_ROWS):
+            rows.append(["" if cell is None else " ".join(str(cell).split()) for cell in row[: MOST_COLUMNS + 1]])
+        width = max(map(len, rows), default=0)
+        check_size(sum(map(any, rows)) - 1, width)
+        try:
+            tables[page.title] = text.parse("\n".join("\t".join(row + [""] * (width - len(row))) for row in rows))
+        except InputError as error:
+            failure = error if "no rows" not in str(error) else failure
+    if failure:
+        raise failure
+    return _only(tables, "sheet")
+
+
+def from_table(table: Values) -> Sheet:
+    """From a DataFrame or an astropy table."""
+    if not hasattr(table, "colnames") and (table.index.name or table.index.dtype.kind in "Mf"):
+        table = table.reset_index(names=table.index.name or "time")
+    check_size(len(table), len(table.columns))
+    titles, columns = [], []
+    for name in table.columns:
+        column = table[name]
+        if np.ndim(column) != 1:
+            continue
+        unit = getattr(column, "unit", None)
+        if hasattr(column, "jd"):
+            as_mjd = column.format == "mjd"
+            column, unit = (column.mjd, "JD-2400000.5") if as_mjd else (column.jd, None)
+        values = np.ma.asarray(getattr(column, "value", column))
+        role = names.role_of(str(name))
+        if role and role[0] == "time" and values.dtype.str[1:] == "f4" and np.abs(values).max() >= 2**15:
+            raise InputError(f"{name} is in float32, which cannot resolve Julian dates. Load it again as float64.")
+        texts = values.data.astype(str) if values.dtype.kind in "fiuSM" else [str(each) for each in values.data]
+        columns.append(np.char.strip(np.where(np.ma.getmaskarray(values), "", texts)).tolist())
+        titles.append(f"{name} [{unit}]" if unit else str(name))
+    remarks = [f"{key} = {value}" for key, value in getattr(table, "meta", {}).items() if isinstance(value, str)]
+    return Sheet(columns, list(range(1, len(table) + 1)), titles, remarks, [])

@@ -1,0 +1,128 @@
+"""Settle a file's velocity unit, and bring several files into one time system."""
+
+import re
+import time as clock
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrv.data.reading.cells import UNIX_EPOCH
+from jaxrv.data.reading.names import METRES_PER_SECOND, units_in
+from jaxrv.errors import InputError
+
+# Median errors. No spectrograph reaches 0.1 m/s, and few planet searches are as coarse as 0.2 km/s.
+_SURELY_KILOMETRES, _SURELY_METRES = 0.1, 0.2
+_FASTEST_STAR = 1000  # km/s
+_ABOUT_OTHER_THINGS = re.compile(r"(?i)fwhm|bis|berv|sin ?i|gamma|systemic|drift|zero|zpoint|jitter|offset")
+_USUAL_OFFSETS = (2450000.0, 2440000.0, 2454833.0, 2457000.0, 2400000.0)
+_EARLIEST = 2446000.0  # 1984, before precise velocities
+
+
+def velocity_units(
+    rv: np.ndarray,
+    error: np.ndarray,
+    titles: Sequence[str],
+    remarks: list[str],
+    asked: str | None,
+    asked_error: str | None,
+) -> tuple[str, str, str]:
+    """The velocities' unit, the errors' unit, and a note on how they were settled."""
+    typical = float(np.median(error))
+    own, of_error = (min(units_in(title), default=None) for title in titles)
+    remarked = set().union(*(units_in(line[:500]) for line in remarks if not _ABOUT_OTHER_THINGS.search(line)))
+    if asked:
+        unit, source = asked, "as asked" + f", though the header says {own}" * (own not in (None, asked))
+        of_error = of_error if own and of_error != own else None
+    elif own or (of_error and np.std(rv) > typical / 20):
+        unit, source = str(own or of_error), "as the header says"
+    elif len(remarked) == 1:
+        unit, source = remarked.pop(), "as a comment says"
+    elif typical < _SURELY_METRES and np.abs(np.median(rv)) < _FASTEST_STAR:
+        if typical >= _SURELY_KILOMETRES:
+            raise InputError(
+                f"it states no unit, and errors of {typical:.2g} could be m/s or km/s. Say which with --unit."
+            )
+        unit, source = "km/s", f"judging by the errors, near {typical:.2g} (--unit overrides this)"
+    else:
+        unit, source = "m/s", f"judging by the errors, near {typical:.2g} (--unit overrides this)"
+    error_unit = asked_error or of_error or unit
+    in_metres, scatter = typical * METRES_PER_SECOND[error_unit], np.std(rv) * METRES_PER_SECOND[unit]
+    if not asked and not 0.01 < in_metres < 1e5:
+        raise InputError(f"in {error_unit}, its errors of {typical:.2g} are not credible. Give the unit with --unit.")
+    if not (asked or asked_error) and len(rv) > 5 and 0 < scatter < in_metres / 20:
+        raise InputError(
+            "its velocities vary far less than their errors. If they are in km/s and the errors in m/s, "
+            "give --unit km/s --error-unit m/s; if not, give --unit."
+        )
+    return (
+        unit,
+        error_unit,
+        f"Velocities are in {unit}, {source}" + f"; errors are in {error_unit}" * (error_unit != unit) + ".",
+    )
+
+
+class Times(NamedTuple):
+    label: str
+    values: np.ndarray
+    offset: float | None  # what makes them Julian dates, if known
+
+
+def known_offset(values: np.ndarray, title: str, stated: float | None) -> float | None:
+    middle = np.median(values)
+    if middle > 2e6:
+        return 0.0
+    if stated is not None and 2.41e6 < middle + stated < 2.5e6:
+        return stated
+    return 2400000.0 if middle > 3e4 and re.search("(?i)jd|julian", title) else None
+
+
+def shifts(files: list[Times]) -> tuple[list[float], list[str]]:
+    """What to add to each file's times to bring all into one system, and notes."""
+    known = {file.offset for file in files} - {None}
+    reduced = {bool(np.median(file.values) > 3e4) for file in files}
+    if (
+        len(reduced) == 1
+        and len(known) <= 1
+        and (all(file.offset is not None for file in files) or known <= {2400000.0, 2450000.0})
+    ):
+        unstated = len(files) > 1 and any(file.offset is None for file in files)
+        return [0.0] * len(files), [
+            "The files were taken to share one time system. If not, give --time-offset."
+        ] * unstated
+    anchors = np.concatenate([[], *(file.values + file.offset for file in files if file.offset is not None)])
+    offsets = [_guess(file, anchors) if file.offset is None else file.offset for file in files]
+    target = 0.0 if 0 in offsets else offsets[0]
+    notes = [
+        f"{file.label}: times were {'taken as' if file.offset is None else 'in'} {_system(offset)}, and moved to "
+        f"{_system(target)}." + " If that is wrong, give --time-offset." * (file.offset is None)
+        for file, offset in zip(files, offsets, strict=True)
+        if offset != target or file.offset is None
+    ]
+    return [offset - target for offset in offsets], notes
+
+
+def _system(offset: float) -> str:
+    return f"JD - {offset:.10g}" if offset else "JD"
+
+
+def possible_offsets(time: np.ndarray) -> list[float]:
+    """The usual offsets that put these times between the first precise velocities and today, commonest first."""
+    today = UNIX_EPOCH + clock.time() / 86400
+    return [offset for offset in _USUAL_OFFSETS if time.min() + offset > _EARLIEST and time.max() + offset < today]
+
+
+def _guess(file: Times, anchors: np.ndarray) -> float:
+    advice = "Give --time-offset, with what to add to each file's times to make Julian dates, such as 0,2400000.5."
+    first, last = file.values.min(), file.values.max()
+    if np.median(file.values) > 3e4:
+        raise InputError(f"{file.label}: its times may be MJD or JD - 2400000, which differ by half a day. {advice}")
+    possible = possible_offsets(file.values)
+    if len(possible) > 1 and len(anchors):
+        gaps = [max(first + offset - anchors.max(), anchors.min() - last - offset, 0) for offset in possible]
+        possible = [offset for offset, gap in zip(possible, gaps, strict=True) if gap < min(gaps) + 365]
+    if len(possible) != 1:
+        raise InputError(
+            f"{file.label}: its times, near {first:.0f}, are in another system than the other files'. {advice}"
+        )
+    return possible[0]

@@ -1,0 +1,118 @@
+"""The public ways in: `fit`, `evidences` and `target`. The stages are in `pipeline.run`."""
+
+import dataclasses
+import hashlib
+import json
+from pathlib import Path
+
+import jaxrv
+from jaxrv import runtime
+from jaxrv.data.observations import RVData
+from jaxrv.errors import InputError
+from jaxrv.fitting import pipeline
+from jaxrv.fitting.checkpoint import Checkpoint
+from jaxrv.fitting.polish import polish
+from jaxrv.fitting.progress import Progress
+from jaxrv.fitting.settings import METHODS, Settings
+from jaxrv.keys import Key
+from jaxrv.model.config import plain
+from jaxrv.model.specification import Model
+from jaxrv.posterior.target import Target, make_target
+from jaxrv.sampling.evidence import Evidence
+
+
+def fit(
+    data: RVData,
+    planets: int | str = "auto",
+    *,
+    model: Model | None = None,
+    max_planets: int = Settings.max_planets,
+    method: str = Settings.method,
+    ess: int = Settings.ess,
+    seed: int = Settings.seed,
+    star_mass: float | tuple[float, float] | None = None,
+    walkers: int | None = None,
+    precision: str = Settings.precision,
+    evidence_error: float = Settings.evidence_error,
+    checkpoint: str | Path | None = None,
+    progress: bool | None = None,
+) -> "jaxrv.Result":
+    """Find and measure the star's companions, with no starting guess.
+
+    planets: how many to fit, the model's known ones included; "auto" lets the evidence decide, up to `max_planets`.
+    model: priors, known planets, trends and noise. By default, priors that scale with the data.
+    method: "auto", or "hou2012" for the paper's priors, coordinates, annealing and stretch move.
+    ess: the least effective sample size, in the bulk and the tails of every parameter.
+    seed: the same seed, versions and machine give the same bits.
+    star_mass: in suns, or (mass, error). It adds m sin i and the semi-major axis.
+    walkers: over both ensembles of the final run. By default, sized from the model and the device.
+    precision: "float64", or "mixed" to solve Kepler's equation in float32, for GPUs that are slow in float64.
+    evidence_error: the error aimed at in each natural-log evidence.
+    checkpoint: a folder in which finished stages are kept, so that the same call resumes if interrupted.
+    progress: whether to show a bar. By default, in a terminal or a notebook.
+
+    >>> result = jaxrv.fit(jaxrv.read("star.rdb"))
+    """
+    settings = Settings(
+        planets=planets,
+        max_planets=max_planets,
+        method=method,
+        ess=ess,
+        seed=seed,
+        star_mass=star_mass,  # type: ignore[arg-type]
+        walkers=walkers,
+        precision=precision,
+        evidence_error=evidence_error,
+    )
+    model = _checked(data, model, method)
+    stages = Checkpoint(Path(checkpoint) if checkpoint else None, fingerprint(data, model, settings))
+    with runtime.numerics(), Progress(progress) as bar:
+        # Results are the layer above, since they can sample further. The package hands that class down.
+        result = jaxrv.Result(pipeline.run(Key(settings.seed), data, model, settings, stages, bar))
+    stages.clear()
+    return result
+
+
+def evidences(
+    data: RVData, planets: int, *, model: Model | None = None, seed: int = 0, error: float = Settings.evidence_error
+) -> list[Evidence]:
+    """The natural-log evidence, as `value` and `error`, for each number of planets up to `planets`.
+
+    It is the search of `fit` without the final run. `error` is the error aimed at.
+    """
+    settings = Settings(planets=planets, seed=seed, evidence_error=error)
+    with runtime.numerics(), Progress(None) as bar:
+        context = pipeline.prepare(data, _checked(data, model, settings.method), settings, bar)
+        return [level.evidence for level in pipeline.search(Key(seed), context, Checkpoint(None, ""), bar)]
+
+
+def target(data: RVData, planets: int | str = "auto", *, model: Model | None = None, seed: int = 0) -> Target:
+    """The posterior as a pure, unbounded and differentiable density, about the best fit. It makes no final run.
+
+    >>> posterior = jaxrv.target(data, planets=2)
+    >>> jax.grad(posterior.log_density)(posterior.position)
+    """
+    settings, key = Settings(planets=planets, seed=seed), Key(seed)
+    with runtime.numerics(), Progress(None) as bar:
+        context = pipeline.prepare(data, _checked(data, model, settings.method), settings, bar)
+        level = pipeline.chosen(context, pipeline.search(key, context, Checkpoint(None, ""), bar))
+        well = pipeline.main_well(context.problem, level.draws)
+        return make_target(context.problem, polish(key.fold("polish"), context, well, level.best), well)
+
+
+def _checked(data: RVData, model: Model | None, method: str) -> Model:
+    """With the choices that the model leaves to the method written in, so that they are stored."""
+    if not isinstance(data, RVData) or not isinstance(model, Model | None):
+        raise InputError("give data from jaxrv.read or jaxrv.RVData, and a model from jaxrv.Model or jaxrv.read_model.")
+    model = model or Model()
+    nights = "independent" if model.covariance is not None else METHODS[method].nights
+    as_given = model.covariance is not None or not METHODS[method].collapsed
+    noise = "gaussian" if model.noise == "auto" and as_given else model.noise
+    preset = model.preset or METHODS[method].preset
+    return dataclasses.replace(model, preset=preset, nights=model.nights or nights, noise=noise)
+
+
+def fingerprint(data: RVData, model: Model, settings: Settings) -> str:
+    """A digest of all that decides a fit's answer."""
+    columns = [data.time, data.rv, data.error, data.instrument, data.indicators]
+    return hashlib.sha256(json.dumps(plain([jaxrv.__version__, columns, model, settings])).encode()).hexdigest()

@@ -1,0 +1,39 @@
+"""The constants of the fitting stages. They change how long a fit takes, and never what it converges to.
+
+Unless a source is given, each was chosen for the least time on the stars of docs/validation.md.
+"""
+
+ENSEMBLES = 2  # independent, so that each checks the other
+GPU_WALKERS = 4096
+DRAWS_PER_CALL = 4096  # of the compiled program: with fewer, the host's work between calls shows
+MOST_FITTED = 12_000  # draws that a mixture is fitted to
+REMEMBERED_CALLS = 8  # enough to recall a minor well that the walkers have left
+
+# The search, for each number of planets.
+KEPT_DRAWS = 3000  # from each ensemble
+ROAMING_CYCLES = 25  # a period that starts in more places than this is measured along its periodogram
+GENTLE_HEAT = 1.5  # 1 / beta, when least squares has already found the wells
+LOST_GAP, LOST_REACH = 30.0, 200.0  # in ln L: only walkers this far behind are dropped, so that minor wells stay
+STRAGGLER_GAP, STRAGGLER_REACH = 2.0, 5.0  # the same within one well. The reach is beyond the dimension.
+LEAST_ROUNDS, USUAL_ROUNDS, ROUND_BUDGET = 2, (10, 24), 60_000  # the budget is over the cost of a draw
+
+# Adapting the mixture, by the share of its jumps that are accepted.
+ADAPTING_JUMPS = 0.75  # of the steps
+GOOD_FIT, NO_MORE_SPLITS, SLOW_TO_MIX, NEARLY_NORMAL = 0.6, 0.65, 0.55, 0.75
+STILL_IMPROVING = 1.1  # over two rounds
+
+# The final run.
+R_HAT = 1.0095  # so that it prints below the 1.01 of Vehtari et al. (2021)
+DISAGREEMENT = 5.0  # between the ensembles' means, in Monte Carlo errors
+FAR_FROM_MIXED = 1.02  # in R-hat
+LEAST_DRAWS, LEAST_CHAINS = 128, 64  # stored, for each chain and each ensemble
+LOCAL_WHEN_THINNED, LOCAL_USUALLY, LOCAL_WHEN_NORMAL, MOST_DIFFERENTIAL = 0.25, 0.08, 0.02, 0.03  # shares of the steps
+FIRST_BLOCK_SHARE, LATER_BLOCK_SHARE = 0.25, 0.5  # of the steps that move one planet alone
+LESSONS = 4  # short runs from which the mixture learns, after a run that did not mix
+HOPELESS = 10.0  # times the steps that are left: a run that needs more stops now
+LONG_RUN, LONG_RUN_WALKERS = 100_000, 512  # from this ESS, a program cut to the star repays its compilation
+LONG_RUN_CALL = 16_384  # draws. With fewer, the host's work between calls takes a sixth of the time.
+TYPICAL_DRAWS = 20_000  # enough to find wells and medians
+
+# Hou et al. (2012), sections 3.2 to 3.4.
+PAPER_TEMPERATURES, PAPER_BALL, PAPER_THINNING, PAPER_RECORDS = 10, 1e-3, 24, 32

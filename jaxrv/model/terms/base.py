@@ -1,0 +1,53 @@
+"""What terms are given, and what a linear term gives back."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrv.kinds import Values
+from jaxrv.model.defaults import Scales, Variable
+from jaxrv.model.priors import Settled
+
+
+class Rows(NamedTuple):
+    """Where and when velocities were measured, or might be."""
+
+    time: Values  # days from the epoch
+    instrument: Values  # the place in the data's `instruments`
+    night: Values  # a count that rises with time
+    indicators: dict[str, np.ndarray] | None = None
+    given: Values = None  # the user's covariance of these rows
+
+
+class Star(NamedTuple):
+    """The visits that the likelihood sees, for terms to scale their priors to."""
+
+    rows: Rows
+    rv: np.ndarray
+    instruments: list[str]
+    epoch: float
+    scales: Scales
+
+
+class Entry(NamedTuple):
+    """One number of a variable: `label` says which, if the variable has a dimension."""
+
+    variable: Variable
+    label: str | None
+    prior: Settled
+
+
+class Column(NamedTuple):
+    """A column of the design matrix, with its coefficient."""
+
+    entry: Entry
+    at: Callable[[Rows], np.ndarray]
+    centre: float = 0.0  # near which the data put the coefficient
+    stellar: bool = False  # whether it is the star's own motion, and so depends on time alone
+    note: str | None = None
+
+
+def reach(star: Star, values: np.ndarray) -> float:
+    """How large a column's coefficient could be before the column outgrew the velocities."""
+    return star.scales.spread / max(float(np.abs(values).max()), 1e-300)

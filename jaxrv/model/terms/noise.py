@@ -1,0 +1,128 @@
+"""What a noise term gives, and the sum of such terms.
+
+A term's methods take `own`, which maps each noise variable's name to its values, as (entry,) for one draw or
+(entry, walker) for many. They answer in kind: NumPy on the host, JAX in a compiled program.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxrv import logarithm
+from jaxrv.kinds import Values
+from jaxrv.model.defaults import Scales, Variable
+from jaxrv.model.priors import Prior
+from jaxrv.model.terms.base import Rows
+from jaxrv.orbits.conventions import TURN, namespace
+
+Own = dict[str, Values]
+
+
+class Mode(NamedTuple):
+    """A covariance that can be solved in time linear in the rows (Foreman-Mackey et al. 2017). For a gap dt:
+
+    loading_i loading_j exp(-rate dt) [cos(2 pi frequency dt) + skew sin(2 pi frequency dt)]
+    """
+
+    loading: Values  # in m/s: one number, or one for each row
+    rate: Values
+    frequency: Values = None  # None for a plain decay
+    skew: Values = 0.0
+    clock: str = "time"  # the field of `Rows` that the gap is measured in
+
+
+@dataclass(frozen=True)
+class NoiseTerm:
+    """A term overrides whichever of `variance`, `modes` and `matrix` it has. They all add."""
+
+    variables: ClassVar[tuple[Variable, ...]] = ()
+    strength: ClassVar[str | None] = None  # the variable that removes the term when it is zero
+    correlated: ClassVar[bool] = False
+    dense: ClassVar[bool] = False  # whether it has only a `matrix`, at a cost cubic in the rows
+    heavy_tailed: ClassVar[bool] = False  # whether it replaces `log_density` and the three methods after it
+    cost: ClassVar[float] = 0.0  # for each row, in solves of Kepler's equation
+
+    def priors(self, scales: Scales) -> dict[str, Prior]:
+        """The default for each variable."""
+        return {}
+
+    def variance(self, own: Own, rows: Rows) -> Values:
+        """What it adds to each row alone."""
+        return 0.0
+
+    def modes(self, own: Own, rows: Rows) -> list[Mode]:
+        return []
+
+    def matrix(self, own: Own, left: Rows, right: Rows) -> Values:
+        """Its covariance between two sets of rows, for one draw."""
+        total = 0.0
+        for mode, other in zip(self.modes(own, left), self.modes(own, right), strict=True):
+            gap = abs(getattr(left, mode.clock)[:, None] - getattr(right, mode.clock))
+            xp = namespace(gap, mode.loading)
+            shape = xp.exp(-mode.rate * gap)
+            if mode.frequency is not None:
+                angle = TURN * mode.frequency * gap
+                shape = shape * (xp.cos(angle) + mode.skew * xp.sin(angle))
+            total = total + xp.reshape(mode.loading, (-1, 1)) * shape * other.loading
+        return total
+
+    def log_density(self, own: Own, residual: Values, variance: Values) -> Values:
+        """Of each independent residual."""
+        log = np.log if namespace(variance) is np else logarithm.log
+        return -(residual**2 / variance + log(2 * math.pi * variance)) / 2
+
+    def deviates(self, own: Own, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+        """Draws from `log_density`, at unit variance."""
+        return random.normal(size=shape)
+
+    def reweight(self, own: Own, residual: Values, variance: Values) -> Values:
+        """The factor on each row's weight that makes least squares find the mode of `log_density`."""
+        return 1.0
+
+    def widening(self, own: Own) -> Values:
+        """By how much the errors of that least squares are too small."""
+        return 1.0
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The sum of some noise terms. It is hashable, so that it can be compiled in."""
+
+    terms: tuple[NoiseTerm, ...]
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [variable for term in self.terms for variable in term.variables]
+
+    @property
+    def correlated(self) -> bool:
+        return any(term.correlated for term in self.terms)
+
+    @property
+    def dense(self) -> bool:
+        return any(term.dense for term in self.terms)
+
+    @property
+    def tails(self) -> NoiseTerm:
+        """The term that says how a residual is distributed."""
+        return max(self.terms, key=lambda term: term.heavy_tailed)
+
+    @property
+    def strengths(self) -> list[str]:
+        """The variables which, at zero, leave only what the user gave and the jitter."""
+        return [term.strength for term in self.terms if term.strength]
+
+    @property
+    def cost(self) -> float:
+        return sum(term.cost for term in self.terms)
+
+    def variance(self, own: Own, rows: Rows) -> Values:
+        return sum(term.variance(own, rows) for term in self.terms)
+
+    def modes(self, own: Own, rows: Rows) -> list[Mode]:
+        return [mode for term in self.terms for mode in term.modes(own, rows)]
+
+    def matrix(self, own: Own, left: Rows, right: Rows) -> Values:
+        return sum(term.matrix(own, left, right) for term in self.terms)

@@ -1,0 +1,1 @@
+"""What the sampler sees: coordinates, the collapsed likelihood and the density."""

@@ -1,0 +1,202 @@
+"""The likelihood: a plain form for one set of parameters, and the tuned forms for an ensemble."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxrv import logarithm
+from jaxrv.model.terms.noise import Noise
+from jaxrv.orbits.conventions import TURN
+from jaxrv.orbits.curve import basis
+from jaxrv.posterior import whitening
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.posterior.series import BLOCK, Series
+
+Pair = tuple[Array, Array]
+Total = TypeVar("Total")
+
+
+def _curves(theta: Parameters, time: Array, dtype: DTypeLike | None) -> Array:
+    """(2 planets, row): every planet's first basis curve, then every planet's second."""
+    cycles = time / theta.period[:, None] + theta.phase[:, None] / TURN
+    return jnp.concatenate(basis(cycles, theta.e[:, None], dtype)).astype(time.dtype)
+
+
+def coefficients(theta: Parameters, series: Series) -> Array:
+    """What multiplies the basis curves and the design's columns."""
+    centre = series.centre.reshape(-1, *(1,) * (theta.linear.ndim - 1))
+    return jnp.concatenate([theta.k * jnp.cos(theta.omega), theta.k * jnp.sin(theta.omega), theta.linear - centre])
+
+
+def log_likelihood(theta: Parameters, series: Series, noise: Noise, dtype: DTypeLike | None = None) -> Array:
+    """For one set of parameters, and a series of one block. It works under vmap and grad."""
+    block = series.block(0)
+    columns = jnp.concatenate([_curves(theta, block.rows.time, dtype), block.design])
+    residual = block.rv - coefficients(theta, series) @ columns
+    variance = block.variance + noise.variance(theta.noise, block.rows)
+    if noise.correlated:
+        white, variance = whitening.whiten(noise, theta.noise, block, variance, residual[:, None])
+        residual = white[:, 0]
+    return block.share @ noise.tails.log_density(theta.noise, residual, variance)
+
+
+def _each_planet(
+    theta: Parameters, time: Array, planets: Array, dtype: DTypeLike | None, use: Callable[..., Total], start: Total
+) -> Total:
+    """Fold `use` over the planets in use, giving it each one's basis curves as (row, walker)."""
+    frequency, turns = 1 / theta.period, theta.phase / TURN
+
+    def add(slot: Array, total: Total) -> Total:
+        curves = basis(time[:, None] * frequency[slot] + turns[slot], theta.e[slot], dtype)
+        return use(total, slot, *(curve.astype(time.dtype) for curve in curves))
+
+    return lax.fori_loop(0, planets, add, start) if len(frequency) else start
+
+
+def _store(curves: Pair, slot: Array, along: Array, across: Array) -> Pair:
+    # Apart: stacked, they cost half as much again.
+    put = lax.dynamic_update_index_in_dim
+    return put(curves[0], along, slot, 0), put(curves[1], across, slot, 0)
+
+
+def ensemble_log_likelihood(
+    theta: Parameters, series: Series, planets: Array, noise: Noise, dtype: DTypeLike | None = None
+) -> Array:
+    """`log_likelihood` vmapped over walkers on the last axis, of which the first `planets` slots are in use.
+
+    For a CPU the map is written out as loops over blocks of rows. Their bounds are traced, so padding is free.
+    """
+    if len(series.rv) == 1:
+        return jax.vmap(lambda one: log_likelihood(one, series, noise, dtype), in_axes=-1)(theta)
+    slots, weights = len(theta.period), coefficients(theta, series)
+
+    def subtract(residual: Array, slot: Array, along: Array, across: Array) -> Array:
+        return residual - weights[slot] * along - weights[slots + slot] * across
+
+    def add(index: Array, carry: tuple[Array, whitening.Memory]) -> tuple[Array, whitening.Memory]:
+        (total, memory), block = carry, series.block(index)
+        trend = sum(column[:, None] * w for column, w in zip(block.design, weights[2 * slots :], strict=True))
+        residual = _each_planet(theta, block.rows.time, planets, dtype, subtract, block.rv[:, None] - trend)
+        variance = block.variance[:, None] + noise.variance(theta.noise, block.rows)
+        if noise.correlated:
+            memory, white, variance = whitening.recur(noise, theta.noise, block, variance, residual[:, None], memory)
+            residual = white[:, 0]
+        return total + block.share[:, None] * noise.tails.log_density(theta.noise, residual, variance), memory
+
+    start = jnp.zeros((BLOCK, theta.period.shape[-1])), whitening.blank_memory(noise, theta.noise, series.block(0), 1)
+    return lax.fori_loop(0, series.blocks, add, start)[0].sum(0)
+
+
+def normal_equations(
+    theta: Parameters, series: Series, planets: Array, noise: Noise, dtype: DTypeLike | None, guess: Array | None = None
+) -> Pair:
+    """The weighted products of [basis curves, design, velocities], as (column, column, walker), and the
+    Gaussian likelihood's constant. Heavy-tailed rows are weighted by their residuals under `guess`."""
+    if noise.dense:
+        return _dense_equations(theta, series, noise, dtype)
+    if noise.correlated:
+        return _recursive_equations(theta, series, planets, noise, dtype)
+    return _independent_equations(theta, series, planets, noise, dtype, guess)
+
+
+def _independent_equations(
+    theta: Parameters, series: Series, planets: Array, noise: Noise, dtype: DTypeLike | None, guess: Array | None
+) -> Pair:
+    """The design is the same for all walkers, so its products are formed once."""
+    slots, walkers = theta.period.shape
+    width, size = series.rv.shape[1], len(series.centre) + 1
+    upper = np.triu_indices(size)
+
+    def add(index: Array, carry: tuple[list[Array], Array, Pair]) -> tuple[list[Array], Array, Pair]:
+        (sums, log_variance, curves), block = carry, series.block(index)
+        along, across = _each_planet(theta, block.rows.time, planets, dtype, _store, curves)
+        shared, share = jnp.concatenate([block.design, block.rv[None]])[:, :, None], block.share[:, None]
+        variance = block.variance[:, None] + noise.variance(theta.noise, block.rows)
+        weight = share / variance
+        if guess is not None:
+            residual = shared[-1] - sum(c * g for c, g in zip([*along, *across, *shared[:-1]], guess, strict=True))
+            weight *= jnp.where(jnp.isnan(residual), 1, noise.tails.reweight(theta.noise, residual, variance))
+        weight, among_shared = lax.optimization_barrier((weight, shared[upper[0]] * shared[upper[1]]))
+        first, second = lax.optimization_barrier((along * weight, across * weight))
+        pairs = [
+            (first, along),
+            (first, across),
+            (second, across),
+            (first, shared),
+            (second, shared),
+            (weight[None], among_shared),
+        ]
+        sums = [_add_products(total, *pair) for total, pair in zip(sums, pairs, strict=True)]
+        return sums, log_variance + share * logarithm.log(TURN * variance), (along, across)
+
+    shapes = [(slots, slots)] * 3 + [(slots, size)] * 2 + [(1, len(upper[0]))]
+    blank = jnp.zeros((slots, width, walkers))
+    start = [jnp.zeros((*shape, walkers)) for shape in shapes], jnp.zeros((width, walkers)), (blank, blank)
+    (aa, ab, bb, a_shared, b_shared, triangle), log_variance, _ = lax.fori_loop(0, series.blocks, add, start)
+    place = np.zeros((size, size), int)
+    place[upper] = place[upper[::-1]] = np.arange(len(upper[0]))
+    blocks = [
+        [aa, ab, a_shared],
+        [ab.swapaxes(0, 1), bb, b_shared],
+        [a_shared.swapaxes(0, 1), b_shared.swapaxes(0, 1), triangle[0, place]],
+    ]
+    return jnp.concatenate([jnp.concatenate(row, axis=1) for row in blocks]), -log_variance.sum(0) / 2
+
+
+def _recursive_equations(
+    theta: Parameters, series: Series, planets: Array, noise: Noise, dtype: DTypeLike | None
+) -> Pair:
+    slots, walkers = theta.period.shape
+    width, size = series.rv.shape[1], 2 * slots + len(series.centre) + 1
+    Carry = tuple[Array, Array, Pair, whitening.Memory]
+
+    def add(index: Array, carry: Carry) -> Carry:
+        (sums, log_variance, curves, memory), block = carry, series.block(index)
+        curves = _each_planet(theta, block.rows.time, planets, dtype, _store, curves)
+        shared, share = jnp.concatenate([block.design, block.rv[None]])[:, :, None], block.share[:, None]
+        columns = jnp.concatenate([*curves, jnp.broadcast_to(shared, (len(shared), width, walkers))]).swapaxes(0, 1)
+        variance = block.variance[:, None] + noise.variance(theta.noise, block.rows)
+        memory, white, variance = whitening.recur(noise, theta.noise, block, variance, columns, memory)
+        weight = lax.optimization_barrier(share / variance)
+        weighted = lax.optimization_barrier(white * weight[:, None])
+        sums = _add_products(sums, weighted.swapaxes(0, 1), white.swapaxes(0, 1))
+        return sums, log_variance + share * logarithm.log(TURN * variance), curves, memory
+
+    blank, memory = (
+        jnp.zeros((slots, width, walkers)),
+        whitening.blank_memory(noise, theta.noise, series.block(0), size),
+    )
+    start = jnp.zeros((size, size, walkers)), jnp.zeros((width, walkers)), (blank, blank), memory
+    sums, log_variance, *_ = lax.fori_loop(0, series.blocks, add, start)
+    return sums, -log_variance.sum(0) / 2
+
+
+def _add_products(total: Array, left: Array, right: Array) -> Array:
+    """Sum over rows, for (column, row, walker) arrays."""
+    if left.shape[1] != BLOCK:
+        return total + jnp.einsum("irw,jrw->ijw", left, right)
+    # Written out, the sum vectorises over walkers: twice as fast as a reduction or a batched product.
+    return sum((left[:, None, row] * right[None, :, row] for row in range(BLOCK)), total)
+
+
+def _dense_equations(theta: Parameters, series: Series, noise: Noise, dtype: DTypeLike | None) -> Pair:
+    block = series.block(0)
+
+    def equations(one: Parameters) -> Pair:
+        columns = jnp.concatenate([_curves(one, block.rows.time, dtype), block.design, block.rv[None]])
+        variance = block.variance + noise.variance(one.noise, block.rows)
+        white, variance = whitening.whiten(noise, one.noise, block, variance, columns.T)
+        return white.T / variance @ white, -jnp.log(TURN * variance).sum() / 2
+
+    def in_turn(theta: Parameters) -> Pair:
+        products, constant = lax.map(equations, theta.map(jnp.transpose))
+        return jnp.moveaxis(products, 0, -1), constant
+
+    together = jax.vmap(equations, -1, -1)
+    # One matrix at a time stays in a CPU's cache, and costs two thirds as much.
+    return together(theta) if series.eigen is not None else lax.platform_dependent(theta, cpu=in_turn, default=together)

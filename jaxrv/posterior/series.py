@@ -1,0 +1,84 @@
+"""The observations as the compiled programs take them: padded, so that one program serves many stars."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrv import algebra
+from jaxrv.kinds import Values
+from jaxrv.model.problem import Problem
+from jaxrv.model.terms.base import Rows
+
+BLOCK = 16  # rows at a time on a CPU: with half an ensemble, a block's arrays stay in the first-level cache
+_LEAST_COLUMNS = 4
+
+
+class Series(NamedTuple):
+    """Arrays over (block, row). Padding has no share in the likelihood."""
+
+    rows: Rows
+    gaps: dict[str, Values]  # since the row before, by each clock of `Rows`
+    rv: Values  # less the instrument's centre
+    variance: Values
+    share: Values
+    design: Values  # (block, linear parameter, row)
+    centre: Values  # of each linear parameter
+    blocks: Values  # how many are in use
+    eigen: Values = None  # see `whitening.whiten`
+
+    def block(self, index: Values) -> "Series":
+        """With arrays over one block's rows."""
+        rows = Rows(self.rows.time[index], self.rows.instrument[index], self.rows.night[index], given=self.rows.given)
+        arrays = {name: getattr(self, name)[index] for name in ("rv", "variance", "share", "design")}
+        return self._replace(rows=rows, gaps={clock: gap[index] for clock, gap in self.gaps.items()}, **arrays)
+
+
+def capacity(count: int, least: int, growth: int = 2) -> int:
+    while least < count:
+        least *= growth
+    return least
+
+
+def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
+    """With `broadcast`, all rows form one block: on a GPU every turn of a loop is a launch.
+
+    Unless its program is to be `shared` with other stars, the design has no idle columns.
+    """
+    count, rows = len(problem.rv), problem.rows
+    if problem.noise.dense:
+        blocks, width = 1, count
+    elif broadcast:
+        blocks, width = 1, capacity(count, 256)
+    else:
+        blocks, width = capacity(count, 2048, 4) // BLOCK, BLOCK
+
+    def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
+        return np.pad(values, (0, blocks * width - count), constant_values=fill).reshape(blocks, width)
+
+    eigen = None
+    if rows.given is not None and not problem.noise.strengths and len(problem.members) == 1:
+        eigen = algebra.eigh(rows.given + np.diag(problem.variance - problem.variance[0]))
+    clocks = {"time": rows.time, "night": rows.night}
+    series = Series(
+        rows=Rows(padded(rows.time), padded(rows.instrument.astype(np.int32)), padded(rows.night), given=rows.given),
+        gaps={name: padded(np.diff(clock, prepend=clock[0]).astype(float)) for name, clock in clocks.items()},
+        rv=padded(problem.rv),
+        variance=padded(problem.variance, 1),
+        share=padded(problem.share),
+        design=None,
+        centre=None,
+        blocks=np.int32(-(-count // width)),
+        eigen=eigen,
+    )
+    columns = len(problem.design)
+    room = capacity(columns, _LEAST_COLUMNS) if shared and not problem.noise.dense else columns
+    series = with_columns(series, problem.design, problem.rv - problem.centre @ problem.design, room)
+    return series._replace(centre=np.pad(problem.centre, (0, room - columns)))
+
+
+def with_columns(series: Series, design: np.ndarray, rv: np.ndarray, room: int) -> Series:
+    """The same rows with other velocities, and another design, as (column, row), padded to `room` columns."""
+    table = np.zeros((room + 1, series.share.size))
+    table[: len(design), : len(rv)], table[room, : len(rv)] = design, rv
+    table = table.reshape(room + 1, *series.share.shape)
+    return series._replace(design=table[:room].swapaxes(0, 1).copy(), rv=table[room], centre=np.zeros(room))

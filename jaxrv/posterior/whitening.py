@@ -1,0 +1,119 @@
+"""Make correlated noise white: in time linear in the rows for a sum of modes, and by a dense factor otherwise.
+
+With a covariance L D L', each function gives L^-1 times the columns, and the diagonal D.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrv.kinds import Values
+from jaxrv.model.terms.noise import Mode, Noise, Own
+from jaxrv.orbits.conventions import TURN, namespace
+from jaxrv.orbits.kepler import cosine_and_sine
+from jaxrv.posterior.series import Series
+
+
+class Memory(NamedTuple):
+    """What the rows so far tell of the process, in the recursion of Foreman-Mackey et al. (2017), section 5.
+
+    The newest row is folded in only at the next turn. XLA would otherwise compute it again for each of its uses.
+    """
+
+    explained: Values  # (rank, rank, walker)
+    forecast: Values  # (rank, column, walker)
+    gain: Values  # (rank, walker), of the newest row
+    variance: Values  # (walker,), of its surprise
+    surprise: Values  # (column, walker)
+
+
+def blank_memory(noise: Noise, own: Own, block: Series, columns: int) -> Memory:
+    rank = sum(1 if mode.frequency is None else 2 for mode in noise.modes(own, block.rows))
+    shapes = (rank, rank), (rank, columns), (rank,), (), (columns,)
+    return Memory(*(jnp.zeros((*shape, own["jitter"].shape[1]), block.rv.dtype) for shape in shapes))
+
+
+def _factors(modes: list[Mode], time: Values, gaps: dict[str, Values], present: Values, like: Values) -> list[Values]:
+    """u, v and the decay since the row before, as (row, rank, walker). Rows i > j have covariance u_i decay v_j."""
+    parts, xp = [], namespace(like)
+    for mode in modes:
+        loading, decay = present * mode.loading, xp.exp(-gaps[mode.clock][:, None] * mode.rate)
+        if mode.frequency is None:
+            parts.append((loading, loading, decay))
+            continue
+        cosine, sine = (loading * wave for wave in _waves(time[:, None] * mode.frequency))
+        parts += [(cosine + mode.skew * sine, cosine, decay), (sine - mode.skew * cosine, sine, decay)]
+    return [xp.stack([xp.broadcast_to(x, like.shape) for x in each], axis=1) for each in zip(*parts, strict=True)]
+
+
+def _waves(turns: Values) -> tuple[Values, Values]:
+    if namespace(turns) is not np:
+        return cosine_and_sine(turns)
+    half = np.tan(TURN / 2 * turns)  # NumPy's tangent is vectorised, and its float64 sine is not
+    return (1 - half**2) / (1 + half**2), 2 * half / (1 + half**2)
+
+
+def _dot(left: Values, right: Values) -> Values:
+    """Over the first axis, written out so that it vectorises over walkers."""
+    return functools.reduce(operator.add, (left[i] * right[i] for i in range(len(left))))
+
+
+def _step(last: Memory, row: tuple[Values, ...]) -> tuple[Memory, tuple[Values, Values]]:
+    u, v, decay, white, values = row
+    explained = decay * decay[:, None] * (last.explained + last.variance * last.gain * last.gain[:, None])
+    forecast = decay[:, None] * (last.forecast + last.gain[:, None] * last.surprise)
+    left = v - _dot(u, explained)
+    variance, surprise = white + _dot(u, left), values - _dot(u, forecast)
+    return Memory(explained, forecast, left / variance, variance, surprise), (surprise, variance)
+
+
+def recur(
+    noise: Noise, own: Own, block: Series, variance: Array, columns: Array, memory: Memory
+) -> tuple[Memory, Array, Array]:
+    """Go on through one block. `variance` is (row, walker), and `columns` (row, column, walker)."""
+    factors = _factors(noise.modes(own, block.rows), block.rows.time, block.gaps, block.share[:, None] > 0, variance)
+    memory, (surprise, variance) = lax.scan(_step, memory, (*factors, variance, columns))
+    return memory, surprise, variance
+
+
+def recur_on_host(
+    modes: list[Mode], clocks: dict[str, np.ndarray], variance: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same in NumPy, which the search can call with any shapes and no compilation. `columns` is (row, column)."""
+    gaps = {name: np.diff(clock, prepend=clock[0]) for name, clock in clocks.items()}
+    factors = _factors(modes, clocks["time"], gaps, 1.0, variance)
+    rank, draws = factors[0].shape[1:]
+    surprise, diagonal = np.empty((*columns.shape, draws)), np.empty_like(variance)
+    # Here a call costs more than its arithmetic, so `explained` and `forecast` lie side by side, and change in place.
+    memory = np.zeros((rank, rank + columns.shape[1], draws))
+    news, change = np.empty_like(memory[0]), np.empty_like(memory)
+    for index, (u, v, decay) in enumerate(zip(*factors, strict=True)):
+        memory *= decay[:, None]
+        memory[:, :rank] *= decay
+        known = np.einsum("iw,ijw->jw", u, memory)
+        news[:rank], news[rank:] = v - known[:rank], columns[index, :, None] - known[rank:]
+        diagonal[index], surprise[index] = variance[index] + (u * news[:rank]).sum(0), news[rank:]
+        memory += np.multiply((news[:rank] / diagonal[index])[:, None], news, out=change)
+    return surprise, diagonal
+
+
+def whiten(noise: Noise, own: Own, block: Series, variance: Array, columns: Array) -> tuple[Array, Array]:
+    """For one draw and a block that holds every row, with `columns` as (row, column)."""
+    if block.eigen is not None:
+        # A fixed covariance and one jitter: a rotation, found once, replaces a factor for each walker. It
+        # diagonalises that covariance with the errors in it, less the first row's error.
+        values, vectors = block.eigen
+        return vectors.T @ columns, values + variance[0]
+    if noise.dense:
+        factor = jnp.linalg.cholesky(noise.matrix(own, block.rows, block.rows) + jnp.diag(variance))
+        root = jnp.diag(factor)
+        return root[:, None] * jax.scipy.linalg.solve_triangular(factor, columns, lower=True), root**2
+    own = {name: values[:, None] for name, values in own.items()}
+    memory = blank_memory(noise, own, block, columns.shape[1])
+    _, surprise, variance = recur(noise, own, block, variance[:, None], columns[..., None], memory)
+    return surprise[..., 0], variance[..., 0]

@@ -1,0 +1,50 @@
+"""A result as plots, reports, plans and populations read it: with draws as `Parameters`, in the order of the search."""
+
+import functools
+
+import numpy as np
+
+from jaxrv.fitting.production import flattened
+from jaxrv.fitting.settings import Settings
+from jaxrv.kinds import Values
+from jaxrv.model.problem import Problem
+from jaxrv.model.terms import DIMENSIONS
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.posterior.variables import from_variables
+from jaxrv.results.record import Record
+
+
+class Fitted:
+    def __init__(self, record: Record) -> None:
+        self.record = record
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        return Problem(self.record.data, self.record.model, self.record.additions)
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(**{key: value for key, value in self.record.settings.items() if key != "thin"})
+
+    @functools.cached_property
+    def best(self) -> Parameters:
+        return self._parameters({name: values[np.newaxis] for name, values in self.record.best.items()}).take(0)
+
+    @property
+    def stages(self) -> list[Parameters]:
+        """The best fit with 0, 1, ... planets."""
+        return [Parameters(**step).map(lambda values: np.array(values, float)) for step in self.record.steps]
+
+    def draws(self, rows: Values = slice(None)) -> Parameters:
+        """Chain after chain."""
+        return self._parameters({name: values[rows] for name, values in flattened(self.record.posterior).items()})
+
+    def some(self, count: int, main_well: bool = False) -> Parameters:
+        well = self.record.sample_stats["well"].ravel()
+        rows = np.flatnonzero(well == 0) if main_well else np.arange(len(well))
+        return self.draws(np.random.default_rng(0).choice(rows, min(count, len(rows)), replace=False))
+
+    def _parameters(self, variables: dict[str, np.ndarray]) -> Parameters:
+        order = np.argsort(self.record.slots).astype(int)
+        in_slots = {name: x[:, order] if DIMENSIONS.get(name) == "planet" else x for name, x in variables.items()}
+        return from_variables(self.problem, in_slots)

@@ -1,0 +1,122 @@
+"""Integrate over the noise's parameters with the orbits linearised, by adaptive importance sampling on the host.
+
+Each parameter is measured by the normal deviate of its quantile in its prior, so that the prior is a unit Gaussian.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, ndtr, ndtri, softmax
+
+from jaxrv import algebra
+from jaxrv.model.defaults import draw
+from jaxrv.model.priors import Prior
+from jaxrv.model.problem import Problem
+from jaxrv.model.terms.noise import Own
+from jaxrv.orbits.conventions import TURN
+from jaxrv.posterior import predict, whitening
+
+# These give an error of about 0.2 in the log-evidence. The sampler makes the precise one.
+_DRAWS, _DRAWS_PER_PARAMETER, _EFFECTIVE_SHARE, _MOST_ROUNDS = 64, 16, 0.2, 12
+_WIDENING = 1.2  # of the proposal over the posterior, in standard deviations
+_TEMPERATURES = np.geomspace(1, 1e-9, 120)
+_KEPT = 128
+
+
+class NoiseFit(NamedTuple):
+    centre: Own  # one draw
+    draws: Own
+    log_evidence: float
+
+
+def prior_draws(problem: Problem, count: int, random: np.random.Generator) -> Own:
+    entries = problem.noise_entries.items()
+    return {name: np.column_stack([draw(entry.prior, count, random) for entry in own]) for name, own in entries}
+
+
+def silenced(problem: Problem, noise: Own) -> Own:
+    """With no correlated noise but the user's own matrix."""
+    return noise | {name: 0 * noise[name] for name in problem.noise.strengths}
+
+
+def _whitened(problem: Problem, noise: Own, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Independent combinations of the rows of `columns`, as (draw, column, row), and their variances."""
+    variance = predict.variances(problem, noise)
+    if problem.noise.dense:
+        from scipy.linalg import solve_triangular
+
+        white = np.empty((len(variance), *columns.shape))
+        for index, own in enumerate(variance):
+            matrix = problem.noise.matrix({name: x[index] for name, x in noise.items()}, problem.rows, problem.rows)
+            factor = algebra.cholesky(matrix + np.diag(own))
+            root = np.diag(factor)
+            white[index], own[:] = root * solve_triangular(factor, columns.T, lower=True, check_finite=False).T, root**2
+        return white, variance
+    modes = problem.noise.modes({name: x.T for name, x in noise.items()}, problem.rows)
+    if not modes:
+        return columns[None], variance
+    clocks = {"time": problem.rows.time, "night": problem.rows.night}
+    surprise, variance = whitening.recur_on_host(modes, clocks, np.ascontiguousarray(variance.T), columns.T)
+    return surprise.T, variance.T
+
+
+def marginal_likelihood(
+    problem: Problem, residual: np.ndarray, free: np.ndarray, place: np.ndarray
+) -> Callable[[Own], np.ndarray]:
+    """For draws of the noise. The model lies at `place` along the rows of `free`, which have unit Gaussian priors.
+
+    It leaves out the priors' own term, place^2 / 2.
+    """
+    # Orthogonal directions keep the normal equations solvable, however broad the priors are.
+    turn = np.linalg.svd(np.nan_to_num(free) / np.sqrt(problem.variance), full_matrices=False)[0].T
+    columns, place = np.vstack([turn @ free, residual]), turn @ place
+
+    def log_likelihood(noise: Own) -> np.ndarray:
+        white, variance = _whitened(problem, noise, columns)
+        white = np.multiply(white, np.sqrt(problem.share / variance)[:, None], order="C")
+        products = white @ white.swapaxes(1, 2)
+        precision, pull = products[:, :-1, :-1] + np.eye(len(place)), products[:, :-1, -1] - place
+        misfit = products[:, -1, -1] - (pull * algebra.solve(precision, pull[..., None])[..., 0]).sum(1)
+        value = -(misfit + np.linalg.slogdet(precision)[1] + np.log(TURN * variance) @ problem.share) / 2
+        return np.nan_to_num(value, nan=-1e300, neginf=-1e300)
+
+    return log_likelihood
+
+
+def fit_noise(
+    problem: Problem, log_likelihood: Callable[[Own], np.ndarray], near: Own, random: np.random.Generator
+) -> NoiseFit:
+    """`near` holds draws to start from. A variable that it lacks starts from its prior."""
+    entries = [(name, i, e.prior) for name, own in problem.noise_entries.items() for i, e in enumerate(own)]
+    free = [(name, index, prior) for name, index, prior in entries if isinstance(prior, Prior)]
+    size, fixed = len(free), prior_draws(problem, 1, random)
+
+    def decoded(deviates: np.ndarray) -> Own:
+        noise = {name: np.repeat(values, len(deviates), 0) for name, values in fixed.items()}
+        for (name, index, prior), column in zip(free, deviates.T, strict=True):
+            noise[name][:, index] = prior.quantile(ndtr(column))
+        return noise
+
+    start = random.normal(size=(len(near["jitter"]), size))
+    for column, (name, index, prior) in zip(start.T, free, strict=True):
+        if name in near:
+            column[:] = ndtri(np.clip(prior.cdf(near[name][:, index]), 1e-6, 1 - 1e-6)) + 1e-3 * column
+    mean, count = start.mean(0), _DRAWS + _DRAWS_PER_PARAMETER * size
+    covariance = (start - mean).T @ (start - mean) / len(start)
+    for _ in range(_MOST_ROUNDS):
+        factor, normal = _WIDENING * algebra.cholesky(covariance), random.normal(size=(count // 2, size))
+        normal = np.vstack([normal, -normal])
+        deviates = mean + normal @ factor.T
+        log_weight = log_likelihood(decoded(deviates)) + ((normal**2).sum(1) - (deviates**2).sum(1)) / 2
+        # The weights are tempered until enough draws share them: a proposal that is far off moves in safe steps.
+        tempered = softmax(np.outer(_TEMPERATURES, log_weight - log_weight.max()), axis=1)
+        enough = np.append(1 / (tempered[:-1] ** 2).sum(1) >= _EFFECTIVE_SHARE * count, True)
+        weight = tempered[np.argmax(enough)]
+        mean, trust = weight @ deviates, 1 / (1 + size * (weight @ weight))
+        covariance = trust * (weight * (deviates - mean).T) @ (deviates - mean) + (1 - trust) * covariance
+        if enough[0]:
+            break
+    log_evidence = logsumexp(log_weight) - np.log(count) + np.log(np.diag(factor)).sum()
+    draws = decoded(mean + random.normal(size=(_KEPT, size)) @ algebra.cholesky(covariance).T)
+    return NoiseFit({name: values[0] for name, values in decoded(mean[None]).items()}, draws, float(log_evidence))

@@ -1,0 +1,67 @@
+"""The star's rotation period, from its activity indicators alone. The velocities cannot tell a spot from a planet."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxrv.model.problem import Problem
+from jaxrv.model.terms.noise import Mode
+from jaxrv.model.terms.regressors import usable
+from jaxrv.model.terms.rotation import oscillators
+from jaxrv.posterior.whitening import recur_on_host
+
+_OCTAVE, _MODELS_EACH, _AT_A_TIME = 18, 32, 448
+_PERIODS = 200 * 2 ** np.linspace(-7, 0, 7 * _OCTAVE + 1)  # the edges of bins, in days
+# An indicator is white noise, spots and a slow wandering. These are the ranges of their log-uniform priors.
+_WHITE_SHARE, _SPOT_SHARE, _HARMONIC_SHARE = (0.03, 0.9), (0.1, 0.98), (0.05, 0.6)
+_TURNS, _WANDERING = (1.5, 30.0), (3.0, 3000.0)  # the spots' life in turns of the star, and the wandering's in days
+_NO_PERIOD = (1.0, 300.0)  # days: the rival model has a plain decay in the spots' place
+_LEAST_NIGHTS = 25
+CLEAR = 4.0  # ln of a Bayes factor. Below this a period is only a guess, which the velocities must bear out.
+
+
+class Rotation(NamedTuple):
+    period: float
+    indicators: list[str]  # that show it
+    log_odds: float
+
+
+def _spread(count: int, *ranges: tuple[float, float]) -> np.ndarray:
+    """Log-uniform and evenly spread, as (range, point): multiples of irrational numbers, wrapped."""
+    place = np.outer(np.sqrt([2, 3, 5, 7, 11]), np.arange(1, count + 1)) % 1
+    return np.array([low * (high / low) ** each for each, (low, high) in zip(place, ranges, strict=True)])
+
+
+def _log_likelihoods(time: np.ndarray, scores: np.ndarray, models: np.ndarray) -> np.ndarray:
+    """(indicator, model), with each indicator's scale integrated out."""
+    period, life, white, share, harmonic, wandering = models
+    spots = np.sqrt((1 - white) * share)
+    modes = oscillators(spots, period, life, harmonic) if period.any() else [Mode(spots, 1 / life)]
+    modes.append(Mode(np.sqrt((1 - white) * (1 - share)), 1 / wandering))
+    surprise, variance = recur_on_host(modes, {"time": time}, np.tile(white, (len(time), 1)), scores)
+    return -len(time) / 2 * np.log((surprise**2 / variance[:, None]).sum(0)) - np.log(variance).sum(0) / 2
+
+
+def find_rotation(problem: Problem) -> Rotation | None:
+    """Spots at each period, weighed against a wandering with no period. None if that is the likelier."""
+    named, night = usable(problem.star, problem.additions.steps), problem.rows.night
+    values = np.reshape(list(named.values()), (len(named), len(night)))
+    counts = np.array([np.bincount(night, known) for known in np.isfinite(values)])
+    if not named or (seen := counts.any(0)).sum() < _LEAST_NIGHTS:
+        return None
+    scores = (np.array([np.bincount(night, each) for each in np.nan_to_num(values)]) / np.maximum(counts, 1)).T[seen]
+    time, count = (np.bincount(night, problem.time) / np.bincount(night))[seen], (len(_PERIODS) - 1) * _MODELS_EACH
+    shares = _WHITE_SHARE, _SPOT_SHARE, _HARMONIC_SHARE, _WANDERING
+    period, (turns, *others) = np.geomspace(_PERIODS[0], _PERIODS[-1], count), _spread(count, _TURNS, *shares)
+    parts = np.array_split(np.array([period, turns * period, *others]), count // _AT_A_TIME, axis=1)
+    spotted = np.hstack([_log_likelihoods(time, scores, part) for part in parts]).reshape(len(named), -1, _MODELS_EACH)
+    plain = _log_likelihoods(time, scores, np.vstack([np.zeros(_AT_A_TIME), _spread(_AT_A_TIME, _NO_PERIOD, *shares)]))
+    gain = logsumexp(spotted, 2, b=1 / _MODELS_EACH) - logsumexp(plain, 1, b=1 / _AT_A_TIME)[:, None]
+    # Each indicator is as likely as not to show the spots, and may show them only at half the period.
+    halved = np.hstack([gain[:, :_OCTAVE], gain[:, :-_OCTAVE]])
+    gain = logsumexp([gain, halved], 0, b=np.array([0.8, 0.2])[:, None, None])
+    together = np.logaddexp(gain, 0).sum(0) - len(named) * np.log(2)
+    log_odds, top = float(logsumexp(together, b=1 / len(together))), np.argmax(together)
+    shown = [name for name, own in zip(named, gain, strict=True) if own[top] > 0]
+    return Rotation(float(np.sqrt(_PERIODS[top] * _PERIODS[top + 1])), shown, log_odds) if log_odds > 0 else None

@@ -1,0 +1,156 @@
+"""Infer the noise: find the planets that no noise explains, and then keep the terms that the data still ask for.
+
+It only settles the model. The sampler then weighs every number of planets under that one model, with the noise free.
+"""
+
+import math
+
+import numpy as np
+
+from jaxrv.data.limits import MOST_DENSE_ROWS
+from jaxrv.data.observations import RVData
+from jaxrv.model.additions import Additions, Doubted
+from jaxrv.model.defaults import likely_range
+from jaxrv.model.problem import Problem
+from jaxrv.model.specification import Model
+from jaxrv.posterior.parameters import Parameters, concatenate
+from jaxrv.search import screening
+from jaxrv.search.amendments import amend, outliers, score
+from jaxrv.search.candidates import add_planet, distinct
+from jaxrv.search.counting import LOG_ODDS_PER_PLANET, SECURE, too_few_nights
+from jaxrv.search.explanations import explained
+from jaxrv.search.rotation import CLEAR, find_rotation
+from jaxrv.search.solutions import Solution, weigh, without_planets
+
+_SECURE_GAIN = math.log(SECURE / (1 - SECURE)) - LOG_ODDS_PER_PLANET
+# The log-evidence that each noise term must bring. Spots can imitate red noise, so they must bring more.
+_PRICES = {"red": 1.5, "nightly": 1.5, "rotation": 3.0}
+_LEAST_SHARED_NIGHTS = 3
+_NEAR_A_DAY = 0.05  # cycles a day
+_FAR_BEHIND = 15.0  # in log-evidence under white noise: more than amendments would win back
+
+
+def _under(solution: Solution, noise: tuple[str, ...], random: np.random.Generator) -> Solution:
+    problem = solution.problem.varied(solution.problem.additions._replace(noise=noise))
+    return weigh(problem, solution.theta, solution.noises if problem.noise.strengths else None, random)
+
+
+def _next_planet(view: Solution, revisit: bool, random: np.random.Generator) -> tuple[Parameters, float]:
+    """The best solution with one more planet, and its gain in log-evidence with the noise held fixed."""
+    floor = view.solver.log_evidence(view.fit)[0]
+    solver, fits = add_planet(view.problem, view.fit.theta, floor if revisit else np.inf, random)
+    return fits.theta.take(0), solver.log_evidence(fits.take([0]))[0] - floor
+
+
+def _like(solution: Solution, white: Solution, random: np.random.Generator) -> Solution:
+    """The orbits of `white`, under the terms of `solution`."""
+    return weigh(solution.problem, white.theta._replace(noise=solution.theta.noise), solution.noises, random)
+
+
+def _with_one_more(solution: Solution, bare: Additions, forced: bool, random: np.random.Generator) -> list[Solution]:
+    """The noise or an amendment may have absorbed a planet, so it is sought with them and without them.
+
+    The last solution is the one found with no amendment.
+    """
+    problem, white = solution.problem, _under(solution, (), random)
+    found = weigh(white.problem, _next_planet(white, True, random)[0], None, random)
+    rivals = [_like(solution, found, random)] if forced or score(found) > score(white) else []
+    if solution.log_evidence > white.log_evidence + _PRICES["red"]:
+        other, gain = _next_planet(solution, True, random)
+        if gain > -_SECURE_GAIN and not (rivals and _alike(problem, found.theta, other)):
+            rivals.append(weigh(problem, other, solution.noises, random))
+    rivals = sorted(rivals, key=score)[-1:]
+    if problem.additions != bare or problem.ignored.any():
+        plain = weigh(problem.varied(bare._replace(noise=()), np.zeros(len(problem.rv))), solution.theta, None, random)
+        rival = weigh(plain.problem, _next_planet(plain, True, random)[0], None, random)
+        if (forced or score(rival) > score(found) - _FAR_BEHIND) and not _alike(problem, found.theta, rival.theta):
+            rivals.append(weigh(plain.problem.varied(bare), rival.theta, None, random))
+    return rivals
+
+
+def _alike(problem: Problem, one: Parameters, other: Parameters) -> bool:
+    both = concatenate([each._replace(linear=np.zeros(0), noise={}).take(np.newaxis) for each in (one, other)])
+    return len(distinct(problem, both, np.zeros(2), 2)) == 1
+
+
+def _simplest_noise(solution: Solution, random: np.random.Generator) -> Solution:
+    def worth(each: Solution) -> float:
+        return each.log_evidence - sum(_PRICES[name] for name in each.problem.additions.noise)
+
+    while names := solution.problem.additions.noise:
+        simpler = [_under(solution, tuple(each for each in names if each != name), random) for name in names]
+        best = max(simpler, key=worth)
+        if worth(best) < worth(solution):
+            break
+        solution = best
+    return solution
+
+
+def scout(data: RVData, model: Model, least: int, most: int) -> Additions:
+    """What to add to the model, for a star with `least` to `most` planets. No seed changes it."""
+    random, aside = np.random.default_rng(0), screening.suspect_rows(data)
+    kept = data[np.delete(np.arange(len(data)), list(aside))]
+    problem = Problem(data, model, Additions(tuple(sorted(aside.items())), screening.known_steps(kept)))
+    if too_few_nights(problem, max(least, 1)):
+        return explained(problem, None)
+    rotation, noise = (
+        None,
+        ["red"] + ["nightly"] * int(np.sum(np.bincount(problem.visits.night) > 1) >= _LEAST_SHARED_NIGHTS),
+    )
+    if len(problem.rv) > MOST_DENSE_ROWS:
+        noise = []
+    elif rotation := find_rotation(problem):
+        noise.append("rotation")
+    bare = problem.additions._replace(noise=tuple(noise), rotation=rotation.period if rotation else None)
+    problem = problem.varied(bare)
+    solution = secure = amend(weigh(problem, without_planets(problem), None, random), random)
+    for planets in range(1, most + 1):
+        if planets > least and problem.nights <= solution.problem.free_parameters(planets):
+            break
+        rivals = _with_one_more(solution, bare, planets <= least, random)
+        hopeful = [each for each in rivals if planets <= least or score(each) > score(solution) - _SECURE_GAIN]
+        best = max((amend(each, random) for each in hopeful), key=score, default=solution)
+        if score(best) > score(solution) + _SECURE_GAIN or planets <= len(problem.known):
+            solution = secure = best
+        elif planets <= least:
+            # A planet that was asked for has the first claim on a drift.
+            solution = rivals[-1] if solution.problem.additions.trend else best
+        else:
+            break
+    # A planet that is not secure must go on competing with whatever noise could stand in for it.
+    added = solution.problem.additions._replace(noise=_simplest_noise(secure, random).problem.additions.noise)
+    if rotation and rotation.log_odds < CLEAR and "rotation" not in added.noise:
+        added = added._replace(rotation=None)
+    problem, distance = solution.problem, outliers(solution)[1]
+    for row, visit in zip(problem.kept.tolist(), problem.visits.of_row, strict=True):
+        if problem.ignored[visit]:
+            aside[row] = f"It lies {distance[visit]:.1f} standard deviations from what the other nights predict."
+    return explained(Problem(data, model, added._replace(set_aside=tuple(sorted(aside.items())))), rotation)
+
+
+def _white_peak(solution: Solution, random: np.random.Generator) -> Parameters:
+    """The next planet. A slow signal has an alias near a day, which is taken only if it is much the better."""
+    solver, fits = add_planet(solution.problem, solution.fit.theta, np.inf, random)
+    frequency = 1 / fits.theta.period[:, -1]
+    daily = (frequency > 0.5) & (np.abs(frequency - np.rint(frequency)) < _NEAR_A_DAY)
+    return fits.theta.take(np.argmax(solver.log_evidence(fits) - _SECURE_GAIN * daily))
+
+
+def doubted_signals(problem: Problem, best: Parameters, most: int) -> tuple[Doubted, ...]:
+    """Further signals, if the noise were white: a first that is more likely than not, and a second that is secure."""
+    random, found = np.random.default_rng(0), list[Doubted]()
+    solution = weigh(problem.varied(problem.additions._replace(noise=())), best, None, random)
+    for slot, needed in zip(range(best.planets, most), (-LOG_ODDS_PER_PLANET, _SECURE_GAIN), strict=False):
+        if too_few_nights(problem, slot + 1):
+            break
+        more = weigh(solution.problem, _white_peak(solution, random), None, random)
+        *others, cycles = problem.baseline / more.theta.period
+        kept = np.abs(np.array(others) - problem.baseline / solution.theta.period) < 1
+        apart = np.abs(np.array(others) - cycles) > 1.5
+        # Less than half an orbit is a drift, which the noise and the trend describe better.
+        if more.log_evidence < solution.log_evidence + needed or cycles < 0.5 or not (kept & apart).all():
+            break
+        ends = problem.baseline / np.array([cycles + 0.5, max(cycles - 0.5, cycles / 2)])
+        found.append(Doubted(slot, *np.clip(ends, *likely_range(problem.blind.period)).tolist()))
+        solution = more
+    return tuple(found)

@@ -1,0 +1,81 @@
+"""Rows that are bad on the evidence of everything but their velocity, and what is known of the instruments."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrv.data import indicators
+from jaxrv.data.observations import RVData
+from jaxrv.data.reading.units import possible_offsets
+from jaxrv.model.terms.steps import Step
+
+_FAR_LINE, _OTHER_LINE = 8.0, 25.0  # standard deviations: beyond spots and flares; and of another star or mask
+_FAINT = 5.0  # times the median error: a twenty-fifth of the usual light
+_FEW = 0.15  # of an era's rows. More than that are a second kind of data, unless they are far off.
+
+
+class Change(NamedTuple):
+    instrument: str  # a pattern for its name
+    date: float  # Julian
+    scale: float  # of the step, in m/s
+    what: str
+
+
+# Lo Curto et al. (2015, Messenger 162, 9); Trifonov et al. (2020, A&A 636, A74); Tal-Or et al. (2019, MNRAS 484, L8);
+# Pepe et al. (2021, A&A 645, A96).
+_HARPS = r"harps(?![\W_]*n)"
+CHANGES = (
+    Change(_HARPS, 2457170.0, 15.0, "HARPS's fibres were changed in 2015"),
+    Change(_HARPS, 2459000.0, 5.0, "HARPS was warmed up in 2020"),
+    Change("hires|keck", 2453236.0, 5.0, "HIRES's detector was changed in 2004"),
+    Change("espresso", 2458655.0, 5.0, "ESPRESSO's fibre link was changed in 2019"),
+)
+
+
+def changes(data: RVData) -> list[tuple[Step, Change, bool]]:
+    """Each known change that an instrument's rows span, and whether its name says that it is that instrument."""
+    offset = data.time_offset if data.time_offset is not None else (*possible_offsets(data.time), 0.0)[0]
+    found = []
+    for name in data.instruments:
+        time = data.time[data.instrument == name]
+        named = [change for change in CHANGES if re.search(change.instrument, name.lower())]
+        for change in named or CHANGES:
+            date = change.date - (offset if time[0] < 2e6 else 0)
+            if time.min() < date < time.max():
+                found.append((Step(name, date, change.scale), change, bool(named)))
+    return found
+
+
+def known_steps(data: RVData) -> tuple[Step, ...]:
+    """Two changes with no row between them are one step."""
+    steps: dict[tuple[str, int], Step] = {}
+    for step in (step for step, _, named in changes(data) if named):
+        steps.setdefault(
+            (step.instrument, int(np.sum(data.time[data.instrument == step.instrument] < step.time))), step
+        )
+    return tuple(steps.values())
+
+
+def suspect_rows(data: RVData) -> dict[int, str]:
+    """Spectra of the wrong star or of hardly any light, each with its reason."""
+    era = data.instrument_index
+    for step, *_ in changes(data):
+        era = era + len(data.instruments) * ((data.instrument == step.instrument) & (data.time > step.time))
+
+    def rare(odd: np.ndarray, group: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(odd & (np.bincount(group, odd)[group] <= _FEW * np.bincount(group)[group]))
+
+    usual = np.array([np.median(data.error[data.instrument == name]) for name in data.instruments])
+    ratio = data.error / usual[data.instrument_index]
+    found = {
+        row: f"Its error is {ratio[row]:.0f} times the usual one."
+        for row in rare(ratio > _FAINT, data.instrument_index)
+    }
+    for name, values in data.indicators.items():
+        if indicators.LINE_SHAPE.match(name.lower()):
+            # Archives write a missing value as 0 or as a large negative number.
+            distance = np.abs(indicators.scores(np.where((values == 0) | (values <= -9999), np.nan, values), era))
+            for row in np.union1d(rare(distance > _FAR_LINE, era), np.flatnonzero(distance > _OTHER_LINE)):
+                found[row] = f"Its {name} is {distance[row]:.0f} standard deviations from the other spectra's."
+    return {int(row): reason for row, reason in found.items()}

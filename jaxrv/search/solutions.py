@@ -1,0 +1,79 @@
+"""One set of orbits with the noise fitted round it, and a quick evidence for the two together."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrv.model.problem import Problem
+from jaxrv.model.terms.noise import Own
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.search.least_squares import Fits, LeastSquares
+from jaxrv.search.noise_fit import fit_noise, marginal_likelihood, prior_draws, silenced
+
+_STEPS, _MOST_TURNS = 12, 3
+_SETTLED = 1.0  # in ln L: if the orbits gain less under the new noise, the noise need not be fitted again
+_FAMILIAR = (0.6, 1.4)  # the mean square of the whitened residuals
+_COLD_JITTER = (0.3, 1.2)  # of what it would be if all the noise were white
+
+
+class Solution(NamedTuple):
+    solver: LeastSquares  # under the noise of `theta`
+    fit: Fits  # with a leading axis of one
+    noises: Own  # draws
+    log_evidence: float  # of this well alone, with Laplace's approximation for the orbits
+
+    @property
+    def problem(self) -> Problem:
+        return self.solver.problem
+
+    @property
+    def theta(self) -> Parameters:
+        return self.fit.theta.take(0)
+
+
+def refit(problem: Problem, theta: Parameters, noise: Own, steps: int = _STEPS) -> tuple[LeastSquares, Fits]:
+    """The draws `theta`, refined under one draw of the noise."""
+    solver = LeastSquares(problem, range(theta.planets), noise)
+    return solver, solver.refine(theta.with_noise(noise), steps)
+
+
+def white_noise(problem: Problem, jitter: np.ndarray) -> Own:
+    """One draw with no correlated noise."""
+    some = prior_draws(problem, 1, np.random.default_rng(0))
+    return silenced(problem, {name: values[0] for name, values in some.items()}) | {"jitter": jitter}
+
+
+def weigh(problem: Problem, theta: Parameters, near: Own | None, random: np.random.Generator) -> Solution:
+    """Refine the orbits of one draw and fit the noise, by turns.
+
+    The noise starts from the draws `near`, unless there are none or the residuals have changed too much for them.
+    """
+    white = white_noise(problem, theta.noise["jitter"])
+    own = {name: theta.noise[name] for name in white.keys() & theta.noise.keys()}
+    solver, fit = refit(problem, theta.take(np.newaxis), white if near is None else white | own)
+    misfit = (solver.whiten(fit.residual, fit.weight)[0, ~problem.ignored] ** 2).mean()
+    if near is None or solver.whitener is None or not _FAMILIAR[0] < misfit < _FAMILIAR[1]:
+        solver, fit = refit(problem, fit.theta, white)
+        jitter = fit.theta.noise["jitter"]
+        near = {
+            "jitter": jitter
+            * random.uniform(*(_COLD_JITTER if problem.noise.strengths else _FAMILIAR), (100, jitter.shape[1]))
+        }
+    for _ in range(_MOST_TURNS):
+        free, place = solver.jacobian(fit)[0], solver.coefficients(fit.theta)[0]
+        found = fit_noise(problem, marginal_likelihood(problem, fit.residual[0], free, place), near, random)
+        log_evidence = found.log_evidence + solver.log_prior_share(fit.theta, solver.precision(fit))[0] - fit.penalty[0]
+        solver, near = LeastSquares(problem, range(theta.planets), found.centre), found.draws
+        before = solver.solve(fit.theta.with_noise(found.centre))
+        fit = solver.refine(before.theta, _STEPS * bool(theta.planets))
+        if not solver.cost(before)[0] - solver.cost(fit)[0] > _SETTLED:
+            break
+    log_labellings = math.lgamma(1 + problem.interchangeable(theta.planets).sum())
+    return Solution(solver, fit, near, float(np.nan_to_num(log_evidence, nan=-np.inf)) + log_labellings)
+
+
+def without_planets(problem: Problem) -> Parameters:
+    """One draw to start from, under white noise."""
+    noise = white_noise(problem, np.full(len(problem.members), problem.scales.error))
+    return Parameters.without_planets(problem.centre, noise)
