@@ -4,11 +4,13 @@ import re
 
 import numpy as np
 
+# Neither an error, nor the value in one order of the spectrum.
+_PIPELINE = r"(?!.*(err|sig|unc|_\d{2,3}$))((ccf|spectro|drs|serval)[\W_]*)?"
 ACTIVITY = re.compile(
-    r"(?!.*(err|sig|unc))(fwhm|bis|contrast|crx|dlw|(log)?\W*_?r\W*_?hk|s$|s\W*_?(val|ind|mw|hk)|i?_?h\W*_?(a$|alpha|ind)"
+    rf"{_PIPELINE}(fwhm|bis|contrast|crx|dlw|(log)?\W*_?r\W*_?hk|s$|s\W*_?(val|ind|mw|hk)|i?_?h\W*_?(a$|alpha|ind)"
     r"|na$|na_?d|ca$|ca_?ii|activity)"
 )
-LINE_SHAPE = re.compile(r"(?!.*(err|sig|unc))(fwhm|bis|contrast)")  # a spectrum of the wrong star shows in these
+LINE_SHAPE = re.compile(rf"{_PIPELINE}(fwhm|bis|contrast)")  # a spectrum of the wrong star shows in these
 
 _LEAST_ROWS = 5  # of an era, for its centre and scale to mean anything
 _MAD_TO_SD = 1.4826

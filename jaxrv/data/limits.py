@@ -1,8 +1,9 @@
 """Limits, far above real use, past which input is refused at once."""
 
 MOST_BYTES = 64 * 2**20
+LEAST_ROWS = 3
 MOST_ROWS = 100_000
-MOST_COLUMNS = 500
+MOST_COLUMNS = 2000
 MOST_CELLS = 5_000_000
 MOST_INSTRUMENTS = 32
 MOST_PLANETS = 12

@@ -34,7 +34,7 @@ class RVData:
         time_offset: float | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        self.time = _column("time", getattr(time, "jd", time), "d")
+        self.time = _column("time", time := getattr(time, "jd", time), "d")
         if hasattr(rv, "to_value") != hasattr(error, "to_value"):
             raise InputError("only one of rv and error has a unit. Give both a unit, or give both in m/s.")
         self.rv, self.error = _column("rv", rv, "m/s"), _column("error", error, "m/s")
@@ -44,7 +44,19 @@ class RVData:
         self.instruments: list[str] = sorted(set(self.instrument.ravel().tolist()))
         self.name, self.unit, self.notes = name, unit, list(notes)
         self.time_offset = time_offset
+        self._drop_masked(time, rv, error)
         self._check()
+
+    def _drop_masked(self, *given: Values) -> None:
+        masks = [np.asarray(each.mask) for each in given if not callable(getattr(each, "mask", len))]
+        columns = (self.rv, self.error, self.instrument, *self.indicators.values())
+        if not any(mask.any() for mask in masks) or any(each.shape != self.time.shape for each in columns):
+            return
+        kept = ~np.any([np.broadcast_to(mask, self.time.shape) for mask in masks], axis=0)
+        self.time, self.rv, self.error, self.instrument = (each[kept] for each in (self.time, *columns[:3]))
+        self.indicators = {name: values[kept] for name, values in self.indicators.items()}
+        self.instruments = sorted(set(self.instrument.tolist()))
+        self.notes.append(f"Rows with a masked value were dropped, at indices {np.flatnonzero(~kept)[:50].tolist()}.")
 
     def _check(self) -> None:
         if not 0 < len(self) <= MOST_ROWS:
@@ -97,10 +109,12 @@ class RVData:
 
 def _column(name: str, values: Values, unit: str | None) -> np.ndarray:
     try:
+        mask = getattr(values, "mask", False)
         if unit and getattr(values, "unit", None) is not None and hasattr(values, "to"):
             values = values.to(unit).value
         narrow = getattr(values, "dtype", None) == np.float32
-        column: np.ndarray = np.array(np.ma.filled(np.ma.asarray(getattr(values, "value", values), float), np.nan))
+        column: np.ndarray = np.array(getattr(values, "value", values), float)
+        column[np.broadcast_to(False if callable(mask) else mask, column.shape)] = np.nan
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers{f' in {unit}, or convertible' if unit else ''}: {error}") from None
     if column.ndim != 1:

@@ -14,6 +14,7 @@ _NUMBER = re.compile(
     r"'?[-+\u2212\u2013\u2010\u2011\uff0d]?"
     r"(\d+[.,]?|\d*[.,]\d+|\d{1,3}([,.' \u2019\u00a0\u202f\u2009]\d{3})+([.,]\d+)?)([eEdD][-+\u2212]?\d+)?"
 )
+BRACKETED = re.compile(r"\(\d*\.?\d+\)")  # an error after its value, or an accountant's negative
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 DATE = (
     rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{{4}}|\d\d?[- ]{_MONTH}[- ]\d{{4}}|\d{{4}}[- "
@@ -29,7 +30,7 @@ UNIX_EPOCH = 2440587.5
 
 def is_numeric(cell: str) -> bool:
     """Whether it is a number or a date."""
-    return len(cell) < 60 and bool(_NUMBER.fullmatch(cell) or _DATE.fullmatch(cell))
+    return len(cell) < 60 and bool(_NUMBER.fullmatch(cell) or _DATE.fullmatch(cell) or BRACKETED.fullmatch(cell))
 
 
 def is_word(cell: str) -> bool:
@@ -73,6 +74,23 @@ def numbers(cells: Sequence[str], others: Sequence[Sequence[str]] = ()) -> np.nd
         except ValueError:
             values[row] = np.nan
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def sample(column: Sequence[str]) -> np.ndarray:
+    """Some of a column's numbers, from all along it, to judge what it holds."""
+    some = [cell.replace(",", ".") for cell in column[:: 1 + len(column) // 200]]
+    values = without_placeholders(numbers(some))
+    return values[np.isfinite(values)]
+
+
+def are_whole(column: Sequence[str]) -> bool:
+    values = sample(column)
+    return bool(len(values)) and not (values % 1).any()
+
+
+def are_julian_dates(column: Sequence[str]) -> bool:
+    values = sample(column)
+    return bool(len(values) and 2.4e6 < np.median(values) < 2.5e6 and (values % 1).any())
 
 
 def are_dates(cells: Sequence[str]) -> bool:

@@ -7,18 +7,24 @@ import numpy as np
 
 from jaxrv.data.indicators import ACTIVITY
 from jaxrv.data.limits import MOST_INSTRUMENTS
-from jaxrv.data.reading import cells, names
+from jaxrv.data.reading import cells, names, stars
 from jaxrv.data.reading.sheet import Sheet
 from jaxrv.errors import InputError, unknown_name
 
 NEEDED = ("time", "rv", "error")
 ROLES = (*NEEDED, "instrument")
+NOT_IN_DAYS = re.compile(r"(?i)[(\[](s|sec|seconds|min|h|hr|hours|yr|years?)[)\]]|^(year|yr)")
+_LONGEST_NAME = 14  # of an instrument; longer cells describe its mode
+_SPECTROGRAPH = re.compile(
+    r"(?i)harps|hires|sophie|elodie|coralie|espresso|carmenes|ucles|apf|pfs|fies|tres|feros|keck|lick"
+)
 
 
 def column_names(sheet: Sheet) -> list[str]:
     titles = [""] * len(sheet.columns) if sheet.misfit or not sheet.titles else sheet.titles
     found = [names.name_of(title) or f"column{place}" for place, title in enumerate(titles, 1)]
-    return [name if found.index(name) == place else f"{name}_{place + 1}" for place, name in enumerate(found)]
+    first = {name: place for place, name in reversed(list(enumerate(found)))}
+    return [name if first[name] == place else f"{name}_{place + 1}" for place, name in enumerate(found)]
 
 
 def is_numeric(column: Sequence[str]) -> bool:
@@ -26,9 +32,30 @@ def is_numeric(column: Sequence[str]) -> bool:
     return 2 * sum(map(cells.is_numeric, some)) > len(some)
 
 
-def _is_counter(sheet: Sheet, place: int) -> bool:
-    column = sheet.columns[place]
-    return len(column) > 2 and any(list(column) == list(map(str, range(n, n + len(column)))) for n in (0, 1))
+def _leading_labels(sheet: Sheet, numeric: list[int]) -> int:
+    """How many numeric columns come before the time: counters, identifiers, and the same date in another form."""
+    columns = [sheet.columns[place] for place in numeric]
+    for count, column in enumerate(columns[:-2]):
+        if cells.are_julian_dates(column):
+            return (
+                count
+                if all(cells.are_whole(each) or cells.are_dates(each) for each in columns[:count]) or count > 2
+                else 0
+            )
+    count = next((count for count, column in enumerate(columns[:-2]) if not cells.are_whole(column)), 0)
+    later = cells.sample(columns[count]) if count else np.zeros(1)
+    # A day of the month follows whole numbers too.
+    if len(later) and np.median(later) > 100 and np.mean(np.diff(later) > 0) > 0.8:
+        return count
+    first = list(columns[0]) if len(columns) > 3 else []
+    return int(len(first) > 2 and any(first == list(map(str, range(n, n + len(first)))) for n in (0, 1)))
+
+
+def _unfit_as_time(title: str, column: Sequence[str]) -> tuple[bool, bool, bool]:
+    """Years, the numbers of nights and calendar dates each give way to a better column."""
+    values = cells.sample(column)
+    years = len(values) > 0 and 1900 < values.min() <= values.max() < 2100 and names.key_of(title) == "epoch"
+    return bool(NOT_IN_DAYS.search(title)) or bool(years), cells.are_whole(column), cells.are_dates(column)
 
 
 def assign(sheet: Sheet, asked: Mapping[str, str | int]) -> tuple[dict[str, int], list[str]]:
@@ -57,7 +84,7 @@ def _asked_for(choice: str | int, labels: list[str]) -> int:
 
 
 def _by_name(sheet: Sheet, chosen: dict[str, int], labels: list[str]) -> list[str]:
-    roles, notes = list(map(names.role_of, sheet.titles)), []
+    roles, notes = list(map(names.role_of, sheet.titles)), list[str]()
 
     def ranked(role: str) -> list[int]:
         places = [
@@ -65,9 +92,20 @@ def _by_name(sheet: Sheet, chosen: dict[str, int], labels: list[str]) -> list[st
         ]
         holds = (lambda column: not all(map(cells.is_missing, column))) if role == "instrument" else is_numeric
         usable = [place for place in places if holds(sheet.columns[place])]
-        return sorted(
-            usable, key=lambda place: (role == "time" and cells.are_dates(sheet.columns[place]), roles[place])
-        )
+        if role != "time":
+            return sorted(
+                usable, key=lambda place: (roles[place], role == "instrument" and is_numeric(sheet.columns[place]))
+            )
+        unfit = {place: _unfit_as_time(sheet.titles[place], sheet.columns[place]) for place in usable}
+        if all(map(any, unfit.values())) and "rv" in {each[0] for each in roles if each}:
+            dated = [
+                place for place, found in enumerate(roles) if not found and cells.are_julian_dates(sheet.columns[place])
+            ]
+            notes.extend(
+                f"Column {labels[place]} holds Julian dates, and was taken as the time." for place in dated[:1]
+            )
+            return dated[:1] + sorted(usable, key=lambda place: (unfit[place], roles[place]))
+        return sorted(usable, key=lambda place: (unfit[place], roles[place]))
 
     for role in (role for role in ROLES if role not in chosen):
         places = ranked(role)
@@ -83,11 +121,12 @@ def _by_name(sheet: Sheet, chosen: dict[str, int], labels: list[str]) -> list[st
             places = [
                 place
                 for place in places
-                if roles[place] != ("instrument", 2) or len(set(sheet.columns[place])) <= MOST_INSTRUMENTS
+                if not stars.are_designations(sheet.columns[place])
+                and (roles[place] != ("instrument", 3) or len(set(sheet.columns[place])) <= MOST_INSTRUMENTS)
             ]
         if places:
             chosen[role] = places[0]
-        if len(places) > 1 and role in ("rv", "error"):
+        if len(places) > 1:
             others = ", ".join(labels[place] for place in places[1:6])
             notes.append(f"Column {labels[places[0]]} was used, and not {others}. --{role}-column picks another.")
     return notes
@@ -96,8 +135,13 @@ def _by_name(sheet: Sheet, chosen: dict[str, int], labels: list[str]) -> list[st
 def _by_place(sheet: Sheet, chosen: dict[str, int], labels: list[str], asked: bool) -> list[str]:
     """With no names to go by, the first three numeric columns are time, velocity and error."""
     numeric = [place for place, column in enumerate(sheet.columns) if is_numeric(column)]
-    counted = len(numeric) > 3 and _is_counter(sheet, numeric[0])
-    guess = dict(zip(NEEDED, numeric[counted:], strict=False))
+    counted = _leading_labels(sheet, numeric)
+    # The time may be given twice, as the observatory's and the barycentre's.
+    twice = len(numeric) - counted > 3 and all(
+        cells.are_julian_dates(sheet.columns[place]) for place in numeric[counted : counted + 2]
+    )
+    later = numeric[counted + 1 + twice :]
+    guess = dict(zip(NEEDED, numeric[counted : counted + 1] + later, strict=False))
     lacking = next(role for role in NEEDED if role not in chosen)
     said = [role[0] for role in map(names.role_of, sheet.titles) if role and role[0] in NEEDED]
     if sheet.misfit and not (said[:3] == list(NEEDED) and _starts_with_times(sheet, guess)):
@@ -134,19 +178,41 @@ def _starts_with_times(sheet: Sheet, guess: dict[str, int]) -> bool:
     return not (dated or (repeats and not cells.are_dates(time)))
 
 
+def _is_flag(column: Sequence[str]) -> bool:
+    return all(re.fullmatch(r"-?\d(\.0*)?", cell) for cell in set(column))
+
+
 def _guess_instrument(sheet: Sheet, chosen: dict[str, int], labels: list[str]) -> list[str]:
     named = bool(sheet.titles) and not sheet.misfit and names.is_header(sheet.titles)
-    for place, column in enumerate(sheet.columns):
-        kinds = {cell for cell in column if not cells.is_missing(cell)}
-        if place in chosen.values() or not 0 < len(kinds) <= min(MOST_INSTRUMENTS, max(len(column) / 2, 3)):
-            continue
-        fourth = place == 3 == len(sheet.columns) - 1
-        coded = fourth and len(kinds) > 1 and all(kind.isdigit() and int(kind) < 10 for kind in kinds)
-        if not (coded or all(map(cells.is_word, kinds))):
-            continue
-        if not named and place > chosen["error"]:
-            chosen["instrument"] = place
-            return [f"Column {place + 1} was taken as the instrument."] * coded
-        if len(kinds) > 1 and len(sheet.columns) < 12:
-            return [f"All rows count as one instrument. If {labels[place]} names several, give --instrument-column."]
-    return []
+    columns, keys = sheet.columns, [label.lower() for label in labels]
+    # PyORBIT's files have a flag for the jitter, and then one for the offset.
+    flagged = (
+        len(columns) in (5, 6) and all(map(_is_flag, columns[3:])) and (keys[3:5] == ["jitter", "offset"] or not named)
+    )
+    coded = len(columns) == 4 and not named and _is_flag(columns[3])
+    if (flagged or coded) and (place := 3 + flagged) not in chosen.values() and len(set(columns[place])) > 1:
+        chosen["instrument"] = place
+        return [f"Column {labels[place] if named else place + 1} was taken as the instrument."]
+    merits = {}
+    for place, column in enumerate(columns):
+        kinds = {cell for cell in set(column) if not cells.is_missing(cell)}
+        few = 0 < len(kinds) <= min(MOST_INSTRUMENTS, max(len(column) / 2, 3)) and place not in chosen.values()
+        if few and all(map(cells.is_word, kinds)) and not stars.are_designations(column):
+            known, filled = (
+                any(map(_SPECTROGRAPH.match, kinds)),
+                sum(cell in kinds for cell in column) > 0.8 * len(column),
+            )
+            # Before the time, long words name stars.
+            code = place > chosen["error"] or known or (len(kinds) > 1 and max(map(len, kinds)) <= 4)
+            if filled and code and (names.role_of(labels[place]) or ("",))[0] != "star":
+                merits[place] = known, len(kinds) > 1, place > chosen["error"]
+    if not merits:
+        return []
+    place = max(merits, key=merits.__getitem__)
+    known, several, _ = merits[place]
+    if named and not (known and max(map(len, columns[place])) <= _LONGEST_NAME):
+        return [f"All rows count as one instrument. If {labels[place]} names several, give --instrument-column."] * (
+            several and len(columns) < 12
+        )
+    chosen["instrument"] = place
+    return [f"Column {labels[place] if named else place + 1} was taken as the instrument."] * (named or place != 3)

@@ -4,6 +4,8 @@ import re
 
 _VELOCITY = r"(rvs?|vrad|vr|rvel|radvel|mnvel|vel|velocity|velocities|radialvelocity|radialvelocities|rvc|drvc?|v|y)"
 _ERROR = r"(e|s|d|u|err|errs|error|errors|sig|sigma|unc|uncert|uncertainty|uncertainties|std|stdev|sd|\u03c3)"
+_INSTRUMENT = r"(ins|inst|instr|instrument|spectrograph)s?"
+CATALOGUES = "hd|hip|hr|gj|gl|tic|toi|koi|kic|epic"
 # Within a role, earlier patterns win.
 _ROLES = {
     "error": (
@@ -12,23 +14,24 @@ _ROLES = {
     ),
     "time": (
         r"(bjd|jdb|rjd|rbjd|btjd|bkjd|bmjd|barycentricjuliandate)(tdb|utc|tt)?",
-        r"(h?jd|mjd|hmjd|tjd|juliandate|julianday)(tdb|utc|tt|obs|mid)?",
+        r"(h?jd|mjd|hmjd|tjd|[bh]jul|juliandate|julianday)(tdb|utc|tt|obs|mid)?",
         r"(obs)?(time|times|t|epoch|x|days?)(bjd|jd|mjd|obs|utc|tdb)?",
         r"(obs|ut|utc)?(date|datetime|timestamp|utc?)(obs|utc?|bjd|jd)?",
     ),
     "rv": (
-        "rvmlcnzp",
+        r"rvmlcnzp|avc|crv|cbcrv|corrected(rv|vel)|(rv|vel)corrected",  # each archive's corrected velocities
         rf"(?![vy]$){_VELOCITY}",
         rf"(bary|helio|rel|relative|delta|abs|ccf){_VELOCITY}",
         r"(rv|vrad).+",
-        "[vy]",
+        "[vy]|value",
     ),
     "instrument": (
         "tel",
-        r"(ins|inst|instr|instrument|spectrograph)s?(name|id|code)?",
+        rf"{_INSTRUMENT}(name)?",
+        rf"{_INSTRUMENT}(id|code)",
         r"telescope(id|name)?|dataset|set|source|observatory|facility|spec",
     ),
-    "star": (r"(star|target|object)(name|id)?|name|cps",),
+    "star": (rf"(star|target|object|obj|host|system)(name|id|catname|idcatname)?|name|cps|{CATALOGUES}",),
 }
 _UNIT = re.compile(
     r"(?<![a-z])(k|c|kilo)?m(?:et[er]{2}s?)?[ _.\\,~]*(?:(?:/|per|p)[ _]*s(?:ec(?:ond)?)?|"
@@ -38,6 +41,7 @@ _UNIT = re.compile(
 )
 _OFFSET = re.compile(r"[-\u2212\u2013_+]\s*(2[, ]?4\d\d[, ]?\d{3}(?:\.\d+)?|2\.4\d*e\+?0?6)(?!\d)", re.I)
 _NAMED_OFFSETS = {"btjd": 2457000.0, "bkjd": 2454833.0, "mjd": 2400000.5}
+_SIGNATURES = {"rvmlcnzp": "HARPS", "rvdrsnzp": "HARPS", "cbcrv": "EXPRES"}
 METRES_PER_SECOND = {"m/s": 1.0, "km/s": 1000.0, "cm/s": 0.01}
 
 
@@ -62,9 +66,16 @@ def role_of(title: str) -> tuple[str, int] | None:
 
 
 def is_error_of(title: str, velocity: str) -> bool:
-    own = re.escape(key_of(velocity))
-    stem, rest = own[:2], own[2:]
+    own = key_of(velocity)
+    cut = max(own.find("rv"), 0) or 2  # as in ccf_e_rv and rv_err_drs
+    own, stem, rest = map(re.escape, (own, own[:cut], own[cut:]))
     return bool(re.fullmatch(rf"{_ERROR}{own}|{own}{_ERROR}|{stem}{_ERROR}{rest}", key_of(title)))
+
+
+def archive_instrument(titles: list[str]) -> str | None:
+    """An archive of one instrument does not name it, but its columns give it away."""
+    keys = set(map(key_of, titles))
+    return next((name for key, name in _SIGNATURES.items() if key in keys), None)
 
 
 def is_header(titles: list[str]) -> bool:
@@ -83,6 +94,8 @@ def units_in(text: str) -> set[str]:
 def time_offset_in(title: str, remarks: list[str]) -> float | None:
     """What the title, or else the remarks, say must be added to make Julian dates."""
     key = key_of(title)
+    if modified := re.search(r"(?i)mjd\s*[-\u2212]\s*(\d{5})(?!\d)", title):
+        return _NAMED_OFFSETS["mjd"] + float(modified[1])
     said = [line for line in remarks if re.search(r"(?i)jd|julian", line)]
     for texts in ([title], said):
         offsets = {float(re.sub("[, ]", "", found)) for text in texts for found in _OFFSET.findall(text)}

@@ -2,13 +2,14 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 
 from jaxrv.data.reading import cells
 
-_WRONG_KIND, _CLOSE_CALL = 10.0, 0.5  # costs, in e-folds outside a column's range
+_WRONG_KIND, _CLOSE_CALL, _MAIN_GAP = 10.0, 0.5, 1.0  # costs, in e-folds outside a column's range
 
 
 def completed(rows: list[list[str]], width: int, spaced: bool) -> list[list[str]]:
@@ -16,14 +17,18 @@ def completed(rows: list[list[str]], width: int, spaced: bool) -> list[list[str]
     full = [row for row in rows if len(row) == width]
     if len(full) == len(rows):
         return rows
-    tests = [_plausibility(column) for column in zip(*full[:: 1 + len(full) // 2000], strict=True)]
+    some = list(zip(*full[:: 1 + len(full) // 2000], strict=True))
+    tests, widths = list(map(_plausibility, some)), Counter(map(len, rows))
+    time = next((place for place, column in enumerate(some) if cells.are_julian_dates(column)), 0)
 
     def complete(row: list[str]) -> list[str]:
         if len(row) > width and spaced:
             row = joined(row)
         if len(row) >= width:
             return [""] * width if any(row[width:]) else row[:width]
-        return _widened(row, tests) if tests else row + [""] * (width - len(row))
+        # A separator would have marked a lost value, and many rows of one width are a layout and not damage.
+        main = time + 3 if not spaced or widths[len(row)] > max(3, len(rows) / 10) else 0
+        return _widened(row, tests, main, spaced) if tests else row + [""] * (width - len(row))
 
     return list(map(complete, rows))
 
@@ -56,10 +61,15 @@ def _plausibility(column: tuple[str, ...]) -> Callable[[str], float]:
     return cost
 
 
-def _widened(row: list[str], tests: list[Callable[[str], float]]) -> list[str]:
-    """Try the gap in every place, and keep the cells on which the most plausible readings agree."""
+def _widened(row: list[str], tests: list[Callable[[str], float]], main: int, spaced: bool) -> list[str]:
+    """Try the gap in every place, and keep the cells on which the most plausible readings agree.
+
+    It is less likely to be among the first `main` columns, and, between separators, likeliest at the end.
+    """
     gap = len(tests) - len(row)
     before = np.cumsum([0, *(test(cell) for test, cell in zip(tests, row, strict=False))])
     after = np.cumsum([0, *(test(cell) for test, cell in zip(tests[::-1], row[::-1], strict=False))])[::-1]
+    place = np.arange(len(before))
+    before = before + _MAIN_GAP * (place < main) + _MAIN_GAP * (place < len(row)) * (not spaced)
     best = np.flatnonzero(before + after < (before + after).min() + _CLOSE_CALL)
     return row[: best[0]] + [""] * (best[-1] - best[0] + gap) + row[best[-1] :]

@@ -10,12 +10,10 @@ import numpy as np
 
 from jaxrv.data.limits import MOST_INSTRUMENTS
 from jaxrv.data.observations import DEFAULT_INSTRUMENT, RVData
-from jaxrv.data.reading import cells, columns, names, sources, units
+from jaxrv.data.reading import cells, columns, names, rows, sources, stars, units
 from jaxrv.data.reading.sheet import Sheet, listed
 from jaxrv.errors import InputError, unknown_name
 from jaxrv.kinds import Values
-
-_NOT_IN_DAYS = re.compile(r"(?i)[(\[](s|sec|seconds|min|h|hr|hours|yr|years?)[)\]]|^(year|yr)")
 
 
 def read(
@@ -24,12 +22,14 @@ def read(
     error_unit: str | None = None,
     columns: Mapping[str, str | int] | None = None,
     time_offset: float | Sequence[float] | None = None,
+    star: str | None = None,
 ) -> RVData:
     """Read paths, DataFrames or astropy tables. Several are several instruments on one star.
 
     unit, error_unit: "m/s" or "km/s", where the file does not say or is wrong.
     columns: the name, or the number from 1, of any of "time", "rv", "error" and "instrument".
     time_offset: what to add to each file's times to make Julian dates, where that is ambiguous.
+    star: whose rows to take from a table of many stars.
 
     Whatever was guessed, converted or dropped is told in the result's `notes`.
     """
@@ -42,9 +42,10 @@ def read(
         labels.append(Path(source).stem if is_path else f"table{place}")
         try:
             sheet = sources.from_file(Path(source)) if is_path else sources.from_table(source)
-            parts.append(_interpret(sheet, labels[-1], columns or {}, unit, error_unit))
+            parts.append(_interpret(sheet, labels[-1], columns or {}, unit, error_unit, star))
         except InputError as error:
-            raise InputError(f"{source if is_path else labels[-1]}: {error}") from None
+            error.args = (f"{source if is_path else labels[-1]}: {error}",)
+            raise
         if offset is not None:
             parts[-1].time_offset = float(offset)
     return parts[0] if len(parts) == 1 else _merged(parts, _distinct(labels))
@@ -66,37 +67,35 @@ def _check_options(given: list, offsets: list, asked_units: list, asked_columns:
 
 
 def _interpret(
-    sheet: Sheet, label: str, asked: Mapping[str, str | int], unit: str | None, error_unit: str | None
+    sheet: Sheet, label: str, asked: Mapping[str, str | int], unit: str | None, error_unit: str | None, star: str | None
 ) -> RVData:
     chosen, notes = columns.assign(sheet, asked)
     titles = sheet.titles if sheet.titles and not sheet.misfit else [""] * len(sheet.columns)
-    main = [sheet.columns[chosen[role]] for role in columns.NEEDED]
+    instrument = _instruments(sheet, chosen.get("instrument"), notes)
+    own, star, told = stars.pick(sheet, titles, set(chosen.values()), _observers(sheet, titles, instrument), star)
+    if not own.all():
+        taken = np.flatnonzero(own).tolist()
+        parts: list = [[column[row] for row in taken] for column in (sheet.lines, *sheet.columns)]
+        sheet, instrument = sheet._replace(lines=parts[0], columns=parts[1:]), instrument[own]
+    main, lines = [sheet.columns[chosen[role]] for role in columns.NEEDED], np.array(sheet.lines, int)
+    main[2] = [cell[1:-1] for cell in main[2]] if all(map(cells.BRACKETED.fullmatch, main[2])) else main[2]
     time = _times(sheet, chosen["time"], titles[chosen["time"]], main, notes)
     rv, error = (cells.without_placeholders(cells.numbers(column, main)) for column in main[1:])
-    instrument = _instruments(sheet, chosen.get("instrument"), notes)
-    kept = np.isfinite(time + rv + error) & (instrument != "")
-    lines = np.array(sheet.lines, int)
-    if not kept.any():
-        raise InputError("no row has a number for each of time, velocity and error.")
-    if not kept.all():
-        _check_legible(main, (time, rv, error), lines)
-        notes.append(f"Rows with a missing or unreadable value were dropped: {listed(lines[~kept])}.")
-    time, rv, error, instrument, lines = (values[kept] for values in (time, rv, error, instrument, lines))
-    if (error <= 0).any():
-        raise InputError(
-            f"errors must be positive, but line {lines[error <= 0][0]} has {error[error <= 0][0]:g}. "
-            "Mend or remove such rows, or pick another column with --error-column."
-        )
-    star = _star(sheet, titles, kept) or label
+    kept, lost = rows.measured(main, (time, rv, error), instrument != "", lines)
     own_titles = [titles[chosen["rv"]], titles[chosen["error"]]]
-    unit, error_unit, told = units.velocity_units(rv, error, own_titles, sheet.remarks, unit, error_unit)
+    if not unit and "km/s" not in names.units_in(" ".join(own_titles)):
+        units.check_one_unit(error[kept], lines[kept])
+    unit, error_unit, settled = units.velocity_units(rv[kept], error[kept], own_titles, sheet.remarks, unit, error_unit)
+    kept[kept], wild = rows.possible(rv[kept] * names.METRES_PER_SECOND[unit], lines[kept])
+    time, rv, error, instrument, lines = (values[kept] for values in (time, rv, error, instrument, lines))
+    star = star or _keyword(sheet, "star_id|star|object|target") or label
     indicators = {
         name: cells.without_placeholders(cells.numbers(column, main))[kept]
         for place, (name, column) in enumerate(zip(columns.column_names(sheet), sheet.columns, strict=True))
         if place not in chosen.values() and columns.is_numeric(column) and not cells.are_dates(column)
     }
-    notes = [told, *sheet.notes, *notes]
-    if repeated := _repeats(time, rv).tolist():
+    notes = [settled, *sheet.notes, *notes, *told, *lost, *wild]
+    if repeated := rows.repeats(time, rv).tolist():
         notes.append(f"Duplicate rows were kept, and repeat earlier ones: {listed(lines[repeated])}.")
     rv, error = rv * names.METRES_PER_SECOND[unit], error * names.METRES_PER_SECOND[error_unit]
     title = titles[chosen["time"]]
@@ -106,25 +105,10 @@ def _interpret(
     )
 
 
-def _check_legible(texts: list[Sequence[str]], values: Sequence[np.ndarray], lines: np.ndarray) -> None:
-    """Many numbers in a form that we do not know, such as (1.5) for -1.5, are not a random share of the rows."""
-    for column, numbers in zip(texts, values, strict=True):
-        odd = [
-            row
-            for row in np.flatnonzero(np.isnan(numbers)).tolist()
-            if cells.is_word(column[row]) and re.search(r"\d", column[row])
-        ]
-        if len(odd) > max(2, len(column) / 20):
-            raise InputError(
-                f"{len(odd)} values, such as {column[odd[0]][:40]!r} on line {lines[odd[0]]}, "
-                "are not plain numbers. Rewrite them as in -12.5."
-            )
-
-
 def _times(sheet: Sheet, place: int, title: str, main: list[Sequence[str]], notes: list[str]) -> np.ndarray:
     column = sheet.columns[place]
     if not cells.are_dates(column):
-        if _NOT_IN_DAYS.search(title):
+        if columns.NOT_IN_DAYS.search(title):
             raise InputError(f"the times, {title}, are not in days. Convert them to days or to calendar dates.")
         return cells.without_placeholders(cells.numbers(column, main))
     clocks = [
@@ -147,7 +131,11 @@ def _keyword(sheet: Sheet, keys: str) -> str | None:
 
 def _instruments(sheet: Sheet, place: int | None, notes: list[str]) -> np.ndarray:
     if place is None or all(map(cells.is_missing, sheet.columns[place])):
-        return np.full(len(sheet.lines), (_keyword(sheet, "instrument|instrume") or DEFAULT_INSTRUMENT)[:100])
+        stated, known = _keyword(sheet, "instrument|instrume"), names.archive_instrument(sheet.titles)
+        notes += [f"Its columns say that the instrument is {known}. A fit allows for its known changes."] * bool(
+            known and not stated
+        )
+        return np.full(len(sheet.lines), (stated or known or DEFAULT_INSTRUMENT)[:100])
     spellings: dict[str, str] = {}
     tidied = {}
     for cell in Counter(sheet.columns[place]):
@@ -159,24 +147,12 @@ def _instruments(sheet: Sheet, place: int | None, notes: list[str]) -> np.ndarra
     return np.array([tidied[cell] for cell in sheet.columns[place]])
 
 
-def _star(sheet: Sheet, titles: list[str], kept: np.ndarray) -> str | None:
-    for title, column in zip(titles, sheet.columns, strict=True):
-        if names.role_of(title) == ("star", 0):
-            stars = {
-                re.sub(r"[\W_]", "", cell.lower()): cell
-                for cell, keep in zip(column, kept, strict=True)
-                if keep and cell
-            }
-            if 1 < len(stars) <= kept.sum() / 2:
-                some = ", ".join(list(stars.values())[:3])
-                raise InputError(f"its column {title} names {len(stars)} stars ({some}). Give one star per file.")
-            if len(stars) == 1:
-                return next(iter(stars.values()))
-    return _keyword(sheet, "star_id|star|object|target")
-
-
-def _repeats(time: np.ndarray, rv: np.ndarray) -> np.ndarray:
-    return np.setdiff1d(np.arange(len(time)), np.unique(time + 1j * rv, return_index=True)[1])
+def _observers(sheet: Sheet, titles: list[str], instrument: np.ndarray) -> np.ndarray:
+    """A label for each row's instrument and source together."""
+    named = [
+        column for title, column in zip(titles, sheet.columns, strict=True) if re.match("source|ref", title.lower())
+    ]
+    return np.array(["\0".join(each) for each in zip(instrument, *named, strict=True)])
 
 
 def _distinct(labels: list[str]) -> list[str]:
@@ -199,8 +175,8 @@ def _merged(each: list[RVData], labels: list[str]) -> RVData:
 
     time = np.concatenate([data.time + shift for data, shift in zip(each, shifts, strict=True)])
     rv, error = (np.concatenate([getattr(data, name) for data in each]) for name in ("rv", "error"))
-    shared = len(_repeats(time.round(5), rv.round(2))) - sum(
-        len(_repeats(d.time.round(5), d.rv.round(2))) for d in each
+    shared = len(rows.repeats(time.round(5), rv.round(2))) - sum(
+        len(rows.repeats(d.time.round(5), d.rv.round(2))) for d in each
     )
     notes += [f"{shared} duplicate rows stand in more than one file, and count twice."] * (shared > 0)
     return RVData(

@@ -1,6 +1,7 @@
 """Open a file, by its content and never its name, or take a table that is already in memory."""
 
 import codecs
+import contextlib
 import gzip
 import io
 import itertools
@@ -12,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxrv.data.limits import MOST_BYTES, MOST_COLUMNS, MOST_ROWS
-from jaxrv.data.reading import names, text
+from jaxrv.data.reading import fixed, names, text
 from jaxrv.data.reading.sheet import Sheet, check_size
 from jaxrv.errors import InputError
 from jaxrv.kinds import Values
@@ -59,7 +60,7 @@ def _from_bytes(content: bytes) -> Sheet:
     decoded, notes = _decode(content)
     if decoded.lstrip().startswith("# %ECSV") or "<VOTABLE" in decoded[:2000]:
         return _from_astropy_text(decoded)
-    sheet = text.parse(decoded)
+    sheet = _from_described(decoded) or text.parse(decoded)
     return sheet._replace(notes=notes + sheet.notes)
 
 
@@ -90,6 +91,25 @@ def _from_astropy_text(decoded: str) -> Sheet:
     return sheet._replace(lines=numbers[1:]) if len(numbers) == 1 + len(sheet.lines) else sheet
 
 
+def _from_described(decoded: str) -> Sheet | None:
+    """A journal's or the CDS's table. None if astropy cannot read it, as when one cell is damaged."""
+    if "Byte-by-byte Description" not in decoded[:20_000]:
+        return None
+    from astropy.io import ascii
+
+    numbered = [(number, line) for number, line in enumerate(decoded.splitlines(), 1) if line.strip()]
+    lines = [line for _, line in numbered]
+    with contextlib.suppress(ValueError, KeyError, IndexError, TypeError):
+        table = ascii.read(lines, format="cds", guess=False)
+        above, start = lines[: -len(table)], len(lines) - len(table)
+        if len(table) and fixed.keep_their_places(above, lines[start:]):
+            titles = [f"{each.name} [{each.unit or ''}] {each.description}" for each in table.itercols()]
+            return from_table(table)._replace(
+                lines=[number for number, _ in numbered[start:]], titles=titles, remarks=above
+            )
+    return None
+
+
 def _only(tables: dict[str, Sheet], kind: str) -> Sheet:
     named = {name: sheet for name, sheet in tables.items() if names.is_header(sheet.titles)} or tables
     if len(named) != 1:
@@ -118,8 +138,12 @@ def _from_fits(content: bytes) -> Sheet:
 def _from_workbook(content: bytes) -> Sheet:
     import openpyxl
 
-    if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MOST_BYTES:
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    if sum(entry.file_size for entry in archive.infolist()) > MOST_BYTES:
         raise InputError(_TOO_LARGE)
+    for page in (archive.read(name) for name in archive.namelist() if "worksheets/" in name):
+        # Counting the rows that hold a value is a hundred times faster than parsing them.
+        check_size(page.count(b"</c></row>") - 100, 1)
     tables, failure = {}, None
     for page in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True):
         page.reset_dimensions()
@@ -151,7 +175,10 @@ def from_table(table: Values) -> Sheet:
         if hasattr(column, "jd"):
             as_mjd = column.format == "mjd"
             column, unit = (column.mjd, "JD-2400000.5") if as_mjd else (column.jd, None)
-        values = np.ma.asarray(getattr(column, "value", column))
+        values = np.ma.array(
+            np.asarray(getattr(column, "value", column)),
+            mask=getattr(column, "mask", False) if hasattr(table, "colnames") else False,
+        )
         role = names.role_of(str(name))
         if role and role[0] == "time" and values.dtype.str[1:] == "f4" and np.abs(values).max() >= 2**15:
             raise InputError(f"{name} is in float32, which cannot resolve Julian dates. Load it again as float64.")

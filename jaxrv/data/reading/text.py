@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxrv.data.limits import MOST_COLUMNS
-from jaxrv.data.reading import cells, names
+from jaxrv.data.reading import cells, fixed, names
 from jaxrv.data.reading.ragged import completed, joined
 from jaxrv.data.reading.sheet import Sheet, check_size, listed
 from jaxrv.errors import InputError
@@ -17,10 +17,10 @@ _COMMENT = re.compile(r"\s*\"?(#|%|//|!|\\(?!nodata))+")
 _RULE = re.compile(r"[-=+|_:*\s,;\"]*")
 _SPLIT_DATE = re.compile(rf"(?<!\S)({cells.DATE}) +({cells.CLOCK})", re.I)
 _LATEX = re.compile(r"\\\\.*|(?<!\\)%.*|\\(?!nodata|sigma)[a-zA-Z]+|\\[,;! ]?|[${}~]")
-_BYTE_BY_BYTE = re.compile(r"\s*\d+(?:\s*-\s*\d+)?\s+[AIFE]\d+(?:\.\d+)?\s+(\S+)\s+(\S+)\s*(.*)")
-_VIZIER_NOTE = re.compile(r"\s+(\S+(?: \(\S+\))?)\s+\([AIFE]\d+(?:\.\d+)?\)\s+(.*)")
+_BYTE_BY_BYTE = re.compile(r"#?\s*\d+(?:\s*-\s*\d+)?\s+[AIFE]\d+(?:\.\d+)?\s+(\S+)\s+(\S+)\s*(.*)")
+_VIZIER_NOTE = re.compile(r"\s+(\S+(?: \(\S+\))?)\s+\([AaIFE]\d+(?:\.\d+)?\)\s+(.*)")
 _NUMBERED = re.compile(r"#\s*(?:col(?:umn)?\.?\s*)?\d+\s*[:.)=-]?\s+(\S+)(.*)", re.I)
-_HEADER_REACH, _SAMPLE, _LONGEST_LINE = 40, 200, 100 * MOST_COLUMNS
+_HEADER_REACH, _SAMPLE, _LONGEST_LINE = 40, 200, 50 * MOST_COLUMNS
 
 
 class Line(NamedTuple):
@@ -77,10 +77,11 @@ def _first_row(rows: list[list[str]], body: list[Line]) -> int:
 
 
 def _is_damaged_row(row: list[str], model: list[str]) -> bool:
-    """One with a value or two missing, or with a word for one number."""
+    """One with a value or two missing, with a word for one number, or with a footnote."""
     alike = sum(cells.is_numeric(mine) and cells.is_numeric(other) for mine, other in zip(row, model, strict=False))
     extra_words = sum(cells.is_word(mine) and not cells.is_word(other) for mine, other in zip(row, model, strict=False))
-    return alike > 0 and len(row) > 1 and extra_words <= (len(row) == len(model) and alike > 1)
+    whole = alike == sum(map(cells.is_numeric, model))
+    return whole or (alike > 0 and len(row) > 1 and extra_words <= (len(row) == len(model) and alike > 1))
 
 
 def _readings(text: str, separator: str) -> Iterator[list[str]]:
@@ -151,7 +152,14 @@ def parse(text: str) -> Sheet:
     above = [line for line in lines if line.number < body[0].number]
     widths = Counter(len(row) for row in rows if _is_row(row))
     titles, misfit = _header(above, separator, widths)
+    if misfit or len(widths) > 1:
+        remarks = [line.text for line in above]
+        placed = fixed.rows_by_place(remarks, [line.text for line in body]) if separator == " " else None
+        rows = placed or (rows if titles and not misfit else _without_empty_ends(rows))
+        widths = Counter(len(row) for row in rows if _is_row(row)) or widths
+        titles, misfit = _header(above, separator, widths)
     notes = _interruptions(lines[len(above) :], body, rows, separator, titles)
+    notes += _skipped(above[start:], separator)
     if misfit and separator != " " and len(titles) > max(widths) and widths.total() > max(widths.values()):
         misfit = ""  # empty cells at the ends of the rows were left off
     width = len(titles) if titles and not misfit else max(w for w in widths if widths[w] >= max(widths.values()) / 10)
@@ -168,6 +176,23 @@ def parse(text: str) -> Sheet:
     ):
         raise InputError("commas seem to mark both decimals and columns. Save it with semicolons, or decimal points.")
     return Sheet(columns, [line.number for line in body], titles, [line.text for line in above], notes, misfit)
+
+
+def _without_empty_ends(rows: list[list[str]]) -> list[list[str]]:
+    width = max(max((place for place, cell in enumerate(row, 1) if cell), default=0) for row in rows)
+    # Where most rows end in a separator it means nothing, and a shorter row has lost a cell further in.
+    idle = all(not row[-1] for row in rows if row)
+    return [row[: min(width, len(row) - idle)] for row in rows]
+
+
+def _skipped(above: list[Line], separator: str) -> list[str]:
+    """Lines above the table that could have been rows."""
+    odd = [
+        line.number
+        for line in above
+        if not (_is_comment(line.text) or "(" in line.text) and _is_row(split(line.text, separator))
+    ]
+    return [f"Numbers above the table were taken as a title, and not as data: {listed(odd)}."] * bool(odd)
 
 
 def _is_comment(text: str) -> bool:

@@ -14,8 +14,9 @@ from jaxrv.errors import InputError
 # Median errors. No spectrograph reaches 0.1 m/s, and few planet searches are as coarse as 0.2 km/s.
 _SURELY_KILOMETRES, _SURELY_METRES = 0.1, 0.2
 _FASTEST_STAR = 1000  # km/s
+_QUIETEST_STAR, _STEADY = 0.8, 10.0  # m/s of scatter; and how many times that a systemic velocity is, at least
 _ABOUT_OTHER_THINGS = re.compile(r"(?i)fwhm|bis|berv|sin ?i|gamma|systemic|drift|zero|zpoint|jitter|offset")
-_USUAL_OFFSETS = (2450000.0, 2440000.0, 2454833.0, 2457000.0, 2400000.0)
+USUAL_OFFSETS = (2450000.0, 2440000.0, 2454833.0, 2457000.0, 2400000.0)
 _EARLIEST = 2446000.0  # 1984, before precise velocities
 
 
@@ -44,6 +45,11 @@ def velocity_units(
                 f"it states no unit, and errors of {typical:.2g} could be m/s or km/s. Say which with --unit."
             )
         unit, source = "km/s", f"judging by the errors, near {typical:.2g} (--unit overrides this)"
+    elif len(rv) > 5 and 0 < _STEADY * np.std(rv) < abs(np.median(rv)) < _FASTEST_STAR and np.std(rv) < _QUIETEST_STAR:
+        unit, source = (
+            "km/s",
+            f"since values near {np.median(rv):.3g} that hardly vary are a star's own (--unit overrides this)",
+        )
     else:
         unit, source = "m/s", f"judging by the errors, near {typical:.2g} (--unit overrides this)"
     error_unit = asked_error or of_error or unit
@@ -60,6 +66,25 @@ def velocity_units(
         error_unit,
         f"Velocities are in {unit}, {source}" + f"; errors are in {error_unit}" * (error_unit != unit) + ".",
     )
+
+
+def check_one_unit(error: np.ndarray, lines: np.ndarray) -> None:
+    """For errors as written, in a file that may be in m/s."""
+    ordered = np.sort(error)
+    if len(ordered) < 4:
+        return
+    gap = np.argmax(ordered[2:-1] / ordered[1:-2]) + 1
+    small = error <= ordered[gap]
+    ratio = np.median(error[~small]) / np.median(error[small]) if not small.all() else 1
+    if (
+        ratio > 200
+        and ordered[gap + 1] > 20 * ordered[gap]
+        and np.median(error[small]) < _SURELY_KILOMETRES / 2 < np.median(error[~small]) / 5
+    ):
+        raise InputError(
+            f"its unit seems to change: from line {lines[small][0]}, {small.sum()} errors are about a thousand times "
+            "smaller, as if in km/s. Save each part as a file of its own, or give --unit if they are right."
+        )
 
 
 class Times(NamedTuple):
@@ -109,7 +134,7 @@ def _system(offset: float) -> str:
 def possible_offsets(time: np.ndarray) -> list[float]:
     """The usual offsets that put these times between the first precise velocities and today, commonest first."""
     today = UNIX_EPOCH + clock.time() / 86400
-    return [offset for offset in _USUAL_OFFSETS if time.min() + offset > _EARLIEST and time.max() + offset < today]
+    return [offset for offset in USUAL_OFFSETS if time.min() + offset > _EARLIEST and time.max() + offset < today]
 
 
 def _guess(file: Times, anchors: np.ndarray) -> float:
