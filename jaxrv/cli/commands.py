@@ -1,5 +1,6 @@
 """One function for each command. Each imports what it needs, so that none waits for another's libraries."""
 
+import contextlib
 import json
 import sys
 from argparse import Namespace
@@ -11,6 +12,7 @@ from jaxrv.errors import InputError
 from jaxrv.files import check_writable, write_text
 
 NOT_CONVERGED = 3
+_FEW_ROWS, _SEASON = 12, 90.0  # with fewer rows, the command says when to observe within so many days
 
 
 def _tell(*lines: str) -> None:
@@ -26,12 +28,14 @@ def _reading(options: Namespace) -> dict[str, Any]:
         "error_unit": options.error_unit,
         "columns": given,
         "time_offset": options.time_offset,
+        "star": options.star,
     }
 
 
 def _fitting(options: Namespace) -> dict[str, Any]:
-    names = ("planets", "max_planets", "method", "ess", "seed", "star_mass")
-    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    names = ("planets", "max_planets", "method", "ess", "seed", "star_mass", "walkers", "precision", "noise")
+    given = {name: getattr(options, name) for name in names} | {"transits": options.transit}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def _keep_programs() -> None:
@@ -57,8 +61,23 @@ def fit(options: Namespace) -> int:
     summary = result.summary()
     print(result)
     _tell(*summary["notes"][len(data.notes) :], *(f"Warning: {text}" for text in summary["warnings"] + failures))
+    if len(data) < _FEW_ROWS and summary["planets"]:
+        _advise(result)
     _tell(f"The results are in {out}." + f" Open {out / 'report.html'}." * (out / "report.html").exists())
     return 0 if summary["converged"] else NOT_CONVERGED
+
+
+def _advise(result: "jaxrv.Result") -> None:
+    from jaxrv.planning.nights import soonest
+
+    with contextlib.suppress(InputError):  # times that are not dates cannot be planned for
+        start = soonest(result.data)
+        print(
+            "",
+            "The next observation would tell the most at:",
+            jaxrv.plan(result, start, start + _SEASON, count=3),
+            sep="\n",
+        )
 
 
 def inspect(options: Namespace) -> None:

@@ -1,6 +1,7 @@
 """The command line's options and help."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import jaxrv
 _EXAMPLES = {
     "": "jaxrv fit --example\njaxrv fit star.rdb\njaxrv survey stars/ --out results\njaxrv fit --help",
     "fit": "jaxrv fit star.rdb\njaxrv fit harps.rdb hires.vels --planets 2 --star-mass 1.02,0.05\n"
+    "jaxrv fit star.csv --transit 3.5247,2459000.6288,1.7 --star-mass 0.8\n"
     "jaxrv fit star.csv --config model.toml --out star-gp",
     "inspect": "jaxrv inspect star.rdb\njaxrv inspect star.txt --rv-column RV_drs --unit km/s --json",
     "report": "jaxrv report star-fit",
@@ -21,6 +23,15 @@ _EXAMPLES = {
     "plan": "jaxrv plan star-fit --start 2027-03-01 --end 2027-06-01\n"
     "jaxrv plan star-fit --start 2027-03-01 --end 2027-06-01 --coordinates 269.76,-9.77 --site=-29.26,-70.73",
 }
+_NOISES = ("auto", "gaussian", "student-t", "quasi-periodic", "rotation", "red", "nightly")
+_TRANSIT = (
+    "a transiting planet's period, time of transit and radius in Earths. Write an error as 3.5+-0.001. Repeatable"
+)
+
+
+def transit(text: str) -> list[float | list[float]]:
+    parts = [[float(each) for each in re.split(r"\+/?-|\u00b1", part, maxsplit=1)] for part in text.split(",")]
+    return [part if len(part) > 1 else part[0] for part in parts]
 
 
 def numbers(text: str) -> tuple[float, ...]:
@@ -57,6 +68,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--error-unit", choices=("m/s", "km/s"), help="of the errors, if it differs")
     for role in ("time", "rv", "error", "instrument"):
         add(f"--{role}-column", metavar="NAME", help="its name, or its number from 1")
+    add("--star", metavar="NAME", help="whose rows to take from a table of many stars")
     add("--time-offset", type=numbers, metavar="DAYS,...", help="what makes each file's times Julian dates")
 
 
@@ -65,8 +77,12 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add("--planets", type=count, metavar="N|auto", help="how many to fit (default: auto, by the evidence)")
     add("--max-planets", type=int, metavar="N", help="the most that auto may find (default: 8)")
     add("--method", choices=("auto", "hou2012"), help="ours (default), or that of Hou et al. (2012)")
+    add("--noise", choices=_NOISES, help="auto (default) infers it; gaussian adds nothing and sets nothing aside")
+    add("--transit", type=transit, action="append", metavar="P,T[,R]", help=_TRANSIT)
     add("--ess", type=int, metavar="N", help="the least effective sample size of any parameter (default: 4000)")
     add("--seed", type=int, metavar="N", help="of the random numbers (default: 0)")
+    add("--walkers", type=int, metavar="N", help="in the final run (default: sized from the model and the device)")
+    add("--precision", choices=("float64", "mixed"), help="mixed solves Kepler's equation in float32, for GPUs")
     add("--star-mass", type=mass, metavar="M[,ERROR]", help="in suns; adds m sin i and the semi-major axis")
     add("--config", type=Path, metavar="model.toml", help="priors, known planets, trends and noise")
     add("--no-report", action="store_true", help="leave out report.html")
@@ -101,7 +117,7 @@ def parser() -> argparse.ArgumentParser:
     command("report", "Write report.html and the tables for a stored result.", of_result=True)
 
     survey = command("survey", "Fit every file in a folder. Run it again to do only what is left.")
-    survey.add_argument("folder", type=Path, metavar="FOLDER", help="one file for each star")
+    survey.add_argument("folder", type=Path, metavar="FOLDER", help="one file for each star, or a table of many")
     survey.add_argument("--out", type=Path, metavar="DIR", required=True, help="for the results")
     survey.add_argument("--workers", type=int, metavar="N", help="on this machine (default: one for each core or GPU)")
     survey.add_argument("--scheduler", metavar="ADDRESS", help="of a running dask cluster")

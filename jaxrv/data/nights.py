@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrv.data.observations import RVData
 
-VISIT = 1 / 24  # days: short enough not to smear a half-day orbit or a periastron
+VISIT = 1 / 24  # days: it averages a star's oscillations. A fit shortens it for an orbit that it would smear.
 NIGHT = 0.5
 
 
@@ -33,9 +33,9 @@ def _groups(time: np.ndarray, instrument: np.ndarray, span: float) -> np.ndarray
     return labels
 
 
-def group_visits(data: RVData, average: bool, share_nights: bool) -> Visits:
+def group_visits(data: RVData, average: bool, share_nights: bool, span: float = VISIT) -> Visits:
     """Average the exposures of each visit, and let the visits of a night share the weight of one."""
-    of_row = _groups(data.time, data.instrument_index, VISIT if average else 0.0)
+    of_row = _groups(data.time, data.instrument_index, span if average else 0.0)
     _, first = np.unique(of_row, return_index=True)
     precision = data.error**-2
 
@@ -62,12 +62,13 @@ def group_visits(data: RVData, average: bool, share_nights: bool) -> Visits:
     return Visits(visits, share, night, np.argsort(order)[of_row])
 
 
-def describe(visits: Visits) -> list[str]:
+def describe(visits: Visits, span: float) -> list[str]:
     """What was done with the exposures, if anything."""
     rows, count, nights = len(visits.of_row), len(visits.data), visits.night.max() + 1
     notes = []
     if count < rows:
-        notes.append(f"Exposures within an hour of each other were averaged: {rows} rows became {count} visits.")
+        within = "an hour" if span == VISIT else f"{1440 * span:.2g} minutes"
+        notes.append(f"Exposures within {within} of each other were averaged: {rows} rows became {count} visits.")
     if (visits.share < 1).any():
         notes.append(f"Visits in one night share the weight of one observation: {count} visits count as {nights}.")
     return notes

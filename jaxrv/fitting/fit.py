@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+from collections.abc import Sequence
 from pathlib import Path
 
 import jaxrv
@@ -15,7 +16,9 @@ from jaxrv.fitting.polish import polish
 from jaxrv.fitting.progress import Progress
 from jaxrv.fitting.settings import METHODS, Settings
 from jaxrv.keys import Key
+from jaxrv.model import knowledge
 from jaxrv.model.config import plain
+from jaxrv.model.knowledge import Measured
 from jaxrv.model.specification import Model
 from jaxrv.posterior.target import Target, make_target
 from jaxrv.sampling.evidence import Evidence
@@ -26,6 +29,8 @@ def fit(
     planets: int | str = "auto",
     *,
     model: Model | None = None,
+    noise: str | None = None,
+    transits: Sequence[Sequence[Measured]] = (),
     max_planets: int = Settings.max_planets,
     method: str = Settings.method,
     ess: int = Settings.ess,
@@ -41,6 +46,9 @@ def fit(
 
     planets: how many to fit, the model's known ones included; "auto" lets the evidence decide, up to `max_planets`.
     model: priors, known planets, trends and noise. By default, priors that scale with the data.
+    noise: in place of the model's. "auto" infers it, and "gaussian" takes the rows as they are.
+    transits: (period, time of transit) for each transiting planet, and its radius in Earths if known. Each number may
+        be (value, error).
     method: "auto", or "hou2012" for the paper's priors, coordinates, annealing and stretch move.
     ess: the least effective sample size, in the bulk and the tails of every parameter.
     seed: the same seed, versions and machine give the same bits.
@@ -64,7 +72,7 @@ def fit(
         precision=precision,
         evidence_error=evidence_error,
     )
-    model = _checked(data, model, method)
+    model = _checked(data, model, method, noise, transits)
     stages = Checkpoint(Path(checkpoint) if checkpoint else None, fingerprint(data, model, settings))
     with runtime.numerics(), Progress(progress) as bar:
         # Results are the layer above, since they can sample further. The package hands that class down.
@@ -82,8 +90,9 @@ def evidences(
     """
     settings = Settings(planets=planets, seed=seed, evidence_error=error)
     with runtime.numerics(), Progress(None) as bar:
-        context = pipeline.prepare(data, _checked(data, model, settings.method), settings, bar)
-        return [level.evidence for level in pipeline.search(Key(seed), context, Checkpoint(None, ""), bar)]
+        model = _checked(data, model, settings.method)
+        _, levels = pipeline.explore_all(Key(seed), data, model, settings, Checkpoint(None, ""), bar)
+        return [level.evidence for level in levels]
 
 
 def target(data: RVData, planets: int | str = "auto", *, model: Model | None = None, seed: int = 0) -> Target:
@@ -94,22 +103,32 @@ def target(data: RVData, planets: int | str = "auto", *, model: Model | None = N
     """
     settings, key = Settings(planets=planets, seed=seed), Key(seed)
     with runtime.numerics(), Progress(None) as bar:
-        context = pipeline.prepare(data, _checked(data, model, settings.method), settings, bar)
-        level = pipeline.chosen(context, pipeline.search(key, context, Checkpoint(None, ""), bar))
+        model = _checked(data, model, settings.method)
+        context, levels = pipeline.explore_all(key, data, model, settings, Checkpoint(None, ""), bar)
+        level = pipeline.chosen(context, levels)
         well = pipeline.main_well(context.problem, level.draws)
         return make_target(context.problem, polish(key.fold("polish"), context, well, level.best), well)
 
 
-def _checked(data: RVData, model: Model | None, method: str) -> Model:
+def _checked(
+    data: RVData,
+    model: Model | None,
+    method: str,
+    noise: str | None = None,
+    transits: Sequence[Sequence[Measured]] = (),
+) -> Model:
     """With the choices that the model leaves to the method written in, so that they are stored."""
     if not isinstance(data, RVData) or not isinstance(model, Model | None):
         raise InputError("give data from jaxrv.read or jaxrv.RVData, and a model from jaxrv.Model or jaxrv.read_model.")
     model = model or Model()
+    planets = [*model.planets, *(knowledge.transiting(data, each) for each in transits)]
+    model = dataclasses.replace(model, planets=planets, noise=noise or model.noise)
+    knowledge.check_angles(model)
     nights = "independent" if model.covariance is not None else METHODS[method].nights
     as_given = model.covariance is not None or not METHODS[method].collapsed
-    noise = "gaussian" if model.noise == "auto" and as_given else model.noise
+    own = "gaussian" if model.noise == "auto" and as_given else model.noise
     preset = model.preset or METHODS[method].preset
-    return dataclasses.replace(model, preset=preset, nights=model.nights or nights, noise=noise)
+    return dataclasses.replace(model, preset=preset, nights=model.nights or nights, noise=own)
 
 
 def fingerprint(data: RVData, model: Model, settings: Settings) -> str:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrv.data.limits import LEAST_ROWS
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
 from jaxrv.fitting import paper, production, tuning
@@ -22,6 +23,7 @@ from jaxrv.posterior.density import Draw
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.sampling.evidence import Evidence
+from jaxrv.search import ephemerides, resolution
 from jaxrv.search.counting import count_probabilities, too_few_nights, worth_fitting, worth_going_on
 from jaxrv.search.scout import doubted_signals, scout
 from jaxrv.search.solutions import without_planets
@@ -41,8 +43,7 @@ def run(
     key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
 ) -> Outcome:
     """Settle the model, weigh each number of planets, sample the chosen one, and polish its best draw."""
-    context = prepare(data, model, settings, progress)
-    levels = search(key, context, checkpoint, progress)
+    context, levels = explore_all(key, data, model, settings, checkpoint, progress)
     context, level = with_doubted(key.fold("doubted"), context, levels)
     progress.sampling(0)
     if METHODS[settings.method].collapsed:
@@ -60,16 +61,30 @@ def run(
     return outcome._replace(levels=tuple(levels), notes=tuple(checkpoint.notes()))
 
 
-def prepare(data: RVData, model: Model, settings: Settings, progress: Progress) -> Context:
-    """Bind the model to the data, with the noise that they call for unless the user named one."""
-    problem, asked = Problem(data, model), settings.planets
-    _check_size(problem, asked)
-    if model.noise == "auto":
+def explore_all(
+    key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
+) -> tuple[Context, list[Level]]:
+    """Search; and search again, with shorter visits or shorter periods, if what was found calls for that."""
+    start = resolution.first(Problem(data, model))
+    for attempt in range(tuning.MOST_SEARCHES):
         progress.scouting()
-        known = len(problem.known)
+        context = Context.of(_prepared(Problem(data, model, start), settings), settings)
+        levels = search(key, context, checkpoint.within(f"search{attempt}"), progress)
+        finer = resolution.finer(context.problem, chosen(context, levels).best)
+        if finer is None:
+            break
+        start = finer
+    return context, levels
+
+
+def _prepared(problem: Problem, settings: Settings) -> Problem:
+    """With the noise that the data call for, unless the user named one, and with the user's knowledge checked."""
+    asked, known = settings.planets, len(problem.known)
+    _check_size(problem, asked)
+    if problem.model.noise == "auto":
         counts = (asked, asked) if isinstance(asked, int) else (known, max(known, settings.max_planets))
-        problem = Problem(data, model, scout(data, model, *counts))
-    return Context.of(problem, settings)
+        problem = scout(problem, *counts)
+    return ephemerides.checked(problem)
 
 
 def search(key: Key, context: Context, checkpoint: Checkpoint, progress: Progress) -> list[Level]:
@@ -106,7 +121,7 @@ def with_doubted(key: Key, context: Context, levels: list[Level]) -> tuple[Conte
     more = count_probabilities([each.evidence.value for each in levels])[level.best.planets + 1 :].sum()
     if settings.planets != "auto" or problem.model.noise != "auto" or not (problem.additions.noise or more > 0.5):
         return context, level
-    doubted = doubted_signals(problem, level.best, settings.max_planets)
+    doubted = doubted_signals(problem, level.best, settings.max_planets, likely=more > 0.5)
     context = context._replace(problem=problem.varied(problem.additions._replace(doubted=doubted)))
     rough = context._replace(settings=dataclasses.replace(settings, evidence_error=1.0))  # that evidence is not used
     for each in doubted:
@@ -134,9 +149,11 @@ def _check_size(problem: Problem, asked: int | str) -> None:
             f"the model lists {len(problem.known)} planets, so planets must be at least that, not {planets}."
         )
     needed, rows = problem.free_parameters(planets), len(problem.rv)
-    if rows <= needed:
+    # With one planet or none, the answer is what it could be, however broad.
+    if rows < LEAST_ROWS or (rows <= needed and planets > 1):
         averaged = f" ({len(problem.data)} before exposures within an hour were averaged)" * (rows < len(problem.data))
         raise InputError(
             f"too few rows: a model with {planets} planet{'s' * (planets != 1)} has {needed} free parameters, and "
-            f"the data have {rows} rows{averaged}. Fit fewer planets, fix some parameters, or add data."
+            f"the data have {rows} rows{averaged}. "
+            f"Fit fewer planets, fix some parameters, or add data. The least is {LEAST_ROWS} rows."
         )

@@ -10,6 +10,7 @@ MOST_FITTED = 12_000  # draws that a mixture is fitted to
 REMEMBERED_CALLS = 8  # enough to recall a minor well that the walkers have left
 
 # The search, for each number of planets.
+MOST_SEARCHES = 3  # a first, one that reaches ultra-short periods, and one with the visits that those need
 KEPT_DRAWS = 3000  # from each ensemble
 ROAMING_CYCLES = 25  # a period that starts in more places than this is measured along its periodogram
 GENTLE_HEAT = 1.5  # 1 / beta, when least squares has already found the wells

@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from jaxrv.data.nights import VISIT
 from jaxrv.kinds import Plain
+from jaxrv.model.terms.keplerian import SHORTEST_PERIOD
 from jaxrv.model.terms.steps import Step
 
 
@@ -16,6 +18,8 @@ class Doubted(NamedTuple):
 
 
 class Additions(NamedTuple):
+    visit: float = VISIT  # days: the longest span over which rows are averaged
+    shortest: float = SHORTEST_PERIOD  # of the blind search
     set_aside: tuple[tuple[int, str], ...] = ()  # each row, and why
     steps: tuple[Step, ...] = ()
     trend: int = 0
@@ -25,6 +29,7 @@ class Additions(NamedTuple):
     doubted: tuple[Doubted, ...] = ()
     reasons: tuple[tuple[str, str], ...] = ()  # each term's name, and why it was added
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def restored(cls, stored: Mapping[str, Plain]) -> "Additions":

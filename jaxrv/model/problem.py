@@ -36,7 +36,7 @@ class Problem:
         combine = model.nights != "independent" and model.covariance is None
         # Where noise may be correlated, what a night's visits share is a term, and not a weight.
         independent = model.noise != "auto" and not any(term.correlated for term in noise_terms(model))
-        self.visits = nights.group_visits(data[self.kept], combine, combine and independent)
+        self.visits = nights.group_visits(data[self.kept], combine, combine and independent, additions.visit)
         seen = self.visits.data
         self.rv, self.variance, self.share = seen.rv, seen.error**2, self.visits.share
         self.epoch = float(np.average(seen.time, weights=self.share / (self.variance + np.median(seen.error) ** 2)))
@@ -82,7 +82,7 @@ class Problem:
         self.known = [
             keplerian.orbit(self.star, each) for each in sorted(model.planets, key=lambda p: p.timing is None)
         ]
-        self.blind = keplerian.orbit(self.star, model.search)
+        self.blind = keplerian.orbit(self.star, model.search, additions.shortest)
 
     @property
     def entries(self) -> list[Entry]:
@@ -97,7 +97,7 @@ class Problem:
     @property
     def notes(self) -> list[str]:
         own = [column.note for column in self.columns if column.note]
-        return [*self.data.notes, *nights.describe(self.visits), *own, *self.additions.notes]
+        return [*self.data.notes, *nights.describe(self.visits, self.additions.visit), *own, *self.additions.notes]
 
     def orbit(self, slot: int) -> Orbit:
         if slot < len(self.known):

@@ -8,7 +8,7 @@ from jaxrv.kinds import Values
 from jaxrv.model.priors import Choice, check_choice, is_number
 from jaxrv.model.terms import NOISES
 from jaxrv.model.terms.given import Given
-from jaxrv.model.terms.keplerian import Planet
+from jaxrv.model.terms.keplerian import CONSTRAINTS, Planet
 from jaxrv.model.terms.noise import NoiseTerm
 
 
@@ -56,6 +56,8 @@ class Model:
             raise InputError("planets must be a list of Planet, and search one Planet.")
         if self.search.timing is not None or is_number(self.search.period):
             raise InputError("a fixed period or a time belongs to one planet: list it under planets, not search.")
+        if any(getattr(self.search, name) is not None for name in (*CONSTRAINTS, "radius")):
+            raise InputError(f"{', '.join(CONSTRAINTS)} and radius belong to one planet: list it under planets.")
         if self.trend not in (0, 1, 2):
             raise InputError(f"trend must be 0, 1 or 2, not {self.trend!r}.")
         for degree, name in enumerate(("slope", "curvature"), 1):

@@ -5,26 +5,34 @@ import numpy as np
 # IAU 2015 Resolution B3 (nominal GM, in m^3/s^2) and 2012 Resolution B2 (the astronomical unit, in m).
 _GM_SUN, _GM_JUPITER = 1.3271244e20, 1.2668653e17
 _AU = 1.495978707e11
+_GM_EARTH, _EARTH_RADIUS, _G = 3.986004e14, 6.3781e6, 6.6743e-11  # B3 again, and CODATA 2018
 _DAY = 86400.0
 
 JUPITERS_PER_SUN = _GM_SUN / _GM_JUPITER
+EARTHS_PER_SUN = _GM_SUN / _GM_EARTH
+EARTH_DENSITY = _GM_EARTH / _G / (4 / 3 * np.pi * _EARTH_RADIUS**3) / 1000  # g/cm^3
 
 
 def minimum_mass(period: np.ndarray, k: np.ndarray, e: np.ndarray, star_mass: np.ndarray | float) -> np.ndarray:
-    """m sin i: the root of the mass function m^3 / (M + m)^2 for an edge-on orbit."""
-    scaled = period * _DAY * k**3 * (1 - e**2) ** 1.5 / (2 * np.pi * _GM_SUN * star_mass)
+    """m sin i: the root of the mass function m^3 / (M + m)^2 for an edge-on orbit. It has the sign of K."""
+    scaled = period * _DAY * np.abs(k) ** 3 * (1 - e**2) ** 1.5 / (2 * np.pi * _GM_SUN * star_mass)
     ratio = np.cbrt(scaled) + scaled
     # Each pass shrinks the error of log(m / M) by a third or more, and by far more for a planet.
     for _ in range(90):
         previous, ratio = ratio, np.cbrt(scaled * (1 + ratio) ** 2)
         if np.all(np.abs(ratio - previous) <= 1e-14 * ratio):
             break
-    return ratio * star_mass
+    return np.sign(k) * ratio * star_mass
 
 
 def semi_major_axis(period: np.ndarray, total_mass: np.ndarray) -> np.ndarray:
     """The relative orbit's semi-major axis, in au."""
     return np.cbrt(_GM_SUN * total_mass * (period * _DAY / (2 * np.pi)) ** 2) / _AU
+
+
+def least_mass_of_drift(slope: float, baseline: float, star_mass: float) -> float:
+    """Of a companion that gives this slope, in m/s/d, with no turn in the data (Feng et al. 2015, ApJ 800, 22)."""
+    return 0.0164 * (baseline / 365.25) ** (4 / 3) * abs(slope) * 365.25 * star_mass ** (2 / 3) / JUPITERS_PER_SUN
 
 
 def mass_ratios(period: np.ndarray, k: np.ndarray, e: np.ndarray) -> np.ndarray:

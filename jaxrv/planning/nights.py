@@ -1,5 +1,6 @@
 """`plan`: the coming nights that would tell the most."""
 
+import time as clock
 from dataclasses import dataclass
 
 import jax
@@ -10,7 +11,9 @@ from scipy.special import ndtri
 
 from jaxrv import runtime
 from jaxrv.data.observations import RVData
+from jaxrv.data.reading.cells import UNIX_EPOCH
 from jaxrv.data.reading.units import possible_offsets
+from jaxrv.data.times import in_own_system
 from jaxrv.errors import InputError, unknown_name
 from jaxrv.kinds import Plain, Values
 from jaxrv.planning import sky
@@ -89,6 +92,11 @@ def _time_system(data: RVData, asked: float | None) -> tuple[float, list[str]]:
     return possible[0], [f"The data's times were taken as JD - {possible[0]:.0f}. {doubt}: give --time-offset."]
 
 
+def soonest(data: RVData) -> float:
+    """Now, or the last observation if that is later, in the data's system."""
+    return max(float(data.time.max()), UNIX_EPOCH + clock.time() // 86400 - _time_system(data, None)[0])
+
+
 def plan(
     result: Result,
     start: Values,
@@ -114,7 +122,7 @@ def plan(
     if instrument not in data.instruments:
         raise unknown_name("instrument", instrument, data.instruments)
     offset, warnings = _time_system(data, time_offset)
-    first, last = sky.to_time(start, offset), sky.to_time(end, offset)
+    first, last = (float(in_own_system(data, sky.to_time(each, offset))[0]) for each in (start, end))
     if not 0 < last - first <= _LONGEST or count < 1:
         raise InputError("the end must come after the start, by ten years at most, and the count must be at least 1.")
     time = np.arange(first, last, _STEP)

@@ -152,7 +152,7 @@ def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
         axes.errorbar(
             mean_x / total, mean_y / total, total**-0.5, fmt="o", color="black", mfc="white", ms=5, lw=1, zorder=4
         )
-    remarks = ", doubtful" * (entry["verdict"] == "doubtful") + ", open" * entry["open"]
+    remarks = f", {entry['verdict']}" * (entry["verdict"] != "companion") + ", open" * entry["open"]
     values = {name: tables.rounded(entry[name])[0] for name in ("period", "k", "e")}
     title = f"{tables.planet_name(planet)}{remarks}\nP = {values['period']} d, K = {values['k']} m/s, e = {values['e']}"
     axes.set_title(title, fontsize=8.5)

@@ -154,9 +154,9 @@ def encode(space: Space, draws: Parameters, random: np.random.Generator) -> np.n
     anomaly = _eccentric_anomaly(draws.phase, e * space.slow[:count])
     angle = np.where(direct, or_dummy("omega", TURN), anomaly)
     used[:, 1], used[:, 2] = radius * np.cos(angle), radius * np.sin(angle)
-    root_k, longitude = np.sqrt(or_dummy("k")), draws.phase + draws.omega
+    root_k, longitude = np.sqrt(np.abs(or_dummy("k"))), draws.phase + draws.omega
     origin = space.time_origin[:count] - space.epoch
-    log_scale = np.log((draws.k + 1e-300) / np.sqrt(2 * random.exponential(size=draws.k.shape)))
+    log_scale = np.log((np.abs(draws.k) + 1e-300) / np.sqrt(2 * random.exponential(size=draws.k.shape)))
     used[:, 3] = np.where(loose, log_scale, np.where(timed > 0, draws.k, root_k * np.cos(longitude)))
     used[:, 4] = np.where(timed > 0, time_of_phase(draws, timed == 1, origin) - origin, root_k * np.sin(longitude))
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxrv.kinds import Values
 from jaxrv.orbits.conventions import TURN, wrap
 from jaxrv.posterior import labels
+from jaxrv.posterior.constraints import log_factor
 from jaxrv.posterior.coordinates import decode, split, to_parameters
 from jaxrv.posterior.likelihood import coefficients, ensemble_log_likelihood, log_likelihood, normal_equations
 from jaxrv.posterior.parameters import Parameters
@@ -38,7 +39,11 @@ def _log_rules(space: Space, theta: Parameters) -> Array:
     allowed = labels.well_labelled(space.anchors, theta.period, theta.k)
     if space.layout.no_crossing:
         allowed &= labels.uncrossed(theta.period, theta.e, space.planets)
-    return jnp.where(allowed, space.log_constant, -jnp.inf)
+    # The slot comes first in these arrays.
+    factors = (
+        log_factor(own, theta.take(slice(slot, slot + 1)), space.epoch)[0] for slot, own in space.layout.constraints
+    )
+    return jnp.where(allowed, space.log_constant + sum(factors), -jnp.inf)
 
 
 def log_posterior(space: Space, position: Array) -> Array:

@@ -29,7 +29,9 @@ class Anchors(NamedTuple):
 
 def anchors_at(problem: Problem, best: Parameters, slots: int) -> Anchors:
     blind, knee = np.pad(problem.interchangeable(best.planets), (0, slots - best.planets)), problem.scales.error
-    log_period, log_k = (np.pad(np.log(values), (0, slots - best.planets)) for values in (best.period, best.k + knee))
+    log_period, log_k = (
+        np.pad(np.log(values), (0, slots - best.planets)) for values in (best.period, np.abs(best.k) + knee)
+    )
     return Anchors(log_period, log_k, np.float64(knee), np.triu(np.outer(blind, blind), 1))
 
 
@@ -37,7 +39,7 @@ def _distances(anchors: Anchors, period: Values, k: Values) -> Values:
     """[anchor, planet, draw], from (planet, draw) arrays."""
     xp, count = namespace(period), len(period)
     in_period = xp.log(period) - anchors.log_period[:count, None, None]
-    return in_period**2 + (xp.log(k + anchors.knee) - anchors.log_k[:count, None, None]) ** 2 / 2
+    return in_period**2 + (xp.log(abs(k) + anchors.knee) - anchors.log_k[:count, None, None]) ** 2 / 2
 
 
 def well_labelled(anchors: Anchors, period: Values, k: Values) -> Values:

@@ -22,6 +22,7 @@ from jaxrv.model.terms.keplerian import ANY_ANGLE, Orbit
 from jaxrv.model.terms.noise import Noise
 from jaxrv.orbits.conventions import namespace
 from jaxrv.posterior import labels
+from jaxrv.posterior.constraints import Constraints
 from jaxrv.posterior.parameters import ORBITAL, Parameters
 from jaxrv.posterior.series import Series, capacity
 
@@ -43,6 +44,7 @@ class Layout:
     direct_planets: bool = False  # whether any planet has coordinates for its K and timing
     direct_linear: tuple[int, ...] = ()  # the linear parameters that have coordinates
     customs: tuple[tuple[int, Callable[[Values], Values]], ...] = ()
+    constraints: tuple[tuple[int, Constraints], ...] = ()  # by slot
     no_crossing: bool = False
     dtype: str = "float64"
 
@@ -120,7 +122,7 @@ def any_direction(omega: Settled) -> bool:
 def needs_coordinates(problem: Problem, orbit: Orbit) -> bool:
     """Whether the planet's priors constrain K or omega too much for them to be collapsed."""
     any_size = _is_broad(orbit.k, problem.scales.error / 5, problem.scales.spread)
-    return orbit.timed is not None or not (any_direction(orbit.omega) and any_size)
+    return orbit.timed is not None or bool(orbit.constraints) or not (any_direction(orbit.omega) and any_size)
 
 
 def direct_linear(problem: Problem) -> tuple[int, ...]:
@@ -224,6 +226,7 @@ def make_space(
         direct_planets=bool(direct.any()) or not collapsed,
         direct_linear=own_linear,
         customs=tuple((row, prior.function) for row, prior in enumerate(priors) if isinstance(prior, Custom)),
+        constraints=tuple((slot, orbit.constraints) for slot, orbit in enumerate(orbits) if orbit.constraints),
         no_crossing=problem.model.no_crossing,
         dtype=dtype,
     )

@@ -22,6 +22,7 @@ from jaxrv.model.terms import DIMENSIONS
 from jaxrv.model.terms.keplerian import Orbit
 from jaxrv.orbits.conventions import TURN, conjunction_anomaly, wrap
 from jaxrv.posterior import labels
+from jaxrv.posterior.constraints import log_factor
 from jaxrv.posterior.coordinates import polar
 from jaxrv.posterior.likelihood import log_likelihood
 from jaxrv.posterior.parameters import ORBITAL, Parameters, concatenate
@@ -145,6 +146,8 @@ def make_target(problem: Problem, best: Parameters, near: Parameters) -> Target:
 
     def log_density(position: Array) -> Array:
         theta, log_prior = decode(position)
+        for slot, orbit in enumerate(orbits):
+            log_prior += jnp.sum(log_factor(orbit.constraints, theta.take(slice(slot, slot + 1)), problem.epoch))
         if problem.model.no_crossing:
             log_prior = jnp.where(
                 labels.uncrossed(theta.period[:, None], theta.e[:, None], len(orbits))[0], log_prior, -jnp.inf

@@ -6,14 +6,11 @@ import json
 import numpy as np
 
 import jaxrv
-from jaxrv.fitting.context import Context
 from jaxrv.fitting.pipeline import Outcome
 from jaxrv.fitting.production import flattened, spaced
 from jaxrv.fitting.settings import METHODS
-from jaxrv.keys import Key
 from jaxrv.kinds import Plain
 from jaxrv.model.config import plain
-from jaxrv.model.priors import Normal
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms import DIMENSIONS
 from jaxrv.model.terms.keplerian import Orbit
@@ -21,7 +18,7 @@ from jaxrv.orbits import masses
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import to_variables
-from jaxrv.results import summary
+from jaxrv.results import physical, summary
 from jaxrv.results.record import FORMAT, Record
 from jaxrv.search import counting
 from jaxrv.search.wells import find_wells
@@ -29,28 +26,12 @@ from jaxrv.search.wells import find_wells
 _STANDING = ("probability", "verdict", "reasons", "open", "aliases")
 
 
-def _derived(context: Context, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    period, k, e = (variables[name] for name in ("period", "k", "e"))
-    if context.settings.star_mass is None or not period.size:
-        return {}
-    mass, error = context.settings.star_mass
-    star = (
-        Normal(mass, error, low=0).quantile(
-            Key(context.settings.seed).fold("mass").generator().random((len(period), 1))
-        )
-        if error
-        else mass
-    )
-    companion = masses.minimum_mass(period, k, e, star)
-    return {"m_sin_i": companion * masses.JUPITERS_PER_SUN, "a": masses.semi_major_axis(period, star + companion)}
-
-
 def _priors(problem: Problem, slots: np.ndarray) -> dict[str, Plain]:
     """Every prior as it was settled, so that no later default can change what a stored result means."""
 
     def orbit(own: Orbit) -> dict[str, Plain]:
         entries = {name: getattr(own, name) for name in ("period", "k", "e", "omega")}
-        return plain(entries | ({own.timed: own.timing} if own.timed else {}))
+        return plain(entries | dict(own.constraints) | ({own.timed: own.timing} if own.timed else {}))
 
     return {
         "planets": [orbit(problem.orbit(slot)) for slot in slots],
@@ -77,9 +58,9 @@ def assemble(outcome: Outcome, earlier: Record | None = None) -> Record:
         }
 
     variables = by_period(draws)
-    variables |= _derived(context, variables)
+    variables |= physical.derived(context, variables)
     table = summary.quantities(problem, variables, wells.main)
-    if len(slots) > 1:
+    if len(slots) > 1 and (typical.k > 0).all():
         ratios = masses.mass_ratios(*(field[:, slots] for field in (typical.period, typical.k + 1e-300, typical.e)))
         for planet, ratio in zip(table["planets"], ratios.T, strict=True):
             planet["mass_ratio"] = summary.quantity(ratio)
@@ -96,6 +77,7 @@ def assemble(outcome: Outcome, earlier: Record | None = None) -> Record:
         steps = earlier.steps
     for planet, slot in zip(table["planets"], slots, strict=True):
         planet.update(standings[slot])
+    physical.describe(context, table["planets"], slots, {name: x[wells.main] for name, x in variables.items()})
     chain_check = summary.convergence(outcome.diagnoses, settings.ess)
     advice, missed = chain_check.pop("advice"), found.pop("missed", False)
     report = {
@@ -108,7 +90,7 @@ def assemble(outcome: Outcome, earlier: Record | None = None) -> Record:
         "converged": chain_check["converged"] and not missed,
         "warnings": [*filter(None, [advice]), *found["warnings"]],
         **summary.additions(problem),
-        "notes": [*problem.notes, *outcome.notes],
+        "notes": [*problem.notes, *physical.drift(context, table), *outcome.notes],
         "epoch": problem.epoch,
         "main_well": float(wells.main.mean()),
         "version": jaxrv.__version__,
@@ -137,7 +119,7 @@ def assemble(outcome: Outcome, earlier: Record | None = None) -> Record:
 
 def _findings(outcome: Outcome, typical: Parameters) -> dict[str, Plain]:
     context, levels, problem, best = outcome.context, outcome.levels, outcome.context.problem, outcome.best
-    warnings = summary.search_warnings(outcome, typical)
+    warnings = [*problem.additions.warnings, *summary.search_warnings(outcome, typical)]
     missed = False
     if not METHODS[context.settings.method].collapsed:
         # The paper's method drops wells without weighing them. The search weighed them, so it is a check.

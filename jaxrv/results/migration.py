@@ -19,4 +19,8 @@ def from_format_1(stored: dict[str, Plain]) -> dict[str, Plain]:
 
     priors = stored["priors"] | {"noise": [each for own in by_name(stored["priors"]["noise"]).values() for each in own]}
     steps = [step | {"noise": by_name(step["noise"])} for step in stored["steps"]]
+    for planet in stored["model"]["planets"]:
+        # Format 1 cut every prior on K at zero.
+        if isinstance(k := planet.get("k"), dict) and k.get("low", -1) < 0 and k.get("prior") != "tabulated":
+            k["low"] = 0.0
     return stored | {"priors": priors, "steps": steps, "additions": {}}

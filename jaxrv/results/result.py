@@ -9,6 +9,7 @@ import numpy as np
 import jaxrv
 from jaxrv import runtime
 from jaxrv.data.observations import RVData
+from jaxrv.data.times import in_own_system
 from jaxrv.fitting import pipeline, production, tuning
 from jaxrv.fitting.context import Context
 from jaxrv.fitting.production import Chains
@@ -61,10 +62,13 @@ class Result:
         return tables.render(self._record.summary, style)
 
     def predict(self, time: Values, draws: int = 1000) -> np.ndarray:
-        """The star's velocity from its planets and trend, in m/s, as (draw, time). No offset or noise is added."""
-        times = np.atleast_1d(np.asarray(getattr(time, "jd", time), float))
+        """The star's velocity from its planets and trend, in m/s, as (draw, time). No offset or noise is added.
+
+        Times are full or reduced Julian dates, or an astropy `Time`. A masked one gives NaN.
+        """
+        times = in_own_system(self.data, time)
         problem = self.fitted.problem
-        return predict.star_velocity(problem, self.fitted.some(draws), times - problem.epoch)
+        return predict.star_velocity(problem, self.fitted.some(draws), np.nan_to_num(times - problem.epoch)) + 0 * times
 
     def sample_more(self, ess: int) -> "Result":
         """A new result, with these draws and enough further ones to reach this effective sample size."""

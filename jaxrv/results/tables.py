@@ -21,7 +21,11 @@ _SYMBOLS = {
     "t_conjunction": ("T conjunction", r"$T_\mathrm{conj}$"),
     "m_sin_i": ("m sin i", r"$m \sin i$"),
     "a": ("a", "$a$"),
+    "mass": ("mass", "$m$"),
+    "mass_earth": ("mass", "$m$"),
+    "density": ("density", r"$\rho$"),
 }
+_GIANT = 50.0  # Earth masses
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 
@@ -30,10 +34,17 @@ class Row(NamedTuple):
     group: str
     name: str
     quantity: dict[str, float]
+    limit: float | None = None  # the 95% upper limit, for what was not detected
+    projected: bool = False  # whether a mass is only m sin i
+
+    @property
+    def symbols(self) -> tuple[str, str]:
+        plain = self.name.replace("_", " ")
+        return _SYMBOLS.get("m_sin_i" if self.projected else self.name, (plain, plain))
 
     @property
     def label(self) -> str:
-        return _SYMBOLS[self.name][0] if self.name in _SYMBOLS else self.name.replace("_", " ")
+        return self.symbols[0]
 
     @property
     def unit(self) -> str:
@@ -62,7 +73,15 @@ def with_errors(quantity: dict[str, float]) -> str:
     )
 
 
-def rows(summary: dict[str, Plain]) -> list[Row]:
+def _is_shown(name: str, planet: dict[str, Plain]) -> bool:
+    """One mass, in the unit that suits it."""
+    if name not in ("m_sin_i", "mass", "mass_earth") or "mass_earth" not in planet:
+        return True
+    giant = "mass" if "mass" in planet else "m_sin_i"
+    return name == ("mass_earth" if planet["mass_earth"]["median"] < _GIANT else giant)
+
+
+def rows(summary: dict[str, Plain], whole: bool = False) -> list[Row]:
     groups = [(planet_name(index), planet) for index, planet in enumerate(summary["planets"])]
     groups += [*summary["instruments"].items(), *summary["indicators"].items()]
     groups += [
@@ -71,18 +90,28 @@ def rows(summary: dict[str, Plain]) -> list[Row]:
     ]
     groups += [("Trend", summary["trend"]), ("Noise", summary["noise"])]
     return [
-        Row(group, name, entry)
+        Row(
+            group,
+            name,
+            entry,
+            None if entries.get("detected", True) else entries.get(f"{name}_upper"),
+            name == "mass_earth" and "mass" not in entries,
+        )
         for group, entries in groups
         for name, entry in entries.items()
-        if isinstance(entry, dict) and not (name == "mass_ratio" and group == planet_name(0))
+        if isinstance(entry, dict)
+        and not (name == "mass_ratio" and group == planet_name(0))
+        and (whole or _is_shown(name, entries))
     ]
 
 
 def headline(summary: dict[str, Plain]) -> str:
     claimed = sum(planet["verdict"] == "companion" for planet in summary["planets"])
-    doubted = len(summary["planets"]) - claimed
+    unseen = sum(planet["verdict"] == "not detected" for planet in summary["planets"])
+    doubted = len(summary["planets"]) - claimed - unseen
     text = f"{claimed or 'no'} companion{'s' * (claimed > 1)}"
     text += f", and {doubted} doubtful signal{'s' * (doubted > 1)}" * bool(doubted)
+    text += f"; {unseen} listed planet{'s' * (unseen > 1)} not detected" * bool(unseen)
     return f"{summary['star']}: {text}." + " The fit did not converge." * (not summary["converged"])
 
 
@@ -90,7 +119,8 @@ def standing(index: int, planet: dict[str, Plain]) -> tuple[str, list[str]]:
     """A line on one planet, and the remarks that go under it."""
     probability = "above 0.999" if planet["probability"] > 0.999 else f"{planet['probability']:.3f}"
     aliases = ", ".join(f"{alias['period']:.6g} d ({alias['probability']:.1%})" for alias in planet["aliases"][:5])
-    line = f"{planet_name(index)}, at {rounded(planet['period'])[0]} d: {planet['verdict']}, probability {probability}."
+    chance = f", probability {probability}" * planet.get("detected", True)
+    line = f"{planet_name(index)}, at {rounded(planet['period'])[0]} d: {planet['verdict']}{chance}."
     return line, [*planet["reasons"], *[f"Other periods that fit: {aliases}."] * bool(aliases)]
 
 
@@ -102,6 +132,10 @@ def inferred(summary: dict[str, Plain], most_rows: int = 8) -> list[str]:
     ]
     lines += [f"{len(aside) - most_rows} more rows were set aside: see residuals.csv."] * (len(aside) > most_rows)
     return lines + ["To take the rows as they are, with white noise alone, use --noise gaussian."] * bool(lines)
+
+
+def _limit(row: Row) -> str:
+    return "" if row.limit is None else f", below {row.limit:.3g} at 95%"
 
 
 def _bullets(texts: list[str]) -> list[str]:
@@ -117,7 +151,7 @@ def _text(summary: dict[str, Plain]) -> str:
             group = row.group
             title, remarks = titles.get(group, (group, []))
             lines += ["", title, *_bullets(remarks)]
-        lines.append(f"  {row.label:19}{with_errors(row.quantity)} {row.unit}".rstrip())
+        lines.append(f"  {row.label:19}{with_errors(row.quantity)} {row.unit}".rstrip() + _limit(row))
     if inferred(summary):
         lines += ["", "What the fit did about the noise", *_bullets(inferred(summary))]
     evidences = ", ".join(
@@ -140,7 +174,7 @@ def _csv(summary: dict[str, Plain]) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream)
     writer.writerow(["group", "parameter", "median", "lower", "upper", "unit"])
-    for row in rows(summary):
+    for row in rows(summary, whole=True):
         writer.writerow(
             [as_csv_text(row.group), row.name, *(row.quantity[end] for end in ("median", "lower", "upper")), row.unit]
         )
@@ -156,8 +190,10 @@ def _latex(summary: dict[str, Plain]) -> str:
     for row in rows(summary):
         value, above, below = rounded(row.quantity)
         errors = "" if not above else rf" \pm {above}" if above == below else f"^{{+{above}}}_{{-{below}}}"
-        symbol = _SYMBOLS[row.name][1] if row.name in _SYMBOLS else row.label
-        unit = row.unit.replace("M_Jup", r"$M_\mathrm{Jup}$").replace("^2", "$^2$")
+        value, errors = (value, errors) if row.limit is None else (f"< {row.limit:.3g}", "")
+        symbol = row.symbols[1]
+        unit = row.unit.replace("M_Jup", r"$M_\mathrm{Jup}$").replace("M_Earth", r"$M_\oplus$")
+        unit = re.sub(r"\^\d", r"$\g<0>$", unit)
         lead = "" if row.group == group else "\\hline\n" + escaped(row.group)
         lines.append(rf"{lead} & {symbol} & ${value}{errors}$ & {unit} \\")
         group = row.group
@@ -181,6 +217,7 @@ def html_table(summary: dict[str, Plain]) -> str:
     for row in rows(summary):
         value, above, below = rounded(row.quantity)
         errors = "fixed" if not above else f"&plusmn;{above}" if above == below else f"+{above} &minus;{below}"
+        errors += _limit(row)
         title = html.escape(row.group) * (row.group != group)
         cells = "".join(
             f"<td>{cell}</td>" for cell in (html.escape(row.label), value.replace("-", "&minus;"), errors, row.unit)

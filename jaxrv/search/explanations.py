@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from jaxrv.data.limits import MOST_DENSE_ROWS
-from jaxrv.model.additions import Additions
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.regressors import usable
 from jaxrv.search import screening
@@ -38,10 +37,11 @@ def _reasons(problem: Problem, rotation: Rotation | None) -> Iterator[tuple[str,
         yield "rotation", f"{shown}. The velocities show its spots too, so those were fitted."
 
 
-def explained(problem: Problem, rotation: Rotation | None) -> Additions:
+def explained(problem: Problem, rotation: Rotation | None) -> Problem:
     notes = []
     if not usable(problem.star, problem.additions.steps):
         notes.append("There are no activity indicators, and velocities alone cannot tell a steady spot from a planet.")
     if len(problem.rv) > MOST_DENSE_ROWS:
         notes.append(f"With over {MOST_DENSE_ROWS} visits, correlated noise is not inferred. Name it in a model.")
-    return problem.additions._replace(reasons=tuple(_reasons(problem, rotation)), notes=tuple(notes))
+    reasons, added = tuple(_reasons(problem, rotation)), problem.additions
+    return problem.varied(added._replace(reasons=reasons, notes=(*added.notes, *notes)))

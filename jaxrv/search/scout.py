@@ -8,13 +8,11 @@ import math
 import numpy as np
 
 from jaxrv.data.limits import MOST_DENSE_ROWS
-from jaxrv.data.observations import RVData
 from jaxrv.model.additions import Additions, Doubted
 from jaxrv.model.defaults import likely_range
 from jaxrv.model.problem import Problem
-from jaxrv.model.specification import Model
 from jaxrv.posterior.parameters import Parameters, concatenate
-from jaxrv.search import screening
+from jaxrv.search import ephemerides, screening
 from jaxrv.search.amendments import amend, outliers, score
 from jaxrv.search.candidates import add_planet, distinct
 from jaxrv.search.counting import LOG_ODDS_PER_PLANET, SECURE, too_few_nights
@@ -26,6 +24,7 @@ _SECURE_GAIN = math.log(SECURE / (1 - SECURE)) - LOG_ODDS_PER_PLANET
 # The log-evidence that each noise term must bring. Spots can imitate red noise, so they must bring more.
 _PRICES = {"red": 1.5, "nightly": 1.5, "rotation": 3.0}
 _LEAST_SHARED_NIGHTS = 3
+_NOTABLE = 3.0  # in log-evidence: odds of ten to one, after the prior's
 _NEAR_A_DAY = 0.05  # cycles a day
 _FAR_BEHIND = 15.0  # in log-evidence under white noise: more than amendments would win back
 
@@ -86,13 +85,18 @@ def _simplest_noise(solution: Solution, random: np.random.Generator) -> Solution
     return solution
 
 
-def scout(data: RVData, model: Model, least: int, most: int) -> Additions:
-    """What to add to the model, for a star with `least` to `most` planets. No seed changes it."""
-    random, aside = np.random.default_rng(0), screening.suspect_rows(data)
-    kept = data[np.delete(np.arange(len(data)), list(aside))]
-    problem = Problem(data, model, Additions(tuple(sorted(aside.items())), screening.known_steps(kept)))
+def scout(plain: Problem, least: int, most: int) -> Problem:
+    """With what its data call for, for a star with `least` to `most` planets. No seed changes it."""
+    data, model, random = plain.data, plain.model, np.random.default_rng(0)
+    aside = screening.suspect_rows(data)
+    passing = ephemerides.rows_in_transit(plain, aside)
+    steps = screening.known_steps(data[np.delete(np.arange(len(data)), list(aside))])
+    problem = Problem(data, model, plain.additions._replace(set_aside=tuple(sorted(aside.items())), steps=steps))
     if too_few_nights(problem, max(least, 1)):
         return explained(problem, None)
+    problem = Problem(
+        data, model, problem.additions._replace(set_aside=tuple(dict.fromkeys([*aside, *passing], "").items()))
+    )
     rotation, noise = (
         None,
         ["red"] + ["nightly"] * int(np.sum(np.bincount(problem.visits.night) > 1) >= _LEAST_SHARED_NIGHTS),
@@ -122,6 +126,7 @@ def scout(data: RVData, model: Model, least: int, most: int) -> Additions:
     if rotation and rotation.log_odds < CLEAR and "rotation" not in added.noise:
         added = added._replace(rotation=None)
     problem, distance = solution.problem, outliers(solution)[1]
+    aside |= ephemerides.disagreeing(solution.problem, solution.theta, passing)
     for row, visit in zip(problem.kept.tolist(), problem.visits.of_row, strict=True):
         if problem.ignored[visit]:
             aside[row] = f"It lies {distance[visit]:.1f} standard deviations from what the other nights predict."
@@ -136,11 +141,13 @@ def _white_peak(solution: Solution, random: np.random.Generator) -> Parameters:
     return fits.theta.take(np.argmax(solver.log_evidence(fits) - _SECURE_GAIN * daily))
 
 
-def doubted_signals(problem: Problem, best: Parameters, most: int) -> tuple[Doubted, ...]:
-    """Further signals, if the noise were white: a first that is more likely than not, and a second that is secure."""
+def doubted_signals(problem: Problem, best: Parameters, most: int, likely: bool) -> tuple[Doubted, ...]:
+    """Further signals, if the noise were white: two at most. If one is `likely`, the first need not be clear."""
     random, found = np.random.default_rng(0), list[Doubted]()
     solution = weigh(problem.varied(problem.additions._replace(noise=())), best, None, random)
-    for slot, needed in zip(range(best.planets, most), (-LOG_ODDS_PER_PLANET, _SECURE_GAIN), strict=False):
+    for slot, needed in zip(
+        range(best.planets, most), (-_SECURE_GAIN if likely else _NOTABLE, _SECURE_GAIN), strict=False
+    ):
         if too_few_nights(problem, slot + 1):
             break
         more = weigh(solution.problem, _white_peak(solution, random), None, random)

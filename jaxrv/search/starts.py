@@ -10,6 +10,7 @@ from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.noise import Own
 from jaxrv.orbits.conventions import TURN, conjunction_anomaly, wrap
+from jaxrv.posterior.constraints import constrained
 from jaxrv.posterior.coordinates import time_of_phase
 from jaxrv.posterior.parameters import ORBITAL, Parameters, concatenate
 from jaxrv.posterior.space import KNOTS
@@ -130,7 +131,7 @@ def prior_sample(problem: Problem, planets: int, count: int, random: np.random.G
             anomaly = conjunction_anomaly(e, omega) if orbit.timed == "t_conjunction" else 0
             phase = wrap(anomaly - TURN * (phase - problem.epoch) / period)
         theta = theta.adding(slot, period, k=k, e=e, omega=omega, phase=phase)
-    return theta
+    return constrained(problem, theta, random)
 
 
 def admit(problem: Problem, group: Parameters, random: np.random.Generator) -> Parameters:
@@ -162,4 +163,4 @@ def admit(problem: Problem, group: Parameters, random: np.random.Generator) -> P
             time = admitted(time + problem.epoch, [orbit.timing]) - problem.epoch
             anomaly = conjunction_anomaly(one.e, one.omega) if conjunction else 0
             theta.phase[:, [slot]] = wrap(anomaly - TURN * time / one.period)
-    return theta
+    return constrained(problem, theta, random)

@@ -1,10 +1,13 @@
 """Fit a folder of stars, or what is left of it."""
 
+import re
 from collections import Counter
 from pathlib import Path
 
 from tqdm import tqdm
 
+import jaxrv
+from jaxrv.data.reading.stars import ManyStars
 from jaxrv.errors import InputError
 from jaxrv.files import check_writable
 from jaxrv.fitting.progress import has_audience
@@ -13,8 +16,10 @@ from jaxrv.survey import catalogue, cluster, star
 
 def star_files(folder: Path) -> dict[str, Path]:
     """By the name of each one's folder of results: its stem, or its whole name where stems clash."""
+    if folder.is_file():
+        return {folder.stem: folder.absolute()}
     if not folder.is_dir():
-        raise InputError(f"{folder} is not a folder. Give one with a file for each star.")
+        raise InputError(f"{folder} is not a folder. Give one with a file for each star, or a table of many.")
     files = sorted(path for path in folder.absolute().iterdir() if not path.is_dir() and not path.name.startswith("."))
     if not files:
         raise InputError(f"{folder} holds no files. Give a folder with a file for each star.")
@@ -22,19 +27,39 @@ def star_files(folder: Path) -> dict[str, Path]:
     return {file.stem if uses[file.stem.lower()] == 1 else file.name: file for file in files}
 
 
+def _stars(folder: Path, recipe: star.Recipe) -> dict[str, tuple[Path, star.Recipe]]:
+    """A table of many stars gives each a folder, named after it."""
+    files, found = star_files(folder), dict[str, tuple[Path, star.Recipe]]()
+    for name, file in files.items():
+        try:
+            if file.is_file():
+                jaxrv.read(file, **recipe.reading)
+        except ManyStars as table:
+            for each in table.stars:
+                own = re.sub(r"[^\w+.-]+", "_", each).lstrip(".")[:100]
+                while not own or own.lower() in map(str.lower, (*files, *found)):
+                    own = f"{name}_{own}"
+                found[own] = file, recipe.for_star(each)
+            continue
+        except InputError:
+            pass  # its worker will say why
+        found[name] = file, recipe
+    return found
+
+
 def run(
     folder: Path, out: Path, recipe: star.Recipe, workers: int | None, scheduler: str | None
 ) -> dict[str, star.Outcome]:
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("--workers must be at least 1, and cannot go with --scheduler, whose cluster has its own.")
-    files, out = star_files(folder), out.absolute()
+    files, out = _stars(folder, recipe), out.absolute()
     if out.resolve() == folder.resolve():
         raise InputError("--out must not be the folder of stars, or the catalogue would be read as one.")
     check_writable(out)
-    outcomes = {name: done for name, file in files.items() if (done := star.finished(file, out / name, recipe))}
+    outcomes = {name: done for name, (file, own) in files.items() if (done := star.finished(file, out / name, own))}
     # The largest first, so that no worker is left alone with one at the end.
-    left = sorted(files.keys() - outcomes.keys(), key=lambda name: (-files[name].lstat().st_size, name))
-    jobs = {name: (str(files[name]), str(out / name), recipe) for name in left}
+    left = sorted(files.keys() - outcomes.keys(), key=lambda name: (-files[name][0].lstat().st_size, name))
+    jobs = {name: (str(files[name][0]), str(out / name), files[name][1]) for name in left}
     # In a log file, a line now and then is enough.
     with tqdm(total=len(files), initial=len(outcomes), unit="star", mininterval=0.1 if has_audience() else 30) as bar:
         for name, outcome in cluster.outcomes(jobs, workers, scheduler):

@@ -39,9 +39,15 @@ class Recipe(NamedTuple):
         if not 0 < time_limit < 1e9:
             raise InputError(f"the time limit must be a positive number of seconds, not {time_limit}.")
         model = plain(jaxrv.read_model(config)) if config else None
-        decisive = json.dumps([jaxrv.__version__, reading, dataclasses.asdict(Settings(**fitting)), model])
+        own = {name: fitting[name] for name in ("noise", "transits") if name in fitting}  # these go into the model
+        settings = {name: value for name, value in fitting.items() if name not in own}
+        decisive = json.dumps([jaxrv.__version__, reading, dataclasses.asdict(Settings(**settings)), model, own])
         digest = hashlib.sha256(decisive.encode()).hexdigest()
         return cls(reading, fitting, str(config.absolute()) if config else None, report, time_limit, digest)
+
+    def for_star(self, name: str | None) -> "Recipe":
+        """For one star of a table."""
+        return self._replace(reading=self.reading | {"star": name}, digest=self.digest + name) if name else self
 
 
 def failure(reason: str) -> Outcome:

@@ -4,15 +4,28 @@ The curve is linear in K cos(omega) and K sin(omega), so it gives two columns fo
 """
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import astuple, dataclass, fields
 from typing import NamedTuple
 
 from jaxrv.errors import InputError
 from jaxrv.model.defaults import ANY_NUMBER, LARGEST_K, Variable, settle
-from jaxrv.model.priors import Beta, Bounds, Choice, LogUniform, ModifiedJeffreys, Prior, Settled, Uniform, check_choice
+from jaxrv.model.priors import (
+    Beta,
+    Bounds,
+    Choice,
+    LogUniform,
+    ModifiedJeffreys,
+    Normal,
+    Prior,
+    Settled,
+    Uniform,
+    check_choice,
+    is_number,
+)
 from jaxrv.model.terms.base import Star
 
-SHORTEST_PERIOD = 0.4  # days
+SHORTEST_PERIOD, ULTRA_SHORT = 0.4, 0.16  # days: where a search stops, unless the data show a planet between them
+CONSTRAINTS = ("t_eclipse", "sqrt_e_cos_omega", "sqrt_e_sin_omega")
 _LONGEST_PERIOD = 100  # baselines
 _FASTEST_ORBIT = 1e6  # m/s
 _FARTHEST_TIME = 40_000  # days beyond the data: less than any two time systems differ by
@@ -23,7 +36,14 @@ K = Variable("k", "m/s", "planet", vanishes=True)
 E = Variable("e", "", "planet", (0.0, 1.0), vanishes=True)
 OMEGA = Variable("omega", "rad", "planet", ANY_NUMBER)
 TIMES = {name: Variable(name, "d", "planet", ANY_NUMBER) for name in ("t_periastron", "t_conjunction")}
-_DERIVED = {"m_sin_i": "M_Jup", "a": "au", "mass_ratio": ""}
+_DERIVED = {
+    "m_sin_i": "M_Jup",
+    "a": "au",
+    "mass_ratio": "",
+    "mass": "M_Jup",
+    "mass_earth": "M_Earth",
+    "density": "g/cm^3",
+}
 VARIABLES = (PERIOD, K, E, OMEGA, *TIMES.values(), *(Variable(*each, "planet") for each in _DERIVED.items()))
 
 
@@ -33,7 +53,10 @@ class Planet:
 
     period: in days. k: the star's semi-amplitude, in m/s. e: the eccentricity; `e=0` is a circular orbit.
     omega: the star's argument of periastron, in radians.
-    t_conjunction, t_periastron: at most one of them, in the data's own time system.
+    t_conjunction, t_periastron: at most one of them, in the data's own time system. With one, k may be negative.
+    omega_degrees: in place of omega.
+    t_eclipse, sqrt_e_cos_omega, sqrt_e_sin_omega: priors that multiply the others.
+    radius: in Earth radii, for the density. inclination: in degrees, for the true mass.
 
     >>> Planet(period=Bounds(10, 20), e=0)
     """
@@ -44,12 +67,26 @@ class Planet:
     omega: Choice = None
     t_conjunction: Choice = None
     t_periastron: Choice = None
+    omega_degrees: Choice = None
+    t_eclipse: Choice = None
+    sqrt_e_cos_omega: Choice = None
+    sqrt_e_sin_omega: Choice = None
+    radius: Choice = None
+    inclination: Choice = None
 
     def __post_init__(self) -> None:
         for each in fields(self):
             check_choice(each.name, getattr(self, each.name))
         if self.t_conjunction is not None and self.t_periastron is not None:
             raise InputError("give t_conjunction or t_periastron, not both: each follows from the other.")
+        if self.omega is not None and self.omega_degrees is not None:
+            raise InputError("give omega or omega_degrees, not both.")
+        for name in CONSTRAINTS:
+            if getattr(self, name) is not None and (is_number(getattr(self, name)) or is_number(self.e)):
+                raise InputError(f"{name} needs a prior, such as a normal one with its error, and e left free.")
+        for name, high in (("radius", math.inf), ("inclination", 180.0)):
+            if getattr(self, name) is not None:
+                settle(Variable(name, domain=(0.0, high)), getattr(self, name), None)
 
     @property
     def timing(self) -> Choice:
@@ -65,15 +102,33 @@ class Orbit(NamedTuple):
     omega: Settled
     timing: Settled
     timed: str | None
+    constraints: tuple[tuple[str, Settled], ...] = ()  # further priors, named as in `CONSTRAINTS`
+    planet: Planet = Planet()  # as the user gave it
 
 
-def _period(choice: Choice, baseline: float) -> Settled:
-    prior = settle(PERIOD, choice, LogUniform(SHORTEST_PERIOD, _LONGEST_PERIOD * baseline))
+def _period(choice: Choice, shortest: float, baseline: float) -> Settled:
+    prior = settle(PERIOD, choice, LogUniform(shortest, _LONGEST_PERIOD * baseline))
     if not isinstance(prior, Prior):
         return prior
     # The search needs a finite range, and 1e-12 of the prior is nothing to lose.
     low, high = prior.quantile([1e-12, 1 - 1e-12]).tolist()
     return prior.within(prior.low if prior.low > 0 else low, prior.high if prior.high < math.inf else high)
+
+
+def _in_radians(degrees: Choice) -> Choice:
+    if isinstance(degrees, Uniform | Normal | Bounds):
+        return type(degrees)(*map(math.radians, astuple(degrees)))
+    if isinstance(degrees, Prior):
+        raise InputError("omega_degrees takes a number, a range, or a uniform or normal prior.")
+    return None if degrees is None else math.radians(degrees)
+
+
+def _k(planet: Planet, default: Prior) -> Settled:
+    """A known phase gives K a sign. Without one, a negative K is a positive one half a turn on."""
+    low = planet.k if isinstance(planet.k, int | float) else getattr(planet.k, "low", 0.0)
+    if planet.timing is None or low >= 0 or (isinstance(planet.k, Bounds) and low == -math.inf):
+        return settle(K, planet.k, default)
+    return settle(K._replace(domain=ANY_NUMBER), planet.k, Uniform(-default.high, default.high))
 
 
 def _omega(choice: Choice) -> Settled:
@@ -84,22 +139,37 @@ def _omega(choice: Choice) -> Settled:
     return prior.within(middle - math.pi, middle + math.pi)
 
 
-def orbit(star: Star, planet: Planet) -> Orbit:
+def _time(star: Star, name: str, choice: Choice) -> Settled:
+    timing = settle(Variable(name, domain=ANY_NUMBER), choice, None)
+    when = timing if isinstance(timing, float) else float(timing.quantile(0.5))
+    if abs(when - star.epoch) > star.scales.baseline + _FARTHEST_TIME:
+        raise InputError(
+            f"{name} is {when:.10g}, but the data's times are near {star.epoch:.7g}. Give it in the data's system."
+        )
+    return timing
+
+
+def orbit(star: Star, planet: Planet, shortest: float = SHORTEST_PERIOD) -> Orbit:
     scales = star.scales
     largest = min(LARGEST_K * scales.spread, max(_FASTEST_ORBIT, scales.spread))
-    period, omega = _period(planet.period, scales.baseline), _omega(planet.omega)
-    k = settle(K, planet.k, ModifiedJeffreys(scales.knee, largest))
-    # Between uniform, which lets spikes fit outliers, and Kipping's, which leans on the eccentric orbits.
-    e = settle(E, planet.e, Uniform(0.0, 1.0) if scales.paper else Beta(1.0, 2.0))
-    if planet.timing is None:
-        return Orbit(period, k, e, omega, ANY_ANGLE, None)
-    timed = "t_periastron" if planet.t_conjunction is None else "t_conjunction"
-    if e == 0 and planet.omega is None:
-        omega = math.pi / 2
-    timing = settle(TIMES[timed], planet.timing, None)
-    when = timing if isinstance(timing, float) else float(timing.quantile(0.5))
-    if abs(when - star.epoch) > scales.baseline + _FARTHEST_TIME:
-        raise InputError(
-            f"{timed} is {when:.6g}, but the data's times are near {star.epoch:.6g}. Give it in the data's system."
+    period, k = _period(planet.period, shortest, scales.baseline), _k(planet, ModifiedJeffreys(scales.knee, largest))
+    angle = planet.omega if planet.omega_degrees is None else _in_radians(planet.omega_degrees)
+    constraints = tuple(
+        (
+            name,
+            _time(star, name, choice)
+            if name == "t_eclipse"
+            else settle(Variable(name, domain=(-1, 1)), choice, Uniform(-1, 1)),
         )
-    return Orbit(period, k, e, omega, timing, timed)
+        for name in CONSTRAINTS
+        if (choice := getattr(planet, name)) is not None
+    )
+    # A uniform e is a uniform disc of sqrt(e) (cos, sin) omega, so that priors on those two hold as they are given.
+    flat = scales.paper or any(name != "t_eclipse" for name, _ in constraints)
+    # Otherwise between uniform, which lets spikes fit outliers, and Kipping's, which leans on the eccentric orbits.
+    e, omega = settle(E, planet.e, Uniform(0.0, 1.0) if flat else Beta(1.0, 2.0)), _omega(angle)
+    if planet.timing is None:
+        return Orbit(period, k, e, omega, ANY_ANGLE, None, constraints, planet)
+    timed = "t_periastron" if planet.t_conjunction is None else "t_conjunction"
+    omega = math.pi / 2 if e == 0 and angle is None else omega
+    return Orbit(period, k, e, omega, _time(star, timed, planet.timing), timed, constraints, planet)

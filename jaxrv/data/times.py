@@ -1,0 +1,32 @@
+"""Times that a user gives after the data were read, brought into the data's own system."""
+
+import numpy as np
+
+from jaxrv.data.observations import RVData
+from jaxrv.data.reading.units import USUAL_OFFSETS
+from jaxrv.errors import InputError
+from jaxrv.kinds import Values
+
+_FULL, _HALF_DAY_DOUBT = 2e6, 3e4  # above the first a time is a Julian date, and between the two it may be an MJD
+
+
+def in_own_system(data: RVData, time: Values) -> np.ndarray:
+    """From an astropy `Time`, or from full or reduced Julian dates. A masked time becomes NaN."""
+    given = getattr(time, "jd", time)
+    values = np.atleast_1d(np.array(getattr(given, "unmasked", given), float))
+    if not callable(mask := getattr(given, "mask", False)):
+        values[np.broadcast_to(mask, values.shape)] = np.nan
+    if not np.isfinite(values).any():
+        return values
+    own, theirs = float(np.median(data.time)), float(np.nanmedian(values))
+    if (own > _FULL) == (theirs > _FULL):
+        return values
+    if theirs > _FULL and data.time_offset is not None:
+        return values - data.time_offset
+    if min(own, theirs) > _HALF_DAY_DOUBT:
+        raise InputError(
+            f"times near {min(own, theirs):.0f} may be MJD or JD - 2400000, which differ by half a day. "
+            "Give the time in the data's system, or read the data with a time offset."
+        )
+    offset = min(USUAL_OFFSETS, key=lambda offset: abs(abs(own - theirs) - offset))
+    return values + (offset if own > _FULL else -offset)

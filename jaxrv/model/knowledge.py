@@ -1,0 +1,68 @@
+"""What the user knows beforehand: transits as planets, and checks that need no fit."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxrv.data.observations import RVData
+from jaxrv.data.times import in_own_system
+from jaxrv.errors import InputError
+from jaxrv.model.priors import Bounds, Choice, Lomax, Normal, Prior, is_number
+from jaxrv.model.specification import Model
+from jaxrv.model.terms import VARIABLES
+from jaxrv.model.terms.keplerian import Planet
+
+Measured = float | Sequence[float]  # a value, or a value and its error
+
+_ROUNDED_BY_TIDES = 2.0  # days
+# Its median of 0.03 suits small transiting planets (Van Eylen et al. 2019, AJ 157, 61). Its tail lets data overrule it.
+_TRANSITING_E = Lomax(0.15, 0.95)
+_TURN_AND_ROUNDING = 6.3  # radians
+_LOST = 0.01  # of a prior's mass: a cut that takes more is told
+
+
+def transiting(data: RVData, ephemeris: Sequence[Measured]) -> Planet:
+    """From (period, time of transit), and the radius if it is known."""
+    try:
+        measured = [np.atleast_1d(np.array(getattr(each, "jd", each), float)) for each in ephemeris]
+    except (TypeError, ValueError):
+        measured = []
+    if len(measured) not in (2, 3) or any(
+        each.shape not in ((1,), (2,)) or not np.isfinite(each).all() for each in measured
+    ):
+        raise InputError(f"a transit is a period and a time of transit, and perhaps a radius; not {ephemeris!r}.")
+    measured[1][:1] = in_own_system(data, measured[1][0])
+    period, time, *radius = (Normal(*each.tolist()) if each[1:].any() else float(each[0]) for each in measured)
+    e = 0.0 if measured[0][0] < _ROUNDED_BY_TIDES else _TRANSITING_E
+    return Planet(period=period, t_conjunction=time, e=e, radius=radius[0] if radius else None)
+
+
+def _extent(choice: Choice) -> list[float]:
+    if isinstance(choice, Normal):
+        return [choice.mean]
+    ends = [choice.low, choice.high] if isinstance(choice, Prior | Bounds) else [choice or 0.0]
+    return [end for end in ends if math.isfinite(end)]
+
+
+def check_angles(model: Model) -> None:
+    for angle in (angle for planet in (*model.planets, model.search) for angle in _extent(planet.omega)):
+        # A range may run on past a full turn, so as not to be cut at zero.
+        if abs(angle) > _TURN_AND_ROUNDING * (1 if any(planet.omega == angle for planet in model.planets) else 1.5):
+            raise InputError(f"omega is in radians, and {angle:g} is beyond a turn. For degrees, write omega_degrees.")
+
+
+def cut_priors(model: Model) -> Iterator[str]:
+    """Word of each prior that reaches where its parameter cannot."""
+    given = [(name, getattr(each, name)) for each in (*model.planets, model.search) for name in ("period", "e")]
+    given += [("k", each.k) for each in (*model.planets, model.search) if each.timing is None]
+    jitters = model.jitter.values() if isinstance(model.jitter, dict) else [model.jitter]
+    for name, choice in (*given, *model.noise_priors.items(), *(("jitter", each) for each in jitters)):
+        low, high = VARIABLES[name].domain
+        lost = 1 - np.ptp(choice.cdf([low, high])) if isinstance(choice, Prior) else 0
+        if lost > _LOST or (isinstance(choice, Bounds) and any(not low <= end <= high for end in _extent(choice))):
+            why = " K can be negative only for a planet with a known time." * (name == "k")
+            yield f"The prior on {name} was cut to what it can be, from {low:g} to {high:g}.{why}"
+    for planet in model.planets:
+        if planet.e == 0 and not is_number(angle := planet.omega or planet.omega_degrees) and angle is not None:
+            yield "A circular orbit has no periastron, so the data say nothing of omega, whatever its prior."

@@ -1,0 +1,88 @@
+"""What the orbits say of the companions themselves: masses, densities, and limits on those that were not seen."""
+
+import numpy as np
+
+from jaxrv.fitting.context import Context
+from jaxrv.keys import Key
+from jaxrv.kinds import Plain
+from jaxrv.model.defaults import Variable, draw, settle
+from jaxrv.model.priors import Choice, Normal, Prior
+from jaxrv.model.terms.keplerian import Orbit
+from jaxrv.orbits import masses
+from jaxrv.results.summary import quantity
+
+_DETECTED = 3.0  # K over its error
+_MOST_DRAWS = 100_000
+
+
+def _star_mass(context: Context, count: int) -> np.ndarray:
+    assert context.settings.star_mass is not None
+    (mass, error), random = context.settings.star_mass, Key(context.settings.seed).fold("mass").generator()
+    return draw(Normal(mass, error, low=0) if error else mass, count, random)
+
+
+def derived(context: Context, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Draws of the minimum mass and the semi-major axis."""
+    period, k, e = (variables[name] for name in ("period", "k", "e"))
+    if context.settings.star_mass is None or not period.size:
+        return {}
+    star = _star_mass(context, len(period))[:, None]
+    companion = masses.minimum_mass(period, k, e, star)
+    return {"m_sin_i": companion * masses.JUPITERS_PER_SUN, "a": masses.semi_major_axis(period, star + companion)}
+
+
+def _measured(choice: Choice, high: float, count: int, random: np.random.Generator) -> np.ndarray:
+    return draw(settle(Variable("", domain=(0.0, high)), choice, None), count, random)
+
+
+def _bulk(
+    context: Context, orbit: Orbit, own: dict[str, np.ndarray], random: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """A planet with a radius transits, so it is edge-on unless the user says more."""
+    planet, count = orbit.planet, len(own["k"])
+    sine = 1.0 if planet.inclination is None else np.sin(np.radians(_measured(planet.inclination, 180, count, random)))
+    mass = masses.minimum_mass(own["period"], own["k"] / sine, own["e"], _star_mass(context, count))
+    found = {"mass_earth": mass * masses.EARTHS_PER_SUN}
+    if planet.inclination is not None or planet.radius is not None:
+        found["mass"] = mass * masses.JUPITERS_PER_SUN
+    if planet.radius is not None:
+        found["density"] = (
+            masses.EARTH_DENSITY * found["mass_earth"] / _measured(planet.radius, np.inf, count, random) ** 3
+        )
+    return found
+
+
+def describe(
+    context: Context, planets: list[dict[str, Plain]], slots: np.ndarray, variables: dict[str, np.ndarray]
+) -> None:
+    """Add these to each planet's summary, from the main well's draws."""
+    problem, random = context.problem, Key(context.settings.seed).fold("bulk").generator()
+    rows = random.permutation(len(variables["k"]))[:_MOST_DRAWS]
+    for place, (planet, slot) in enumerate(zip(planets, slots.tolist(), strict=True)):
+        orbit, own = problem.orbit(slot), {name: variables[name][rows, place] for name in ("period", "k", "e")}
+        sizes = _bulk(context, orbit, own, random) if context.settings.star_mass else {}
+        planet |= {name: quantity(values) for name, values in sizes.items()}
+        # The default prior leans towards zero, which would make a limit too tight. So limits take a flat one.
+        leans = orbit.planet.k is None and isinstance(orbit.k, Prior) and not planet["open"]
+        weights = own["k"] + problem.scales.knee if leans else np.ones(len(rows))
+        for name, values in ({"k": own["k"]} | sizes).items():
+            planet[f"{name}_upper"] = float(np.quantile(values, 0.95, weights=weights, method="inverted_cdf"))
+        k = planet["k"]
+        planet["detected"] = slot >= len(problem.known) or k["median"] > _DETECTED * (k["upper"] - k["lower"]) / 2
+        if not planet["detected"] and orbit.timed:
+            limit = f"The velocities do not show it: K is below {planet['k_upper']:.3g} m/s, with 95% probability."
+            planet |= {"verdict": "not detected", "reasons": [limit]}
+        elif not planet["detected"] and planet["verdict"] == "companion":
+            planet["detected"] = True  # its evidence says so, though K has a long tail
+
+
+def drift(context: Context, table: dict[str, Plain]) -> list[str]:
+    """What an inferred trend says of its cause."""
+    if context.problem.additions.trend <= context.problem.model.trend:
+        return []
+    star = (context.settings.star_mass or (1.0,))[0]
+    mass = masses.least_mass_of_drift(table["trend"]["slope"]["median"], context.problem.baseline, star)
+    return [
+        f"If a companion causes the trend, it has at least {mass * masses.JUPITERS_PER_SUN:.2g} Jupiter masses, "
+        f"for a star of {star:g} suns."
+    ]

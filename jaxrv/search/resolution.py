@@ -1,0 +1,65 @@
+"""How finely to look in time: visits too short to smear any orbit, and periods of hours where the data show one."""
+
+import math
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxrv.data.nights import group_visits
+from jaxrv.model.additions import NOTHING, Additions
+from jaxrv.model.defaults import likely_range
+from jaxrv.model.priors import LogUniform
+from jaxrv.model.problem import Problem
+from jaxrv.model.terms.keplerian import SHORTEST_PERIOD, ULTRA_SHORT
+from jaxrv.orbits.conventions import TURN
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.search.counting import too_few_nights
+from jaxrv.search.periodogram import periodogram, residuals_of
+
+_VISITS_PER_ORBIT = 40  # for a known period. It costs K a part in a thousand.
+_HARMLESS = 0.1  # of the error of K
+_CLEAR = 5.0  # ln of the odds for a signal
+
+
+def first(problem: Problem) -> Additions:
+    periods = [likely_range(orbit.period)[1] for orbit in problem.known]
+    return NOTHING._replace(visit=min([NOTHING.visit, *(period / _VISITS_PER_ORBIT for period in periods)]))
+
+
+def _longest_visit(problem: Problem, best: Parameters) -> float:
+    """A mean over a span s misses the curve by its curvature times s^2 / 24. That is greatest at periastron."""
+    curvature = np.abs(best.k) * (TURN / best.period) ** 2 / (1 - best.e) ** 2
+    error = (problem.share @ (1 / (problem.variance + best.noise["jitter"][problem.rows.instrument] ** 2))) ** -0.5
+    return math.sqrt(24 * _HARMLESS * error / (curvature.sum() + 1e-300))
+
+
+def _has_ultra_short(problem: Problem, best: Parameters) -> bool:
+    """Whether a signal, found or not, is likelier to lie below the usual search than within it, aliases and all."""
+    prior = LogUniform(ULTRA_SHORT, max(problem.baseline, 2 * SHORTEST_PERIOD))
+    blind = [slot for slot in range(len(problem.known), best.planets) if best.period[slot] < problem.baseline]
+    for slot in (*blind, None):
+        theta = best if slot is None else best.without(slot)
+        scan = periodogram(problem, residuals_of(problem, theta, slot), prior)
+        mass = scan.log_odds + np.log(np.gradient(np.log(scan.frequency)) / math.log(prior.high / prior.low) + 1e-300)
+        short = scan.frequency > 1 / SHORTEST_PERIOD
+        if logsumexp(mass[short]) > max(logsumexp(mass[~short]), _CLEAR):
+            return True
+    return False
+
+
+def finer(problem: Problem, best: Parameters) -> Additions | None:
+    """What to search again from, if the best fit calls for that."""
+    now = NOTHING._replace(visit=problem.additions.visit, shortest=problem.additions.shortest)
+    wanted, kept = now, problem.data[problem.kept]
+    if too_few_nights(problem, max(best.planets, 1)):
+        return None
+    if len(problem.rv) < len(kept) and (span := _longest_visit(problem, best)) < now.visit:
+        changes = len(group_visits(kept, True, False, span).data) > len(problem.rv)
+        wanted = wanted._replace(visit=span / 2) if changes else wanted
+    open_search = problem.model.search.period is None and not problem.scales.paper and now.shortest > ULTRA_SHORT
+    if open_search and _has_ultra_short(problem, best):
+        wanted = wanted._replace(shortest=ULTRA_SHORT)
+    if wanted.shortest < SHORTEST_PERIOD:
+        note = f"A signal fits best below {SHORTEST_PERIOD} d, so the search went down to {ULTRA_SHORT} d."
+        return None if wanted == now else wanted._replace(notes=(note,))
+    return None if wanted == now else wanted
