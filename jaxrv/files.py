@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -31,6 +30,9 @@ def check_writable(folder: Path) -> None:
     """Fail now, not after the work is done. Nothing is left behind."""
     nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     try:
-        tempfile.TemporaryFile(dir=nearest).close()
+        # Not `tempfile`, which on Windows retries almost without end in a folder that it may not write to.
+        probe = nearest / f".{uuid.uuid4().hex}"
+        probe.touch(exist_ok=False)
+        probe.unlink()
     except OSError as error:
         raise InputError(f"cannot write in {folder}: {error.strerror}. Choose another folder.") from None

@@ -5,7 +5,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
+_thread = threading.local()  # `stopped` is set in the threads of `side_by_side`
 
 
 @contextlib.contextmanager
@@ -54,12 +55,19 @@ def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Output:
+        if getattr(_thread, "stopped", None) and _thread.stopped.is_set():
+            raise CancelledError
         leaves, structure = jax.tree.flatten(arguments)
         signature = (structure, *((np.shape(leaf), _kind(leaf)) for leaf in leaves))
-        with lock:
-            if signature not in programs:
-                jitted = jax.jit(function, compiler_options=_compiler_options())
-                programs[signature] = jitted.lower(*arguments).compile()
+
+        def build(_: None) -> None:
+            with lock:
+                if signature not in programs:
+                    jitted = jax.jit(function, compiler_options=_compiler_options())
+                    programs[signature] = jitted.lower(*arguments).compile()
+
+        if signature not in programs:
+            side_by_side(build, [None])  # in a thread, since a compilation cannot be interrupted
         return programs[signature](*arguments)
 
     return call
@@ -71,15 +79,24 @@ def _kind(leaf: Any) -> Any:
 
 
 def side_by_side(function: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
-    """Map over threads. Compiled calls release the interpreter; XLA's own threads gain nothing here."""
+    """Map over threads. Compiled calls release the interpreter; XLA's own threads gain nothing here.
+
+    After an interrupt or an error it does not wait, and the other threads stop at their next compiled call.
+    """
+    stopped = threading.Event()
 
     def call(item: Item) -> Output:
+        _thread.stopped = stopped
         with _float64():
             return function(item)
 
     # Programs that span devices must be launched in one order on all of them.
-    with ThreadPoolExecutor(cores() if jax.local_device_count() == 1 else 1) as pool:
+    pool = ThreadPoolExecutor(cores() if jax.local_device_count() == 1 else 1)
+    try:
         return list(pool.map(call, items))
+    finally:
+        stopped.set()
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def shard_walkers(ensemble: Output) -> Output:

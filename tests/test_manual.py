@@ -1,7 +1,6 @@
 """The examples and the manual's code run."""
 
 import contextlib
-import json
 import re
 import runpy
 import shlex
@@ -9,6 +8,8 @@ from pathlib import Path
 
 import common
 import jax
+import nbclient
+import nbformat
 import pytest
 
 import jaxrv
@@ -40,9 +41,10 @@ def test_examples(example, words, capsys):
     assert words in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_notebook():
-    cells = json.loads((ROOT / "examples/quickstart.ipynb").read_text())["cells"]
-    exec("\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"), {})
+    """In a real kernel."""
+    nbclient.execute(nbformat.read(ROOT / "examples/quickstart.ipynb", 4), timeout=600)
     assert len(jaxrv.load("example-fit").summary()["planets"]) == 2
 
 

@@ -9,6 +9,7 @@ import jaxrv
 from jaxrv import population
 from jaxrv.population.eccentricity import grid_log_likelihood
 from jaxrv.population.reweighting import Samples
+from jaxrv.population.selection import log_share_found
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -43,6 +44,19 @@ def test_the_beta_grid_equals_the_general_likelihood(fitted):
     np.testing.assert_allclose(samples.log_prior[0], np.log(2 * (1 - samples.values["e"][:2])).sum(0))
     general = population.log_likelihood(lambda e: densities.beta.logpdf(e, 0.8, 3.0), samples)
     assert grid_log_likelihood(samples, np.array([0.8, 3.0]))[0, 1] == pytest.approx(general)
+
+
+def test_selection_undoes_the_loss_of_eccentric_planets():
+    random, shapes = np.random.default_rng(0), np.geomspace(0.5, 6, 120)
+    e, tried = random.beta(1.0, 2.0, 4000), random.random(200_000)
+    e = e[random.random(4000) < 1 - 0.9 * e]
+    samples = Samples({"e": e[:, None]}, np.zeros((len(e), 1)), np.arange(len(e)), {})
+    plain = grid_log_likelihood(samples, shapes)
+    found = log_share_found(tried, 1.0 * (random.random(200_000) < 1 - 0.9 * tried), np.ones(200_000), shapes)
+    for log_likelihood, holds in ((plain - len(e) * found, True), (plain, False)):
+        weight = np.exp(log_likelihood - log_likelihood.max()).sum(0)
+        low, high = np.interp([0.001, 0.999], weight.cumsum() / weight.sum(), shapes)
+        assert (low < 2.0 < high) == holds
 
 
 def test_a_population_serves_as_a_prior(fitted):

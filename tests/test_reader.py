@@ -181,7 +181,7 @@ def test_half_a_day_is_never_guessed():
         ("only words\nhere", "no rows of numbers"),
         (b"\x89PNG\0\0\1", "not text"),
         (b"PK\x03\x04 cut short", "damaged"),
-        (table().replace("1.75", "0"), "positive, but line 3"),
+        (table("t rv err", "{0} {2} {1}"), "positive, but line 3"),
         (table("time rv fwhm"), "--error-column"),
         (table().replace(" -", " ~"), "not plain numbers"),
         (table(scale=0.06), "--unit"),
@@ -193,7 +193,7 @@ def test_half_a_day_is_never_guessed():
         (table("star time rv err", "A {} {} {}") + table("", "B {} {} {}"), "2 stars"),
         (table("time err rv", "{} {} {} 5 6"), "header has 3 names"),
         ("1 2 3.5\n" * (MOST_ROWS + 100), "limit"),
-        ("1 " * 600 + "\n" + "2 " * 600, "limit"),
+        ("1 " * 2100 + "\n" + "2 " * 2100, "limit"),
     ],
     ids=lambda text: repr(text[:20]),
 )

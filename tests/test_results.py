@@ -1,17 +1,22 @@
 import json
 import shutil
+import threading
+import time
 from pathlib import Path
 
 import arviz
 import h5py
 import numpy as np
 import pytest
+from matplotlib import pyplot
+from scipy import stats
 
 import jaxrv
+from jaxrv import runtime
 from jaxrv.fitting import levels, pipeline, production
 from jaxrv.results import storage
 from jaxrv.results.record import FORMAT
-from jaxrv.results.tables import rounded
+from jaxrv.results.tables import render, rounded
 
 FORMAT_1 = Path(__file__).parent / "fixtures/format1"
 
@@ -25,6 +30,28 @@ def test_arviz_opens_it_and_agrees(fitted, tmp_path):
     assert table["r_hat"].max() <= 1.01 and table["ess_bulk"].min() > 4000
     loo = arviz.loo(fitted.to_arviz(log_likelihood=True))
     assert 10 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 20  # 14 parameters
+
+
+def test_arviz_can_check_predictions_and_priors(fitted):
+    export, recent = fitted.to_arviz(log_likelihood=True, predictive=True), not arviz.__version__.startswith("0.")
+    replicas, prior = export.posterior_predictive["rv"].values, export.prior["e"].values
+    spread = np.hypot(fitted.data.error, fitted.best["jitter"][fitted.data.instrument_index])
+    assert np.std((replicas.mean((0, 1)) - fitted.data.rv) / spread) == pytest.approx(1, abs=0.2)
+    assert np.median(replicas.std((0, 1)) / spread) == pytest.approx(1.1, abs=0.1)
+    assert stats.kstest(prior.ravel(), stats.beta(1, 2).cdf).pvalue > 1e-3
+    np.testing.assert_allclose(export.log_prior["e"], stats.beta.logpdf(fitted.posterior["e"], 1, 2))
+    few = export.isel(chain=slice(4))
+    assert list(arviz.compare({"one": few, "other": few})["rank"]) == [0, 1]
+    for plot in (arviz.plot_trace, arviz.plot_rank, arviz.plot_pair):
+        plot(few, var_names=["k"])
+    if recent:
+        arviz.plot_ppc_dist(few, num_samples=5)
+        arviz.plot_loo_pit(few)
+        assert (arviz.psense_summary(few, var_names=["k"])["prior"] < 0.05).all()
+    else:
+        arviz.plot_ppc(few, num_pp_samples=5)
+        arviz.plot_loo_pit(few, y="rv")
+    pyplot.close("all")
 
 
 def test_a_result_round_trips_and_goes_on(fitted, tmp_path):
@@ -96,6 +123,32 @@ def test_an_interrupted_fit_resumes_to_the_same_bits(fitted, tmp_path, monkeypat
     )
     np.testing.assert_array_equal(fit().posterior["k"], fitted.posterior["k"])
     assert not list(tmp_path.iterdir())
+
+
+def test_an_interrupt_waits_for_no_thread():
+    calls, step = [], runtime.compiled(lambda x: x + 1)
+
+    def work(index):
+        if index == 0:
+            interrupt()
+        for _ in range(500):
+            calls.append(step(1.0))
+            time.sleep(0.01)
+
+    with pytest.raises(KeyboardInterrupt):
+        runtime.side_by_side(work, range(2))
+    assert len(calls) < 500
+    for thread in threading.enumerate():
+        if thread.name.startswith("ThreadPoolExecutor"):
+            thread.join(10)
+    assert len(calls) < 500 and runtime.side_by_side(step, [1.0]) == [2.0]
+
+
+def test_a_stored_verdict_is_escaped(fitted):
+    summary = fitted.summary()
+    summary["planets"][0] |= {"verdict": '"><script>', "<script>": summary["planets"][0]["k"]}
+    summary["terms"] = [{"name": "red", "reason": "<script>"}]
+    assert "<script>" not in render(summary, "html")
 
 
 def test_an_unconverged_fit_keeps_its_draws_and_says_what_to_try(monkeypatch):

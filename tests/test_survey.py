@@ -4,6 +4,7 @@ import json
 import os
 import threading
 import time
+from pathlib import Path
 
 import common
 import distributed
@@ -13,7 +14,7 @@ import pytest
 
 import jaxrv
 from jaxrv.cli.main import main
-from jaxrv.survey import cluster
+from jaxrv.survey import cluster, machine
 
 
 def simulated(seed):
@@ -54,15 +55,17 @@ def fitters():
     ]
 
 
-def test_a_local_cluster_keeps_to_loopback_and_does_only_what_is_left(stars, capsys):
+def test_a_local_survey_opens_no_port_and_does_only_what_is_left(stars, capsys):
     (stars / "stars/=bad.txt").write_text("no numbers")
-    hosts = set()
+    ports = []
     when(
         fitters,
-        lambda: hosts.update(each.laddr.ip for each in psutil.Process().net_connections() if each.status == "LISTEN"),
+        lambda: ports.append(
+            [c for each in (psutil.Process(), *fitters()) for c in each.net_connections() if c.status == "LISTEN"]
+        ),
     )
     status, rows = survey("--workers", "2")
-    assert status == 0 and hosts == {"127.0.0.1"} and "no rows of numbers" in rows["'=bad"]["reason"]
+    assert status == 0 and ports == [[]] and not fitters() and "no rows of numbers" in rows["'=bad"]["reason"]
     assert float(rows["s1"]["k"]) == jaxrv.fit(jaxrv.read("stars/s1.csv"), 1).summary()["planets"][0]["k"]["median"]
     assert 'href="./s2/summary.json"' in (stars / "out/index.html").read_text()
 
@@ -106,13 +109,30 @@ def test_a_real_scheduler_outlives_a_killed_worker(stars):
         killed = []
         when(fitters, lambda: (killed.append(fitters()[0].parent()), killed[0].kill()))
         status, rows = survey("--scheduler", real.scheduler_address)
+        assert not fitters()
     assert killed and status == 0 and [row["status"] for row in rows.values()] == ["converged"] * 3
 
 
-def test_each_gpu_gets_a_worker(monkeypatch):
+def test_each_gpu_that_jax_can_use_gets_a_worker(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,5,7")
-    assert [place["environment"]["CUDA_VISIBLE_DEVICES"] for place in cluster.places(None, 99).values()] == [
-        "2",
-        "5",
-        "7",
+    assert [len(place.cores) for place in machine.places(None, 99)] == [1] * len(os.sched_getaffinity(0))
+    monkeypatch.setattr(machine, "_usable_gpus", lambda: 3)
+    assert [place.environment["CUDA_VISIBLE_DEVICES"] for place in machine.places(None, 99)] == ["2", "5", "7"]
+
+
+def test_dask_workers_divide_their_host():
+    shares = cluster._shares({"tcp://a:1": 2, "tcp://a:2": 1, "tcp://b:1": 4})
+    assert shares == {"tcp://a:1": (0, 2, 3), "tcp://a:2": (2, 1, 3), "tcp://b:1": (0, 4, 4)}
+
+
+@pytest.mark.slow
+def test_a_table_of_many_stars_is_surveyed_whole(stars):
+    rows = [
+        f"HD {seed + 1},{t},{v},1.0"
+        for seed in range(2)
+        for t, v in zip(simulated(seed).time, simulated(seed).rv, strict=True)
     ]
+    Path("table.csv").write_text("\n".join(["name,bjd,rv,err", *rows]))
+    assert main(["survey", "table.csv", "--out", "out", "--planets", "1", "--no-report", "--workers", "1"]) == 0
+    periods = [jaxrv.load(f"out/HD_{name}").best["period"][0] for name in (1, 2)]
+    assert periods == pytest.approx([10, 11], abs=0.02)

@@ -10,6 +10,7 @@ from jaxrv.priors import LogUniform, ModifiedJeffreys, Normal, Uniform
 # The data span 1000 d and scatter by about 2 m/s, so this prior holds weak signals, high e and open orbits.
 BROAD = jaxrv.Planet(period=LogUniform(2.0, 5000.0), k=ModifiedJeffreys(1.0, 500.0), e=Uniform(0.0, 0.95))
 FAINT = jaxrv.Planet(period=LogUniform(2.0, 300.0), k=Uniform(0.0, 4.0), e=Uniform(0.0, 0.5))
+ACTIVE = jaxrv.Planet(period=LogUniform(2.0, 200.0), k=LogUniform(4.0, 40.0), e=Uniform(0.0, 0.6))
 OFFSET, JITTER = Normal(0.0, 50.0), ModifiedJeffreys(1.0, 4.0)
 RANKED = ("period", "k", "e", "offset", "jitter")
 
@@ -19,7 +20,7 @@ def star_from_prior(seed, planet, present=True):
     truth = [float(prior.quantile(random.random())) for prior in (planet.period, planet.k, planet.e, OFFSET, JITTER)]
     orbits = [common.random_orbit(random, *truth[:3])] * present
     data = common.simulate(random, common.nights(random, 32), orbits, offset=truth[3], jitter=truth[4])
-    return data, truth, jaxrv.Model(search=planet, offset=OFFSET, jitter=JITTER)
+    return data, truth, jaxrv.Model(search=planet, offset=OFFSET, jitter=JITTER, noise="gaussian")
 
 
 def truth_ranks(seed, planet=BROAD):
@@ -85,5 +86,65 @@ def probabilities(_):
     )
 
 
+def _active(seed):
+    """A star with red noise, spots that an indicator shows, a step and two outliers. One in four has no planet."""
+    random = np.random.default_rng([13, seed])
+    time, rotation = common.nights(random, 90, 700), np.exp(random.uniform(np.log(10), np.log(45)))
+    truth = [float(prior.quantile(random.random())) for prior in (ACTIVE.period, ACTIVE.k, ACTIVE.e)]
+    orbits = [common.random_orbit(random, *truth)] * bool(seed % 4)
+    rv = common.simulate(random, time, orbits).rv + random.normal(0, 15) * (time > random.choice(time[10:-10]))
+    rv += common.activity(random, time, 2.0, 60.0, 3.0, rotation)
+    rv[random.choice(90, 2)] += random.normal(0, 60, 2)
+    index = common.activity(random, time, spots=1.0, rotation=rotation) + random.normal(0, 0.3, 90)
+    data = jaxrv.RVData(time, rv, np.ones(90), indicators={"s_index": index})
+    result = jaxrv.fit(data, model=jaxrv.Model(search=ACTIVE), max_planets=2, seed=seed, ess=1000)
+    planets = result.summary()["planets"]
+    right = [bool(orbits) and abs(1 / each["period"]["median"] - 1 / truth[0]) < 1 / 700 for each in planets]
+    claims = [is_right for is_right, each in zip(right, planets, strict=True) if each["verdict"] == "companion"]
+    shares = [
+        np.mean(result.posterior[name][..., np.argmax(right)] < x) if any(right) else np.nan
+        for name, x in zip(RANKED, truth, strict=False)
+    ]
+    return [*shares, bool(orbits), len(claims), len(claims) - sum(claims)]
+
+
+def active(_):
+    """Blind fits of 60 active stars: ranks of the truth, and false claims."""
+    found = np.array(common.each(_active, range(60)))
+    listed = found[np.isfinite(found[:, 0])]
+    print("{:.0f} planets, {:.0f} claims, {:.0f} false".format(*found[:, 3:].sum(0)), f"{len(listed)} listed", sep="; ")
+    for name, column in zip(RANKED, listed.T[:3], strict=False):
+        inside = np.mean(np.abs(column - 0.5) < 0.34)
+        print(f"{name:7} KS p = {stats.kstest(column, 'uniform').pvalue:.2f}; 68% covers {inside:.2f}")
+
+
+def _quiet(seed):
+    random = np.random.default_rng([14, seed])
+    orbits = [common.random_orbit(random, random.uniform(3, 200), 10, 0.2)] * (seed % 2)
+    plain = common.simulate(random, common.nights(random, 60), orbits)
+    data = jaxrv.RVData(plain.time, plain.rv, plain.error, indicators={"fwhm": random.normal(size=60)})
+    (white, _), (inferred, result) = (common.timed(jaxrv.fit, data, noise=noise) for noise in ("gaussian", "auto"))
+    return white, inferred, bool(result.summary()["terms"] or result.summary()["set_aside"])
+
+
+def quiet(_):
+    """What inferring the noise adds to 60 stars that need nothing, and what it costs them."""
+    white, inferred, added = np.transpose(common.each(_quiet, range(60)))
+    print(f"{added.sum():.0f} of 60 got a term; the median fit takes {np.median(inferred / white):.2f} times as long")
+
+
+def _limit(seed):
+    random = np.random.default_rng([15, seed])
+    k = random.uniform(0, 0.8)
+    data = common.simulate(random, common.nights(random, 30), [(7.7, k, 0, np.pi / 2, 2460001.0)])
+    model = jaxrv.Model(planets=[jaxrv.Planet(period=7.7, t_conjunction=2460001.0, e=0)], noise="gaussian")
+    return jaxrv.fit(data, 1, model=model, ess=1000).summary()["planets"][0]["k_upper"] > k
+
+
+def upper_limits(_):
+    """How often the 95% upper limit holds a K of up to twice its error, on 100 stars."""
+    print(sum(common.each(_limit, range(100))), "of 100")
+
+
 if __name__ == "__main__":
-    common.main(__doc__, ranks, nulls, probabilities)
+    common.main(__doc__, ranks, nulls, probabilities, active, quiet, upper_limits)

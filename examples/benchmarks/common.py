@@ -34,6 +34,16 @@ def simulate(random, time, orbits, error=1.0, jitter=1.0, offset=0.0, instrument
     return jaxrv.RVData(time, rv, error + 0 * time, instrument, name="simulated")
 
 
+def activity(random, time, red=0.0, red_time=30.0, spots=0.0, rotation=25.0):
+    """A draw of red noise and of spots that last three turns, from their dense covariance."""
+    gap = np.abs(time[:, None] - time)
+    turning = (0.7 * np.cos(2 * np.pi * gap / rotation) + 0.3 * np.cos(4 * np.pi * gap / rotation)) * np.exp(
+        -gap / (3 * rotation)
+    )
+    covariance = red**2 * np.exp(-gap / red_time) + spots**2 * turning
+    return np.linalg.cholesky(covariance + 1e-9 * np.eye(len(time))) @ random.normal(size=len(time))
+
+
 def random_orbit(random, period, k, e):
     return period, k, e, random.uniform(-np.pi, np.pi), 2460000 + period * random.random()
 

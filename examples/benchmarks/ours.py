@@ -47,27 +47,28 @@ def run_kernel(job):
 
 
 def run_fit(job):
-    """One fit, with the time that its final run spends on sampling set apart."""
+    """One fit. Its seconds run from the first draw that is kept to the end of writing the result."""
     stored, spent, extend = jaxrv.load(job["result"]), [], production._extended
 
     def timed(*arguments):
         start = time.perf_counter()
         ensembles, chains = extend(*arguments)
-        spent.append((time.perf_counter() - start, chains.steps))
+        spent.append((start, time.perf_counter() - start, chains.steps))
         return ensembles, chains
 
     production._extended = timed
     start = time.perf_counter()
     result = jaxrv.fit(stored.data, len(stored.best["period"]), model=stored.model, **job["options"])
     result.save("result")
-    total, sampling = time.perf_counter() - start, sum(seconds for seconds, _ in spent)
+    total, sampling = time.perf_counter() - start, sum(seconds for _, seconds, _ in spent)
+    seconds = start + total - spent[0][0]
     draws = {
         f"{name}{i + 1}": column.T
         for name in ("period", "k", "e", "offset", "jitter", *job["process"].values())
         for i, column in enumerate(np.moveaxis(np.atleast_3d(result.posterior[name]), -1, 0))
     }
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return draws | {"seconds": sampling, "total": total, "steps": spent[-1][1], "memory": memory}
+    return draws | {"seconds": seconds, "sampling": sampling, "total": total, "steps": spent[-1][2], "memory": memory}
 
 
 if __name__ == "__main__":

@@ -100,7 +100,7 @@ def run_kima(job):
     np.savetxt("star.rv", np.transpose([job[name] for name in ("time", "rv", "error")]))
     model = kima.RVmodel(fix=True, npmax=2, data=kima.RVData("star.rv"))
     start = time.perf_counter()
-    kima.run(model, steps=5000, num_threads=1, num_particles=2, new_level_interval=2000, save_interval=500, seed=1)
+    kima.run(model, steps=5000, num_threads=1, num_particles=2, seed=1)  # all else at its defaults
     return {"seconds": time.perf_counter() - start}
 
 

@@ -49,7 +49,7 @@ def problem(data, planets, *, fixed=(), known=(), process=False):
     """One posterior for all samplers: flat priors in RadVel's basis, and every row as it is."""
     flat = jaxrv.Planet(period=Uniform(*BOUNDS["per"]), k=Uniform(*BOUNDS["k"]), e=Uniform(0, 0.99))
     own = {name: Uniform(*BOUNDS[f"gp_{key}"]) for key, name in PROCESS.items()}
-    noise = {"noise": "quasi-periodic", "noise_priors": own} if process else {}
+    noise = {"noise": "quasi-periodic", "noise_priors": own} if process else {"noise": "gaussian"}
     listed = [dataclasses.replace(flat, **each) for each in known]
     result = jaxrv.fit(
         data,
@@ -104,9 +104,17 @@ def agreement(ours, theirs):
     )
 
 
-def contest(name, job, peers, ess, **options):
+def contest(name, job, peers, ess, steps):
+    """RadVel runs two ensembles of its usual size for all of `steps`, so that its chains are long enough to judge."""
+    options = {"ensembles": 2, "nrun": steps, "minsteps": steps}
     theirs = {peer: run(peers_python(), "peers.py", peer, job, **options) for peer in peers}
     print(name, *(f"{peer} {rate(each):.1f}/s" for peer, each in theirs.items()), sep="; ")
+    longest = max(
+        jaxrv.autocorrelation_time(x[..., None]).max()
+        for x in theirs["radvel"].values()
+        if x.ndim == 2 and np.ptp(x) > 1e-9
+    )
+    print(f"  RadVel's chains are {len(theirs['radvel']['k1']) / longest:.0f} autocorrelation times long")
     for python in PYTHONS:
         _, ours = (run(python, "ours.py", "fit", job, ess=ess) for _ in range(2))  # the first compiles
         ratios = [f"{rate(ours) / rate(each):.0f} times {peer}" for peer, each in theirs.items()]
@@ -128,12 +136,14 @@ def kernel(data):
 
 def hip88048(data):
     """Effective samples a second."""
-    contest("HIP 88048", problem(jaxrv.read(data / "paper/hip88048.vels"), 2), ("radvel", "emcee", "nuts"), 500_000)
+    contest(
+        "HIP 88048", problem(jaxrv.read(data / "paper/hip88048.vels"), 2), ("radvel", "emcee", "nuts"), 500_000, 10_000
+    )
 
 
 def hip36616(data):
     """Effective samples a second."""
-    contest("HIP 36616", problem(jaxrv.read(data / "paper/hip36616.txt"), 2), ("radvel",), 500_000)
+    contest("HIP 36616", problem(jaxrv.read(data / "paper/hip36616.txt"), 2), ("radvel",), 500_000, 12_000)
 
 
 def hd164922(data):
@@ -147,6 +157,7 @@ def hd164922(data):
         ),
         ("radvel",),
         100_000,
+        20_000,
     )
 
 
@@ -157,13 +168,13 @@ def k2_24(data):
         {"period": 42.363011, "t_conjunction": 2456915.62516},
     ]
     job = problem(jaxrv.read(data / "classics/K2-24.csv"), 2, known=known, fixed=("per1", "tc1", "per2", "tc2"))
-    contest("K2-24", job, ("radvel",), 4000, nrun=4000)
+    contest("K2-24", job, ("radvel",), 100_000, 15_000)
 
 
 def process(data):
     """Effective samples a second, for CoRoT-7 with a quasi-periodic process and its 3.7 d planet."""
     job = problem(jaxrv.read(data / "classics/CoRoT-7.csv"), 1, known=[{"period": Uniform(3.69, 3.702)}], process=True)
-    contest("CoRoT-7", job | {"bounds": BOUNDS | {"per": (3.69, 3.702)}}, ("radvel",), 4000, ensembles=2, nrun=1500)
+    contest("CoRoT-7", job | {"bounds": BOUNDS | {"per": (3.69, 3.702)}}, ("radvel",), 4000, 10_000)
 
 
 def kima_seconds(data):
@@ -173,17 +184,17 @@ def kima_seconds(data):
 
 
 def commands(data):
-    """The whole command, imports included, over kima's blind fit of HIP 88048."""
+    """The whole blind command, imports included, over kima's blind fit of HIP 88048."""
     star, out = data / "paper/hip88048.vels", ("--out", Path(SCRATCH.name, "out"))
     kima = kima_seconds(data)
     print(f"kima: {kima:.1f} s")
     for sys.executable in PYTHONS:
         same = {"cores": CORES[:1], "JAXRV_CACHE": tempfile.mkdtemp(dir=SCRATCH.name)}
         cold, warm, other = (
-            common.command("fit", file, "--planets", 2, "--no-report", *out, **same)
+            common.command("fit", file, "--no-report", *out, **same)
             for file in (star, star, data / "paper/hip36616.txt")
         )
-        report = common.command("fit", star, "--planets", 2, *out, **same)
+        report = common.command("fit", star, *out, **same)
         runs = {"empty cache": cold, "afterwards": warm, "another star": other}
         print(
             sys.executable,
@@ -203,12 +214,12 @@ def scaling(data):
     for python in PYTHONS:
         one, two = (run(python, "ours.py", "fit", job, cores, ess=2_000_000) for cores in (1, 2))
         print(
-            f"{python}: two cores sample {one['seconds'] / two['seconds']:.2f} times as fast as one, "
+            f"{python}: two cores sample {one['sampling'] / two['sampling']:.2f} times as fast as one, "
             f"{one['total'] / two['total']:.2f} in all"
         )
         print(
-            f"  ess 2,000,000: {one['seconds']:.1f} s of sampling, "
-            f"{one['total'] - one['seconds']:.1f} s for all else, {one['memory']:.2f} GB"
+            f"  ess 2,000,000: {one['sampling']:.1f} s of sampling, "
+            f"{one['total'] - one['sampling']:.1f} s for all else, {one['memory']:.2f} GB"
         )
         few, many = (run(python, "ours.py", "fit", each) for each in sizes)
         print(
@@ -216,7 +227,7 @@ def scaling(data):
             f"{many['memory'] / few['memory']:.1f} the memory"
         )
         few, many = (run(python, "ours.py", "fit", job, walkers=walkers) for walkers in (2000, 20_000))
-        per_step = many["seconds"] / many["steps"] / (few["seconds"] / few["steps"])
+        per_step = many["sampling"] / many["steps"] / (few["sampling"] / few["steps"])
         print(
             f"  ten times the walkers: {per_step:.1f} the time per step, "
             f"{many['total'] / few['total']:.1f} in all; 20,000 take {many['memory']:.2f} GB",

@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from jaxrv import runtime
 from jaxrv.errors import InputError
 from jaxrv.kinds import Plain, Values
-from jaxrv.model.priors import KIPPING_2013, LogUniform
+from jaxrv.model.priors import KIPPING_2013, LogUniform, Prior
 from jaxrv.orbits import masses
 from jaxrv.orbits.conventions import TURN
 from jaxrv.planning.recovery import log_bayes_factors
@@ -80,6 +81,34 @@ class Limits:
         return "\n".join([title, f"Period (d)  {'Half of the time':26}Nine times in ten", *rows])
 
 
+def inject(
+    result: Result,
+    count: int,
+    random: np.random.Generator,
+    period: tuple[float, float] | None = None,
+    k: tuple[float, float] | None = None,
+    e: Prior = KIPPING_2013,
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Orbits by parameter, and the probability that a blind fit would give each: zero if it would be suspect."""
+    problem, best = result.fitted.problem, result.fitted.best
+    # The noise is as it was fitted beside any doubtful signals, so those stay in the model.
+    scatter = verdicts.nightly_scatter(problem, best.noise)
+    period = period or (min(1.0, problem.baseline / 2), 2 * problem.baseline)
+    k = k or (scatter / math.sqrt(problem.nights), 30 * scatter)
+    orbit = [prior.quantile(random.random((count, 1))) for prior in (LogUniform(*period), LogUniform(*k), e)]
+    injected = Parameters._make([*orbit, *TURN * random.random((2, count, 1)), np.empty((count, 0)), {}])
+    with runtime.numerics():
+        probability = expit(log_bayes_factors(problem, best, injected, random) + LOG_ODDS_PER_PLANET)
+        for index in np.flatnonzero(probability > 0.5):
+            one = injected.take(index)
+            curve = predict.planet_curves(one, problem.time)[0]
+            probability[index] *= not verdicts.doubts_of_outline(
+                verdicts.outline(problem, best, one.period[0], one.k[0], curve)
+            )
+    named = {name: getattr(injected, name)[:, 0] for name in ("period", "k", "e", "omega")}
+    return named | {"t_periastron": problem.epoch - (injected.period * injected.phase)[:, 0] / TURN}, probability
+
+
 def limits(
     result: Result,
     *,
@@ -96,24 +125,8 @@ def limits(
     """
     if not 10 <= injections <= _MOST_INJECTIONS or seed < 0 or (star_mass is not None and not 0 < star_mass < math.inf):
         raise InputError(f"give 10 to {_MOST_INJECTIONS} injections, a seed of 0 or more, and a star's mass above 0.")
-    problem, best, random = result.fitted.problem, result.fitted.best, np.random.default_rng(seed)
-    scatter = verdicts.nightly_scatter(problem, best.noise)
-    period = period or (min(1.0, problem.baseline / 2), 2 * problem.baseline)
-    k = k or (scatter / math.sqrt(problem.nights), 30 * scatter)
-    priors = (LogUniform(*period), LogUniform(*k), KIPPING_2013)
-    orbit = [prior.quantile(random.random((injections, 1))) for prior in priors]
-    injected = Parameters._make([*orbit, *TURN * random.random((2, injections, 1)), np.empty((injections, 0)), {}])
-    with runtime.numerics():
-        log_odds = log_bayes_factors(problem, best, injected, random) + LOG_ODDS_PER_PLANET
-        recovered = log_odds > math.log(SECURE / (1 - SECURE))
-        for index in np.flatnonzero(recovered):
-            one = injected.take(index)
-            outline = verdicts.outline(
-                problem, best, one.period[0], one.k[0], predict.planet_curves(one, problem.time)[0]
-            )
-            recovered[index] = not verdicts.doubts_of_outline(outline)
-    named = {name: getattr(injected, name)[:, 0] for name in ("period", "k", "e", "omega")}
-    named["t_periastron"] = problem.epoch - (injected.period * injected.phase)[:, 0] / TURN
+    named, probability = inject(result, injections, np.random.default_rng(seed), period, k)
+    problem, recovered = result.fitted.problem, probability > SECURE
     warnings = ["The fit did not converge, so these limits are rough."] * (
         not result.fitted.record.summary["converged"]
     )

@@ -10,7 +10,8 @@ from scipy.special import betaln, softmax
 from jaxrv import runtime
 from jaxrv.kinds import Plain
 from jaxrv.model.priors import Beta
-from jaxrv.population.reweighting import Samples, collect, effective_draws
+from jaxrv.population.reweighting import Samples, companions, effective_draws, gather, likely_planets
+from jaxrv.population.selection import Selection
 from jaxrv.results.result import Result
 from jaxrv.results.summary import quantity
 from jaxrv.results.tables import with_errors
@@ -55,25 +56,33 @@ def grid_log_likelihood(samples: Samples, shapes: np.ndarray) -> np.ndarray:
         by_a = np.outer(shapes - 1, np.log(own).sum(0)) - log_prior
         by_b = np.outer(shapes - 1, np.log1p(-own).sum(0))
         top_a, top_b = by_a.max(1, keepdims=True), by_b.max(1, keepdims=True)
-        total += np.log(np.exp(by_a - top_a) @ np.exp(by_b - top_b).T / len(log_prior) + 1e-300) + top_a + top_b.T
-    return total - len(e) * betaln(shapes[:, None], shapes)
+        mean = np.log(np.exp(by_a - top_a) @ np.exp(by_b - top_b).T / len(log_prior) + 1e-300) + top_a + top_b.T
+        total += (1 if samples.weight is None else samples.weight[star]) * (
+            mean - len(own) * betaln(shapes[:, None], shapes)
+        )
+    return total
 
 
 def eccentricities(results: Iterable[Result], draws: int = 2000) -> Eccentricities:
-    """Fit a Beta distribution to the companions' eccentricities, by quadrature over its two shapes."""
-    unconverged = []
+    """Fit a Beta distribution to the planets' eccentricities, by quadrature over its two shapes.
 
-    def watched() -> Iterator[Result]:
+    It allows for what each star could have shown, and counts a faint signal by its probability.
+    """
+    unconverged, selection, random = [], Selection(), np.random.default_rng(0)
+
+    def groups() -> Iterator[tuple[Result, list[int], float]]:
         for result in results:
             unconverged.append(not result.fitted.record.summary["converged"])
-            yield result
+            selection.add(result, random)
+            yield result, (secure := companions(result)), 1.0
+            yield from ((result, [planet], p) for planet, p in likely_planets(result).items() if planet not in secure)
 
-    samples, random = collect(watched(), ("e",), draws), np.random.default_rng(0)
-    edges = np.log(np.geomspace(SHAPES[0], SHAPES[1], _GRID + 1))
-    posterior = softmax(grid_log_likelihood(samples, np.exp((edges[1:] + edges[:-1]) / 2)))
+    samples, edges = gather(groups(), ("e",), draws), np.log(np.geomspace(SHAPES[0], SHAPES[1], _GRID + 1))
+    shapes = np.exp((edges[1:] + edges[:-1]) / 2)
+    posterior = softmax(grid_log_likelihood(samples, shapes) + selection.log_correction(shapes))
     cells = np.array(np.unravel_index(random.choice(posterior.size, _DRAWS, p=posterior.ravel()), posterior.shape))
     a, b = np.exp(edges[cells] + (edges[1] - edges[0]) * random.random(cells.shape))
-    found = Eccentricities(a, b, samples.best["e"], len(samples.log_prior), [])
+    found = Eccentricities(a, b, samples.best["e"], selection.hosts, [])
     with runtime.numerics(), warnings.catch_warnings(record=True, action="always") as caught:
         effective_draws(lambda e: found.prior.log_density(e), samples)
     found.warnings.extend(str(each.message) for each in caught or ())

@@ -28,6 +28,7 @@ class Samples(NamedTuple):
     log_prior: Values  # (star, draw), under the priors stored with each fit
     star: Values  # (planet,): its row in `log_prior`
     best: dict[str, Values]  # (planet,): the best fit
+    weight: Values = None  # (star,): how much each counts, if not in full
 
 
 def load_survey(folder: str | Path) -> Iterator[Result]:
@@ -46,17 +47,31 @@ def companions(result: Result) -> list[int]:
     ]
 
 
+def likely_planets(result: Result) -> dict[int, float]:
+    """The probability of each companion, and of each signal whose only fault is that it is faint or has aliases."""
+    planets = enumerate(result.fitted.record.summary["planets"])
+    clean = {i: each for i, each in planets if not each.get("suspect", each["verdict"] != "companion")}
+    return {
+        i: each["probability"] for i, each in clean.items() if each.get("detected", True) and each["probability"] > 0.5
+    }
+
+
 def collect(results: Iterable[Result], of: Sequence[str] = ("e",), draws: int = 2000) -> Samples:
     """Draws of "period", "k" or "e" for each planet whose verdict is "companion", unless one of them was fixed."""
+    return gather(((result, companions(result), 1.0) for result in results), of, draws)
+
+
+def gather(groups: Iterable[tuple[Result, Sequence[int], float]], of: Sequence[str], draws: int) -> Samples:
+    """From a result, those of its planets whose draws go in step, and their weight."""
     for name in of:
         if name not in _REWEIGHTABLE:
             raise unknown_name("parameter of a population", name, _REWEIGHTABLE)
-    values, best, star = [], [], []
+    values, best, star, weights = [], [], [], []
     log_prior: list[np.ndarray] = []
-    for result in results:
+    for result, planets, weight in groups:
         size = result.fitted.record.sample_stats["lp"].size
         rows, total = np.resize(np.random.default_rng(0).permutation(size), draws), []
-        for planet in companions(result):
+        for planet in planets:
             priors = [choice_from(result.fitted.record.priors["planets"][planet][name], name) for name in of]
             if all(isinstance(prior, Prior) for prior in priors):
                 values.append([result.posterior[name][..., planet].ravel()[rows] for name in of])
@@ -65,10 +80,11 @@ def collect(results: Iterable[Result], of: Sequence[str] = ("e",), draws: int = 
                 star.append(len(log_prior))
         if total:
             log_prior.append(np.sum(total, 0))
+            weights.append(weight)
     if not star:
         raise InputError(f"no star has a companion with free {' and '.join(of)}, so there is no population to fit.")
     by_name = (dict(zip(of, np.swapaxes(each, 0, 1), strict=True)) for each in (values, best))
-    return Samples(next(by_name), np.array(log_prior), np.array(star), next(by_name))
+    return Samples(next(by_name), np.array(log_prior), np.array(star), next(by_name), np.array(weights))
 
 
 def _log_weights(log_density: Callable[..., Array], samples: Samples) -> Array:

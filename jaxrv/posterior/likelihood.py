@@ -1,5 +1,6 @@
 """The likelihood: a plain form for one set of parameters, and the tuned forms for an ensemble."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -17,6 +18,7 @@ from jaxrv.posterior import whitening
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.series import BLOCK, Series
 
+_DENSE_BYTES = 2**29  # of the covariances that a GPU holds at once. Their factors take as much again.
 Pair = tuple[Array, Array]
 Total = TypeVar("Total")
 
@@ -193,10 +195,12 @@ def _dense_equations(theta: Parameters, series: Series, noise: Noise, dtype: DTy
         white, variance = whitening.whiten(noise, one.noise, block, variance, columns.T)
         return white.T / variance @ white, -jnp.log(TURN * variance).sum() / 2
 
-    def in_turn(theta: Parameters) -> Pair:
-        products, constant = lax.map(equations, theta.map(jnp.transpose))
+    def in_chunks(theta: Parameters, size: int | None = None) -> Pair:
+        products, constant = lax.map(equations, theta.map(jnp.transpose), batch_size=size)
         return jnp.moveaxis(products, 0, -1), constant
 
-    together = jax.vmap(equations, -1, -1)
+    if series.eigen is not None:
+        return jax.vmap(equations, -1, -1)(theta)
     # One matrix at a time stays in a CPU's cache, and costs two thirds as much.
-    return together(theta) if series.eigen is not None else lax.platform_dependent(theta, cpu=in_turn, default=together)
+    chunks = functools.partial(in_chunks, size=max(_DENSE_BYTES // (8 * len(block.rv) ** 2), 1))
+    return lax.platform_dependent(theta, cpu=in_chunks, default=chunks)

@@ -152,7 +152,8 @@ def make_target(problem: Problem, best: Parameters, near: Parameters) -> Target:
             log_prior = jnp.where(
                 labels.uncrossed(theta.period[:, None], theta.e[:, None], len(orbits))[0], log_prior, -jnp.inf
             )
-        return log_constant + log_prior + log_likelihood(theta, jax.tree.map(jnp.asarray, series), problem.noise)
+        with jax.default_matmul_precision("highest"):  # in float32, a GPU would take TF32
+            return log_constant + log_prior + log_likelihood(theta, jax.tree.map(jnp.asarray, series), problem.noise)
 
     def parameters(position: Array) -> dict[str, Array]:
         theta, _ = decode(position)

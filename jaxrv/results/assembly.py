@@ -23,7 +23,7 @@ from jaxrv.results.record import FORMAT, Record
 from jaxrv.search import counting
 from jaxrv.search.wells import find_wells
 
-_STANDING = ("probability", "verdict", "reasons", "open", "aliases")
+_STANDING = ("probability", "verdict", "reasons", "suspect", "open", "aliases")
 
 
 def _priors(problem: Problem, slots: np.ndarray) -> dict[str, Plain]:
@@ -72,7 +72,8 @@ def assemble(outcome: Outcome, earlier: Record | None = None) -> Record:
         found = {key: earlier.summary[key] for key in ("log_evidence", "planet_count", "warnings")}
         found["warnings"] = [text for text in found["warnings"] if not text.startswith("Not converged")]
         standings = [
-            {key: earlier.summary["planets"][place][key] for key in _STANDING} for place in np.argsort(earlier.slots)
+            {key: value for key, value in earlier.summary["planets"][place].items() if key in _STANDING}
+            for place in np.argsort(earlier.slots)
         ]
         steps = earlier.steps
     for planet, slot in zip(table["planets"], slots, strict=True):

@@ -69,7 +69,9 @@ def describe(
             planet[f"{name}_upper"] = float(np.quantile(values, 0.95, weights=weights, method="inverted_cdf"))
         k = planet["k"]
         planet["detected"] = slot >= len(problem.known) or k["median"] > _DETECTED * (k["upper"] - k["lower"]) / 2
-        if not planet["detected"] and orbit.timed:
+        if planet["detected"] and planet["verdict"] == "not detected":  # it was on the edge, and has more draws now
+            planet |= {"verdict": "companion", "reasons": []}
+        elif not planet["detected"] and orbit.timed:
             limit = f"The velocities do not show it: K is below {planet['k_upper']:.3g} m/s, with 95% probability."
             planet |= {"verdict": "not detected", "reasons": [limit]}
         elif not planet["detected"] and planet["verdict"] == "companion":

@@ -72,12 +72,13 @@ def standings(outcome: Outcome, period: np.ndarray, wells: Wells) -> list[dict]:
             {"period": float(median), "probability": float(share), "log_evidence": float(total + np.log(share))}
             for median, share in zip(medians[1:], shares[1:], strict=False)
         ]
-        reasons = []
+        reasons, suspicions = [], verdicts.doubts(signal) if slot >= assumed and wells.located[slot] else []
         if slot >= counted:
             noisy = (
                 "The star's noise can explain it as well" if problem.additions.noise else "The evidence for it is weak"
             )
-            reasons.append(f"{noisy}: its probability is {probability:.2f}.")
+            alone = "It stands only together with another signal" if probability >= counting.SECURE else noisy
+            reasons.append(f"{alone}: its probability is {probability:.2f}.")
         elif slot >= assumed:
             if probability < counting.SECURE:
                 reasons.append(f"The evidence for it is weak: its probability is {probability:.2f}.")
@@ -87,7 +88,7 @@ def standings(outcome: Outcome, period: np.ndarray, wells: Wells) -> list[dict]:
                 reasons.append(f"Its period is ambiguous: the one given holds {shares[0]:.0%} of the probability.")
             if counting.too_few_nights(problem, counted) and evidences[counted] - evidences[counted - 1] < 10:
                 reasons.append("There are too few points to decide.")
-            reasons += verdicts.doubts(signal) if wells.located[slot] else []
+            reasons += suspicions
         verdict = "doubtful" if reasons else "companion"
         if slot >= assumed and not reasons and shares[0] < verdicts.SETTLED:
             reasons.append(
@@ -101,7 +102,7 @@ def standings(outcome: Outcome, period: np.ndarray, wells: Wells) -> list[dict]:
                 "so its period, K and e depend on the priors."
             )
         standing = {"probability": 1.0 if slot < assumed else probability, "verdict": verdict, "reasons": reasons}
-        found.append(standing | {"open": is_open, "aliases": aliases})
+        found.append(standing | {"suspect": bool(suspicions), "open": is_open, "aliases": aliases})
     return found
 
 

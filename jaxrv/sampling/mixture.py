@@ -36,7 +36,7 @@ def _components(mixture: Mixture, position: Array) -> tuple[Array, Array]:
         mean, whitener = (
             lax.dynamic_slice_in_dim(each, index * _CHUNK, _CHUNK) for each in (mixture.mean, mixture.whitener)
         )
-        white = whitener @ (position.T[None] - mean[:, :, None])
+        white = jnp.matmul(whitener, position.T[None] - mean[:, :, None], precision="highest")  # never TF32
         # Sums written out along a short axis vectorise over walkers; XLA's reductions do not.
         own = sum((white[:, i] ** 2 for i in range(1, position.shape[1])), white[:, 0] ** 2)
         return lax.dynamic_update_slice_in_dim(distance, own, index * _CHUNK, 0)
@@ -68,7 +68,7 @@ def mixture_move(mixture: Mixture, jump_share: ArrayLike) -> Move:
         log_here = jax.nn.logsumexp(log_parts, axis=0)
         jump = dice.uniform[0] < jump_share
         odds = jnp.where(jump, mixture.weight[:, None], jnp.exp(log_parts - log_here))
-        cumulative = jnp.tri(len(odds), dtype=odds.dtype) @ odds
+        cumulative = jnp.matmul(jnp.tri(len(odds), dtype=odds.dtype), odds, precision="highest")
         chosen = jnp.sum(cumulative[:-1] <= dice.uniform[1] * cumulative[-1], axis=0)
         distance = jnp.where(jump, 0, distances[chosen, jnp.arange(len(walkers))])
         scale = (mixture.freedom + distance) / _chi_squared(dice, mixture.freedom + jnp.where(jump, 0, mixture.dim))

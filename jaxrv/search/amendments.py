@@ -78,11 +78,13 @@ def _more(left: Leftover) -> Iterator[Proposal]:
     star, added = problem.star, problem.additions
     degree = max(added.trend, problem.model.trend)
     for higher, column in enumerate(trend.columns(star, [], 2)[degree:], degree + 1):
-        hope = left.gain_from(_scaled(problem, column))[0] + _TREND * (higher - degree)
+        hope = float(left.gain_from(_scaled(problem, column))) + _TREND * (higher - degree)
         yield Proposal(f"trend {higher}", added._replace(trend=higher), hope)
     for name in () if problem.model.indicators else regressors.usable(star, added.steps):
         if name not in added.indicators:
-            hope = left.gain_from(_scaled(problem, regressors.standardised(star, name, added.steps)))[0] + _REGRESSOR
+            hope = (
+                float(left.gain_from(_scaled(problem, regressors.standardised(star, name, added.steps)))) + _REGRESSOR
+            )
             yield Proposal(name, added._replace(indicators=(*added.indicators, name)), hope)
     taken = {steps.after(star, step, star.rows).tobytes() for step in added.steps}
     gaps = {
@@ -133,7 +135,9 @@ def _limit(solution: Solution) -> float:
 
 def outliers(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """Each visit's surprise if it is an outlier, or else zero; and its distance in standard deviations."""
-    surprise, error = Leftover.of(solution.solver, solution.fit).surprises()
+    # A row that is years from the others may be all that shows a drift, so a slope is always left free.
+    slope = _scaled(solution.problem, trend.columns(solution.problem.star, [], 1)[0])
+    surprise, error = Leftover.of(solution.solver, solution.fit).freeing(slope).surprises()
     return np.where(np.abs(surprise / error) > _limit(solution), surprise, 0), np.abs(surprise / error)
 
 

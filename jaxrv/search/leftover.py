@@ -15,18 +15,28 @@ class Leftover(NamedTuple):
     fit: Fits
     absorbed: np.ndarray  # Q, as (row, direction)
     variances: np.ndarray  # of each parameter, in units of its prior's
+    white: np.ndarray  # W times the residuals
 
     @classmethod
     def of(cls, solver: LeastSquares, fit: Fits) -> "Leftover":
         free = np.nan_to_num(solver.whiten(solver.jacobian(fit)[0], fit.weight[0]))
         turn, sizes, directions = np.linalg.svd(free, full_matrices=False)
-        return cls(solver, fit, directions.T * sizes / np.hypot(1, sizes), turn**2 @ (1 / (1 + sizes**2)))
+        white = solver.whiten(fit.residual[0], fit.weight[0])
+        return cls(solver, fit, directions.T * sizes / np.hypot(1, sizes), turn**2 @ (1 / (1 + sizes**2)), white)
+
+    def freeing(self, column: np.ndarray) -> "Leftover":
+        """With one more column free, under a unit Gaussian prior."""
+        column = self.solver.whiten(column, self.fit.weight[0])
+        left = column - self.absorbed @ (column @ self.absorbed)
+        precision = 1 + max(column @ left, 0)
+        absorbed = np.column_stack([self.absorbed, left / precision**0.5])
+        return self._replace(absorbed=absorbed, white=self.white - left * (column @ self.white) / precision)
 
     def gain_from(self, columns: np.ndarray) -> np.ndarray:
         """The log Bayes factor for each of these columns alone, with a unit Gaussian prior on its coefficient."""
-        white = self.solver.whiten(np.vstack([columns, self.fit.residual]), self.fit.weight[0])
-        precision = 1 + np.maximum((white[:-1] ** 2).sum(1) - ((white[:-1] @ self.absorbed) ** 2).sum(1), 0)
-        return ((white[:-1] @ white[-1]) ** 2 / precision - np.log(precision)) / 2
+        white = self.solver.whiten(columns, self.fit.weight[0])
+        precision = 1 + np.maximum((white**2).sum(-1) - ((white @ self.absorbed) ** 2).sum(-1), 0)
+        return ((white @ self.white) ** 2 / precision - np.log(precision)) / 2
 
     def worth_of_columns(self) -> np.ndarray:
         """The same for each column that the problem has already: the Savage-Dickey ratio."""
@@ -37,11 +47,10 @@ class Leftover(NamedTuple):
     def surprises(self) -> tuple[np.ndarray, np.ndarray]:
         """Each visit less its prediction from the other nights, and the standard deviation of that."""
         problem, whitener, weight = self.solver.problem, self.solver.whitener, self.fit.weight[0]
-        white = self.solver.whiten(self.fit.residual[0], weight)
         if whitener is None:
-            pull, lost, own = white * weight**0.5, self.absorbed.T * weight**0.5, weight
+            pull, lost, own = self.white * weight**0.5, self.absorbed.T * weight**0.5, weight
         else:
-            pull, lost, own = white @ whitener, self.absorbed.T @ whitener, (whitener**2).sum(0)
+            pull, lost, own = self.white @ whitener, self.absorbed.T @ whitener, (whitener**2).sum(0)
         variance = 1 / np.maximum(own - (lost**2).sum(0), 1e-12 * own)
         surprise, night = variance * pull, problem.visits.night
         for rows in (np.flatnonzero(night == each) for each in np.flatnonzero(np.bincount(night) > 1)):

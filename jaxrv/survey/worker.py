@@ -10,20 +10,21 @@ import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator
+import time
 from pathlib import Path
 
-from jaxrv.kinds import Plain
 from jaxrv.survey import star
+from jaxrv.survey.machine import Place, places
 
 _STARS_PER_CHILD = 100  # bounds the memory that compiled programs take
-_idle: dict[str, list["Child"]] = {}
+_crews: dict[tuple[str, str], "Crew"] = {}  # on a dask worker, by the survey and the worker's address
+_hiring = threading.Lock()
 
 
 class Child:
-    def __init__(self, place: dict[str, Plain]) -> None:
-        environment = os.environ | {"MPLBACKEND": "agg"} | place.get("environment", {})
-        command = [sys.executable, "-P", "-m", __name__, json.dumps(place.get("cores"))]
+    def __init__(self, place: Place) -> None:
+        environment = os.environ | {"MPLBACKEND": "agg"} | place.environment
+        command = [sys.executable, "-P", "-m", __name__, json.dumps(place.cores)]
         self.process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment
         )
@@ -51,41 +52,72 @@ class Child:
 
     def stop(self) -> None:
         self.process.kill()
-        with contextlib.suppress(OSError, ValueError):
-            self.process.communicate()
+        self.process.wait()
+        for pipe in filter(None, (self.process.stdin, self.process.stdout)):
+            with contextlib.suppress(OSError, ValueError):
+                pipe.close()
 
 
-@contextlib.contextmanager
-def _child(place: dict[str, Plain]) -> Iterator[Child]:
-    idle = _idle.setdefault(json.dumps(place), [])
-    try:
-        child = idle.pop()
-    except IndexError:
-        child = Child(place)
-    if child.process.poll() is not None or child.stars >= _STARS_PER_CHILD:
-        child.stop()
-        child = Child(place)
-    yield child
-    idle.append(child)
+class Crew:
+    """A child for each place, started when it is first needed."""
+
+    def __init__(self, own: list[Place]) -> None:
+        self.places, self.children, self.dismissed = own, dict[int, Child](), False
+        self.free: queue.LifoQueue[int] = queue.LifoQueue()
+        for index in reversed(range(len(own))):
+            self.free.put(index)
+
+    def fit(self, file: str, folder: str, recipe: star.Recipe) -> star.Outcome:
+        index = self.free.get()
+        try:
+            with _hiring:
+                if self.dismissed:
+                    return star.failure("the survey was stopped.")
+                child = self.children.get(index)
+                if child is None or child.process.poll() is not None or child.stars >= _STARS_PER_CHILD:
+                    if child:
+                        child.stop()
+                    child = self.children[index] = Child(self.places[index])
+            return child.ask([file, folder, recipe], recipe.time_limit)
+        finally:
+            self.free.put(index)
+
+    def dismiss(self) -> None:
+        with _hiring:
+            self.dismissed = True
+            for child in self.children.values():
+                child.stop()
 
 
-def fit(file: str, folder: str, recipe: star.Recipe, places: dict[str, dict[str, Plain]]) -> star.Outcome:
-    """Run by a worker. `places` gives the cores and the GPU of each local worker, by its name."""
-    with _child(places.get(_own_name(), {})) as child:
-        return child.ask([file, folder, recipe], recipe.time_limit)
+def fit_on_dask(
+    survey: str, shares: dict[str, tuple[int, int, int]], file: str, folder: str, recipe: star.Recipe
+) -> star.Outcome:
+    """`shares` divides each host among its workers. One that joined later shares a place with another."""
+    import distributed
+
+    address = distributed.get_worker().address
+    with _hiring:
+        if (survey, address) not in _crews:
+            first, count, total = shares.get(address, next(iter(shares.values()), (0, 1, 1)))
+            _crews[survey, address] = Crew(places(total, total)[first : first + count])
+    return _crews[survey, address].fit(file, folder, recipe)
 
 
-def _own_name() -> str:
-    if "distributed" in sys.modules:
-        with contextlib.suppress(ValueError):
-            return str(sys.modules["distributed"].get_worker().name)
-    return threading.current_thread().name.rpartition("_")[2]
+def dismiss(survey: str) -> None:
+    for key in [key for key in _crews if key[0] == survey]:
+        _crews.pop(key).dismiss()
 
 
-def stop_children() -> None:
-    while _idle:
-        for child in _idle.popitem()[1]:
-            child.stop()
+def _wait_for_line() -> str:
+    """On Windows, a thread that blocks on standard input hangs any other that loads a compiled library. So it peeks."""
+    if sys.platform == "win32":
+        import _winapi
+        import msvcrt
+
+        with contextlib.suppress(OSError):  # the pipe is closed
+            while not _winapi.PeekNamedPipe(msvcrt.get_osfhandle(0), 0)[0]:
+                time.sleep(0.05)
+    return sys.stdin.readline()
 
 
 def _serve(cores: list[int] | None) -> None:
@@ -94,7 +126,7 @@ def _serve(cores: list[int] | None) -> None:
     jobs: queue.Queue[str] = queue.Queue()
 
     def listen() -> None:
-        for line in sys.stdin:
+        for line in iter(_wait_for_line, ""):
             jobs.put(line)
         os._exit(0)  # the parent is gone, and another worker will take this star
 

@@ -15,6 +15,7 @@ _NUMBER = re.compile(
     r"(\d+[.,]?|\d*[.,]\d+|\d{1,3}([,.' \u2019\u00a0\u202f\u2009]\d{3})+([.,]\d+)?)([eEdD][-+\u2212]?\d+)?"
 )
 BRACKETED = re.compile(r"\(\d*\.?\d+\)")  # an error after its value, or an accountant's negative
+_FOOTNOTED = re.compile(r"([-+]?\d*\.\d+) ?\^?[a-z*\u2020\u2021]")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 DATE = (
     rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{{4}}|\d\d?[- ]{_MONTH}[- ]\d{{4}}|\d{{4}}[- "
@@ -74,6 +75,14 @@ def numbers(cells: Sequence[str], others: Sequence[Sequence[str]] = ()) -> np.nd
         except ValueError:
             values[row] = np.nan
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def bare(column: Sequence[str]) -> Sequence[str]:
+    """Without the footnote marks of a few numbers, or the brackets round all of them."""
+    if all(map(BRACKETED.fullmatch, column)):
+        return [cell[1:-1] for cell in column]
+    marked = {row: match[1] for row, cell in enumerate(column) if (match := _FOOTNOTED.fullmatch(cell))}
+    return [marked.get(row, cell) for row, cell in enumerate(column)] if 0 < 2 * len(marked) < len(column) else column
 
 
 def sample(column: Sequence[str]) -> np.ndarray:

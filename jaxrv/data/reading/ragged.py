@@ -25,7 +25,12 @@ def completed(rows: list[list[str]], width: int, spaced: bool) -> list[list[str]
         if len(row) > width and spaced:
             row = joined(row)
         if len(row) >= width:
-            return [""] * width if any(row[width:]) else row[:width]
+            # A footnote or a remark at the end moves nothing. A further number might have.
+            remark = (
+                not any(map(cells.is_numeric, row[width:]))
+                and sum(test(cell) for test, cell in zip(tests, row, strict=False)) < _WRONG_KIND
+            )
+            return row[:width] if remark or not any(row[width:]) else [""] * width
         # A separator would have marked a lost value, and many rows of one width are a layout and not damage.
         main = time + 3 if not spaced or widths[len(row)] > max(3, len(rows) / 10) else 0
         return _widened(row, tests, main, spaced) if tests else row + [""] * (width - len(row))

@@ -77,8 +77,7 @@ def _interpret(
         taken = np.flatnonzero(own).tolist()
         parts: list = [[column[row] for row in taken] for column in (sheet.lines, *sheet.columns)]
         sheet, instrument = sheet._replace(lines=parts[0], columns=parts[1:]), instrument[own]
-    main, lines = [sheet.columns[chosen[role]] for role in columns.NEEDED], np.array(sheet.lines, int)
-    main[2] = [cell[1:-1] for cell in main[2]] if all(map(cells.BRACKETED.fullmatch, main[2])) else main[2]
+    main, lines = [cells.bare(sheet.columns[chosen[role]]) for role in columns.NEEDED], np.array(sheet.lines, int)
     time = _times(sheet, chosen["time"], titles[chosen["time"]], main, notes)
     rv, error = (cells.without_placeholders(cells.numbers(column, main)) for column in main[1:])
     kept, lost = rows.measured(main, (time, rv, error), instrument != "", lines)
@@ -110,7 +109,7 @@ def _times(sheet: Sheet, place: int, title: str, main: list[Sequence[str]], note
     if not cells.are_dates(column):
         if columns.NOT_IN_DAYS.search(title):
             raise InputError(f"the times, {title}, are not in days. Convert them to days or to calendar dates.")
-        return cells.without_placeholders(cells.numbers(column, main))
+        return cells.without_placeholders(cells.numbers(main[0], main))
     clocks = [
         each
         for each in sheet.columns
