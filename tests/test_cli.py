@@ -22,7 +22,13 @@ def test_fit_then_all_that_follows_from_it(star, fitted, capsys):
     assert main(["fit", "star.csv", "--star-mass", "1,0.05", "--no-report"]) == 0
     out, err = capsys.readouterr()
     assert out.startswith("star: 2 companions.") and "m/s" in err
-    assert sorted(os.listdir("star-fit")) == ["orbits.csv", "orbits.tex", "posterior.nc", "summary.json"]
+    assert sorted(os.listdir("star-fit")) == [
+        "orbits.csv",
+        "orbits.tex",
+        "posterior.nc",
+        "residuals.csv",
+        "summary.json",
+    ]
     assert json.loads(Path("star-fit/summary.json").read_text())["planets"] == fitted.summary()["planets"]
     assert main(["report", "star-fit"]) == main(["limits", "star-fit", "--injections", "300"]) == 0
     assert "M_Jup" in capsys.readouterr().out

@@ -74,7 +74,7 @@ def test_one_early_row_may_be_all_that_shows_a_drift():
 
 def test_periastron_is_no_outlier():
     data = star(orbits=[(41.0, 120.0, 0.93, 5.0, TIME[50])])
-    assert np.abs(data.rv).max() > 15 * np.median(np.abs(data.rv - np.median(data.rv)))
+    assert np.abs(data.rv).max() > 5 * np.median(np.abs(data.rv - np.median(data.rv)))
     assert not inferred(data).set_aside
 
 

@@ -36,7 +36,7 @@ def test_every_format_is_read_as_described(real_data):
 )
 @pytest.mark.slow
 def test_the_papers_stars(real_data, star, files, options):
-    result = jaxrv.fit(jaxrv.read(*real_data.glob(f"paper/{files}")), 2, **options)
+    result = jaxrv.fit(jaxrv.read(*real_data.glob(f"paper/{files}")), 2, noise="gaussian", **options)
     assert result.summary()["converged"]
     assert max(abs(ours - theirs) / sigma for _, ours, _, theirs, sigma in compare(star, result)) < 3
 

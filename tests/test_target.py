@@ -32,7 +32,7 @@ def assert_nuts_agrees(result, target, draws):
 
 @pytest.mark.slow
 def test_nuts_gives_our_posterior_of_hip_88048(real_data, float64):
-    result = jaxrv.fit(jaxrv.read(real_data / "paper/hip88048.vels"), 2, ess=10_000)
+    result = jaxrv.fit(jaxrv.read(real_data / "paper/hip88048.vels"), 2, noise="gaussian", ess=10_000)
     assert_nuts_agrees(result, result.target(), 4000)
 
 

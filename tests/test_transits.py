@@ -88,7 +88,7 @@ def test_a_period_of_hours_beats_its_daily_alias():
 
 
 def test_an_ordinary_star_is_not_searched_again(fitted):
-    assert resolution.finer(fitted.fitted.problem, fitted.fitted.best) is None
+    assert resolution.finer(fitted.fitted.problem, fitted.fitted.stages[:3]) is None
 
 
 @pytest.mark.slow

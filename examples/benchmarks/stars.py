@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -22,7 +23,7 @@ PAPER = {"HIP 36616": "paper/hip36616.txt", "HIP 88048": "paper/hip88048.vels"}
 
 def _worst(job):
     star, file, method, seed = job
-    seconds, result = common.timed(jaxrv.fit, jaxrv.read(file), 2, method=method, seed=seed)
+    seconds, result = common.timed(jaxrv.fit, jaxrv.read(file), 2, noise="gaussian", method=method, seed=seed)
     return (
         max(abs(ours - theirs) / sigma for _, ours, _, theirs, sigma in compare(star, result)),
         result.summary()["converged"],
@@ -65,6 +66,66 @@ def survey(data):
         f"Seconds on one core, and over kima's {kima:.0f}:",
         *(f"{of.__name__} {of(seconds):.1f}, {of(seconds) / kima:.2f};" for of in (np.median, np.mean, max)),
     )
+
+
+def _scored(data, archive):
+    out = Path(f"{archive.name}-results")
+    _, memory = common.command("survey", archive / "rv", "--out", out, "--no-report")
+    subprocess.run([sys.executable, data.parent / "tools/score_archive.py", out, archive, "--verbose"], check=True)
+    seconds = [json.loads(path.read_text())["outcome"]["seconds"] for path in out.glob("*/survey.json")]
+    print(
+        f"{archive.name}: median {np.median(seconds):.1f} s, slowest {max(seconds):.0f} s, {memory:.2f} GB", flush=True
+    )
+
+
+def archives(data):
+    """Raw archives, blind; the HARPS stars also with injected planets, and cut to three columns."""
+    harps, injected, cut = data / "archives/harps", Path("injected"), Path("three-columns")
+    subprocess.run(
+        [sys.executable, data.parent / "tools/inject_planets.py", harps, injected, "--seed", "0"], check=True
+    )
+    shutil.copytree(harps, cut, dirs_exist_ok=True)
+    for file in cut.glob("rv/*"):
+        file.write_text("".join(",".join(line.split(",")[:3]) + "\n" for line in file.read_text().splitlines()))
+    print(f"kima: {speed.kima_seconds(data):.1f} s")
+    for archive in (harps, cut, injected, data / "archives/activity", data / "archives/literature"):
+        _scored(data, archive)
+
+
+def _weighed(job):
+    file, rows = job
+    transits = [(float(row["P"]), float(row["t_conjunction"])) for row in rows]
+    seconds, result = common.timed(jaxrv.fit, jaxrv.read(file), transits=transits)
+    summary, pairs = result.summary(), []
+    for row in rows:
+        ours = min(summary["planets"], key=lambda each: abs(each["period"]["median"] - float(row["P"])))
+        k, error = ours["k"]["median"], (ours["k"]["upper"] - ours["k"]["lower"]) / 2
+        pairs += (
+            [(abs(k - float(row["K"])) / np.hypot(error, float(row["K_err"])), error / float(row["K_err"]))]
+            if row["K"]
+            else []
+        )
+        print(
+            row["star"],
+            row["planet"],
+            f"{k:.2f} +/- {error:.2f} against {row['K']} +/- {row['K_err']}",
+            ours["verdict"],
+            flush=True,
+        )
+    return seconds, summary["converged"], pairs
+
+
+def transiting(data):
+    """Ten stars, given only their ephemerides, against the published K."""
+    with (data / "transiting/answers.csv").open() as stream:
+        rows = [row for row in csv.DictReader(stream) if row["transits"] == "1"]
+    stars = {row["star"]: [each for each in rows if each["star"] == row["star"]] for row in rows}
+    jobs = [(data / f"transiting/{name}.csv", own) for name, own in stars.items()]
+    seconds, converged, pairs = zip(*common.each(_weighed, jobs), strict=True)
+    distance, ratio = np.transpose([pair for own in pairs for pair in own])
+    print(f"{sum(converged)} converged; {np.sum(distance < 2)} of {len(distance)} within 2 sigma", end="; ")
+    print(f"median error {np.median(ratio):.2f} of the published", end="; ")
+    print(f"median {np.median(seconds):.0f} s, slowest {max(seconds):.0f} s")
 
 
 def _signals(file):
@@ -119,7 +180,7 @@ def open_orbit(data):
     whole, levels = jaxrv.read(data / PAPER["HIP 88048"]), [0.025, 0.16, 0.5, 0.84, 0.975]
     half = whole[: len(whole) // 2]
     for seed in range(3):
-        result = jaxrv.fit(half, 2, model=jaxrv.Model(nights="independent"), seed=seed)
+        result = jaxrv.fit(half, 2, model=jaxrv.Model(nights="independent", noise="gaussian"), seed=seed)
         print(
             f"seed {seed}:",
             np.quantile(result.posterior["period"][..., 1], levels).round(),
@@ -197,4 +258,6 @@ def activity(data):
 
 
 if __name__ == "__main__":
-    common.main(__doc__, paper_auto, paper_hou2012, survey, classics, challenge, open_orbit, activity)
+    common.main(
+        __doc__, paper_auto, paper_hou2012, survey, archives, transiting, classics, challenge, open_orbit, activity
+    )

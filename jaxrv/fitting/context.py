@@ -7,7 +7,7 @@ import numpy as np
 from jaxrv import runtime
 from jaxrv.errors import InputError
 from jaxrv.fitting.settings import METHODS, Settings
-from jaxrv.fitting.tuning import ENSEMBLES, GPU_WALKERS, ROAMING_CYCLES
+from jaxrv.fitting.tuning import ENSEMBLES, GPU_WALKERS, LEAST_WALKERS, ROAMING_CYCLES
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
 from jaxrv.posterior.parameters import Parameters
@@ -28,7 +28,7 @@ class Context(NamedTuple):
     def walkers(self, space: Space, asked: int | None = None) -> int:
         """In each ensemble: enough for the dimension."""
         usual = METHODS["auto" if space.layout.collapsed else "hou2012"].walkers if runtime.on_cpu() else GPU_WALKERS
-        least = 16 if space.layout.collapsed else 2 * int(space.active.sum()) + 2
+        least = LEAST_WALKERS if space.layout.collapsed else 2 * int(space.active.sum()) + 2
         if asked and asked < ENSEMBLES * least:
             raise InputError(f"too few walkers: this model needs at least {ENSEMBLES * least}, not {asked}.")
         return 2 * -(-(asked or max(usual, 2 * ENSEMBLES * (len(space.active) // 32) * 64)) // (2 * ENSEMBLES))

@@ -51,7 +51,7 @@ def fit(
         be (value, error).
     method: "auto", or "hou2012" for the paper's priors, coordinates, annealing and stretch move.
     ess: the least effective sample size, in the bulk and the tails of every parameter.
-    seed: the same seed, versions and machine give the same bits.
+    seed: on a CPU, the same seed, versions and machine give the same bits.
     star_mass: in suns, or (mass, error). It adds m sin i and the semi-major axis.
     walkers: over both ensembles of the final run. By default, sized from the model and the device.
     precision: "float64", or "mixed" to solve Kepler's equation in float32, for GPUs that are slow in float64.

@@ -70,7 +70,9 @@ def explore_all(
         progress.scouting()
         context = Context.of(_prepared(Problem(data, model, start), settings), settings)
         levels = search(key, context, checkpoint.within(f"search{attempt}"), progress)
-        finer = resolution.finer(context.problem, chosen(context, levels).best)
+        finer = resolution.finer(
+            context.problem, [each.best for each in levels[: chosen(context, levels).best.planets + 1]]
+        )
         if finer is None:
             break
         start = finer
@@ -119,7 +121,8 @@ def with_doubted(key: Key, context: Context, levels: list[Level]) -> tuple[Conte
     """The chosen level, and then any signals that the inferred noise may have taken: they are listed, and not lost."""
     problem, settings, level = context.problem, context.settings, chosen(context, levels)
     more = count_probabilities([each.evidence.value for each in levels])[level.best.planets + 1 :].sum()
-    if settings.planets != "auto" or problem.model.noise != "auto" or not (problem.additions.noise or more > 0.5):
+    noisy = set(problem.additions.noise) - {"nightly"}
+    if settings.planets != "auto" or problem.model.noise != "auto" or not (noisy or more > 0.5):
         return context, level
     doubted = doubted_signals(problem, level.best, settings.max_planets, likely=more > 0.5)
     context = context._replace(problem=problem.varied(problem.additions._replace(doubted=doubted)))

@@ -57,7 +57,8 @@ def _noise(space: Space, x: Array) -> tuple[Array, Array]:
 def polar(x: Array, y: Array) -> tuple[Array, Array]:
     """Squared radius and angle, with a finite gradient at the centre. d(r^2) d(angle) = 2 dx dy."""
     square = x * x + y * y
-    return square, jnp.arctan2(jnp.where(square > 0, y, 0), jnp.where(square > 0, x, 1))
+    off_centre = square > 1e-20  # nearer, the angle's gradient would only magnify rounding
+    return square, jnp.arctan2(jnp.where(off_centre, y, 0), jnp.where(off_centre, x, 1))
 
 
 def _period(space: Space, x: Array) -> tuple[Array, Array]:

@@ -78,7 +78,10 @@ class Result:
         blob = Draw(by_draw, (stats["lp"] - stats["log_prior"]).T, stats["log_prior"].T)
         key = Key(settings.seed).fold("more", shape[1])  # or the new draws would repeat the old
         with runtime.numerics():
-            context = Context.of(self.fitted.problem, dataclasses.replace(settings, walkers=shape[0]))
+            context = Context.of(
+                self.fitted.problem,
+                dataclasses.replace(settings, walkers=max(shape[0], tuning.ENSEMBLES * tuning.LEAST_WALKERS)),
+            )
             some = draws.take(np.linspace(0, len(draws.period) - 1, tuning.KEPT_DRAWS * tuning.ENSEMBLES).astype(int))
             ensembles, thin = production.warm_up(key.fold("warm-up"), context, some, self.fitted.best)
             chains = Chains(blob, stats["accepted"].T > 0, thin, 0)

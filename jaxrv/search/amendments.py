@@ -34,6 +34,7 @@ class Proposal(NamedTuple):
     name: str
     additions: Additions
     hope: float  # the gain in score, with the noise held fixed
+    outlying: np.ndarray | None = None  # if the outliers change too
 
 
 def _gaps(problem: Problem) -> dict[Step, float]:
@@ -73,6 +74,18 @@ def _scaled(problem: Problem, column: Column) -> np.ndarray:
     return gaussian_stand_in(column.entry.prior)[1] * column.at(problem.rows)
 
 
+def _best_step(left: Leftover) -> list[tuple[float, Step]]:
+    """With its hope; or none, if there is no room for one."""
+    problem = left.solver.problem
+    taken = {steps.after(problem.star, step, problem.rows).tobytes() for step in problem.additions.steps}
+    later = {step: (steps.after(problem.star, step, problem.rows), odds) for step, odds in _gaps(problem).items()}
+    free = {step: (step.scale * rows, odds) for step, (rows, odds) in later.items() if rows.tobytes() not in taken}
+    if not free:
+        return []
+    columns, odds = map(np.array, zip(*free.values(), strict=True))
+    return [max(zip(left.gain_from(columns) + odds, free, strict=True))]
+
+
 def _more(left: Leftover) -> Iterator[Proposal]:
     problem = left.solver.problem
     star, added = problem.star, problem.additions
@@ -86,15 +99,8 @@ def _more(left: Leftover) -> Iterator[Proposal]:
                 float(left.gain_from(_scaled(problem, regressors.standardised(star, name, added.steps)))) + _REGRESSOR
             )
             yield Proposal(name, added._replace(indicators=(*added.indicators, name)), hope)
-    taken = {steps.after(star, step, star.rows).tobytes() for step in added.steps}
-    gaps = {
-        step: odds for step, odds in _gaps(problem).items() if steps.after(star, step, star.rows).tobytes() not in taken
-    }
-    if gaps:
-        hope = left.gain_from(np.array([step.scale * steps.after(star, step, star.rows) for step in gaps]))
-        best = np.argmax(hope + list(gaps.values()))
-        step = list(gaps)[best]
-        yield Proposal(f"step {len(added.steps)}", added._replace(steps=(*added.steps, step)), hope[best] + gaps[step])
+    for hope, step in _best_step(left):
+        yield Proposal(f"step {len(added.steps)}", added._replace(steps=(*added.steps, step)), hope)
 
 
 def _fewer(left: Leftover) -> Iterator[Proposal]:
@@ -110,6 +116,14 @@ def _fewer(left: Leftover) -> Iterator[Proposal]:
     for step, odds in _step_odds(problem).items():
         rest = tuple(each for each in added.steps if each != step)
         yield Proposal(step.label, added._replace(steps=rest), -worth[step.label] - odds)
+        # It was placed before the latest planet was known. If it is a few rows out, those now pass for outliers.
+        theta, residual = left.fit.theta, left.fit.residual[0]
+        size = theta.linear[0, [each.label for each in entries].index(step.label)]
+        outlying = residual * problem.ignored * (np.abs(residual) > 2 * abs(size))
+        without = refit(problem.varied(added._replace(steps=rest), outlying), theta, theta.take(0).noise)
+        for _, other in _best_step(Leftover.of(*without)):
+            if (other.instrument, other.time) != (step.instrument, step.time):
+                yield Proposal(f"move {step.label}", added._replace(steps=(*rest, other)), 0.0, outlying)
 
 
 def _proposals(solution: Solution) -> list[Proposal]:
@@ -179,7 +193,9 @@ def amend(solution: Solution, random: np.random.Generator) -> Solution:
         if proposal is None:
             break
         tried.add(proposal.name)
-        trial = weigh(solution.problem.varied(proposal.additions), solution.theta, solution.noises, random)
+        trial = weigh(
+            solution.problem.varied(proposal.additions, proposal.outlying), solution.theta, solution.noises, random
+        )
         if score(trial) > score(solution):
             solution = _screened(trial, random)
     return solution

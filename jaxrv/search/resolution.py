@@ -1,6 +1,7 @@
 """How finely to look in time: visits too short to smear any orbit, and periods of hours where the data show one."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import logsumexp
@@ -33,13 +34,14 @@ def _longest_visit(problem: Problem, best: Parameters) -> float:
     return math.sqrt(24 * _HARMLESS * error / (curvature.sum() + 1e-300))
 
 
-def _has_ultra_short(problem: Problem, best: Parameters) -> bool:
-    """Whether a signal, found or not, is likelier to lie below the usual search than within it, aliases and all."""
+def _has_ultra_short(problem: Problem, stages: Sequence[Parameters]) -> bool:
+    """Whether what any stage left is likelier to lie below the usual search than within it, aliases and all.
+
+    Several planets at its aliases can fit such a signal between them, so the last stage alone would not tell.
+    """
     prior = LogUniform(ULTRA_SHORT, max(problem.baseline, 2 * SHORTEST_PERIOD))
-    blind = [slot for slot in range(len(problem.known), best.planets) if best.period[slot] < problem.baseline]
-    for slot in (*blind, None):
-        theta = best if slot is None else best.without(slot)
-        scan = periodogram(problem, residuals_of(problem, theta, slot), prior)
+    for theta in stages[len(problem.known) :]:
+        scan = periodogram(problem, residuals_of(problem, theta), prior)
         mass = scan.log_odds + np.log(np.gradient(np.log(scan.frequency)) / math.log(prior.high / prior.low) + 1e-300)
         short = scan.frequency > 1 / SHORTEST_PERIOD
         if logsumexp(mass[short]) > max(logsumexp(mass[~short]), _CLEAR):
@@ -47,8 +49,9 @@ def _has_ultra_short(problem: Problem, best: Parameters) -> bool:
     return False
 
 
-def finer(problem: Problem, best: Parameters) -> Additions | None:
-    """What to search again from, if the best fit calls for that."""
+def finer(problem: Problem, stages: Sequence[Parameters]) -> Additions | None:
+    """What to search again from, if the best fits with 0, 1, ... planets call for that."""
+    best = stages[-1]
     now = NOTHING._replace(visit=problem.additions.visit, shortest=problem.additions.shortest)
     wanted, kept = now, problem.data[problem.kept]
     if too_few_nights(problem, max(best.planets, 1)):
@@ -57,7 +60,7 @@ def finer(problem: Problem, best: Parameters) -> Additions | None:
         changes = len(group_visits(kept, True, False, span).data) > len(problem.rv)
         wanted = wanted._replace(visit=span / 2) if changes else wanted
     open_search = problem.model.search.period is None and not problem.scales.paper and now.shortest > ULTRA_SHORT
-    if open_search and _has_ultra_short(problem, best):
+    if open_search and _has_ultra_short(problem, stages):
         wanted = wanted._replace(shortest=ULTRA_SHORT)
     if wanted.shortest < SHORTEST_PERIOD:
         note = f"A signal fits best below {SHORTEST_PERIOD} d, so the search went down to {ULTRA_SHORT} d."

@@ -144,7 +144,8 @@ def _white_peak(solution: Solution, random: np.random.Generator) -> Parameters:
 def doubted_signals(problem: Problem, best: Parameters, most: int, likely: bool) -> tuple[Doubted, ...]:
     """Further signals, if the noise were white: two at most. If one is `likely`, the first need not be clear."""
     random, found = np.random.default_rng(0), list[Doubted]()
-    solution = weigh(problem.varied(problem.additions._replace(noise=())), best, None, random)
+    nightly = tuple(name for name in problem.additions.noise if name == "nightly")  # or a night would count many times
+    solution = weigh(problem.varied(problem.additions._replace(noise=nightly)), best, None, random)
     for slot, needed in zip(
         range(best.planets, most), (-_SECURE_GAIN if likely else _NOTABLE, _SECURE_GAIN), strict=False
     ):

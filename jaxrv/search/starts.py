@@ -1,6 +1,7 @@
 """Where walkers start: draws about each promising well, and over the prior if those may not be all."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +18,13 @@ from jaxrv.posterior.space import KNOTS
 from jaxrv.search.candidates import MOST_WELLS, add_planet, distinct, labelled_like
 from jaxrv.search.least_squares import Fits, LeastSquares
 from jaxrv.search.noise_fit import prior_draws
-from jaxrv.search.periodogram import periodogram, residuals_of, warp_from
+from jaxrv.search.periodogram import peaks, periodogram, residuals_of, warp_from
 from jaxrv.search.solutions import refit, weigh, white_noise, without_planets
 
 _WELL_DEPTH = 9.0  # in log-evidence: a well this far below the best is not sampled
 _RIVAL_DEPTH = 25.0  # but it may still win once the next planet is in
 _CERTAIN = 10.0  # a gain in log-evidence beyond which the chance of no planet needs no walkers
+_OTHER_PERIOD = 0.2  # in its logarithm
 _PARENTS, _DRAWS_PER_WELL = 3, 128
 
 
@@ -70,6 +72,28 @@ def _under_own_noise(problem: Problem, found: Found, floor: float, random: np.ra
     return Found(best.solver, fits, merit - merit[0] + best.log_evidence - floor, best.noises)
 
 
+def _at_other_periods(problem: Problem, best: Parameters, random: np.random.Generator) -> Iterator[Found]:
+    """A periodic noise may have locked on to the planet, so look again with it at the star's other periods."""
+    for term in (term for term in problem.noise.terms if term.period):
+        prior, now = problem.noise_entries[str(term.period)][0].prior, best.noise[str(term.period)][0]
+        if not isinstance(prior, Prior) or math.log(prior.high / max(prior.low, 1e-9)) < 2 * _OTHER_PERIOD:
+            continue
+        scan = periodogram(
+            problem, residuals_of(problem, best._replace(noise=white_noise(problem, best.noise["jitter"]))), prior
+        )
+        for period in 1 / scan.frequency[peaks(np.log(scan.frequency), scan.gain, 3, _OTHER_PERIOD)]:
+            if abs(math.log(period / now)) > _OTHER_PERIOD:
+                noise = best.noise | {name: np.array([value]) for name, value in term.at_period(period).items()}
+                near = {
+                    name: x * np.exp(random.normal(0, 0.15, (_DRAWS_PER_WELL, len(x)))) for name, x in noise.items()
+                }
+                parents = admit(
+                    problem, best.take(np.newaxis).take(np.zeros(_DRAWS_PER_WELL, int)).with_noise(near), random
+                )
+                centre = {name: np.median(values, 0) for name, values in parents.noise.items()}
+                yield _search(problem, best.take(np.newaxis), centre, parents.noise, random)
+
+
 def next_starts(
     problem: Problem, draws: Parameters, best: Parameters, rivals: Parameters, random: np.random.Generator
 ) -> Starts:
@@ -80,7 +104,8 @@ def next_starts(
         # The noise may have absorbed the planet, so look as if it were white too, and refit it for what is found.
         white = _search(problem, parents.take([0]), white_noise(problem, best.noise["jitter"]), {}, random)
         floor = weigh(problem, best, draws.noise, random).log_evidence
-        views = [_under_own_noise(problem, view, floor, random) for view in (*views, white)]
+        views += [white, *_at_other_periods(problem, best, random)]
+        views = [_under_own_noise(problem, view, floor, random) for view in views]
     wells, gain = concatenate([view.fits.theta for view in views]), np.concatenate([view.gain for view in views])
     owners = [(view, index) for view in views for index in range(len(view.gain))]
     chosen = distinct(problem, wells, gain, MOST_WELLS)

@@ -194,9 +194,10 @@ def _rotation(signal: Signal) -> Iterator[str]:
     """A spot that lives as long as the data is a steady signal, which no noise model can tell from an orbit."""
     shown = signal.problem.additions.rotation
     for rotation in signal.theta.noise.get("rotation", [shown] if shown else []):
-        if signal.outline.size < 10 * signal.outline.scatter and any(
-            abs(order * signal.period / rotation - 1) < 0.05 for order in (1, 2, 3, 4)
-        ):
+        # The fourth harmonic is weak, and counts only where the indicators bear the period out.
+        slack = {1: 0.05, 2: 0.05, 3: 0.05, 4: 0.03 * bool(shown)}
+        near = any(abs(order * signal.period / rotation - 1) < slack[order] for order in slack)
+        if near and signal.outline.size < 10 * signal.outline.scatter:
             yield f"Its period is near the star's rotation, {rotation:.3g} d, or a harmonic of it."
 
 

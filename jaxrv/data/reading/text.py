@@ -76,12 +76,16 @@ def _first_row(rows: list[list[str]], body: list[Line]) -> int:
     return first + any(counting == [str(start + i) for i in range(len(counting))] for start in (0, 1))
 
 
+def _width(row: list[str]) -> int:
+    return max((place for place, cell in enumerate(row, 1) if cell), default=0)
+
+
 def _is_damaged_row(row: list[str], model: list[str]) -> bool:
     """One with a value or two missing, with a word for one number, or with a footnote."""
     alike = sum(cells.is_numeric(mine) and cells.is_numeric(other) for mine, other in zip(row, model, strict=False))
     extra_words = sum(cells.is_word(mine) and not cells.is_word(other) for mine, other in zip(row, model, strict=False))
     whole = alike == sum(map(cells.is_numeric, model))
-    return whole or (alike > 0 and len(row) > 1 and extra_words <= (len(row) == len(model) and alike > 1))
+    return whole or (alike > 0 and len(row) > 1 and extra_words <= (_width(row) == _width(model) and alike > 1))
 
 
 def _readings(text: str, separator: str) -> Iterator[list[str]]:
@@ -179,7 +183,7 @@ def parse(text: str) -> Sheet:
 
 
 def _without_empty_ends(rows: list[list[str]]) -> list[list[str]]:
-    width = max(max((place for place, cell in enumerate(row, 1) if cell), default=0) for row in rows)
+    width = max(map(_width, rows))
     # Where most rows end in a separator it means nothing, and a shorter row has lost a cell further in.
     idle = all(not row[-1] for row in rows if row)
     return [row[: min(width, len(row) - idle)] for row in rows]

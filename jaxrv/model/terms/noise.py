@@ -39,6 +39,7 @@ class NoiseTerm:
 
     variables: ClassVar[tuple[Variable, ...]] = ()
     strength: ClassVar[str | None] = None  # the variable that removes the term when it is zero
+    period: ClassVar[str | None] = None  # the variable, if any, that could lock on to a planet's period
     correlated: ClassVar[bool] = False
     dense: ClassVar[bool] = False  # whether it has only a `matrix`, at a cost cubic in the rows
     heavy_tailed: ClassVar[bool] = False  # whether it replaces `log_density` and the three methods after it
@@ -46,6 +47,10 @@ class NoiseTerm:
 
     def priors(self, scales: Scales) -> dict[str, Prior]:
         """The default for each variable."""
+        return {}
+
+    def at_period(self, period: float) -> dict[str, float]:
+        """Values to start from, for a term with a `period`."""
         return {}
 
     def variance(self, own: Own, rows: Rows) -> Values:

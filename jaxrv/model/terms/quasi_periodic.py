@@ -17,10 +17,13 @@ from jaxrv.orbits.kepler import cosine_and_sine
 @dataclass(frozen=True)
 class QuasiPeriodic(NoiseTerm):
     variables = (rotation.AMPLITUDE, rotation.PERIOD, rotation.DECAY, Variable("smoothness"))
-    strength, correlated, dense, cost = "amplitude", True, True, 20.0
+    strength, period, correlated, dense, cost = "amplitude", "rotation", True, True, 20.0
 
     def priors(self, scales: Scales) -> dict[str, Prior]:
         return rotation.usual_priors(scales) | {"smoothness": LogUniform(0.2, 1.5)}
+
+    def at_period(self, period: float) -> dict[str, float]:
+        return {"rotation": period, "decay": 2 * period, "smoothness": 0.5}
 
     def matrix(self, own: Own, left: Rows, right: Rows) -> Values:
         (amplitude,), (period,), (decay,), (smoothness,) = (own[variable.name] for variable in self.variables)

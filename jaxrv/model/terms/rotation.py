@@ -39,10 +39,13 @@ def oscillators(amplitude: Values, period: Values, decay: Values, harmonic_share
 @dataclass(frozen=True)
 class Rotation(NoiseTerm):
     variables = (AMPLITUDE, PERIOD, DECAY, _SHARE)
-    strength, correlated, cost = "amplitude", True, 8.0
+    strength, period, correlated, cost = "amplitude", "rotation", True, 8.0
 
     def priors(self, scales: Scales) -> dict[str, Prior]:
         return usual_priors(scales) | {"harmonic_share": Uniform(0.0, 1.0)}
+
+    def at_period(self, period: float) -> dict[str, float]:
+        return {"rotation": period, "decay": 2 * period, "harmonic_share": 0.5}
 
     def amplitude(self, own: Own, rows: Rows) -> Values:
         return own["amplitude"][0]
