@@ -72,6 +72,14 @@ def test_one_early_row_may_be_all_that_shows_a_drift():
     assert added.trend == 1 and not added.set_aside
 
 
+def test_many_visits_on_few_nights_or_on_very_many_are_never_independent():
+    def visited(nights):
+        return star(time=np.ravel(2460000.6 + np.arange(nights)[:, None] + np.arange(7) / 20))
+
+    assert inferred(visited(5)).noise == ("nightly",)
+    assert Problem(visited(300), jaxrv.Model()).share.sum() == pytest.approx(300)
+
+
 def test_periastron_is_no_outlier():
     data = star(orbits=[(41.0, 120.0, 0.93, 5.0, TIME[50])])
     assert np.abs(data.rv).max() > 5 * np.median(np.abs(data.rv - np.median(data.rv)))

@@ -20,6 +20,7 @@ class Doubted(NamedTuple):
 class Additions(NamedTuple):
     visit: float = VISIT  # days: the longest span over which rows are averaged
     shortest: float = SHORTEST_PERIOD  # of the blind search
+    period_knee: float = 0.0  # days: below this the search's prior takes planets to be rarer
     set_aside: tuple[tuple[int, str], ...] = ()  # each row, and why
     steps: tuple[Step, ...] = ()
     trend: int = 0

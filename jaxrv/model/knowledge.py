@@ -16,7 +16,7 @@ from jaxrv.model.terms.keplerian import Planet
 Measured = float | Sequence[float]  # a value, or a value and its error
 
 _ROUNDED_BY_TIDES = 2.0  # days
-# Its median of 0.03 suits small transiting planets (Van Eylen et al. 2019, AJ 157, 61). Its tail lets data overrule it.
+# Its median of 0.03 suits small transiting planets. Its tail lets data overrule it.
 _TRANSITING_E = Lomax(0.15, 0.95)
 _TURN_AND_ROUNDING = 6.3  # radians
 _LOST = 0.01  # of a prior's mass: a cut that takes more is told

@@ -37,6 +37,8 @@ class Problem:
         # Where noise may be correlated, what a night's visits share is a term, and not a weight.
         independent = model.noise != "auto" and not any(term.correlated for term in noise_terms(model))
         self.visits = nights.group_visits(data[self.kept], combine, combine and independent, additions.visit)
+        if model.noise == "auto" and len(self.visits.data) > MOST_DENSE_ROWS and "nightly" not in additions.noise:
+            self.visits = nights.group_visits(data[self.kept], combine, combine, additions.visit)  # too many for a term
         seen = self.visits.data
         self.rv, self.variance, self.share = seen.rv, seen.error**2, self.visits.share
         self.epoch = float(np.average(seen.time, weights=self.share / (self.variance + np.median(seen.error) ** 2)))
@@ -82,7 +84,7 @@ class Problem:
         self.known = [
             keplerian.orbit(self.star, each) for each in sorted(model.planets, key=lambda p: p.timing is None)
         ]
-        self.blind = keplerian.orbit(self.star, model.search, additions.shortest)
+        self.blind = keplerian.orbit(self.star, model.search, additions.shortest, additions.period_knee)
 
     @property
     def entries(self) -> list[Entry]:

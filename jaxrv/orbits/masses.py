@@ -31,7 +31,7 @@ def semi_major_axis(period: np.ndarray, total_mass: np.ndarray) -> np.ndarray:
 
 
 def least_mass_of_drift(slope: float, baseline: float, star_mass: float) -> float:
-    """Of a companion that gives this slope, in m/s/d, with no turn in the data (Feng et al. 2015, ApJ 800, 22)."""
+    """Of a companion that gives this slope, in m/s/d, with no turn in the data (Feng et al. 2015, arXiv:1501.00633)."""
     return 0.0164 * (baseline / 365.25) ** (4 / 3) * abs(slope) * 365.25 * star_mass ** (2 / 3) / JUPITERS_PER_SUN
 
 

@@ -74,8 +74,7 @@ def activity(problem: Problem, theta: Parameters, rows: Rows) -> np.ndarray:
 def pointwise(problem: Problem, draws: Parameters, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Each visit's log-density, and a replica of its velocity, as (draw, visit).
 
-    With correlated noise both are given all the other visits, which is what leave-one-out checks need
-    (Buerkner, Gabry & Vehtari 2021).
+    With correlated noise both are given all the other visits, which is what leave-one-out checks need.
     """
     residual, variance = residuals(problem, draws), variances(problem, draws.noise)
     for index in range(len(residual) * problem.noise.correlated):

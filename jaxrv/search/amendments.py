@@ -152,7 +152,10 @@ def outliers(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     # A row that is years from the others may be all that shows a drift, so a slope is always left free.
     slope = _scaled(solution.problem, trend.columns(solution.problem.star, [], 1)[0])
     surprise, error = Leftover.of(solution.solver, solution.fit).freeing(slope).surprises()
-    return np.where(np.abs(surprise / error) > _limit(solution), surprise, 0), np.abs(surprise / error)
+    distance, instrument = np.abs(surprise / error), solution.problem.rows.instrument
+    far = distance > _limit(solution)
+    few = np.bincount(instrument, far) < _MOST_OUTLIERS * np.bincount(instrument)  # an instrument is never given up
+    return np.where(far & few[instrument], surprise, 0), distance
 
 
 def _hidden_outliers(solution: Solution) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxrv.search.rotation import Rotation
 
 _NOISES = {
     "red": "The velocities wander over days to years, as granulation and plage make them, so red noise was fitted.",
-    "nightly": "The visits of one night share part of their noise, so they were not counted as independent.",
+    "nightly": "The visits of one night can share their noise, so they were not counted as independent.",
 }
 
 

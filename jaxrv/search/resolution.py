@@ -54,13 +54,11 @@ def finer(problem: Problem, stages: Sequence[Parameters]) -> Additions | None:
     best = stages[-1]
     now = NOTHING._replace(visit=problem.additions.visit, shortest=problem.additions.shortest)
     wanted, kept = now, problem.data[problem.kept]
-    if too_few_nights(problem, max(best.planets, 1)):
-        return None
     if len(problem.rv) < len(kept) and (span := _longest_visit(problem, best)) < now.visit:
         changes = len(group_visits(kept, True, False, span).data) > len(problem.rv)
         wanted = wanted._replace(visit=span / 2) if changes else wanted
     open_search = problem.model.search.period is None and not problem.scales.paper and now.shortest > ULTRA_SHORT
-    if open_search and _has_ultra_short(problem, stages):
+    if open_search and not too_few_nights(problem, max(best.planets, 1)) and _has_ultra_short(problem, stages):
         wanted = wanted._replace(shortest=ULTRA_SHORT)
     if wanted.shortest < SHORTEST_PERIOD:
         note = f"A signal fits best below {SHORTEST_PERIOD} d, so the search went down to {ULTRA_SHORT} d."

@@ -11,6 +11,7 @@ from jaxrv.data.limits import MOST_DENSE_ROWS
 from jaxrv.model.additions import Additions, Doubted
 from jaxrv.model.defaults import likely_range
 from jaxrv.model.problem import Problem
+from jaxrv.model.terms.keplerian import PERIOD_KNEE
 from jaxrv.posterior.parameters import Parameters, concatenate
 from jaxrv.search import ephemerides, screening
 from jaxrv.search.amendments import amend, outliers, score
@@ -23,7 +24,7 @@ from jaxrv.search.solutions import Solution, weigh, without_planets
 _SECURE_GAIN = math.log(SECURE / (1 - SECURE)) - LOG_ODDS_PER_PLANET
 # The log-evidence that each noise term must bring. Spots can imitate red noise, so they must bring more.
 _PRICES = {"red": 1.5, "nightly": 1.5, "rotation": 3.0}
-_LEAST_SHARED_NIGHTS = 3
+_LEAST_REVISITS = 3  # beyond each night's first visit, for the nights' shared noise to matter
 _NOTABLE = 3.0  # in log-evidence: odds of ten to one, after the prior's
 _NEAR_A_DAY = 0.05  # cycles a day
 _FAR_BEHIND = 15.0  # in log-evidence under white noise: more than amendments would win back
@@ -92,20 +93,22 @@ def scout(plain: Problem, least: int, most: int) -> Problem:
     passing = ephemerides.rows_in_transit(plain, aside)
     steps = screening.known_steps(data[np.delete(np.arange(len(data)), list(aside))])
     problem = Problem(data, model, plain.additions._replace(set_aside=tuple(sorted(aside.items())), steps=steps))
+    revisits = len(problem.rv) - len(np.unique(problem.visits.night))
+    nightly = ["nightly"] * (revisits >= _LEAST_REVISITS and len(problem.rv) <= MOST_DENSE_ROWS)
     if too_few_nights(problem, max(least, 1)):
-        return explained(problem, None)
+        # Too few to tell what the noise is, so the visits of a night must not count as independent.
+        return explained(problem.varied(problem.additions._replace(noise=tuple(nightly))), None)
     problem = Problem(
         data, model, problem.additions._replace(set_aside=tuple(dict.fromkeys([*aside, *passing], "").items()))
     )
-    rotation, noise = (
-        None,
-        ["red"] + ["nightly"] * int(np.sum(np.bincount(problem.visits.night) > 1) >= _LEAST_SHARED_NIGHTS),
-    )
+    rotation, noise = None, ["red", *nightly]
     if len(problem.rv) > MOST_DENSE_ROWS:
         noise = []
     elif rotation := find_rotation(problem):
         noise.append("rotation")
-    bare = problem.additions._replace(noise=tuple(noise), rotation=rotation.period if rotation else None)
+    bare = problem.additions._replace(
+        period_knee=PERIOD_KNEE, noise=tuple(noise), rotation=rotation.period if rotation else None
+    )
     problem = problem.varied(bare)
     solution = secure = amend(weigh(problem, without_planets(problem), None, random), random)
     for planets in range(1, most + 1):

@@ -22,8 +22,6 @@ class Change(NamedTuple):
     what: str
 
 
-# Lo Curto et al. (2015, Messenger 162, 9); Trifonov et al. (2020, A&A 636, A74); Tal-Or et al. (2019, MNRAS 484, L8);
-# Pepe et al. (2021, A&A 645, A96).
 _HARPS = r"harps(?![\W_]*n)"
 CHANGES = (
     Change(_HARPS, 2457170.0, 15.0, "HARPS's fibres were changed in 2015"),

@@ -87,8 +87,8 @@ def bare(column: Sequence[str]) -> Sequence[str]:
 
 def sample(column: Sequence[str]) -> np.ndarray:
     """Some of a column's numbers, from all along it, to judge what it holds."""
-    some = [cell.replace(",", ".") for cell in column[:: 1 + len(column) // 200]]
-    values = without_placeholders(numbers(some))
+    # The second column settles a doubtful comma as a decimal one.
+    values = without_placeholders(numbers(column[:: 1 + len(column) // 200], [["0,5"]]))
     return values[np.isfinite(values)]
 
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -139,8 +140,9 @@ def _instruments(sheet: Sheet, place: int | None, notes: list[str]) -> np.ndarra
     tidied = {}
     for cell in Counter(sheet.columns[place]):
         name = "" if cells.is_missing(cell) else re.sub(r"^b'(.*)'$", r"\1", " ".join(cell.split()))[:100]
+        key = unicodedata.normalize("NFC", name).removesuffix(".")
         # Single letters are codes, in which case may matter.
-        tidied[cell] = spellings.setdefault(name.lower() if len(name) > 1 else name, name)
+        tidied[cell] = spellings.setdefault(key.lower() if len(key) > 1 else key, name)
         if tidied[cell] != name and len(spellings) <= MOST_INSTRUMENTS:
             notes.append(f"The instrument {name} was taken to be {tidied[cell]}.")
     return np.array([tidied[cell] for cell in sheet.columns[place]])

@@ -25,6 +25,8 @@ from jaxrv.model.priors import (
 from jaxrv.model.terms.base import Star
 
 SHORTEST_PERIOD, ULTRA_SHORT = 0.4, 0.16  # days: where a search stops, unless the data show a planet between them
+# Days. Planets grow rarer below some 5 to 10 d, and that is where daily aliases lie.
+PERIOD_KNEE = 5.0
 CONSTRAINTS = ("t_eclipse", "sqrt_e_cos_omega", "sqrt_e_sin_omega")
 _LONGEST_PERIOD = 100  # baselines
 _FASTEST_ORBIT = 1e6  # m/s
@@ -106,8 +108,10 @@ class Orbit(NamedTuple):
     planet: Planet = Planet()  # as the user gave it
 
 
-def _period(choice: Choice, shortest: float, baseline: float) -> Settled:
-    prior = settle(PERIOD, choice, LogUniform(shortest, _LONGEST_PERIOD * baseline))
+def _period(choice: Choice, shortest: float, knee: float, baseline: float) -> Settled:
+    longest = _LONGEST_PERIOD * baseline
+    default = ModifiedJeffreys(knee, longest, shortest) if knee and choice is None else LogUniform(shortest, longest)
+    prior = settle(PERIOD, choice, default)
     if not isinstance(prior, Prior):
         return prior
     # The search needs a finite range, and 1e-12 of the prior is nothing to lose.
@@ -149,10 +153,13 @@ def _time(star: Star, name: str, choice: Choice) -> Settled:
     return timing
 
 
-def orbit(star: Star, planet: Planet, shortest: float = SHORTEST_PERIOD) -> Orbit:
+def orbit(star: Star, planet: Planet, shortest: float = SHORTEST_PERIOD, knee: float = 0.0) -> Orbit:
     scales = star.scales
     largest = min(LARGEST_K * scales.spread, max(_FASTEST_ORBIT, scales.spread))
-    period, k = _period(planet.period, shortest, scales.baseline), _k(planet, ModifiedJeffreys(scales.knee, largest))
+    period, k = (
+        _period(planet.period, shortest, knee, scales.baseline),
+        _k(planet, ModifiedJeffreys(scales.knee, largest)),
+    )
     angle = planet.omega if planet.omega_degrees is None else _in_radians(planet.omega_degrees)
     constraints = tuple(
         (
