@@ -96,6 +96,11 @@ def test_suspect_periods(period, words):
     assert words in doubts(star([STRONG, orbit], 120), STRONG, orbit)
 
 
+def test_an_orbit_through_the_star_is_suspect():
+    orbit = (1.3, 30.0, 0.85, 0.0, 0.0)
+    assert "touch" in doubts(star([orbit], 120), orbit) and "touch" not in doubts(star([STRONG], 120), STRONG)
+
+
 def test_suspect_behaviour():
     noise = star([], 120)
     curve, late, odd = common.velocity(noise.time, *ORDINARY), np.arange(120) >= 60, np.arange(120) % 2

@@ -6,6 +6,7 @@ Unless a source is given, each was chosen for the least time on the stars of doc
 ENSEMBLES = 2  # independent, so that each checks the other
 LEAST_WALKERS, GPU_WALKERS = 16, 4096  # in each ensemble; and in all, on a GPU
 DRAWS_PER_CALL = 4096  # of the compiled program: with fewer, the host's work between calls shows
+MOST_STEPS_PER_CALL = 1024  # a call cannot be interrupted, and XLA's memory grows for as long as it runs
 MOST_FITTED = 12_000  # draws that a mixture is fitted to
 REMEMBERED_CALLS = 8  # enough to recall a minor well that the walkers have left
 

@@ -140,9 +140,14 @@ def sample(key: Key, walkers: Walkers, thin: int) -> Walkers:
     local = tuning.LOCAL_WHEN_NORMAL if walkers.freedom == MOST_FREEDOM else tuning.LOCAL_USUALLY
     local = tuning.LOCAL_WHEN_THINNED if thin > 1 else local
     keep = 1 if walkers.components is None else tuning.REMEMBERED_CALLS
-    return advance(
-        key, walkers, keep, thin=thin, jumps=1 - local, differential=min(local / 4, tuning.MOST_DIFFERENTIAL)
-    )
+    moves, history = {"jumps": 1 - local, "differential": min(local / 4, tuning.MOST_DIFFERENTIAL)}, walkers.history
+    calls = -(-thin * walkers.records // tuning.MOST_STEPS_PER_CALL)
+    for count in range(1, calls + 1):
+        walkers = advance(key, walkers, count, thin=-(-thin // calls), **moves)
+    trace = walkers.trace
+    if calls > 1:
+        trace = jax.tree.map(lambda *each: np.concatenate(each)[calls - 1 :: calls], *walkers.history)
+    return walkers._replace(history=(*history, trace)[-keep:])
 
 
 def anneal(key: Key, walkers: Walkers, hottest: float, calls: int, thin: int, differential: float = 0.0) -> Walkers:

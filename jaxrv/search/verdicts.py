@@ -15,6 +15,7 @@ from jaxrv.search.periodogram import Residuals, linearised
 
 YEAR, MONTH = 365.25, 29.53
 SETTLED = 0.9  # the least share of a planet's posterior at one period for that period to count as known
+_SKIMMING = 0.116  # days: the period of an orbit at the Sun's surface
 _SIGNIFICANT = 1e-3  # the chance below which a test's failure is not luck
 
 
@@ -193,12 +194,20 @@ def _activity(signal: Signal) -> Iterator[str]:
 def _rotation(signal: Signal) -> Iterator[str]:
     """A spot that lives as long as the data is a steady signal, which no noise model can tell from an orbit."""
     shown = signal.problem.additions.rotation
-    for rotation in signal.theta.noise.get("rotation", [shown] if shown else []):
+    for rotation in filter(None, (shown, *signal.theta.noise.get("rotation", ()))):
         # The fourth harmonic is weak, and counts only where the indicators bear the period out.
         slack = {1: 0.05, 2: 0.05, 3: 0.05, 4: 0.03 * bool(shown)}
         near = any(abs(order * signal.period / rotation - 1) < slack[order] for order in slack)
         if near and signal.outline.size < 10 * signal.outline.scatter:
             yield f"Its period is near the star's rotation, {rotation:.3g} d, or a harmonic of it."
+            return
+
+
+def _grazing(signal: Signal) -> Iterator[str]:
+    """A fast orbit with a high e is a row of spikes, which fits whatever the nights happen to catch."""
+    e = signal.theta.e[signal.slot]
+    if e > 0.5 and signal.period * (1 - e) ** 1.5 < _SKIMMING:
+        yield "At periastron it would touch a star like the Sun."
 
 
 def _slow_and_small(signal: Outline) -> Iterator[str]:
@@ -223,5 +232,5 @@ def doubts_of_outline(signal: Outline) -> list[str]:
 
 
 def doubts(signal: Signal) -> list[str]:
-    tests = (_drift, _one_instrument, _few_points, _activity, _rotation)
+    tests = (_drift, _one_instrument, _few_points, _activity, _rotation, _grazing)
     return doubts_of_outline(signal.outline) + [reason for test in tests for reason in test(signal)]
