@@ -13,7 +13,8 @@ days = np.flatnonzero(np.arange(700) % 365 < 230)
 time = 2456850.7 + np.sort(random.choice(days, COUNT, replace=False)) + random.normal(0, 0.07, COUNT)
 
 gap = np.abs(time[:, None] - time)
-spots = np.exp(-((gap / (3 * ROTATION)) ** 2) - np.sin(np.pi * gap / ROTATION) ** 2 / 1.5) + 1e-9 * np.eye(COUNT)
+turning = 0.7 * np.cos(2 * np.pi * gap / ROTATION) + 0.3 * np.cos(4 * np.pi * gap / ROTATION)
+spots = turning * np.exp(-((gap / (3 * ROTATION)) ** 2)) + 1e-9 * np.eye(COUNT)
 dark, moving = random.normal(size=(2, COUNT)) @ np.linalg.cholesky(spots).T
 rv = 5 * np.sin(2 * np.pi * time / 9.3) + 5 * moving + 13 * (time > 2457170) + random.normal(0, 1.4, COUNT)
 fwhm, s_index = 7000 + 8 * dark + random.normal(0, 3, COUNT), 0.2 + 0.01 * dark + random.normal(0, 0.003, COUNT)

@@ -17,6 +17,7 @@ from jaxrv.data.nights import group_visits
 from jaxrv.fitting.context import Context
 from jaxrv.fitting.settings import Settings
 from jaxrv.model.config import model_from, plain
+from jaxrv.model.priors import Lomax
 from jaxrv.model.problem import Problem
 from jaxrv.posterior import predict
 from jaxrv.posterior.coordinates import decode, encode
@@ -30,6 +31,7 @@ FAMILIES = [
     priors.Uniform(-1, 3),
     priors.LogUniform(0.5, 40),
     priors.ModifiedJeffreys(2, 50),
+    Lomax(10, 90, shape=8),
     priors.Normal(1, 2, low=4, high=9),
     priors.KIPPING_2013,
     priors.Rayleigh(0.2, high=1),

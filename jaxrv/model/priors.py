@@ -151,21 +151,22 @@ class ModifiedJeffreys(Prior):
 
 @dataclass(frozen=True)
 class Lomax(Prior):
-    """Proportional to 1 / (x + knee)^5: it prefers values below the knee, and lets strong data overrule that."""
+    """Proportional to 1 / (x + knee)^(shape + 1): it prefers small values, and lets strong data overrule that."""
 
     knee: float
     high: float
     low: float = 0.0
-    family, positive, least = "lomax", ("knee",), 0.0
+    shape: float = 4.0
+    family, positive, least = "lomax", ("knee", "shape"), 0.0
 
     def _terms(self) -> dict[str, float]:
-        return {"power": -5.0, "shift": self.knee}
+        return {"power": -1 - self.shape, "shift": self.knee}
 
     def _integral(self, x: Values) -> Values:
-        return -0.25 / (x + self.knee) ** 4
+        return -((x + self.knee) ** -self.shape) / self.shape
 
     def _inverse(self, area: Values) -> Values:
-        return (-4 * np.minimum(area, -1e-300)) ** -0.25 - self.knee
+        return (-self.shape * np.minimum(area, -1e-300)) ** (-1 / self.shape) - self.knee
 
 
 @dataclass(frozen=True)

@@ -77,10 +77,25 @@ def _mark_additions(result: Result, panels: tuple[Axes, Axes], origin: float) ->
         axes.plot(*place, "x", color=style.RED, ms=5, clip_on=False, label="set aside", scaley=False)
 
 
+def _band(result: Result, slots: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Offsets and steps trade against a long orbit, so the band is drawn for their sum."""
+    problem, draws = result.fitted.problem, result.fitted.some(_BAND_DRAWS, main_well=True)
+    rows, mean = problem.rows_at(time), problem.design.mean(1)
+    design = [
+        column.at(rows)
+        if column.entry.variable.dimension == "step"
+        else np.full(len(time), 0 if column.stellar else own)
+        for column, own in zip(problem.columns, mean, strict=True)
+    ]
+    level = (draws.linear - result.fitted.best.linear) @ design
+    return np.quantile(predict.star_velocity(problem, draws.pick(slots), time) + level, _BAND, axis=0)
+
+
 def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """On two axes: the data less their offsets, with the best fit and its 95% band; and the residuals.
 
     Error bars include the jitter. Steps and regressors are taken out, and rows set aside are crosses.
+    Under correlated noise its fitted mean is drawn, and no band.
     """
     upper, lower = axes if axes is not None else style.sized(None, 4.5).subplots(2, sharex=True, height_ratios=(3, 1))
     problem, best = result.fitted.problem, result.fitted.best
@@ -91,10 +106,6 @@ def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[A
         cycles = np.arange(start // period - 1, end // period + 3)[:, None] + _orbit_phases(e, 24) - anomaly / TURN
         time = np.union1d(time, np.clip(period * cycles, start, end))
     activity = predict.activity(problem, best, problem.rows_at(time))
-    draws, count = result.fitted.some(_BAND_DRAWS, main_well=True), len(problem.members)
-    # Offsets trade against a long orbit, so the band is drawn for their sum.
-    level = (draws.linear - best.linear)[:, :count] @ np.mean(problem.members, axis=1)
-    band = np.quantile(predict.star_velocity(problem, draws.pick(slow), time) + level[:, None], _BAND, axis=0)
     curve = predict.star_velocity(problem, best.pick(slow), time) + activity
     origin, label = style.time_axis(problem.epoch + problem.time[0])
     shift, residual = problem.epoch - origin, _residuals(result)
@@ -105,7 +116,8 @@ def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[A
         centre, swing = (best.k * best.e * np.cos(best.omega))[fast].sum(), best.k[fast].sum()
         swept = curve + centre - swing, curve + centre + swing
         upper.fill_between(time + shift, *swept, color="0.88", lw=0, zorder=0, label="range of short orbits")
-    upper.fill_between(time + shift, *(band + activity), color="0.55", alpha=0.5, lw=0, zorder=0.5)
+    if not problem.noise.strengths:
+        upper.fill_between(time + shift, *_band(result, slow, time), color="0.55", alpha=0.5, lw=0, zorder=0.5)
     upper.plot(time + shift, curve, color="black", lw=0.7, zorder=1)
     _include(upper, curve)
     _points(lower, result, problem.time + shift, residual)

@@ -48,8 +48,8 @@ def _figures(result: Result) -> Iterator[tuple[str, Drawing]]:
     count = len(result.fitted.record.slots)
     main = ("period", "k", "e") if count else None
     yield (
-        "The velocities with the best fit and its 95% band, the residuals, and each planet alone. "
-        "Error bars include the jitter; open circles are binned.",
+        "The velocities with the best fit, the residuals, and each planet alone. "
+        "Bands hold 95%, error bars include the jitter, and open circles are binned.",
         lambda figure: plots.overview(result, figure),
     )
     yield "What was left at each step of the search.", lambda figure: plots.periodograms(result, figure)

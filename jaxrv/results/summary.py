@@ -88,7 +88,7 @@ def standings(outcome: Outcome, period: np.ndarray, wells: Wells) -> list[dict]:
                 reasons.append(f"Its period is ambiguous: the one given holds {shares[0]:.0%} of the probability.")
             if counting.too_few_nights(problem, counted) and evidences[counted] - evidences[counted - 1] < 10:
                 reasons.append("There are too few points to decide.")
-            reasons += suspicions
+        reasons += suspicions
         verdict = "doubtful" if reasons else "companion"
         if slot >= assumed and not reasons and shares[0] < verdicts.SETTLED:
             reasons.append(

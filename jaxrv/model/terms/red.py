@@ -7,8 +7,9 @@ from jaxrv.model.priors import LogUniform, Lomax, Prior
 from jaxrv.model.terms.base import Rows
 from jaxrv.model.terms.noise import Mode, NoiseTerm, Own
 
-# Left free, red noise takes the place of giants with long periods. Quiet dwarfs have a few m/s of it.
-_KNEE = 5.0  # m/s
+# Left free, red noise takes the place of giants with long periods. This prior has a median of 0.9 m/s, and puts 4% of
+# stars above 5 m/s and 0.4% above 10.
+_KNEE, _SHAPE = 10.0, 8.0
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class Red(NoiseTerm):
     strength, correlated, cost = "red_amplitude", True, 3.0
 
     def priors(self, scales: Scales) -> dict[str, Prior]:
-        amplitude = Lomax(max(_KNEE, scales.error), 2 * scales.spread)
+        amplitude = Lomax(max(_KNEE, scales.error), 2 * scales.spread, shape=_SHAPE)
         return {"red_amplitude": amplitude, "red_time": LogUniform(2.0, 3000.0)}
 
     def modes(self, own: Own, rows: Rows) -> list[Mode]:
