@@ -47,17 +47,20 @@ def test_blind(orbits, options):
     assert_found(jaxrv.fit(star(orbits, **options)), orbits)
 
 
+@pytest.mark.slow
 def test_an_open_orbit_is_called_open():
     (planet,) = jaxrv.fit(star([(2500, 200, 0.2, 1, 2460400)]), 1, ess=1000).summary()["planets"]
     assert planet["open"] and "open" in planet["reasons"][-1] and planet["period"]["upper"] > 2000
 
 
+@pytest.mark.slow
 def test_too_few_points_is_an_answer():
     summary = jaxrv.fit(star([(20, 4, 0, 0, 0)], count=9), ess=500).summary()
     (planet,) = summary["planets"]
     assert planet["verdict"] == "doubtful" and any("Too few points" in text for text in summary["warnings"])
 
 
+@pytest.mark.slow
 def test_many_exposures_are_not_many_nights():
     nightly, random = star([], count=30, jitter=5), np.random.default_rng(1)
     time = np.repeat(nightly.time, 20) + np.tile(np.arange(20) / 100, 30)

@@ -112,6 +112,7 @@ def test_two_aliases_have_the_evidence_and_weights_of_quadrature(warm_up, monkey
     assert planet["period"]["upper"] - planet["period"]["lower"] < 0.05  # one well, not an average of two
 
 
+@pytest.mark.slow
 def test_two_planets_count_both_labellings():
     data, wide = jaxrv.example(), LogUniform(2, 2000)
     halves = [Planet(period=LogUniform(2, 100)), Planet(period=LogUniform(100, 2000))]

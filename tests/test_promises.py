@@ -51,6 +51,7 @@ def test_a_stored_result_is_sampled_further(name):
         assert after["k"]["median"] == pytest.approx(before["k"]["median"], abs=width / 2 * 4 * np.sqrt(2 / 200))
 
 
+@pytest.mark.slow
 def test_a_released_checkpoint_does_not_stop_a_fit(tmp_path):
     shutil.copytree(FIXTURES / "format1-checkpoint", tmp_path, dirs_exist_ok=True)
     summary = jaxrv.fit(jaxrv.example(), 2, checkpoint=tmp_path).summary()

@@ -40,6 +40,7 @@ def test_nuts_gives_our_posterior_of_hip_88048(real_data, float64):
     "model",
     [jaxrv.Model(), jaxrv.Model(noise="red", planets=[jaxrv.Planet(period=Normal(23, 0.01), t_conjunction=2460000.0)])],
 )
+@pytest.mark.slow
 def test_the_gradient_agrees_with_finite_differences_even_on_a_circular_orbit(float64, model):
     target = jaxrv.target(star([(23, 9, 0, np.pi / 2, 2460000.0)]), planets=1, model=model)
     density, size = jax.jit(target.log_density), len(target.position)

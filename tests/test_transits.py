@@ -28,6 +28,7 @@ def listed(**choices):
     return Model(planets=[Planet(**{"period": PERIOD, "t_conjunction": TRANSIT, "e": 0} | choices)])
 
 
+@pytest.mark.slow
 def test_a_transit_and_a_radius_give_a_density():
     (transit,) = parser().parse_args(["fit", "--transit", f"{PERIOD},{TRANSIT - 2457000}+-0.001,2"]).transit
     result = jaxrv.fit(star([circular(5.0)]), transits=[transit], star_mass=1.0)
@@ -42,6 +43,7 @@ def test_a_transit_and_a_radius_give_a_density():
 
 
 @pytest.mark.parametrize("low", [0, -20])
+@pytest.mark.slow
 def test_an_unseen_planet_gets_the_limit_of_the_closed_form(low):
     data = star([], jitter=0)
     model = Model(planets=listed(k=Uniform(low, 20) if low else None).planets, jitter=0, noise="gaussian")
@@ -74,6 +76,7 @@ def test_rows_in_transit_are_set_aside_only_if_they_disagree(anomaly):
     assert [row for row, reason in aside if "transit" in reason] == list(range(12 * bool(anomaly)))
 
 
+@pytest.mark.slow
 def test_visits_do_not_smear_a_fast_orbit():
     time = (TRANSIT + np.arange(4)[:, None] * 3 + np.arange(30) / 140).ravel()
     data = common.simulate(RANDOM(0), time, [circular(60.0, 0.17)], jitter=0)

@@ -86,35 +86,13 @@ def _simplest_noise(solution: Solution, random: np.random.Generator) -> Solution
     return solution
 
 
-def scout(plain: Problem, least: int, most: int) -> Problem:
-    """With what its data call for, for a star with `least` to `most` planets. No seed changes it."""
-    data, model, random = plain.data, plain.model, np.random.default_rng(0)
-    aside = screening.suspect_rows(data)
-    passing = ephemerides.rows_in_transit(plain, aside)
-    steps = screening.known_steps(data[np.delete(np.arange(len(data)), list(aside))])
-    problem = Problem(data, model, plain.additions._replace(set_aside=tuple(sorted(aside.items())), steps=steps))
-    revisits = len(problem.rv) - len(np.unique(problem.visits.night))
-    nightly = ["nightly"] * (revisits >= _LEAST_REVISITS and len(problem.rv) <= MOST_DENSE_ROWS)
-    if too_few_nights(problem, max(least, 1)):
-        # Too few to tell what the noise is, so the visits of a night must not count as independent.
-        return explained(problem.varied(problem.additions._replace(noise=tuple(nightly))), None)
-    problem = Problem(
-        data, model, problem.additions._replace(set_aside=tuple(dict.fromkeys([*aside, *passing], "").items()))
-    )
-    rotation, noise = None, ["red", *nightly]
-    if len(problem.rv) > MOST_DENSE_ROWS:
-        noise = []
-    elif rotation := find_rotation(problem):
-        noise.append("rotation")
-    bare = problem.additions._replace(
-        period_knee=PERIOD_KNEE, noise=tuple(noise), rotation=rotation.period if rotation else None
-    )
-    problem = problem.varied(bare)
+def _grown(problem: Problem, least: int, most: int, random: np.random.Generator) -> tuple[Solution, Solution]:
+    """The solution with all the planets that are secure or were asked for; and that with only the secure ones."""
     solution = secure = amend(weigh(problem, without_planets(problem), None, random), random)
     for planets in range(1, most + 1):
         if planets > least and problem.nights <= solution.problem.free_parameters(planets):
             break
-        rivals = _with_one_more(solution, bare, planets <= least, random)
+        rivals = _with_one_more(solution, problem.additions, planets <= least, random)
         hopeful = [each for each in rivals if planets <= least or score(each) > score(solution) - _SECURE_GAIN]
         best = max((amend(each, random) for each in hopeful), key=score, default=solution)
         if score(best) > score(solution) + _SECURE_GAIN or planets <= len(problem.known):
@@ -124,16 +102,46 @@ def scout(plain: Problem, least: int, most: int) -> Problem:
             solution = rivals[-1] if solution.problem.additions.trend else best
         else:
             break
+    return solution, secure
+
+
+def _outlying_rows(solution: Solution) -> dict[int, str]:
+    problem, distance = solution.problem, outliers(solution)[1]
+    return {
+        row: f"It lies {distance[visit]:.1f} standard deviations from what the other nights predict."
+        for row, visit in zip(problem.kept.tolist(), problem.visits.of_row, strict=True)
+        if problem.ignored[visit]
+    }
+
+
+def _without(problem: Problem, added: Additions, rows: dict[int, str]) -> Problem:
+    return Problem(problem.data, problem.model, added._replace(set_aside=tuple(sorted(rows.items()))))
+
+
+def scout(plain: Problem, least: int, most: int) -> Problem:
+    """With what its data call for, for a star with `least` to `most` planets. No seed changes it."""
+    aside, random = screening.suspect_rows(plain.data), np.random.default_rng(0)
+    steps = screening.known_steps(plain.data[np.delete(np.arange(len(plain.data)), list(aside))])
+    problem = _without(plain, plain.additions._replace(steps=steps), aside)
+    small, revisits = len(problem.rv) <= MOST_DENSE_ROWS, len(problem.rv) - len(np.unique(problem.visits.night))
+    nightly = ("nightly",) * (small and revisits >= _LEAST_REVISITS)
+    if too_few_nights(problem, max(least, 1)):
+        # Too few to tell what the noise is, so the visits of a night must not count as independent.
+        return explained(problem.varied(problem.additions._replace(noise=nightly)), None)
+    passing = ephemerides.rows_in_transit(plain, aside)
+    problem = _without(problem, problem.additions, aside | dict.fromkeys(passing, ""))
+    rotation = find_rotation(problem) if small else None
+    noise = ("red",) * small + nightly + ("rotation",) * bool(rotation)
+    every = problem.additions._replace(
+        period_knee=PERIOD_KNEE, noise=noise, rotation=rotation.period if rotation else None
+    )
+    solution, secure = _grown(problem.varied(every), least, most, random)
     # A planet that is not secure must go on competing with whatever noise could stand in for it.
     added = solution.problem.additions._replace(noise=_simplest_noise(secure, random).problem.additions.noise)
     if rotation and rotation.log_odds < CLEAR and "rotation" not in added.noise:
         added = added._replace(rotation=None)
-    problem, distance = solution.problem, outliers(solution)[1]
-    aside |= ephemerides.disagreeing(solution.problem, solution.theta, passing)
-    for row, visit in zip(problem.kept.tolist(), problem.visits.of_row, strict=True):
-        if problem.ignored[visit]:
-            aside[row] = f"It lies {distance[visit]:.1f} standard deviations from what the other nights predict."
-    return explained(Problem(data, model, added._replace(set_aside=tuple(sorted(aside.items())))), rotation)
+    aside |= ephemerides.disagreeing(solution.problem, solution.theta, passing) | _outlying_rows(solution)
+    return explained(_without(problem, added, aside), rotation)
 
 
 def _white_peak(solution: Solution, random: np.random.Generator) -> Parameters:
