@@ -46,7 +46,10 @@ def _claims(job):
     seed, file = job
     real, random = jaxrv.read(file), np.random.default_rng([8, seed])
     noise = common.simulate(random, real.time, [], real.error, random.uniform(0, 4), instrument=real.instrument)
-    return sum(planet["verdict"] == "companion" for planet in jaxrv.fit(noise, seed=seed).summary()["planets"])
+    return sum(
+        planet["verdict"] == "companion"
+        for planet in jaxrv.fit(noise, noise="gaussian", seed=seed).summary()["planets"]
+    )
 
 
 def nulls(data):

@@ -55,7 +55,8 @@ def recovery(_):
         a, b, *_ = stats.beta.fit(_write_stars(stars, 1000), floc=0, fscale=1)
         print(f"The planets as drawn, seen or not: a {a:.2f}, b {b:.2f}")
         survey = subprocess.Popen(
-            [sys.executable, "-m", "jaxrv", "survey", stars, "--out", out, "--no-report"], stderr=subprocess.DEVNULL
+            [sys.executable, "-m", "jaxrv", "survey", stars, "--out", out, "--no-report", "--noise", "gaussian"],
+            stderr=subprocess.DEVNULL,
         )
         while survey.poll() is None:
             with contextlib.suppress(psutil.NoSuchProcess, ValueError):

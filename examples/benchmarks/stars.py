@@ -54,9 +54,11 @@ def paper_hou2012(data):
 
 
 def survey(data):
-    """The California Legacy Survey's stars, scored against its catalogue. Results stay in ./survey-results."""
+    """The California Legacy Survey's stars, under white noise, scored against its catalogue, in ./survey-results."""
     kima = speed.kima_seconds(data)
-    whole, memory = common.command("survey", data / "survey/rv", "--out", "survey-results", "--no-report")
+    whole, memory = common.command(
+        "survey", data / "survey/rv", "--out", "survey-results", "--no-report", "--noise", "gaussian"
+    )
     subprocess.run([sys.executable, data.parent / "tools/score_survey.py", "survey-results", "--verbose"], check=True)
     folders = [path.parent for path in Path("survey-results").glob("*/survey.json")]
     seconds = [json.loads((folder / "survey.json").read_text())["outcome"]["seconds"] for folder in folders]
@@ -129,7 +131,7 @@ def transiting(data):
 
 
 def _signals(file):
-    summary = jaxrv.fit(jaxrv.read(file)).summary()
+    summary = jaxrv.fit(jaxrv.read(file), noise="gaussian").summary()
     periods = [f"{each['period']['median']:.5g}{'?' * (each['verdict'] == 'doubtful')}" for each in summary["planets"]]
     aliases = [
         f"{alias['period']:.5g} ({alias['probability']:.1%})"
@@ -140,7 +142,7 @@ def _signals(file):
 
 
 def classics(data):
-    """Well-known systems, blind. A question mark is a doubtful signal."""
+    """Well-known systems, blind, under white noise. A question mark is a doubtful signal."""
     names = "muAra 55Cnc_2008 HD10180 HD82943 HD40307 HD69830 HD45364 HD80606 HD20782 51Peg"
     common.each(_signals, [data / f"classics/{name}.csv" for name in names.split()])
 

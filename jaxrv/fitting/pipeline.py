@@ -24,7 +24,7 @@ from jaxrv.posterior.parameters import Parameters
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.sampling.evidence import Evidence
 from jaxrv.search import ephemerides, resolution
-from jaxrv.search.counting import count_probabilities, too_few_nights, worth_fitting, worth_going_on
+from jaxrv.search.counting import assumed_planets, count_probabilities, too_few_nights, worth_fitting, worth_going_on
 from jaxrv.search.scout import doubted_signals, scout
 from jaxrv.search.solutions import without_planets
 from jaxrv.search.wells import find_wells
@@ -120,7 +120,8 @@ def chosen(context: Context, levels: list[Level]) -> Level:
 def with_doubted(key: Key, context: Context, levels: list[Level]) -> tuple[Context, Level]:
     """The chosen level, and then any signals that the inferred noise may have taken: they are listed, and not lost."""
     problem, settings, level = context.problem, context.settings, chosen(context, levels)
-    more = count_probabilities([each.evidence.value for each in levels])[level.best.planets + 1 :].sum()
+    by_count = count_probabilities([each.evidence.value for each in levels], assumed_planets(problem))
+    more = by_count[level.best.planets + 1 :].sum()
     noisy = set(problem.additions.noise) - {"nightly"}
     if settings.planets != "auto" or problem.model.noise != "auto" or not (noisy or more > 0.5):
         return context, level

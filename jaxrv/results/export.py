@@ -26,7 +26,7 @@ def to_arviz(fitted: Fitted, log_likelihood: bool, predictive: bool) -> Values:
         groups |= _by_visit(fitted, groups, log_likelihood, predictive)
     if predictive:
         groups |= {"prior": _prior(fitted, groups["posterior"]), "log_prior": _log_prior(fitted, groups["posterior"])}
-    datasets = {title: xarray.Dataset(variables) for title, variables in groups.items()}
+    datasets: dict[str, Values] = {title: xarray.Dataset(variables) for title, variables in groups.items()}
     datasets["posterior"].attrs.update(storage.attributes(fitted.record))
     for name in UNITS.keys() & datasets["posterior"].keys():
         datasets["posterior"][name].attrs["units"] = UNITS[name]
