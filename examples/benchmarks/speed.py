@@ -137,13 +137,13 @@ def kernel(data):
 def hip88048(data):
     """Effective samples a second."""
     contest(
-        "HIP 88048", problem(jaxrv.read(data / "paper/hip88048.vels"), 2), ("radvel", "emcee", "nuts"), 500_000, 10_000
+        "HIP 88048", problem(jaxrv.read(data / "paper/hip88048.vels"), 2), ("radvel", "emcee", "nuts"), 500_000, 40_000
     )
 
 
 def hip36616(data):
     """Effective samples a second."""
-    contest("HIP 36616", problem(jaxrv.read(data / "paper/hip36616.txt"), 2), ("radvel",), 500_000, 12_000)
+    contest("HIP 36616", problem(jaxrv.read(data / "paper/hip36616.txt"), 2), ("radvel",), 500_000, 40_000)
 
 
 def hd164922(data):
@@ -157,7 +157,7 @@ def hd164922(data):
         ),
         ("radvel",),
         100_000,
-        20_000,
+        40_000,
     )
 
 
@@ -168,7 +168,7 @@ def k2_24(data):
         {"period": 42.363011, "t_conjunction": 2456915.62516},
     ]
     job = problem(jaxrv.read(data / "classics/K2-24.csv"), 2, known=known, fixed=("per1", "tc1", "per2", "tc2"))
-    contest("K2-24", job, ("radvel",), 100_000, 15_000)
+    contest("K2-24", job, ("radvel",), 100_000, 40_000)
 
 
 def process(data):
