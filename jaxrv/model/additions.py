@@ -20,13 +20,14 @@ class Doubted(NamedTuple):
 class Additions(NamedTuple):
     visit: float = VISIT  # days: the longest span over which rows are averaged
     shortest: float = SHORTEST_PERIOD  # of the blind search
-    period_knee: float = 0.0  # days: below this the search's prior takes planets to be rarer
+    leaning: bool = False  # whether the search's priors lean towards the commonest planets
     set_aside: tuple[tuple[int, str], ...] = ()  # each row, and why
     steps: tuple[Step, ...] = ()
     trend: int = 0
     indicators: tuple[str, ...] = ()
-    noise: tuple[str, ...] = ()  # keys of `terms.INFERRED`
+    noise: tuple[str, ...] = ()  # keys of `terms.inferred`
     rotation: float | None = None  # the period that the indicators show, whether or not the velocities do
+    harmonics: int = 2  # of the rotation
     doubted: tuple[Doubted, ...] = ()
     reasons: tuple[tuple[str, str], ...] = ()  # each term's name, and why it was added
     notes: tuple[str, ...] = ()

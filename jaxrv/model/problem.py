@@ -14,7 +14,7 @@ from jaxrv.model.additions import NOTHING, Additions
 from jaxrv.model.defaults import Scales, each_instrument, settle
 from jaxrv.model.priors import Prior
 from jaxrv.model.specification import Model, noise_terms
-from jaxrv.model.terms import INFERRED, given, keplerian, offsets, regressors, rotation, steps, trend
+from jaxrv.model.terms import given, inferred, keplerian, offsets, regressors, rotation, steps, trend
 from jaxrv.model.terms.base import Column, Entry, Rows, Star, reach
 from jaxrv.model.terms.jitter import Jitter
 from jaxrv.model.terms.keplerian import Orbit
@@ -78,13 +78,15 @@ class Problem:
         self.centre = np.array([column.centre for column in self.columns])
         self.reach = np.array([reach(self.star, values) for values in self.design])
         self.linear_priors = [column.entry.prior for column in self.columns]
-        self.noise = Noise((Jitter(), *noise_terms(model), *(INFERRED[name] for name in additions.noise)))
+        self.noise = Noise(
+            (Jitter(), *noise_terms(model), *map(inferred(additions.harmonics).__getitem__, additions.noise))
+        )
         self.noise_entries = _noise_entries(self.star, model, additions, self.noise)
         # Planets with an ephemeris come first: they are there whatever the velocities say.
         self.known = [
             keplerian.orbit(self.star, each) for each in sorted(model.planets, key=lambda p: p.timing is None)
         ]
-        self.blind = keplerian.orbit(self.star, model.search, additions.shortest, additions.period_knee)
+        self.blind = keplerian.orbit(self.star, model.search, additions.shortest, additions.leaning)
 
     @property
     def entries(self) -> list[Entry]:

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jaxrv.kinds import Values
-from jaxrv.model.priors import Custom, Formula, LogUniform, ModifiedJeffreys, Normal, Prior, Settled, Uniform
+from jaxrv.model.priors import Custom, Formula, LogUniform, Lomax, ModifiedJeffreys, Normal, Prior, Settled, Uniform
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import Entry
 from jaxrv.model.terms.keplerian import ANY_ANGLE, Orbit
@@ -112,7 +112,9 @@ def unpadded(problem: Problem, planets: int, theta: Parameters) -> Parameters:
 
 def _is_broad(prior: Settled, low: float, high: float) -> bool:
     """Whether a Gaussian draw that ignores the prior would seldom be refused by it."""
-    return isinstance(prior, Uniform | LogUniform | ModifiedJeffreys) and prior.low <= low and prior.high >= high
+    return (
+        isinstance(prior, Uniform | LogUniform | ModifiedJeffreys | Lomax) and prior.low <= low and prior.high >= high
+    )
 
 
 def any_direction(omega: Settled) -> bool:

@@ -63,8 +63,9 @@ def describe(
         sizes = _bulk(context, orbit, own, random) if context.settings.star_mass else {}
         planet |= {name: quantity(values) for name, values in sizes.items()}
         # The default prior leans towards zero, which would make a limit too tight. So limits take a flat one.
-        leans = orbit.planet.k is None and isinstance(orbit.k, Prior) and not planet["open"]
-        weights = own["k"] + problem.scales.knee if leans else np.ones(len(rows))
+        weights = np.ones(len(rows))
+        if orbit.planet.k is None and isinstance(orbit.k, Prior) and not planet["open"]:
+            weights = np.exp(-orbit.k.log_density(own["k"]))
         for name, values in ({"k": own["k"]} | sizes).items():
             planet[f"{name}_upper"] = float(np.quantile(values, 0.95, weights=weights, method="inverted_cdf"))
         k = planet["k"]

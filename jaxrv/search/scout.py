@@ -11,7 +11,6 @@ from jaxrv.data.limits import MOST_DENSE_ROWS
 from jaxrv.model.additions import Additions, Doubted
 from jaxrv.model.defaults import likely_range
 from jaxrv.model.problem import Problem
-from jaxrv.model.terms.keplerian import PERIOD_KNEE
 from jaxrv.posterior.parameters import Parameters, concatenate
 from jaxrv.search import ephemerides, screening
 from jaxrv.search.amendments import amend, outliers, score
@@ -24,14 +23,15 @@ from jaxrv.search.solutions import Solution, weigh, without_planets
 _SECURE_GAIN = math.log(SECURE / (1 - SECURE)) - LOG_ODDS_PER_PLANET
 # The log-evidence that each noise term must bring. Spots can imitate red noise, so they must bring more.
 _PRICES = {"red": 1.5, "nightly": 1.5, "rotation": 3.0}
+_HARMONIC_PRICE = 1.5  # for each beyond the second: they make a fit slower
 _LEAST_REVISITS = 3  # beyond each night's first visit, for the nights' shared noise to matter
 _NOTABLE = 3.0  # in log-evidence: odds of ten to one, after the prior's
 _NEAR_A_DAY = 0.05  # cycles a day
 _FAR_BEHIND = 15.0  # in log-evidence under white noise: more than amendments would win back
 
 
-def _under(solution: Solution, noise: tuple[str, ...], random: np.random.Generator) -> Solution:
-    problem = solution.problem.varied(solution.problem.additions._replace(noise=noise))
+def _under(solution: Solution, noise: tuple[str, ...], random: np.random.Generator, **more: int) -> Solution:
+    problem = solution.problem.varied(solution.problem.additions._replace(noise=noise, **more))  # type: ignore[arg-type]
     return weigh(problem, solution.theta, solution.noises if problem.noise.strengths else None, random)
 
 
@@ -75,8 +75,11 @@ def _alike(problem: Problem, one: Parameters, other: Parameters) -> bool:
 
 def _simplest_noise(solution: Solution, random: np.random.Generator) -> Solution:
     def worth(each: Solution) -> float:
-        return each.log_evidence - sum(_PRICES[name] for name in each.problem.additions.noise)
+        added = each.problem.additions
+        return each.log_evidence - sum(map(_PRICES.__getitem__, added.noise)) - _HARMONIC_PRICE * added.harmonics
 
+    if solution.problem.additions.harmonics > 2:
+        solution = max(_under(solution, solution.problem.additions.noise, random, harmonics=2), solution, key=worth)
     while names := solution.problem.additions.noise:
         simpler = [_under(solution, tuple(each for each in names if each != name), random) for name in names]
         best = max(simpler, key=worth)
@@ -132,12 +135,12 @@ def scout(plain: Problem, least: int, most: int) -> Problem:
     problem = _without(problem, problem.additions, aside | dict.fromkeys(passing, ""))
     rotation = find_rotation(problem) if small else None
     noise = ("red",) * small + nightly + ("rotation",) * bool(rotation)
-    every = problem.additions._replace(
-        period_knee=PERIOD_KNEE, noise=noise, rotation=rotation.period if rotation else None
-    )
+    every = problem.additions._replace(leaning=True, noise=noise)
+    every = every._replace(rotation=rotation.period, harmonics=4) if rotation else every
     solution, secure = _grown(problem.varied(every), least, most, random)
     # A planet that is not secure must go on competing with whatever noise could stand in for it.
-    added = solution.problem.additions._replace(noise=_simplest_noise(secure, random).problem.additions.noise)
+    simplest = _simplest_noise(secure, random).problem.additions
+    added = solution.problem.additions._replace(noise=simplest.noise, harmonics=simplest.harmonics)
     if rotation and rotation.log_odds < CLEAR and "rotation" not in added.noise:
         added = added._replace(rotation=None)
     aside |= ephemerides.disagreeing(solution.problem, solution.theta, passing) | _outlying_rows(solution)

@@ -12,7 +12,7 @@ from jaxrv.model.terms.red import Red
 from jaxrv.model.terms.rotation import Rotation, Spots
 from jaxrv.model.terms.student_t import StudentT
 
-# What each name for `Model.noise` adds to the jitter. With "auto" the fit chooses among `INFERRED`.
+# What each name for `Model.noise` adds to the jitter. With "auto" the fit chooses among those of `inferred`.
 NOISES: dict[str, tuple[NoiseTerm, ...]] = {
     "auto": (),
     "gaussian": (),
@@ -22,9 +22,13 @@ NOISES: dict[str, tuple[NoiseTerm, ...]] = {
     "red": (Red(),),
     "nightly": (Nightly(),),
 }
-INFERRED: dict[str, NoiseTerm] = {"nightly": Nightly(), "red": Red(), "rotation": Spots()}
 
-_NOISE_TERMS = (Jitter(), *INFERRED.values(), *(term for terms in NOISES.values() for term in terms))
+
+def inferred(harmonics: int = 2) -> dict[str, NoiseTerm]:
+    return {"nightly": Nightly(), "red": Red(), "rotation": Spots(harmonics)}
+
+
+_NOISE_TERMS = (Jitter(), *inferred().values(), *(term for terms in NOISES.values() for term in terms))
 _NOISE_VARIABLES = [variable for term in _NOISE_TERMS for variable in term.variables]
 _OTHER_VARIABLES = [each for file in (keplerian, offsets, trend, regressors, steps) for each in file.VARIABLES]
 VARIABLES = {variable.name: variable for variable in (*_OTHER_VARIABLES, *_NOISE_VARIABLES)}

@@ -14,6 +14,7 @@ from jaxrv.model.priors import (
     Bounds,
     Choice,
     LogUniform,
+    Lomax,
     ModifiedJeffreys,
     Normal,
     Prior,
@@ -25,8 +26,10 @@ from jaxrv.model.priors import (
 from jaxrv.model.terms.base import Star
 
 SHORTEST_PERIOD, ULTRA_SHORT = 0.4, 0.16  # days: where a search stops, unless the data show a planet between them
-# Days. Planets grow rarer below some 5 to 10 d, and that is where daily aliases lie.
-PERIOD_KNEE = 5.0
+# A blind search under inferred noise weighs faint signals, so its priors lean as the known planets do: they grow rarer
+# below some 8 d, where daily aliases lie; small ones outnumber giants; and few have periods of decades.
+_PERIOD_KNEE, _PERIOD_SHAPE = 8.0, 0.2
+_K_KNEE, _K_SHAPE = 3.0, 0.7  # the knee is in errors
 CONSTRAINTS = ("t_eclipse", "sqrt_e_cos_omega", "sqrt_e_sin_omega")
 _LONGEST_PERIOD = 100  # baselines
 _FASTEST_ORBIT = 1e6  # m/s
@@ -108,10 +111,10 @@ class Orbit(NamedTuple):
     planet: Planet = Planet()  # as the user gave it
 
 
-def _period(choice: Choice, shortest: float, knee: float, baseline: float) -> Settled:
+def _period(choice: Choice, shortest: float, leaning: bool, baseline: float) -> Settled:
     longest = _LONGEST_PERIOD * baseline
-    default = ModifiedJeffreys(knee, longest, shortest) if knee and choice is None else LogUniform(shortest, longest)
-    prior = settle(PERIOD, choice, default)
+    usual = Lomax(_PERIOD_KNEE, longest, shortest, _PERIOD_SHAPE)
+    prior = settle(PERIOD, choice, usual if leaning and choice is None else LogUniform(shortest, longest))
     if not isinstance(prior, Prior):
         return prior
     # The search needs a finite range, and 1e-12 of the prior is nothing to lose.
@@ -153,13 +156,12 @@ def _time(star: Star, name: str, choice: Choice) -> Settled:
     return timing
 
 
-def orbit(star: Star, planet: Planet, shortest: float = SHORTEST_PERIOD, knee: float = 0.0) -> Orbit:
+def orbit(star: Star, planet: Planet, shortest: float = SHORTEST_PERIOD, leaning: bool = False) -> Orbit:
     scales = star.scales
     largest = min(LARGEST_K * scales.spread, max(_FASTEST_ORBIT, scales.spread))
-    period, k = (
-        _period(planet.period, shortest, knee, scales.baseline),
-        _k(planet, ModifiedJeffreys(scales.knee, largest)),
-    )
+    period = _period(planet.period, shortest, leaning, scales.baseline)
+    usual = Lomax(_K_KNEE * scales.knee, largest, shape=_K_SHAPE)
+    k = _k(planet, usual if leaning and planet.k is None else ModifiedJeffreys(scales.knee, largest))
     angle = planet.omega if planet.omega_degrees is None else _in_radians(planet.omega_degrees)
     constraints = tuple(
         (

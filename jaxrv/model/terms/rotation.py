@@ -1,4 +1,4 @@
-"""Spots that turn with the star: two damped oscillators, at the rotation period and at half of it."""
+"""Spots that turn with the star: damped oscillators, at the rotation period and at its harmonics."""
 
 from dataclasses import dataclass
 
@@ -17,6 +17,7 @@ AMPLITUDE, PERIOD, DECAY = (
 _SHARE = Variable("harmonic_share", domain=(0.0, 1.0), vanishes=True)
 _LATITUDE = 1.15  # the factor by which the velocities' period may differ from the indicators'
 _LIFETIME = (1.5, 100.0)  # of spots, in turns of the star
+_OVERTONES = {2: (1.0,), 4: (0.7, 0.2, 0.1)}  # by the number of harmonics: how the higher ones divide their share
 
 
 def usual_priors(scales: Scales) -> dict[str, Prior]:
@@ -29,17 +30,24 @@ def priors_near(period: float) -> dict[str, Prior]:
     return {"rotation": rotation, "decay": decay}
 
 
-def oscillators(amplitude: Values, period: Values, decay: Values, harmonic_share: Values) -> list[Mode]:
+def oscillators(amplitude: Values, period: Values, decay: Values, share: Values, harmonics: int = 2) -> list[Mode]:
+    parts = 1 - share, *(share * each for each in _OVERTONES[harmonics])
     return [
         Mode(amplitude * part**0.5, 1 / decay, order / period, period / (TURN * order * decay))
-        for order, part in ((1, 1 - harmonic_share), (2, harmonic_share))
+        for order, part in enumerate(parts, 1)
     ]
 
 
 @dataclass(frozen=True)
 class Rotation(NoiseTerm):
+    harmonics: int = 2
+
     variables = (AMPLITUDE, PERIOD, DECAY, _SHARE)
-    strength, period, correlated, cost = "amplitude", "rotation", True, 8.0
+    strength, period, correlated = "amplitude", "rotation", True
+
+    @property
+    def cost(self) -> float:  # type: ignore[override]
+        return 2.0 * self.harmonics**2
 
     def priors(self, scales: Scales) -> dict[str, Prior]:
         return usual_priors(scales) | {"harmonic_share": Uniform(0.0, 1.0)}
@@ -52,7 +60,7 @@ class Rotation(NoiseTerm):
 
     def modes(self, own: Own, rows: Rows) -> list[Mode]:
         (period,), (decay,), (share,) = own["rotation"], own["decay"], own["harmonic_share"]
-        return oscillators(self.amplitude(own, rows), period, decay, share)
+        return oscillators(self.amplitude(own, rows), period, decay, share, self.harmonics)
 
 
 @dataclass(frozen=True)
