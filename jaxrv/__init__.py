@@ -21,6 +21,7 @@ _HOMES = {
     "load": "results.result",
     "solve_kepler": "orbits.kepler",
     "radial_velocity": "orbits.curve",
+    "n_body_velocity": "orbits.n_body",
     "conjunction_time": "orbits.conventions",
     "periastron_time": "orbits.conventions",
     "mean_anomaly": "orbits.conventions",

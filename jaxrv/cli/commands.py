@@ -34,7 +34,8 @@ def _reading(options: Namespace) -> dict[str, Any]:
 
 def _fitting(options: Namespace) -> dict[str, Any]:
     names = ("planets", "max_planets", "method", "ess", "seed", "star_mass", "walkers", "precision", "noise")
-    given = {name: getattr(options, name) for name in names} | {"transits": options.transit}
+    given = {name: getattr(options, name) for name in names}
+    given |= {"transits": options.transit, "dynamics": options.dynamics}
     return {name: value for name, value in given.items() if value is not None}
 
 

@@ -79,6 +79,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add("--method", choices=("auto", "hou2012"), help="ours (default), or that of Hou et al. (2012)")
     add("--noise", choices=_NOISES, help="auto (default) infers it; gaussian adds nothing and sets nothing aside")
     add("--transit", type=transit, action="append", metavar="P,T[,R]", help=_TRANSIT)
+    add("--dynamics", choices=("keplerian", "n-body"), help="n-body lets planets perturb each other; needs --star-mass")
     add("--ess", type=int, metavar="N", help="the least effective sample size of any parameter (default: 4000)")
     add("--seed", type=int, metavar="N", help="of the random numbers (default: 0)")
     add("--walkers", type=int, metavar="N", help="in the final run (default: sized from the model and the device)")

@@ -10,6 +10,7 @@ from jaxrv.errors import InputError
 from jaxrv.kinds import Values
 
 DEFAULT_INSTRUMENT = "rv"
+SECONDARY = " (secondary)"  # ends the instrument's name in the rows of a double-lined binary's second star
 _SPEED_OF_LIGHT = 299_792_458.0
 
 
@@ -19,6 +20,9 @@ class RVData:
     `instrument` is one name, or one for each row. `indicators` maps names, such as an activity index, to one
     value for each row, NaN where there is none. `unit` records the unit that the source used, and
     `time_offset` what must be added to the times to make Julian dates, if that is known.
+
+    For a double-lined binary, `component` is 1 or 2 for each row. The second star's rows then count as instruments of
+    their own, with " (secondary)" after the name.
     """
 
     def __init__(
@@ -28,6 +32,7 @@ class RVData:
         error: Values,
         instrument: Values = None,
         *,
+        component: Values = None,
         indicators: Mapping[str, Values] | None = None,
         name: str = "star",
         unit: str = "m/s",
@@ -40,6 +45,10 @@ class RVData:
         self.rv, self.error = _column("rv", rv, "m/s"), _column("error", error, "m/s")
         names = np.asarray(DEFAULT_INSTRUMENT if instrument is None else instrument).astype(str)
         self.instrument = np.full(len(self.time), names) if names.ndim == 0 else names
+        if component is not None:
+            if np.shape(component) != self.instrument.shape or not np.isin(component, (1, 2)).all():
+                raise InputError("component must be 1 or 2 for each row: the primary, or the secondary.")
+            self.instrument = np.char.add(self.instrument, np.where(self.component < component, SECONDARY, ""))
         self.indicators = {str(key): _column(key, values, None) for key, values in (indicators or {}).items()}
         self.instruments: list[str] = sorted(set(self.instrument.ravel().tolist()))
         self.name, self.unit, self.notes = name, unit, list(notes)
@@ -85,9 +94,21 @@ class RVData:
         """Each row's place in `instruments`."""
         return np.searchsorted(self.instruments, self.instrument)
 
+    @property
+    def component(self) -> np.ndarray:
+        """Which star each row measures: 2 for the secondary of a double-lined binary, and otherwise 1."""
+        return 1 + np.char.endswith(self.instrument, SECONDARY)
+
     def activity_indicators(self) -> dict[str, np.ndarray]:
         """The indicators whose names say that they trace the star's activity."""
         return {name: values for name, values in self.indicators.items() if ACTIVITY.match(name.lower())}
+
+    def with_rv(self, rv: np.ndarray) -> "RVData":
+        """The same rows with other velocities."""
+        other = self[:]
+        other.rv = _column("rv", rv, "m/s")
+        other._check()
+        return other
 
     def __len__(self) -> int:
         return len(self.time)

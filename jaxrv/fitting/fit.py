@@ -38,6 +38,7 @@ def fit(
     star_mass: float | tuple[float, float] | None = None,
     walkers: int | None = None,
     precision: str = Settings.precision,
+    dynamics: str = Settings.dynamics,
     evidence_error: float = Settings.evidence_error,
     checkpoint: str | Path | None = None,
     progress: bool | None = None,
@@ -55,6 +56,7 @@ def fit(
     star_mass: in suns, or (mass, error). It adds m sin i and the semi-major axis.
     walkers: over both ensembles of the final run. By default, sized from the model and the device.
     precision: "float64", or "mixed" to solve Kepler's equation in float32, for GPUs that are slow in float64.
+    dynamics: "keplerian", or "n-body" for planets that perturb each other. That needs `star_mass`.
     evidence_error: the error aimed at in each natural-log evidence.
     checkpoint: a folder in which finished stages are kept, so that the same call resumes if interrupted.
     progress: whether to show a bar. By default, in a terminal or a notebook.
@@ -70,6 +72,7 @@ def fit(
         star_mass=star_mass,  # type: ignore[arg-type]
         walkers=walkers,
         precision=precision,
+        dynamics=dynamics,
         evidence_error=evidence_error,
     )
     model = _checked(data, model, method, noise, transits)

@@ -17,7 +17,7 @@ from jaxrv.posterior.density import Draw
 from jaxrv.posterior.parameters import Parameters, concatenate
 from jaxrv.posterior.space import unpadded
 from jaxrv.sampling.evidence import Evidence, combine
-from jaxrv.search.starts import first_starts, next_starts
+from jaxrv.search.starts import Starts, first_starts, next_starts
 from jaxrv.search.wells import find_wells
 
 
@@ -33,14 +33,20 @@ def best_in_main_well(problem: Problem, draws: Parameters, log_likelihood: np.nd
 
 
 def explore(key: Key, context: Context, below: Level | None) -> Level:
-    """The paper's stages, in two independent ensembles: periodogram starts, annealing and clustering.
-
-    Then a mixture is adapted to the posterior, and gives the evidence.
-    """
-    problem, planets, random = context.problem, 0 if below is None else below.best.planets + 1, key.generator()
+    """With one more planet than `below`, from periodogram starts."""
+    problem, random = context.problem, key.generator()
     starts = (
         next_starts(problem, below.draws, below.best, below.wells, random) if below else first_starts(problem, random)
     )
+    return weigh_wells(key, context, starts)
+
+
+def weigh_wells(key: Key, context: Context, starts: Starts) -> Level:
+    """The paper's annealing and clustering, in two independent ensembles.
+
+    Then a mixture is adapted to the posterior, and gives the evidence.
+    """
+    problem, planets = context.problem, starts.wells.planets
     space = context.space(concatenate(starts.groups), starts.wells.take(0))
     # Least squares knows nothing of the noise's own parameters, or of priors that overrule the data.
     unknown_noise = len(problem.noise.variables) > 1 and not planets

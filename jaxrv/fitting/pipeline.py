@@ -8,7 +8,7 @@ import numpy as np
 from jaxrv.data.limits import LEAST_ROWS
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
-from jaxrv.fitting import paper, production, tuning
+from jaxrv.fitting import n_body, paper, production, tuning
 from jaxrv.fitting.checkpoint import Checkpoint
 from jaxrv.fitting.context import Context
 from jaxrv.fitting.levels import Level, best_in_main_well, explore
@@ -19,11 +19,12 @@ from jaxrv.fitting.settings import METHODS, Settings
 from jaxrv.keys import Key
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
+from jaxrv.posterior import predict
 from jaxrv.posterior.density import Draw
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.sampling.evidence import Evidence
-from jaxrv.search import ephemerides, resolution
+from jaxrv.search import ephemerides, osculating, resolution, swaps
 from jaxrv.search.counting import assumed_planets, count_probabilities, too_few_nights, worth_fitting, worth_going_on
 from jaxrv.search.scout import doubted_signals, scout
 from jaxrv.search.solutions import without_planets
@@ -37,14 +38,20 @@ class Outcome(NamedTuple):
     best: Parameters  # the maximum of the posterior in the main well
     levels: tuple[Level, ...] = ()  # none, when a stored result was only sampled further
     notes: tuple[str, ...] = ()
+    comparison: n_body.Comparison | None = None
 
 
 def run(
     key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
 ) -> Outcome:
     """Settle the model, weigh each number of planets, sample the chosen one, and polish its best draw."""
-    context, levels = explore_all(key, data, model, settings, checkpoint, progress)
-    context, level = with_doubted(key.fold("doubted"), context, levels)
+    searched = _searched(data, model, settings, progress)
+    context, levels = explore_all(key, searched, model, settings, checkpoint, progress)
+    (context, level), comparison = with_doubted(key.fold("doubted"), context, levels), None
+    if settings.dynamics == "n-body":
+        progress.integrating(searched=True)
+        problem = Problem(data, context.problem.model, context.problem.additions)
+        context, level, comparison = n_body.refine(key.fold("n-body"), context, problem, levels, level)
     progress.sampling(0)
     if METHODS[settings.method].collapsed:
         ensembles, thin = production.warm_up(key.fold("warm-up"), context, level.draws, level.best)
@@ -58,7 +65,21 @@ def run(
     earlier = checkpoint.load("chains", Chains(Draw(level.best, 0, 0), np.empty(0), 0, 0))
     fresh = key.fold("sample", earlier.steps if earlier else 0)  # or a resumed run would repeat its draws
     outcome = finish(key, context, *sample_until_converged(fresh, ensembles, context, thin, earlier, report))
-    return outcome._replace(levels=tuple(levels), notes=tuple(checkpoint.notes()))
+    return outcome._replace(levels=tuple(levels), notes=tuple(checkpoint.notes()), comparison=comparison)
+
+
+def _searched(data: RVData, model: Model, settings: Settings, progress: Progress) -> RVData:
+    """What the search for planets sees."""
+    if settings.dynamics == "keplerian" or settings.star_mass is None:
+        return data
+    if (problem := Problem(data, model)).double_lined:
+        raise InputError(
+            "an n-body fit is of planets round one star, and this is a double-lined binary. Drop --dynamics."
+        )
+    progress.integrating(searched=False)
+    most = settings.planets if isinstance(settings.planets, int) else settings.max_planets
+    _check_size(problem, settings.planets)
+    return osculating.without_perturbation(problem, most, settings.star_mass)
 
 
 def explore_all(
@@ -83,6 +104,7 @@ def _prepared(problem: Problem, settings: Settings) -> Problem:
     """With the noise that the data call for, unless the user named one, and with the user's knowledge checked."""
     asked, known = settings.planets, len(problem.known)
     _check_size(problem, asked)
+    problem = swaps.checked(problem) if problem.double_lined else problem
     if problem.model.noise == "auto":
         counts = (asked, asked) if isinstance(asked, int) else (known, max(known, settings.max_planets))
         problem = scout(problem, *counts)
@@ -143,7 +165,8 @@ def finish(key: Key, context: Context, chains: Chains, diagnoses: dict[str, Diag
     some = np.unique(np.linspace(0, len(draws.log_prior) - 1, tuning.TYPICAL_DRAWS).astype(int))
     typical = draws.parameters.take(some)
     best = best_in_main_well(problem, typical, (draws.log_likelihood + draws.log_prior)[some])
-    return Outcome(context, chains, diagnoses, polish(key.fold("polish"), context, main_well(problem, typical), best))
+    best = polish(key.fold("polish"), context, main_well(problem, typical), best)
+    return Outcome(context._replace(problem=predict.holding(problem, best)), chains, diagnoses, best)
 
 
 def _check_size(problem: Problem, asked: int | str) -> None:

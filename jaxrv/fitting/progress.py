@@ -30,5 +30,8 @@ class Progress(tqdm):
         done = planets / (planets + 2 if last is None else last + 1)
         self._show(f"Weighing {planets} planet{'s' * (planets != 1)}", _SEARCH_SHARE * done)
 
+    def integrating(self, searched: bool) -> None:
+        self._show("Fitting the planets' pulls", _SEARCH_SHARE * searched)
+
     def sampling(self, done: float) -> None:
         self._show("Sampling", _SEARCH_SHARE + (1 - _SEARCH_SHARE) * done)

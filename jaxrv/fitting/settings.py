@@ -38,10 +38,12 @@ class Settings:
     star_mass: tuple[float, float] | None = None
     walkers: int | None = None
     precision: str = "float64"
+    dynamics: str = "keplerian"
     evidence_error: float = 0.05
 
     def __post_init__(self) -> None:
-        for name, allowed in (("method", METHODS), ("precision", ("float64", "mixed"))):
+        choices = {"method": METHODS, "precision": ("float64", "mixed"), "dynamics": ("keplerian", "n-body")}
+        for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
                 raise unknown_name(name, getattr(self, name), allowed)
         if self.planets != "auto":
@@ -60,6 +62,10 @@ class Settings:
             if not 0 <= given[1] < given[0] < math.inf:
                 raise InputError(f"star_mass must be above 0, with an error smaller than itself, not {given}.")
             object.__setattr__(self, "star_mass", (float(given[0]), float(given[1])))
+        if self.dynamics == "n-body" and self.star_mass is None:
+            raise InputError("an n-body fit needs the star's mass. Give --star-mass, or star_mass=, in suns.")
+        if self.dynamics == "n-body" and not METHODS[self.method].collapsed:
+            raise InputError("the paper's method is Keplerian. Drop --method hou2012, or --dynamics n-body.")
 
     def _whole(self, name: str, low: int, high: int, otherwise: str = "") -> None:
         value = getattr(self, name)

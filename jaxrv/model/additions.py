@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jaxrv.data.nights import VISIT
 from jaxrv.kinds import Plain
 from jaxrv.model.terms.keplerian import SHORTEST_PERIOD
+from jaxrv.model.terms.n_body import Dynamics
 from jaxrv.model.terms.steps import Step
 
 
@@ -29,6 +30,7 @@ class Additions(NamedTuple):
     rotation: float | None = None  # the period that the indicators show, whether or not the velocities do
     harmonics: int = 2  # of the rotation
     doubted: tuple[Doubted, ...] = ()
+    dynamics: Dynamics | None = None  # of an N-body fit
     reasons: tuple[tuple[str, str], ...] = ()  # each term's name, and why it was added
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -42,7 +44,9 @@ class Additions(NamedTuple):
 
         found = cls(**{name: frozen(value) for name, value in stored.items()})
         return found._replace(
-            steps=tuple(map(Step._make, found.steps)), doubted=tuple(map(Doubted._make, found.doubted))
+            steps=tuple(map(Step._make, found.steps)),
+            doubted=tuple(map(Doubted._make, found.doubted)),
+            dynamics=Dynamics._make(found.dynamics) if found.dynamics else None,
         )
 
 

@@ -7,14 +7,25 @@ import numpy as np
 
 from jaxrv.data import nights
 from jaxrv.data.limits import LONGEST_BASELINE, MOST_DENSE_ROWS
-from jaxrv.data.observations import RVData
+from jaxrv.data.observations import SECONDARY, RVData
 from jaxrv.errors import InputError
 from jaxrv.kinds import Values
 from jaxrv.model.additions import NOTHING, Additions
 from jaxrv.model.defaults import Scales, each_instrument, settle
 from jaxrv.model.priors import Prior
 from jaxrv.model.specification import Model, noise_terms
-from jaxrv.model.terms import given, inferred, keplerian, offsets, regressors, rotation, steps, trend
+from jaxrv.model.terms import (
+    double_lined,
+    given,
+    inferred,
+    keplerian,
+    n_body,
+    offsets,
+    regressors,
+    rotation,
+    steps,
+    trend,
+)
 from jaxrv.model.terms.base import Column, Entry, Rows, Star, reach
 from jaxrv.model.terms.jitter import Jitter
 from jaxrv.model.terms.keplerian import Orbit
@@ -28,6 +39,7 @@ class Problem:
 
     Their velocities are `rv`, their squared errors `variance`, and their exponents in the likelihood `share`.
     `columns` are the linear terms, `noise` the noise terms with `noise_entries`, and `orbit(slot)` a curve's priors.
+    `secondary` says which instruments are a second star's. None are, unless it is `double_lined`.
     """
 
     def __init__(self, data: RVData, model: Model, additions: Additions = NOTHING) -> None:
@@ -56,6 +68,10 @@ class Problem:
         fixed = None if model.covariance is None else given.checked(model.covariance, np.argsort(self.visits.of_row))
         self.rows = Rows(self.time, seen.instrument_index, nights.count_nights(seen.time), seen.indicators, fixed)
         self.members = [self.rows.instrument == index for index in range(len(data.instruments))]
+        secondary = np.char.endswith(data.instruments, SECONDARY)
+        self.double_lined = bool(secondary.any() and not secondary.all())
+        self.secondary = secondary & self.double_lined
+        self.perturbation = np.zeros(len(seen))  # of an N-body solution, which least squares holds fixed
         self.ignored = np.zeros(len(seen), bool)
         self._settle(additions)
 
@@ -68,12 +84,16 @@ class Problem:
         return other
 
     def _settle(self, additions: Additions) -> None:
-        self.additions, model = additions, self.model
+        self.additions, self.dynamics, model = additions, additions.dynamics, self.model
         error = float(np.median(self.data.error[self.kept]))
         spread = max(float(np.ptp(self.rv[own])) for rows in self.members if (own := rows & ~self.ignored).any())
         self.scales = Scales(self.baseline, error, spread + 10 * error, model.preset == "hou2012")
         self.star = Star(self.rows, self.rv, self.data.instruments, self.epoch, self.scales)
         self.columns = _columns(self.star, model, additions)
+        self.columns += (
+            [double_lined.column(self.star, self.secondary[self.rows.instrument])] if self.double_lined else []
+        )
+        self.places = {column.entry.variable.name: place for place, column in enumerate(self.columns)}
         self.design = np.array([column.at(self.rows) for column in self.columns])
         self.centre = np.array([column.centre for column in self.columns])
         self.reach = np.array([reach(self.star, values) for values in self.design])
@@ -87,6 +107,7 @@ class Problem:
             keplerian.orbit(self.star, each) for each in sorted(model.planets, key=lambda p: p.timing is None)
         ]
         self.blind = keplerian.orbit(self.star, model.search, additions.shortest, additions.leaning)
+        self._binary = keplerian.orbit(self.star, model.search, additions.shortest)
 
     @property
     def entries(self) -> list[Entry]:
@@ -106,6 +127,8 @@ class Problem:
     def orbit(self, slot: int) -> Orbit:
         if slot < len(self.known):
             return self.known[slot]
+        if slot == 0 and self.double_lined:
+            return self._binary
         for doubted in self.additions.doubted:
             if doubted.slot == slot and isinstance(self.blind.period, Prior):
                 return self.blind._replace(period=self.blind.period.within(doubted.shortest, doubted.longest))
@@ -134,6 +157,7 @@ def _columns(star: Star, model: Model, additions: Additions) -> list[Column]:
         *(regressors.named(star, name, choice) for name, choice in asked.items()),
         *(regressors.standardised(star, name, additions.steps) for name in additions.indicators),
         *(steps.column(star, step) for step in additions.steps),
+        *(n_body.columns(additions.dynamics, model.planets) if additions.dynamics else ()),
     ]
 
 

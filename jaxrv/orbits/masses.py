@@ -2,12 +2,17 @@
 
 import numpy as np
 
+from jaxrv.kinds import Values
+from jaxrv.orbits.conventions import TURN, namespace
+
 # IAU 2015 Resolution B3 (nominal GM, in m^3/s^2) and 2012 Resolution B2 (the astronomical unit, in m).
 _GM_SUN, _GM_JUPITER = 1.3271244e20, 1.2668653e17
 _AU = 1.495978707e11
 _GM_EARTH, _EARTH_RADIUS, _G = 3.986004e14, 6.3781e6, 6.6743e-11  # B3 again, and CODATA 2018
 _DAY = 86400.0
+_NEWTON_STEPS = 4
 
+SUN = _GM_SUN / _DAY  # GM, in (m/s)^3 d
 JUPITERS_PER_SUN = _GM_SUN / _GM_JUPITER
 EARTHS_PER_SUN = _GM_SUN / _GM_EARTH
 EARTH_DENSITY = _GM_EARTH / _G / (4 / 3 * np.pi * _EARTH_RADIUS**3) / 1000  # g/cm^3
@@ -25,9 +30,30 @@ def minimum_mass(period: np.ndarray, k: np.ndarray, e: np.ndarray, star_mass: np
     return np.sign(k) * ratio * star_mass
 
 
+def jacobi_masses(period: Values, k: Values, e: Values, star_mass: Values) -> Values:
+    """Of planets along the first axis, from the inside out. Each orbits the star and all the planets inside it."""
+    xp, inside, found = namespace(period, k, e, star_mass), star_mass, []
+    for root in xp.cbrt(period / (TURN * SUN)) * k * xp.sqrt(1 - e**2):
+        # The planet's share of the mass so far solves x = c (1 - x)^(1/3). Newton's method, from just above the root.
+        c = root / xp.cbrt(inside)
+        share = c / xp.cbrt(1 + xp.abs(c) ** 3)
+        for _ in range(_NEWTON_STEPS):
+            share = share - (share**3 - c**3 * (1 - share)) / (3 * share**2 + c**3 + 1e-300)
+        found.append(inside * share / (1 - share))
+        inside = inside + found[-1]
+    return xp.stack(found)
+
+
 def semi_major_axis(period: np.ndarray, total_mass: np.ndarray) -> np.ndarray:
     """The relative orbit's semi-major axis, in au."""
     return np.cbrt(_GM_SUN * total_mass * (period * _DAY / (2 * np.pi)) ** 2) / _AU
+
+
+def double_lined(period: np.ndarray, k1: np.ndarray, k2: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each star's m sin^3 i, and a sin i of the relative orbit in au."""
+    speed, rate = (k1 + k2) * np.sqrt(1 - e**2), 2 * np.pi / (period * _DAY)
+    total = speed**3 / (rate * _GM_SUN)
+    return total * k2 / (k1 + k2), total * k1 / (k1 + k2), speed / (rate * _AU)
 
 
 def least_mass_of_drift(slope: float, baseline: float, star_mass: float) -> float:

@@ -75,7 +75,8 @@ def expected_bits(result: Result, time: np.ndarray, instrument: int) -> np.ndarr
     bits = []
     with runtime.numerics():
         for batch in np.pad(time, (0, -len(time) % _BATCH), "edge").reshape(-1, _BATCH):
-            mean = predict.star_velocity(problem, draws, batch - problem.epoch).T + draws.linear[:, instrument]
+            moving = predict.star_velocity(problem, draws, batch - problem.epoch, problem.secondary[instrument])
+            mean = moving.T + draws.linear[:, instrument]
             # One jitter for all draws: any time tells as much about it as any other, and it would only add noise.
             bits.append(_information(mean, np.sqrt(np.median(variance)), normal))
     return np.maximum(np.concatenate(bits)[: len(time)], 0)

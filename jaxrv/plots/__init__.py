@@ -1,6 +1,7 @@
 """Figures. Each function draws on the matplotlib axes or figure that it is given, or on a new one, and returns it."""
 
 from jaxrv.plots.chains import autocorrelation, corner, histograms, traces
+from jaxrv.plots.dynamics import resonant_angles
 from jaxrv.plots.orbits import overview, phase, velocities
 from jaxrv.plots.search import evidence, indicators, periodograms
 from jaxrv.plots.surveys import completeness, eccentricities, occurrence, plan
@@ -18,6 +19,7 @@ __all__ = [
     "periodograms",
     "phase",
     "plan",
+    "resonant_angles",
     "traces",
     "velocities",
 ]

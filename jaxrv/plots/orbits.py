@@ -67,7 +67,8 @@ def _mark_additions(result: Result, panels: tuple[Axes, Axes], origin: float) ->
     if not aside:
         return
     time, found = result.data.time[aside], row_fit(result.fitted)
-    star = predict.star_velocity(problem, result.fitted.best, time - problem.epoch) + found.activity[aside]
+    secondary = problem.secondary[result.data.instrument_index[aside]]
+    star = predict.star_velocity(problem, result.fitted.best, time - problem.epoch, secondary) + found.activity[aside]
     for axes, height in zip(panels, (star + found.residual[aside], found.residual[aside]), strict=True):
         # One that is off the scale sits on the edge.
         place = (
@@ -77,7 +78,7 @@ def _mark_additions(result: Result, panels: tuple[Axes, Axes], origin: float) ->
         axes.plot(*place, "x", color=style.RED, ms=5, clip_on=False, label="set aside", scaley=False)
 
 
-def _band(result: Result, slots: np.ndarray, time: np.ndarray) -> np.ndarray:
+def _band(result: Result, slots: np.ndarray, time: np.ndarray, secondary: bool) -> np.ndarray:
     """Offsets and steps trade against a long orbit, so the band is drawn for their sum."""
     problem, draws = result.fitted.problem, result.fitted.some(_BAND_DRAWS, main_well=True)
     rows, mean = problem.rows_at(time), problem.design.mean(1)
@@ -88,7 +89,7 @@ def _band(result: Result, slots: np.ndarray, time: np.ndarray) -> np.ndarray:
         for column, own in zip(problem.columns, mean, strict=True)
     ]
     level = (draws.linear - result.fitted.best.linear) @ design
-    return np.quantile(predict.star_velocity(problem, draws.pick(slots), time) + level, _BAND, axis=0)
+    return np.quantile(predict.star_velocity(problem, draws, time, secondary, slots) + level, _BAND, axis=0)
 
 
 def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
@@ -106,20 +107,23 @@ def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[A
         cycles = np.arange(start // period - 1, end // period + 3)[:, None] + _orbit_phases(e, 24) - anomaly / TURN
         time = np.union1d(time, np.clip(period * cycles, start, end))
     activity = predict.activity(problem, best, problem.rows_at(time))
-    curve = predict.star_velocity(problem, best.pick(slow), time) + activity
     origin, label = style.time_axis(problem.epoch + problem.time[0])
     shift, residual = problem.epoch - origin, _residuals(result)
-    seen = predict.star_velocity(problem, best, problem.time) + predict.residuals(problem, best)
-    _points(upper, result, problem.time + shift, seen)
+    seen = predict.star_velocity(problem, best, problem.time, problem.secondary[problem.rows.instrument])
+    _points(upper, result, problem.time + shift, seen + predict.residuals(problem, best))
     fast = np.setdiff1d(np.arange(best.planets), slow)
-    if len(fast):
-        centre, swing = (best.k * best.e * np.cos(best.omega))[fast].sum(), best.k[fast].sum()
-        swept = curve + centre - swing, curve + centre + swing
-        upper.fill_between(time + shift, *swept, color="0.88", lw=0, zorder=0, label="range of short orbits")
-    if not problem.noise.strengths:
-        upper.fill_between(time + shift, *_band(result, slow, time), color="0.55", alpha=0.5, lw=0, zorder=0.5)
-    upper.plot(time + shift, curve, color="black", lw=0.7, zorder=1)
-    _include(upper, curve)
+    for secondary in (False, True)[: 1 + problem.double_lined]:
+        curve = predict.star_velocity(problem, best, time, secondary, slow) + activity
+        if len(fast):
+            k = (best.k[:, None] * predict.gains(problem, best, secondary))[fast, 0]
+            centre, swing = k @ (best.e * np.cos(best.omega))[fast], np.abs(k).sum()
+            swept, name = (curve + centre - swing, curve + centre + swing), "range of short orbits" * (not secondary)
+            upper.fill_between(time + shift, *swept, color="0.88", lw=0, zorder=0, label=name)
+        if not problem.noise.strengths:
+            band = _band(result, slow, time, secondary)
+            upper.fill_between(time + shift, *band, color="0.55", alpha=0.5, lw=0, zorder=0.5)
+        upper.plot(time + shift, curve, color="black", lw=0.7, ls="--" if secondary else "-", zorder=1)
+        _include(upper, curve)
     _points(lower, result, problem.time + shift, residual)
     lower.axhline(0, color="black", lw=0.7, zorder=1)
     if activity.any():
@@ -145,8 +149,11 @@ def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
         (anomaly, "the data's middle") if entry["open"] else (conjunction_anomaly(e, own.omega[0]), "conjunction")
     )
     x = wrap(TURN * problem.time / period + anomaly - zero) / TURN
-    y = _residuals(result) + predict.planet_curves(own, problem.time)[0]
-    binned = len(x) > 3 * _BINS and np.std(y) < 4 * np.std(_residuals(result))
+    mirrored = problem.double_lined and slot == 0
+    gain = -1 / result.fitted.best.linear[problem.places["q"]] if mirrored else 1.0
+    y = predict.planet_curves(own, problem.time)[0] * np.where(problem.secondary[problem.rows.instrument], gain, 1)
+    y += (residual := _residuals(result))
+    binned = len(x) > 3 * _BINS and np.std(y) < 4 * np.std(residual) and not mirrored
     _points(axes, result, x, y, alpha=0.45 if binned else 1.0)
     along = np.union1d(wrap(TURN * _orbit_phases(e, 150) - zero) / TURN, [-0.5, 0.5])
     time = period * wrap(TURN * along + zero - anomaly) / TURN  # in the cycle that the data fix best
@@ -155,8 +162,9 @@ def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
     level = (predict.planet_curves(draws, problem.time) - predict.planet_curves(own, problem.time)).mean(-1)
     band = np.quantile(predict.planet_curves(draws, time)[:, 0] - level, _BAND, axis=0)
     axes.fill_between(along, *band, color="0.55", alpha=0.5, lw=0, zorder=0.5)
-    axes.plot(along, curve, color="black", lw=1, zorder=3)
-    _include(axes, curve)
+    for factor, dashes in [(1.0, "-"), (gain, "--")][: 1 + mirrored]:
+        axes.plot(along, factor * curve, color="black", lw=1, ls=dashes, zorder=3)
+        _include(axes, factor * curve)
     if binned:
         weight = problem.share / predict.scatter(problem, result.fitted.best.noise) ** 2
         place = np.unique(((x + 0.5) * _BINS).astype(int), return_inverse=True)[1]
@@ -165,8 +173,9 @@ def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
             mean_x / total, mean_y / total, total**-0.5, fmt="o", color="black", mfc="white", ms=5, lw=1, zorder=4
         )
     remarks = f", {entry['verdict']}" * (entry["verdict"] != "companion") + ", open" * entry["open"]
-    values = {name: tables.rounded(entry[name])[0] for name in ("period", "k", "e")}
-    title = f"{tables.planet_name(planet)}{remarks}\nP = {values['period']} d, K = {values['k']} m/s, e = {values['e']}"
+    values = {name: tables.rounded(entry[name])[0] for name in ("period", "k", "k2", "e") if name in entry}
+    k = " and ".join(values[name] for name in ("k", "k2") if name in values)
+    title = f"{tables.planet_name(planet, entry)}{remarks}\nP = {values['period']} d, K = {k} m/s, e = {values['e']}"
     axes.set_title(title, fontsize=8.5)
     axes.set(xlim=(-0.5, 0.5), xlabel=f"Phase from {origin} (cycles)", ylabel="Velocity (m/s)")
     return axes

@@ -33,6 +33,8 @@ def stack(stars: Sequence[RVData], nights: str = "combine") -> Batch:
         raise unknown_name("nights", nights, ("combine", "independent"))
     if not stars:
         raise InputError("stack needs at least one star.")
+    if double := [star.name for star in stars if len(set(star.component)) > 1]:
+        raise InputError(f"{double[0]} is double-lined, and a batch is not. Give data[data.component == 1].")
     visits = [group_visits(star, nights == "combine", nights == "combine") for star in stars]
     epoch = np.array([each.data.time.mean() for each in visits])
     longest = max(len(each.data) for each in visits)

@@ -1,8 +1,6 @@
 """The likelihood: a plain form for one set of parameters, and the tuned forms for an ensemble."""
 
 import functools
-from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +11,13 @@ from jax.typing import DTypeLike
 from jaxrv import logarithm
 from jaxrv.model.terms.noise import Noise
 from jaxrv.orbits.conventions import TURN
-from jaxrv.orbits.curve import basis
 from jaxrv.posterior import whitening
+from jaxrv.posterior.curves import Curves
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.series import BLOCK, Series
 
 _DENSE_BYTES = 2**29  # of the covariances that a GPU holds at once. Their factors take as much again.
 Pair = tuple[Array, Array]
-Total = TypeVar("Total")
-
-
-def _curves(theta: Parameters, time: Array, dtype: DTypeLike | None) -> Array:
-    """(2 planets, row): every planet's first basis curve, then every planet's second."""
-    cycles = time / theta.period[:, None] + theta.phase[:, None] / TURN
-    return jnp.concatenate(basis(cycles, theta.e[:, None], dtype)).astype(time.dtype)
 
 
 def coefficients(theta: Parameters, series: Series) -> Array:
@@ -37,27 +28,14 @@ def coefficients(theta: Parameters, series: Series) -> Array:
 
 def log_likelihood(theta: Parameters, series: Series, noise: Noise, dtype: DTypeLike | None = None) -> Array:
     """For one set of parameters, and a series of one block. It works under vmap and grad."""
-    block = series.block(0)
-    columns = jnp.concatenate([_curves(theta, block.rows.time, dtype), block.design])
+    block, curves = series.block(0), Curves.of(theta, series, dtype)
+    columns = jnp.concatenate([curves.whole(), block.design])
     residual = block.rv - coefficients(theta, series) @ columns
     variance = block.variance + noise.variance(theta.noise, block.rows)
     if noise.correlated:
         white, variance = whitening.whiten(noise, theta.noise, block, variance, residual[:, None])
         residual = white[:, 0]
-    return block.share @ noise.tails.log_density(theta.noise, residual, variance)
-
-
-def _each_planet(
-    theta: Parameters, time: Array, planets: Array, dtype: DTypeLike | None, use: Callable[..., Total], start: Total
-) -> Total:
-    """Fold `use` over the planets in use, giving it each one's basis curves as (row, walker)."""
-    frequency, turns = 1 / theta.period, theta.phase / TURN
-
-    def add(slot: Array, total: Total) -> Total:
-        curves = basis(time[:, None] * frequency[slot] + turns[slot], theta.e[slot], dtype)
-        return use(total, slot, *(curve.astype(time.dtype) for curve in curves))
-
-    return lax.fori_loop(0, planets, add, start) if len(frequency) else start
+    return block.share @ noise.tails.log_density(theta.noise, residual, variance) + curves.log_allowed
 
 
 def _store(curves: Pair, slot: Array, along: Array, across: Array) -> Pair:
@@ -75,7 +53,7 @@ def ensemble_log_likelihood(
     """
     if len(series.rv) == 1:
         return jax.vmap(lambda one: log_likelihood(one, series, noise, dtype), in_axes=-1)(theta)
-    slots, weights = len(theta.period), coefficients(theta, series)
+    slots, weights, curves = len(theta.period), coefficients(theta, series), Curves.of(theta, series, dtype)
 
     def subtract(residual: Array, slot: Array, along: Array, across: Array) -> Array:
         return residual - weights[slot] * along - weights[slots + slot] * across
@@ -83,7 +61,7 @@ def ensemble_log_likelihood(
     def add(index: Array, carry: tuple[Array, whitening.Memory]) -> tuple[Array, whitening.Memory]:
         (total, memory), block = carry, series.block(index)
         trend = sum(column[:, None] * w for column, w in zip(block.design, weights[2 * slots :], strict=True))
-        residual = _each_planet(theta, block.rows.time, planets, dtype, subtract, block.rv[:, None] - trend)
+        residual = curves.fold(index, planets, subtract, block.rv[:, None] - trend)
         variance = block.variance[:, None] + noise.variance(theta.noise, block.rows)
         if noise.correlated:
             memory, white, variance = whitening.recur(noise, theta.noise, block, variance, residual[:, None], memory)
@@ -91,7 +69,7 @@ def ensemble_log_likelihood(
         return total + block.share[:, None] * noise.tails.log_density(theta.noise, residual, variance), memory
 
     start = jnp.zeros((BLOCK, theta.period.shape[-1])), whitening.blank_memory(noise, theta.noise, series.block(0), 1)
-    return lax.fori_loop(0, series.blocks, add, start)[0].sum(0)
+    return lax.fori_loop(0, series.blocks, add, start)[0].sum(0) + curves.log_allowed
 
 
 def normal_equations(
@@ -101,22 +79,24 @@ def normal_equations(
     Gaussian likelihood's constant. Heavy-tailed rows are weighted by their residuals under `guess`."""
     if noise.dense:
         return _dense_equations(theta, series, noise, dtype)
+    curves = Curves.of(theta, series, dtype)
     if noise.correlated:
-        return _recursive_equations(theta, series, planets, noise, dtype)
-    return _independent_equations(theta, series, planets, noise, dtype, guess)
+        products, constant = _recursive_equations(curves, planets, noise)
+    else:
+        products, constant = _independent_equations(curves, planets, noise, guess)
+    return products, constant + curves.log_allowed
 
 
-def _independent_equations(
-    theta: Parameters, series: Series, planets: Array, noise: Noise, dtype: DTypeLike | None, guess: Array | None
-) -> Pair:
+def _independent_equations(curves: Curves, planets: Array, noise: Noise, guess: Array | None) -> Pair:
     """The design is the same for all walkers, so its products are formed once."""
+    theta, series = curves.theta, curves.series
     slots, walkers = theta.period.shape
     width, size = series.rv.shape[1], len(series.centre) + 1
     upper = np.triu_indices(size)
 
     def add(index: Array, carry: tuple[list[Array], Array, Pair]) -> tuple[list[Array], Array, Pair]:
-        (sums, log_variance, curves), block = carry, series.block(index)
-        along, across = _each_planet(theta, block.rows.time, planets, dtype, _store, curves)
+        (sums, log_variance, pair), block = carry, series.block(index)
+        along, across = curves.fold(index, planets, _store, pair)
         shared, share = jnp.concatenate([block.design, block.rv[None]])[:, :, None], block.share[:, None]
         variance = block.variance[:, None] + noise.variance(theta.noise, block.rows)
         weight = share / variance
@@ -150,24 +130,23 @@ def _independent_equations(
     return jnp.concatenate([jnp.concatenate(row, axis=1) for row in blocks]), -log_variance.sum(0) / 2
 
 
-def _recursive_equations(
-    theta: Parameters, series: Series, planets: Array, noise: Noise, dtype: DTypeLike | None
-) -> Pair:
+def _recursive_equations(curves: Curves, planets: Array, noise: Noise) -> Pair:
+    theta, series = curves.theta, curves.series
     slots, walkers = theta.period.shape
     width, size = series.rv.shape[1], 2 * slots + len(series.centre) + 1
     Carry = tuple[Array, Array, Pair, whitening.Memory]
 
     def add(index: Array, carry: Carry) -> Carry:
-        (sums, log_variance, curves, memory), block = carry, series.block(index)
-        curves = _each_planet(theta, block.rows.time, planets, dtype, _store, curves)
+        (sums, log_variance, pair, memory), block = carry, series.block(index)
+        pair = curves.fold(index, planets, _store, pair)
         shared, share = jnp.concatenate([block.design, block.rv[None]])[:, :, None], block.share[:, None]
-        columns = jnp.concatenate([*curves, jnp.broadcast_to(shared, (len(shared), width, walkers))]).swapaxes(0, 1)
+        columns = jnp.concatenate([*pair, jnp.broadcast_to(shared, (len(shared), width, walkers))]).swapaxes(0, 1)
         variance = block.variance[:, None] + noise.variance(theta.noise, block.rows)
         memory, white, variance = whitening.recur(noise, theta.noise, block, variance, columns, memory)
         weight = lax.optimization_barrier(share / variance)
         weighted = lax.optimization_barrier(white * weight[:, None])
         sums = _add_products(sums, weighted.swapaxes(0, 1), white.swapaxes(0, 1))
-        return sums, log_variance + share * logarithm.log(TURN * variance), curves, memory
+        return sums, log_variance + share * logarithm.log(TURN * variance), pair, memory
 
     blank, memory = (
         jnp.zeros((slots, width, walkers)),
@@ -190,10 +169,11 @@ def _dense_equations(theta: Parameters, series: Series, noise: Noise, dtype: DTy
     block = series.block(0)
 
     def equations(one: Parameters) -> Pair:
-        columns = jnp.concatenate([_curves(one, block.rows.time, dtype), block.design, block.rv[None]])
+        curves = Curves.of(one, series, dtype)
+        columns = jnp.concatenate([curves.whole(), block.design, block.rv[None]])
         variance = block.variance + noise.variance(one.noise, block.rows)
         white, variance = whitening.whiten(noise, one.noise, block, variance, columns.T)
-        return white.T / variance @ white, -jnp.log(TURN * variance).sum() / 2
+        return white.T / variance @ white, curves.log_allowed - jnp.log(TURN * variance).sum() / 2
 
     def in_chunks(theta: Parameters, size: int | None = None) -> Pair:
         products, constant = lax.map(equations, theta.map(jnp.transpose), batch_size=size)

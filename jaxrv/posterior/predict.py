@@ -1,13 +1,17 @@
 """What a set of parameters predicts, in NumPy. Times count from the problem's epoch."""
 
+import copy
+
 import numpy as np
 
 from jaxrv import algebra
+from jaxrv.kinds import Values
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import Rows
 from jaxrv.model.terms.noise import Own
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import host_basis
+from jaxrv.posterior import dynamics
 from jaxrv.posterior.parameters import Parameters
 
 
@@ -21,20 +25,59 @@ def planet_curves(theta: Parameters, time: np.ndarray) -> np.ndarray:
     return (theta.k * np.cos(theta.omega))[..., None] * along + (theta.k * np.sin(theta.omega))[..., None] * across
 
 
-def star_velocity(problem: Problem, theta: Parameters, time: np.ndarray) -> np.ndarray:
-    """The planets and the trend: all that does not depend on the instrument."""
+def gains(problem: Problem, theta: Parameters, secondary: Values) -> Values:
+    """What multiplies each slot's curve, as (..., planet, row): -1 / q for the binary's in the secondary's rows."""
+    if not problem.double_lined:
+        return 1.0
+    mirrored = (np.arange(theta.planets) == 0)[:, None] & secondary
+    return np.where(mirrored, -1 / theta.linear[..., problem.places["q"], None, None], 1)
+
+
+def curves(problem: Problem, theta: Parameters, time: np.ndarray, secondary: Values = False) -> np.ndarray:
+    """What each planet adds to the velocity of the primary, or of the `secondary`, as (..., planet, time).
+
+    Nothing can be foreseen of a draw whose planets meet by then, so it keeps its Keplerian curves.
+    """
+    found = planet_curves(theta, time) * gains(problem, theta, secondary)
+    if problem.dynamics:
+        each, slots = found.reshape(-1, *found.shape[-2:]), list(problem.dynamics.slots)
+        integrated, intact = dynamics.velocities(problem, theta.map(np.atleast_2d), time)
+        each[:, slots] = np.where(intact[:, None, None], integrated, each[:, slots])
+        return each.reshape(found.shape)
+    return found
+
+
+def perturbation(problem: Problem, theta: Parameters, time: np.ndarray) -> np.ndarray:
+    """What interacting planets add to the Keplerian curves of their osculating elements."""
+    return (curves(problem, theta, time) - planet_curves(theta, time)).sum(-2)
+
+
+def holding(problem: Problem, best: Parameters) -> Problem:
+    """For least squares, which knows only Keplerian curves: with the perturbation of this draw held fixed."""
+    if problem.dynamics:
+        problem = copy.copy(problem)
+        problem.perturbation = perturbation(problem, best, problem.time)
+    return problem
+
+
+def star_velocity(
+    problem: Problem, theta: Parameters, time: np.ndarray, secondary: Values = False, slots: Values = slice(None)
+) -> np.ndarray:
+    """The planets in `slots` and the trend: all that does not depend on the instrument."""
     rows = Rows(time, None, None)
     design = [column.at(rows) if column.stellar else 0 * time for column in problem.columns]
-    return planet_curves(theta, time).sum(-2) + theta.linear @ design
+    return curves(problem, theta, time, secondary)[..., slots, :].sum(-2) + theta.linear @ design
 
 
 def mean(problem: Problem, theta: Parameters, rows: Rows) -> np.ndarray:
     """The curves and the linear terms, at any rows."""
-    return planet_curves(theta, rows.time).sum(-2) + theta.linear @ [column.at(rows) for column in problem.columns]
+    moving = curves(problem, theta, rows.time, problem.secondary[rows.instrument]).sum(-2)
+    return moving + theta.linear @ [column.at(rows) for column in problem.columns]
 
 
 def residuals(problem: Problem, theta: Parameters) -> np.ndarray:
-    return problem.rv - theta.linear @ problem.design - planet_curves(theta, problem.time).sum(-2)
+    moving = curves(problem, theta, problem.time, problem.secondary[problem.rows.instrument]).sum(-2)
+    return problem.rv - theta.linear @ problem.design - moving
 
 
 def variances(problem: Problem, noise: Own) -> np.ndarray:

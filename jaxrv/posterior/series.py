@@ -8,6 +8,7 @@ from jaxrv import algebra
 from jaxrv.kinds import Values
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import Rows
+from jaxrv.orbits import n_body
 
 BLOCK = 16  # rows at a time on a CPU: with half an ensemble, a block's arrays stay in the first-level cache
 _LEAST_COLUMNS = 4
@@ -25,6 +26,10 @@ class Series(NamedTuple):
     centre: Values  # of each linear parameter
     blocks: Values  # how many are in use
     eigen: Values = None  # see `whitening.whiten`
+    secondary: Values = None  # whether each row is the second star's, for a double-lined binary
+    itinerary: Values = None  # of an N-body fit, with its `place` as (block, row)
+    interacting: Values = None  # its slots
+    places: Values = None  # of the curves' own parameters among the linear ones, by name
 
     def block(self, index: Values) -> "Series":
         """With arrays over one block's rows."""
@@ -55,6 +60,9 @@ def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
     def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
         return np.pad(values, (0, blocks * width - count), constant_values=fill).reshape(blocks, width)
 
+    def places(*names: str) -> dict[str, np.int32]:
+        return {name: np.int32(problem.places[name]) for name in names}
+
     eigen = None
     if rows.given is not None and not problem.noise.strengths and len(problem.members) == 1:
         eigen = algebra.eigh(rows.given + np.diag(problem.variance - problem.variance[0]))
@@ -70,6 +78,12 @@ def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
         blocks=np.int32(-(-count // width)),
         eigen=eigen,
     )
+    if problem.double_lined:
+        series = series._replace(secondary=padded(problem.secondary[rows.instrument]), places=places("q"))
+    if problem.dynamics:
+        plan, slots = n_body.itinerary(rows.time, problem.dynamics.step), np.array(problem.dynamics.slots, np.int32)
+        plan = plan._replace(place=padded(plan.place))
+        series = series._replace(itinerary=plan, interacting=slots, places=places("inclination", "star_mass"))
     columns = len(problem.design)
     room = capacity(columns, _LEAST_COLUMNS) if shared and not problem.noise.dense else columns
     series = with_columns(series, problem.design, problem.rv - problem.centre @ problem.design, room)

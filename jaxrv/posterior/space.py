@@ -221,6 +221,7 @@ def make_space(
         return np.array([*values, *[fill] * (slots - count)], type(fill))
 
     direct = per_slot([not collapsed or needs_coordinates(problem, orbit) for orbit in orbits], False)
+    direct[list(problem.dynamics.slots if problem.dynamics else ())] = True  # their curves are not linear in K
     own_linear = direct_linear(problem) if collapsed else tuple(range(columns))
     layout = dataclasses.replace(
         sizes,

@@ -52,6 +52,11 @@ def _figures(result: Result) -> Iterator[tuple[str, Drawing]]:
         "Bands hold 95%, error bars include the jitter, and open circles are binned.",
         lambda figure: plots.overview(result, figure),
     )
+    if result.fitted.problem.dynamics:
+        yield (
+            "The resonant angles of the best fit and of some draws.",
+            lambda figure: plots.resonant_angles(result, figure),
+        )
     yield "What was left at each step of the search.", lambda figure: plots.periodograms(result, figure)
     if usable(result.fitted.problem.star, result.fitted.problem.additions.steps):
         yield "The activity indicators' own periodograms.", lambda figure: plots.indicators(result, figure)
@@ -85,9 +90,8 @@ def _described(prior: Plain) -> str:
 
 def _priors(result: Result) -> list[tuple[str, str]]:
     priors, problem = result.fitted.record.priors, result.fitted.problem
-    orbits = {
-        tables.planet_name(index): orbit for index, orbit in enumerate(priors["planets"]) if orbit != priors["search"]
-    }
+    names = [tables.planet_name(*each) for each in enumerate(result.fitted.record.summary["planets"])]
+    orbits = {name: orbit for name, orbit in zip(names, priors["planets"], strict=True) if orbit != priors["search"]}
     orbits["Planets found blind"] = priors["search"]
     rows = [(f"{group}: {name}", prior) for group, orbit in orbits.items() for name, prior in orbit.items()]
     for entry, prior in zip(problem.entries, priors["linear"] + priors["noise"], strict=True):

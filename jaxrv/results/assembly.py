@@ -18,11 +18,12 @@ from jaxrv.orbits import masses
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import to_variables
-from jaxrv.results import physical, summary
+from jaxrv.results import fate, physical, summary
 from jaxrv.results.record import FORMAT, Record
 from jaxrv.search import counting
 from jaxrv.search.wells import find_wells
 
+_FINDINGS = ("log_evidence", "planet_count", "warnings", "dynamics")
 _STANDING = ("probability", "verdict", "reasons", "suspect", "open", "aliases")
 
 
@@ -58,18 +59,25 @@ def assemble(outcome: Outcome, earlier: Record | None = None) -> Record:
         }
 
     variables = by_period(draws)
-    variables |= physical.derived(context, variables)
-    table = summary.quantities(problem, variables, wells.main)
-    if len(slots) > 1 and (typical.k > 0).all():
+    variables |= physical.derived(context, variables, slots)
+    table = summary.quantities(problem, variables, wells.main, slots)
+    if len(slots) > 1 and (typical.k > 0).all() and not problem.double_lined:
         ratios = masses.mass_ratios(*(field[:, slots] for field in (typical.period, typical.k + 1e-300, typical.e)))
         for planet, ratio in zip(table["planets"], ratios.T, strict=True):
             planet["mass_ratio"] = summary.quantity(ratio)
     if earlier is None:
         found = _findings(outcome, typical)
         standings = summary.standings(outcome, draws.period, wells)
+        located = [
+            slot for slot, own in enumerate(standings) if own["probability"] > counting.SECURE and wells.located[slot]
+        ]
+        found["warnings"] += summary.interaction_warnings(outcome, located)
+        if problem.dynamics:
+            found["dynamics"], warnings = fate.describe(outcome, typical)
+            found["warnings"] += warnings
         steps = [dict(level.best._asdict()) for level in outcome.levels]
     else:
-        found = {key: earlier.summary[key] for key in ("log_evidence", "planet_count", "warnings")}
+        found = {key: earlier.summary[key] for key in _FINDINGS if key in earlier.summary}
         found["warnings"] = [text for text in found["warnings"] if not text.startswith("Not converged")]
         standings = [
             {key: value for key, value in earlier.summary["planets"][place].items() if key in _STANDING}

@@ -9,6 +9,7 @@ from jaxrv.fitting.settings import Settings
 from jaxrv.kinds import Values
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms import DIMENSIONS
+from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import from_variables
 from jaxrv.results.record import Record
@@ -19,8 +20,12 @@ class Fitted:
         self.record = record
 
     @functools.cached_property
-    def problem(self) -> Problem:
+    def _as_stored(self) -> Problem:
         return Problem(self.record.data, self.record.model, self.record.additions)
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        return predict.holding(self._as_stored, self.best)
 
     @property
     def settings(self) -> Settings:
@@ -47,4 +52,4 @@ class Fitted:
     def _parameters(self, variables: dict[str, np.ndarray]) -> Parameters:
         order = np.argsort(self.record.slots).astype(int)
         in_slots = {name: x[:, order] if DIMENSIONS.get(name) == "planet" else x for name, x in variables.items()}
-        return from_variables(self.problem, in_slots)
+        return from_variables(self._as_stored, in_slots)

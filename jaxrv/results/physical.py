@@ -7,7 +7,7 @@ from jaxrv.keys import Key
 from jaxrv.kinds import Plain
 from jaxrv.model.defaults import Variable, draw, settle
 from jaxrv.model.priors import Choice, Normal, Prior
-from jaxrv.model.terms.keplerian import Orbit
+from jaxrv.model.terms import DIMENSIONS, double_lined
 from jaxrv.orbits import masses
 from jaxrv.results.summary import quantity
 
@@ -21,14 +21,34 @@ def _star_mass(context: Context, count: int) -> np.ndarray:
     return draw(Normal(mass, error, low=0) if error else mass, count, random)
 
 
-def derived(context: Context, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Draws of the minimum mass and the semi-major axis."""
+def _central_mass(context: Context, variables: dict[str, np.ndarray], slot: int) -> np.ndarray:
+    """What the companion in `slot` orbits: the star, or both stars of a double-lined binary."""
+    star = _star_mass(context, len(variables["k"]))
+    return star * (1 + variables["q"]) if slot and context.problem.double_lined else star
+
+
+def derived(context: Context, variables: dict[str, np.ndarray], slots: np.ndarray) -> dict[str, np.ndarray]:
+    """Draws of a double-lined binary's masses and size; and of each minimum mass and semi-major axis."""
     period, k, e = (variables[name] for name in ("period", "k", "e"))
-    if context.settings.star_mass is None or not period.size:
-        return {}
-    star = _star_mass(context, len(period))[:, None]
+    found = {}
+    if context.problem.double_lined and len(slots):
+        own = np.argmin(slots)
+        k2 = k[:, own] / variables["q"]
+        sizes = k2, *masses.double_lined(period[:, own], k[:, own], k2, e[:, own])
+        found = dict(zip(double_lined.DERIVED, sizes, strict=True))
+    if context.settings.star_mass is None or not len(slots):
+        return found
+    if context.problem.dynamics:
+        sine, star = np.sin(np.radians(variables["inclination"]))[:, None], variables["star_mass"]
+        mass = masses.jacobi_masses(period.T, (k / sine).T, e.T, star).T
+        size, mass = masses.semi_major_axis(period, star[:, None] + mass.cumsum(1)), mass * masses.JUPITERS_PER_SUN
+        return {"m_sin_i": mass * sine, "a": size, "mass": mass}
+    star = np.column_stack([_central_mass(context, variables, slot) for slot in slots])
     companion = masses.minimum_mass(period, k, e, star)
-    return {"m_sin_i": companion * masses.JUPITERS_PER_SUN, "a": masses.semi_major_axis(period, star + companion)}
+    return found | {
+        "m_sin_i": companion * masses.JUPITERS_PER_SUN,
+        "a": masses.semi_major_axis(period, star + companion),
+    }
 
 
 def _measured(choice: Choice, high: float, count: int, random: np.random.Generator) -> np.ndarray:
@@ -36,14 +56,19 @@ def _measured(choice: Choice, high: float, count: int, random: np.random.Generat
 
 
 def _bulk(
-    context: Context, orbit: Orbit, own: dict[str, np.ndarray], random: np.random.Generator
+    context: Context, slot: int, own: dict[str, np.ndarray], random: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """A planet with a radius transits, so it is edge-on unless the user says more."""
-    planet, count = orbit.planet, len(own["k"])
-    sine = 1.0 if planet.inclination is None else np.sin(np.radians(_measured(planet.inclination, 180, count, random)))
-    mass = masses.minimum_mass(own["period"], own["k"] / sine, own["e"], _star_mass(context, count))
+    planet, count = context.problem.orbit(slot).planet, len(own["k"])
+    if context.problem.dynamics:
+        mass = own["mass"] / masses.JUPITERS_PER_SUN
+    else:
+        tilt = 90.0 if planet.inclination is None else _measured(planet.inclination, 180, count, random)
+        mass = masses.minimum_mass(
+            own["period"], own["k"] / np.sin(np.radians(tilt)), own["e"], _central_mass(context, own, slot)
+        )
     found = {"mass_earth": mass * masses.EARTHS_PER_SUN}
-    if planet.inclination is not None or planet.radius is not None:
+    if planet.inclination is not None or planet.radius is not None or context.problem.dynamics:
         found["mass"] = mass * masses.JUPITERS_PER_SUN
     if planet.radius is not None:
         found["density"] = (
@@ -59,8 +84,9 @@ def describe(
     problem, random = context.problem, Key(context.settings.seed).fold("bulk").generator()
     rows = random.permutation(len(variables["k"]))[:_MOST_DRAWS]
     for place, (planet, slot) in enumerate(zip(planets, slots.tolist(), strict=True)):
-        orbit, own = problem.orbit(slot), {name: variables[name][rows, place] for name in ("period", "k", "e")}
-        sizes = _bulk(context, orbit, own, random) if context.settings.star_mass else {}
+        orbit = problem.orbit(slot)
+        own = {name: x[rows, place] if DIMENSIONS.get(name) == "planet" else x[rows] for name, x in variables.items()}
+        sizes = _bulk(context, slot, own, random) if context.settings.star_mass else {}
         planet |= {name: quantity(values) for name, values in sizes.items()}
         # The default prior leans towards zero, which would make a limit too tight. So limits take a flat one.
         weights = np.ones(len(rows))

@@ -10,6 +10,7 @@ import jaxrv
 from jaxrv import runtime
 from jaxrv.data.observations import RVData
 from jaxrv.data.times import in_own_system
+from jaxrv.errors import InputError
 from jaxrv.fitting import pipeline, production, tuning
 from jaxrv.fitting.context import Context
 from jaxrv.fitting.production import Chains
@@ -61,14 +62,17 @@ class Result:
         """The orbits, as "text", "csv", "latex" or "html"."""
         return tables.render(self._record.summary, style)
 
-    def predict(self, time: Values, draws: int = 1000) -> np.ndarray:
+    def predict(self, time: Values, draws: int = 1000, component: int = 1) -> np.ndarray:
         """The star's velocity from its planets and trend, in m/s, as (draw, time). No offset or noise is added.
 
         Times are full or reduced Julian dates, or an astropy `Time`. A masked one gives NaN.
+        `component=2` is the secondary of a double-lined binary.
         """
-        times = in_own_system(self.data, time)
-        problem = self.fitted.problem
-        return predict.star_velocity(problem, self.fitted.some(draws), np.nan_to_num(times - problem.epoch)) + 0 * times
+        times, problem = in_own_system(self.data, time), self.fitted.problem
+        if component not in (1, 1 + problem.double_lined):
+            raise InputError(f"component must be 1, or 2 for a double-lined binary's secondary, not {component!r}.")
+        since = np.nan_to_num(times - problem.epoch)
+        return predict.star_velocity(problem, self.fitted.some(draws), since, component == 2) + 0 * times
 
     def sample_more(self, ess: int) -> "Result":
         """A new result, with these draws and enough further ones to reach this effective sample size."""

@@ -8,11 +8,11 @@ from jaxrv.fitting.tuning import DISAGREEMENT, R_HAT
 from jaxrv.kinds import Plain
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
-from jaxrv.model.terms import DIMENSIONS
+from jaxrv.model.terms import DIMENSIONS, double_lined
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import entry_names
 from jaxrv.sampling.diagnostics import Diagnosis
-from jaxrv.search import counting, verdicts
+from jaxrv.search import counting, interactions, verdicts
 from jaxrv.search.wells import Wells
 
 _LEAST_ALIAS, _MOST_ALIASES = 0.005, 10
@@ -24,7 +24,9 @@ def quantity(values: np.ndarray) -> dict[str, float]:
     return {"median": median, "lower": lower, "upper": upper}
 
 
-def quantities(problem: Problem, variables: dict[str, np.ndarray], main: np.ndarray) -> dict[str, Plain]:
+def quantities(
+    problem: Problem, variables: dict[str, np.ndarray], main: np.ndarray, slots: np.ndarray
+) -> dict[str, Plain]:
     """Every variable's median and interval over the draws `main`, laid out as in summary.json."""
     rows = np.flatnonzero(main)
     rows = rows[:: 1 + 2 * (len(rows) // (2 * _MOST_SORTED))]
@@ -35,7 +37,13 @@ def quantities(problem: Problem, variables: dict[str, np.ndarray], main: np.ndar
         if name in DIMENSIONS:
             for entry, column in zip(groups[DIMENSIONS[name]].values(), values.T, strict=True):
                 entry[name] = quantity(column[rows])
-        else:
+        elif name in (each.name for each in double_lined.VARIABLES):
+            for place in np.flatnonzero(slots == 0):
+                groups["planet"][place][name] = quantity(values[rows])
+        elif name == "inclination":
+            for planet in groups["planet"].values():
+                planet[name] = quantity(90 - np.abs(90 - values[rows]))
+        elif name != "star_mass":  # its posterior is nearly its prior
             single["noise" if name in problem.noise_entries else "trend"][name] = quantity(values[rows])
     planets = list(groups["planet"].values())
     steps = [
@@ -118,6 +126,21 @@ def _hint(outcome: Outcome) -> list[str]:
     return [
         f"There is a hint of one more signal, perhaps near {newest:.4g} d, with a probability of only "
         f"{probability:.2f}. --planets {best.planets + 1} fits it."
+    ]
+
+
+def interaction_warnings(outcome: Outcome, slots: list[int]) -> list[str]:
+    """Of a Keplerian fit, for the strongest pair among the planets in these slots."""
+    problem, best, star = outcome.context.problem, outcome.best, (outcome.context.settings.star_mass or (1.0,))[0]
+    if problem.dynamics or problem.double_lined:
+        return []
+    pairs = interactions.perturbations(problem, best, slots, star)
+    felt = [(curve.std(), pair) for pair, curve in pairs.items() if interactions.beyond_the_errors(problem, curve)]
+    return [
+        f"The planets at {best.period[inner]:.4g} and {best.period[outer]:.4g} d would perturb each other by more than "
+        f"the errors, round a star of {star:g} suns. That can bias these orbits, and pass for noise or for further "
+        "planets. Fit them with --dynamics n-body and --star-mass."
+        for _, (inner, outer) in sorted(felt)[-1:]
     ]
 
 

@@ -21,6 +21,11 @@ _SYMBOLS = {
     "t_conjunction": ("T conjunction", r"$T_\mathrm{conj}$"),
     "m_sin_i": ("m sin i", r"$m \sin i$"),
     "a": ("a", "$a$"),
+    "k2": ("K2", "$K_2$"),
+    "q": ("q = K1 / K2", "$q = K_1 / K_2$"),
+    "m1_sin3_i": ("m1 sin^3 i", r"$m_1 \sin^3 i$"),
+    "m2_sin3_i": ("m2 sin^3 i", r"$m_2 \sin^3 i$"),
+    "a_sin_i": ("a sin i", r"$a \sin i$"),
     "mass": ("mass", "$m$"),
     "mass_earth": ("mass", "$m$"),
     "density": ("density", r"$\rho$"),
@@ -51,8 +56,8 @@ class Row(NamedTuple):
         return UNITS.get(self.name, "")
 
 
-def planet_name(index: int) -> str:
-    return f"Planet {index + 1}"
+def planet_name(index: int, planet: dict[str, Plain]) -> str:
+    return "The binary" if "k2" in planet else f"Planet {index + 1}"
 
 
 def rounded(quantity: dict[str, float]) -> tuple[str, str, str]:
@@ -82,7 +87,7 @@ def _is_shown(name: str, planet: dict[str, Plain]) -> bool:
 
 
 def rows(summary: dict[str, Plain], whole: bool = False) -> list[Row]:
-    groups = [(planet_name(index), planet) for index, planet in enumerate(summary["planets"])]
+    groups = [(planet_name(index, planet), planet) for index, planet in enumerate(summary["planets"])]
     groups += [*summary["instruments"].items(), *summary["indicators"].items()]
     groups += [
         (f"{step['instrument']} at {step['time']:.1f}", {"step_size": step["size"]})
@@ -100,7 +105,7 @@ def rows(summary: dict[str, Plain], whole: bool = False) -> list[Row]:
         for group, entries in groups
         for name, entry in entries.items()
         if isinstance(entry, dict)
-        and not (name == "mass_ratio" and group == planet_name(0))
+        and not (name == "mass_ratio" and group == groups[0][0])
         and (whole or _is_shown(name, entries))
     ]
 
@@ -120,7 +125,7 @@ def standing(index: int, planet: dict[str, Plain]) -> tuple[str, list[str]]:
     probability = "above 0.999" if planet["probability"] > 0.999 else f"{planet['probability']:.3f}"
     aliases = ", ".join(f"{alias['period']:.6g} d ({alias['probability']:.1%})" for alias in planet["aliases"][:5])
     chance = f", probability {probability}" * planet.get("detected", True)
-    line = f"{planet_name(index)}, at {rounded(planet['period'])[0]} d: {planet['verdict']}{chance}."
+    line = f"{planet_name(index, planet)}, at {rounded(planet['period'])[0]} d: {planet['verdict']}{chance}."
     return line, [*planet["reasons"], *[f"Other periods that fit: {aliases}."] * bool(aliases)]
 
 
@@ -134,8 +139,40 @@ def inferred(summary: dict[str, Plain], most_rows: int = 8) -> list[str]:
     return lines + ["To take the rows as they are, with white noise alone, use --noise gaussian."] * bool(lines)
 
 
+def dynamical(summary: dict[str, Plain]) -> list[str]:
+    """What an N-body fit found."""
+    if not (own := summary.get("dynamics")):
+        return []
+    ours, theirs = (
+        f"{own[key]['value']:.2f} +/- {own[key]['error']:.2f}" for key in ("log_evidence", "keplerian_log_evidence")
+    )
+    left = " The others feel too little to matter, and stay Keplerian." * (
+        len(own["planets"]) < len(summary["planets"])
+    )
+    lines = [
+        f"Planets {', '.join(str(place + 1) for place in own['planets'])} were integrated in one plane. Their elements "
+        f"are osculating Jacobi ones at {summary['epoch']:.4f}.{left}",
+        f"The ln evidence is {ours}, against {theirs} for Keplerian orbits. The residuals are {own['rms']:.3g} m/s, "
+        f"against {own['keplerian_rms']:.3g}.",
+        f"The step is {own['step']:.3g} d. Halving it moves the curve by {own['step_error']:.1g} m/s.",
+        "{share:.0%} of {draws} draws survive {years:.0f} years with no close encounter.".format(**own["survival"]),
+    ]
+    for angle in own["resonant_angles"]:
+        about = ", about {centre:.0f} degrees and by up to {amplitude:.0f}" * (angle["librating"] > 0.5)
+        lines.append(("{name}: it librates in {librating:.0%} of the draws" + about + ".").format(**angle))
+    return lines
+
+
 def _limit(row: Row) -> str:
     return "" if row.limit is None else f", below {row.limit:.3g} at 95%"
+
+
+def _sections(summary: dict[str, Plain]) -> list[tuple[str, list[str]]]:
+    both = [
+        ("How the planets perturb each other", dynamical(summary)),
+        ("What the fit did about the noise", inferred(summary)),
+    ]
+    return [(title, texts) for title, texts in both if texts]
 
 
 def _bullets(texts: list[str]) -> list[str]:
@@ -144,7 +181,7 @@ def _bullets(texts: list[str]) -> list[str]:
 
 def _text(summary: dict[str, Plain]) -> str:
     lines = [headline(summary)]
-    titles = {planet_name(index): standing(index, planet) for index, planet in enumerate(summary["planets"])}
+    titles = {planet_name(index, planet): standing(index, planet) for index, planet in enumerate(summary["planets"])}
     group = None
     for row in rows(summary):
         if row.group != group:
@@ -152,8 +189,8 @@ def _text(summary: dict[str, Plain]) -> str:
             title, remarks = titles.get(group, (group, []))
             lines += ["", title, *_bullets(remarks)]
         lines.append(f"  {row.label:19}{with_errors(row.quantity)} {row.unit}".rstrip() + _limit(row))
-    if inferred(summary):
-        lines += ["", "What the fit did about the noise", *_bullets(inferred(summary))]
+    for title, texts in _sections(summary):
+        lines += ["", title, *_bullets(texts)]
     evidences = ", ".join(
         f"{count}: {each['value']:.2f} +/- {each['error']:.2f}" for count, each in summary["log_evidence"].items()
     )
@@ -193,6 +230,7 @@ def _latex(summary: dict[str, Plain]) -> str:
         value, errors = (value, errors) if row.limit is None else (f"< {row.limit:.3g}", "")
         symbol = row.symbols[1]
         unit = row.unit.replace("M_Jup", r"$M_\mathrm{Jup}$").replace("M_Earth", r"$M_\oplus$")
+        unit = unit.replace("M_Sun", r"$M_\odot$")
         unit = re.sub(r"\^\d", r"$\g<0>$", unit)
         lead = "" if row.group == group else "\\hline\n" + escaped(row.group)
         lines.append(rf"{lead} & {symbol} & ${value}{errors}$ & {unit} \\")
@@ -206,8 +244,8 @@ def html_verdict(summary: dict[str, Plain]) -> str:
         line, remarks = standing(index, planet)
         under = "".join(f"<li>{html.escape(text)}</li>" for text in remarks)
         items.append(f'<li class="{html.escape(planet["verdict"])}">{html.escape(line)}<ul>{under}</ul></li>')
-    if done := "".join(f"<li>{html.escape(text)}</li>" for text in inferred(summary)):
-        items.append(f"<li>What the fit did about the noise:<ul>{done}</ul></li>")
+    for title, texts in _sections(summary):
+        items.append(f"<li>{title}:<ul>{''.join(f'<li>{html.escape(text)}</li>' for text in texts)}</ul></li>")
     items += [f'<li class="warning">{html.escape(text)}</li>' for text in summary["warnings"]]
     return f"<ul>{''.join(items)}</ul>"
 

@@ -27,6 +27,7 @@ _E_RANGE = (1e-3, 0.985)
 _DAMPING, _EASED, _STIFFENED, _DAMPING_RANGE = 1e-2, 0.15, 8.0, (1e-9, 1e4)
 # In ln L over four steps: a trial is done when it gains less than the first, or cannot come within the second.
 _STALLED, _OUT_OF_REACH = 0.05, 30.0
+_RATIO_PASSES = 2  # the curve is linear in 1 / q and in K, but not in both. One pass finds K, and the next q.
 
 
 class Fits(NamedTuple):
@@ -46,7 +47,9 @@ class LeastSquares:
     """For the planets in the given slots. Correlated noise is held at the parameters `noise`."""
 
     def __init__(self, problem: Problem, slots: Iterable[int], noise: Own) -> None:
-        self.problem = problem
+        self.problem, slots = problem, list(slots)
+        # Where the curve is the secondary's of a double-lined binary, as (planet, row).
+        self.mirrored = (np.array(slots, int) == 0)[:, None] & problem.secondary[problem.rows.instrument]
         self.orbits = [problem.orbit(slot) for slot in slots]
         self.periods, eccentricities, amplitudes = (
             np.reshape([likely_range(getattr(orbit, name)) for orbit in self.orbits], (-1, 2)).T
@@ -56,7 +59,7 @@ class LeastSquares:
         self.k_scale = np.clip(amplitudes[1], problem.scales.error / 100, 5 * problem.scales.spread)
         self.jitters = np.transpose([likely_range(entry.prior) for entry in problem.noise_entries["jitter"]])
         self.mean, self.scale = np.transpose([gaussian_stand_in(prior) for prior in problem.linear_priors])
-        self.target = problem.rv - self.mean @ problem.design
+        self.target = problem.rv - problem.perturbation - self.mean @ problem.design
         self.covariance = predict.covariance(problem, noise)
         self.whitener = None
         if self.covariance is not None:
@@ -73,6 +76,26 @@ class LeastSquares:
         factor = 1.0 if residual is None else tails.reweight(predict.for_rows(noise), residual, variance)
         return self.problem.share / variance * factor
 
+    def _fitted(self, columns: np.ndarray, target: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        white = self.whiten(columns, weight[:, None])
+        return algebra.solve(_precision(white), white @ self.whiten(target, weight)[..., None])[..., 0]
+
+    def _with_ratio(self, columns: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Columns, a target and their solution for a double-lined binary, about each trial's own best q."""
+        place, mirrored = self.problem.places["q"], np.vstack([self.mirrored] * 2)
+        count, mean, scale = len(mirrored), self.mean[place], self.scale[place]
+        plain, q = columns[:, :count].copy(), np.full((len(columns), 1), self.problem.centre[place])
+        for _ in range(_RATIO_PASSES + 1):
+            columns[:, :count] = plain * np.where(mirrored, -1 / q[..., None], 1)
+            columns[:, count + place] = 0
+            solution = self._fitted(columns, self.target, weight)
+            slope = (solution[:, None, :count] @ (plain * mirrored))[:, 0] / q**2
+            columns[:, count + place], target = scale * slope, self.target + (q - mean) * slope
+            at, shift = q, mean + scale * self._fitted(columns, target, weight)[:, count + place, None] - q
+            q = 1 / np.clip((q - shift) / q**2, *1 / np.array(likely_range(self.problem.linear_priors[place]))[::-1])
+        solution[:, count + place] = (at[:, 0] - mean) / scale
+        return columns, target, solution
+
     def solve(self, theta: Parameters, weight: np.ndarray | None = None) -> Fits:
         """The best linear parameters for each trial's periods, eccentricities and phases."""
         problem, count = self.problem, theta.planets
@@ -80,9 +103,11 @@ class LeastSquares:
         weight = self._weights(theta.noise, None) if weight is None else weight
         design = np.broadcast_to(self.scale[:, None] * problem.design, (len(weight), *problem.design.shape))
         curves = [self.k_scale[:, None] * curve for curve in predict.basis_curves(theta, problem.time)]
-        columns = np.concatenate([*curves, design], axis=1)
-        white = self.whiten(columns, weight[:, None])
-        solution = algebra.solve(_precision(white), white @ self.whiten(self.target, weight)[..., None])[..., 0]
+        columns, target = np.concatenate([*curves, design], axis=1), self.target
+        if self.mirrored.any():
+            columns, target, solution = self._with_ratio(columns, weight)
+        else:
+            solution = self._fitted(columns, target, weight)
         along, across = solution[:, :count], solution[:, count : 2 * count]
         theta = theta._replace(
             k=self.k_scale * np.hypot(along, across),
@@ -90,7 +115,7 @@ class LeastSquares:
             linear=self.mean + self.scale * solution[:, 2 * count :],
         )
         penalty = (solution**2).sum(1) / 2 - np.log1p(-theta.e).sum(1)
-        return Fits(theta, columns, self.target - (solution[:, None] @ columns)[:, 0], weight, penalty)
+        return Fits(theta, columns, target - (solution[:, None] @ columns)[:, 0], weight, penalty)
 
     def _misfit(self, fits: Fits) -> np.ndarray:
         return (self.whiten(fits.residual, fits.weight) ** 2).sum(1) / 2 + fits.penalty
@@ -107,12 +132,20 @@ class LeastSquares:
     def _frequency_scale(self, theta: Parameters) -> np.ndarray:
         return np.minimum(1 / theta.period, (1 / self.periods[0] - 1 / self.periods[1]) / 8)
 
+    def gains(self, theta: Parameters) -> Values:
+        """As `predict.gains`, for these slots."""
+        if not self.mirrored.any():
+            return 1.0
+        return np.where(self.mirrored, -1 / theta.linear[..., self.problem.places["q"], None, None], 1)
+
     def jacobian(self, fits: Fits) -> np.ndarray:
         """(trial, parameter, row): frequencies, e, e times the phase, then the linear parameters, all scaled."""
         theta, count = fits.theta, fits.theta.planets
         e, a, b = theta.e[..., None], *((theta.k * turn(theta.omega))[..., None] for turn in (np.cos, np.sin))
-        cosine = fits.columns[:, :count] / self.k_scale[:, None] - e
-        sine = -fits.columns[:, count : 2 * count] / self.k_scale[:, None]
+        gain = self.gains(theta)
+        cosine = fits.columns[:, :count] / (gain * self.k_scale[:, None]) - e
+        sine = -fits.columns[:, count : 2 * count] / (gain * self.k_scale[:, None])
+        a, b = a * gain, b * gain
         by_anomaly, nearness = -a * sine - b * cosine, 1 + e * cosine
         by_phase = by_anomaly * nearness**2 * (1 - e**2) ** -1.5
         by_e = by_anomaly * sine * (1 + nearness) / (1 - e**2) + a
@@ -210,10 +243,8 @@ class LeastSquares:
         theta = self._moved(fit.theta.take(np.zeros(count, int)), step)
         drawn = self.solve(theta, np.repeat(fit.weight, count, 0))
         # The linear parameters have errors of their own, whatever the orbits are.
-        error, size = (
-            fit.weight.sum() ** -0.5,
-            np.minimum((fit.weight @ problem.design.T**2 + 1e-300) ** -0.5, self.scale),
-        )
+        error, information = fit.weight.sum() ** -0.5, fit.weight @ fit.columns[0, 2 * theta.planets :].T ** 2
+        size = self.scale / np.sqrt(np.maximum(information, 1))
         wobble = error * random.normal(size=(2, *theta.k.shape))
         amplitude = (drawn.theta.k + wobble[0] + 1j * wobble[1]) * np.exp(1j * drawn.theta.omega)
         jitter, nights = theta.noise["jitter"], np.array(problem.members) @ problem.share

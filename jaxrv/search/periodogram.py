@@ -52,7 +52,12 @@ def residuals_of(problem: Problem, theta: Parameters, missing: int | None = None
     slots = [slot for slot in range(theta.planets + 1) if slot != missing][: theta.planets]
     solver = LeastSquares(problem, slots, theta.noise)
     fit = solver.refine(theta.take(np.newaxis), 2)
-    return linearised(solver, fit.weight[0], fit.residual[0], solver.jacobian(fit)[0])
+    left = linearised(solver, fit.weight[0], fit.residual[0], solver.jacobian(fit)[0])
+    if 0 in slots or not problem.double_lined:
+        return left
+    # The orbit sought is the binary's own, which the secondary follows in mirror image.
+    gain = np.where(problem.secondary[problem.rows.instrument], -1 / problem.centre[problem.places["q"]], 1)
+    return left._replace(root_weight=left.root_weight * gain, pull=left.pull * gain)
 
 
 def linearised(solver: LeastSquares, weight: np.ndarray, residual: np.ndarray, free: np.ndarray) -> Residuals:

@@ -123,7 +123,7 @@ def _without(problem: Problem, added: Additions, rows: dict[int, str]) -> Proble
 
 def scout(plain: Problem, least: int, most: int) -> Problem:
     """With what its data call for, for a star with `least` to `most` planets. No seed changes it."""
-    aside, random = screening.suspect_rows(plain.data), np.random.default_rng(0)
+    aside, random = screening.suspect_rows(plain.data) | dict(plain.additions.set_aside), np.random.default_rng(0)
     steps = screening.known_steps(plain.data[np.delete(np.arange(len(plain.data)), list(aside))])
     problem = _without(plain, plain.additions._replace(steps=steps), aside)
     small, revisits = len(problem.rv) <= MOST_DENSE_ROWS, len(problem.rv) - len(np.unique(problem.visits.night))

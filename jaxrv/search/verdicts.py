@@ -50,6 +50,7 @@ class Signal(NamedTuple):
     theta: Parameters
     slot: int
     curve: np.ndarray
+    turned: np.ndarray  # the curve with omega a quarter of a turn on
     weight: np.ndarray
     rest: Residuals  # the residuals with this planet put back, and all else free
     outline: Outline
@@ -69,13 +70,15 @@ def signals(problem: Problem, theta: Parameters) -> list[Signal]:
     solver, count = LeastSquares(problem, range(theta.planets), theta.noise), theta.planets
     fit = solver.solve(theta.take(np.newaxis))
     jacobian, residual, weight = solver.jacobian(fit)[0], fit.residual[0], fit.weight[0]
-    curves = predict.planet_curves(fit.theta.take(0), problem.time)
+    one, gain = fit.theta.take(0), solver.gains(fit.theta.take(0))
+    curves = gain * predict.planet_curves(one, problem.time)
+    turned = gain * predict.planet_curves(theta._replace(omega=theta.omega + np.pi / 2), problem.time)
     found = []
     for slot, curve in enumerate(curves):
         others = np.delete(jacobian, slot + count * np.arange(5), axis=0)
         rest = linearised(solver, weight, residual + curve, others)
         shape = outline(problem, theta, theta.period[slot], theta.k[slot], curve)
-        found.append(Signal(problem, theta, slot, curve, weight, rest, shape))
+        found.append(Signal(problem, theta, slot, curve, turned[slot], weight, rest, shape))
     return found
 
 
@@ -123,9 +126,7 @@ def _crowded(signal: Outline) -> Iterator[str]:
 
 def _drift(signal: Signal) -> Iterator[str]:
     """An orbit keeps its amplitude and phase. Spots come and go."""
-    problem = signal.problem
-    turned = signal.theta._replace(omega=signal.theta.omega + np.pi / 2)
-    pair = np.array([signal.curve, predict.planet_curves(turned, problem.time)[signal.slot]])
+    problem, pair = signal.problem, np.array([signal.curve, signal.turned])
     information = np.cumsum(signal.weight) / signal.weight.sum()
     for parts in (2, 4):
         part = np.minimum((information * parts).astype(int), parts - 1)
@@ -180,9 +181,8 @@ def _activity(signal: Signal) -> Iterator[str]:
             curve[rows] = signal.curve[rows] - signal.curve[rows].mean()
         if not (score.any() and curve.any()):
             continue
-        turned = predict.planet_curves(signal.theta._replace(omega=signal.theta.omega + np.pi / 2), problem.time)
         root = np.sqrt(problem.share) * (score != 0)
-        columns = (np.vstack([*problem.members, curve, turned[signal.slot]]) * root).T
+        columns = (np.vstack([*problem.members, curve, signal.turned]) * root).T
         left = score * root - columns @ np.linalg.lstsq(columns, score * root)[0]
         explained = 1 - (left @ left) / ((score * root) @ (score * root))
         # Indicators wander, so nights of one month count once when the period is longer than that.

@@ -15,11 +15,16 @@ _QUANTITIES = ("period", "k", "e", "omega", "t_periastron", "t_conjunction", "m_
 _ENDS = {"": "median", "_lower": "lower", "_upper": "upper"}
 _COLUMNS = ["star", "status", "reason", "planet", "verdict", "probability"]
 _COLUMNS += [*(name + suffix for name in _QUANTITIES for suffix in _ENDS), "doubts"]
+_LATER_QUANTITIES = ("k2", "q", "mass", "inclination")  # last, so that no released column moves
+_COLUMNS += [name + suffix for name in _LATER_QUANTITIES for suffix in _ENDS]
 
 
 def _planet_cells(index: int, planet: dict[str, Plain]) -> dict[str, Plain]:
     cells = {
-        name + suffix: planet[name][end] for name in _QUANTITIES if name in planet for suffix, end in _ENDS.items()
+        name + suffix: planet[name][end]
+        for name in (*_QUANTITIES, *_LATER_QUANTITIES)
+        if name in planet
+        for suffix, end in _ENDS.items()
     }
     return cells | {
         "planet": index,

@@ -58,10 +58,12 @@ def _unfit_as_time(title: str, column: Sequence[str]) -> tuple[bool, bool, bool]
     return bool(NOT_IN_DAYS.search(title)) or bool(years), cells.are_whole(column), cells.are_dates(column)
 
 
-def assign(sheet: Sheet, asked: Mapping[str, str | int]) -> tuple[dict[str, int], list[str]]:
+def assign(
+    sheet: Sheet, asked: Mapping[str, str | int], taken: Mapping[str, int] | None = None
+) -> tuple[dict[str, int], list[str]]:
     """The place of each role's column, and notes on what was guessed."""
     labels = column_names(sheet)
-    chosen = {role: _asked_for(choice, labels) for role, choice in asked.items()}
+    chosen = {role: _asked_for(choice, labels) for role, choice in asked.items()} | dict(taken or {})
     notes: list[str] = []
     if sheet.titles and not sheet.misfit:
         notes += _by_name(sheet, chosen, labels)
@@ -134,7 +136,7 @@ def _by_name(sheet: Sheet, chosen: dict[str, int], labels: list[str]) -> list[st
 
 def _by_place(sheet: Sheet, chosen: dict[str, int], labels: list[str], asked: bool) -> list[str]:
     """With no names to go by, the first three numeric columns are time, velocity and error."""
-    numeric = [place for place, column in enumerate(sheet.columns) if is_numeric(column)]
+    numeric = [p for p, column in enumerate(sheet.columns) if is_numeric(column) and p != chosen.get("component")]
     counted = _leading_labels(sheet, numeric)
     # The time may be given twice, as the observatory's and the barycentre's.
     twice = len(numeric) - counted > 3 and all(

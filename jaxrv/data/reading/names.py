@@ -65,6 +65,12 @@ def role_of(title: str) -> tuple[str, int] | None:
     return None
 
 
+def is_plainly(role: str, title: str) -> bool:
+    """Whether the title says "velocity", or "error", and nothing more."""
+    patterns = _ROLES["error"] if role == "error" else (_VELOCITY,)
+    return any(re.fullmatch(pattern, key_of(title)) for pattern in patterns)
+
+
 def is_error_of(title: str, velocity: str) -> bool:
     own = key_of(velocity)
     cut = max(own.find("rv"), 0) or 2  # as in ccf_e_rv and rv_err_drs

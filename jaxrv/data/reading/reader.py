@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxrv.data.limits import MOST_INSTRUMENTS
-from jaxrv.data.observations import DEFAULT_INSTRUMENT, RVData
-from jaxrv.data.reading import cells, columns, names, rows, sources, stars, units
+from jaxrv.data.observations import DEFAULT_INSTRUMENT, SECONDARY, RVData
+from jaxrv.data.reading import cells, columns, components, names, rows, sources, stars, units
 from jaxrv.data.reading.sheet import Sheet, listed
 from jaxrv.errors import InputError, unknown_name
 from jaxrv.kinds import Values
@@ -70,14 +70,23 @@ def _check_options(given: list, offsets: list, asked_units: list, asked_columns:
 def _interpret(
     sheet: Sheet, label: str, asked: Mapping[str, str | int], unit: str | None, error_unit: str | None, star: str | None
 ) -> RVData:
+    sheet = sheet if "rv" in asked else components.stacked(sheet)
     chosen, notes = columns.assign(sheet, asked)
+    secondary = np.zeros(len(sheet.lines), bool)
+    if (told_apart := components.secondary_rows(sheet, chosen)) and not (
+        "instrument" in asked and chosen["instrument"] == told_apart[0]
+    ):
+        place, secondary = told_apart
+        chosen, notes = columns.assign(sheet, asked, {"component": place})
+        notes.append(f"{secondary.sum()} of the {len(secondary)} velocities are the secondary star's.")
     titles = sheet.titles if sheet.titles and not sheet.misfit else [""] * len(sheet.columns)
     instrument = _instruments(sheet, chosen.get("instrument"), notes)
     own, star, told = stars.pick(sheet, titles, set(chosen.values()), _observers(sheet, titles, instrument), star)
     if not own.all():
         taken = np.flatnonzero(own).tolist()
         parts: list = [[column[row] for row in taken] for column in (sheet.lines, *sheet.columns)]
-        sheet, instrument = sheet._replace(lines=parts[0], columns=parts[1:]), instrument[own]
+        sheet = sheet._replace(lines=parts[0], columns=parts[1:])
+        instrument, secondary = instrument[own], secondary[own]
     main, lines = [cells.bare(sheet.columns[chosen[role]]) for role in columns.NEEDED], np.array(sheet.lines, int)
     time = _times(sheet, chosen["time"], titles[chosen["time"]], main, notes)
     rv, error = (cells.without_placeholders(cells.numbers(column, main)) for column in main[1:])
@@ -87,6 +96,7 @@ def _interpret(
         units.check_one_unit(error[kept], lines[kept])
     unit, error_unit, settled = units.velocity_units(rv[kept], error[kept], own_titles, sheet.remarks, unit, error_unit)
     kept[kept], wild = rows.possible(rv[kept] * names.METRES_PER_SECOND[unit], lines[kept])
+    instrument = np.char.add(instrument, np.where(secondary, SECONDARY, ""))
     time, rv, error, instrument, lines = (values[kept] for values in (time, rv, error, instrument, lines))
     star = star or _keyword(sheet, "star_id|star|object|target") or label
     indicators = {
@@ -172,7 +182,8 @@ def _merged(each: list[RVData], labels: list[str]) -> RVData:
     def instruments(data: RVData, label: str) -> list[str]:
         # Two files never share an instrument: their zero points may differ.
         own = {name: name if uses[name] == 1 else f"{label}:{name}" for name in data.instruments}
-        return [label if name == DEFAULT_INSTRUMENT else own[name] for name in data.instrument]
+        own |= {DEFAULT_INSTRUMENT + end: label + end for end in ("", SECONDARY)}
+        return [own[name] for name in data.instrument]
 
     time = np.concatenate([data.time + shift for data, shift in zip(each, shifts, strict=True)])
     rv, error = (np.concatenate([getattr(data, name) for data in each]) for name in ("rv", "error"))

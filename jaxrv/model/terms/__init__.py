@@ -3,7 +3,7 @@
 To add a noise term, write its file and name it in `NOISES`.
 """
 
-from jaxrv.model.terms import keplerian, offsets, regressors, steps, trend
+from jaxrv.model.terms import double_lined, keplerian, n_body, offsets, regressors, steps, trend
 from jaxrv.model.terms.jitter import Jitter
 from jaxrv.model.terms.nightly import Nightly
 from jaxrv.model.terms.noise import NoiseTerm
@@ -30,7 +30,8 @@ def inferred(harmonics: int = 2) -> dict[str, NoiseTerm]:
 
 _NOISE_TERMS = (Jitter(), *inferred().values(), *(term for terms in NOISES.values() for term in terms))
 _NOISE_VARIABLES = [variable for term in _NOISE_TERMS for variable in term.variables]
-_OTHER_VARIABLES = [each for file in (keplerian, offsets, trend, regressors, steps) for each in file.VARIABLES]
+_OTHER_TERMS = (keplerian, double_lined, n_body, offsets, trend, regressors, steps)
+_OTHER_VARIABLES = [variable for file in _OTHER_TERMS for variable in file.VARIABLES]
 VARIABLES = {variable.name: variable for variable in (*_OTHER_VARIABLES, *_NOISE_VARIABLES)}
 UNITS = {name: variable.unit for name, variable in VARIABLES.items() if variable.unit}
 DIMENSIONS = {name: variable.dimension for name, variable in VARIABLES.items() if variable.dimension}

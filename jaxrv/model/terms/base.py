@@ -48,6 +48,11 @@ class Column(NamedTuple):
     note: str | None = None
 
 
+def curve_parameter(entry: Entry, guess: float) -> Column:
+    """One that shapes the curves and adds nothing itself. It travels with the linear ones, and has a coordinate."""
+    return Column(entry, lambda rows: 0.0 * rows.time, guess)
+
+
 def reach(star: Star, values: np.ndarray) -> float:
     """How large a column's coefficient could be before the column outgrew the velocities."""
     return star.scales.spread / max(float(np.abs(values).max()), 1e-300)

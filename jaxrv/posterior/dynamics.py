@@ -1,0 +1,67 @@
+"""The interacting planets of any draws, integrated to any times, for the host. One program serves many shapes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrv import runtime
+from jaxrv.model.problem import Problem
+from jaxrv.orbits import n_body
+from jaxrv.orbits.conventions import TURN
+from jaxrv.orbits.curve import host_basis
+from jaxrv.orbits.n_body import Itinerary, System
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.posterior.series import capacity
+
+_WALKERS = 32  # at a time
+
+
+def _program(start: System, plan: Itinerary, turns: Array) -> tuple[Array, Array]:
+    return n_body.integrate(start, plan, lambda state: jnp.stack([state.position, state.velocity]), turns)
+
+
+_compiled_program = runtime.compiled(_program)
+
+
+def sine_of_inclination(problem: Problem, theta: Parameters) -> np.ndarray:
+    return np.sin(np.radians(theta.linear[..., problem.places["inclination"]]))
+
+
+def at_epoch(problem: Problem, draws: Parameters) -> System:
+    """With the draws on the last axis."""
+    assert problem.dynamics is not None
+    period, k, e, omega, phase = (values[:, problem.dynamics.slots].T for values in draws.orbits.values())
+    star, pair = draws.linear[:, problem.places["star_mass"]], host_basis(phase / TURN, e)
+    return n_body.system(period, k / sine_of_inclination(problem, draws), e, omega, pair, star)
+
+
+def evolve(start: System, time: np.ndarray, step: float) -> tuple[System, np.ndarray]:
+    """With positions and velocities as (2, time, planet, draw); and whether each draw stayed intact."""
+    plan, count = n_body.itinerary(time, step), start.mass.shape[-1]
+    turns, stops = len(plan.turns.drift), len(plan.stops)
+    padded = Itinerary(
+        jax.tree.map(lambda each: np.resize(each, capacity(turns, 2**16, 4)), plan.turns),
+        np.resize(plan.stops, capacity(stops, 512, 4)),
+        None,
+    )
+
+    def some(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        table, intact = _compiled_program(System(*(each[..., draws] for each in start)), padded, np.int32(turns))
+        return np.asarray(table)[plan.place], np.asarray(intact)
+
+    blocks = np.resize(np.arange(count), (-(-count // _WALKERS), _WALKERS))
+    table, intact = (
+        np.concatenate(each, -1)[..., :count] for each in zip(*runtime.side_by_side(some, blocks), strict=True)
+    )
+    position, velocity = np.moveaxis(table, 0, 2)
+    return start._replace(position=position, velocity=velocity), intact
+
+
+def velocities(
+    problem: Problem, draws: Parameters, time: np.ndarray, step: float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each interacting planet's part of the star's velocity, as (draw, planet, time); and which draws stayed intact."""
+    assert problem.dynamics is not None
+    state, intact = evolve(at_epoch(problem, draws), time, step or problem.dynamics.step)
+    return (state.reflex * sine_of_inclination(problem, draws)).T, intact
