@@ -17,6 +17,7 @@ from jaxrv.fitting.production import Chains, flattened, sample_until_converged
 from jaxrv.fitting.progress import Progress
 from jaxrv.fitting.settings import METHODS, Settings
 from jaxrv.keys import Key
+from jaxrv.model.additions import Doubted
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
 from jaxrv.posterior import predict
@@ -47,11 +48,13 @@ def run(
     """Settle the model, weigh each number of planets, sample the chosen one, and polish its best draw."""
     searched = _searched(data, model, settings, progress)
     context, levels = explore_all(key, searched, model, settings, checkpoint, progress)
-    (context, level), comparison = with_doubted(key.fold("doubted"), context, levels), None
     if settings.dynamics == "n-body":
         progress.integrating(searched=True)
-        problem = Problem(data, context.problem.model, context.problem.additions)
-        context, level, comparison = n_body.refine(key.fold("n-body"), context, problem, levels, level)
+        level = chosen(context, levels)
+        doubted = _doubted(context, levels, level)
+        context, level, comparison = n_body.refine(key.fold("n-body"), context, data, levels, level, doubted)
+    else:
+        (context, level), comparison = with_doubted(key.fold("doubted"), context, levels), None
     progress.sampling(0)
     if METHODS[settings.method].collapsed:
         ensembles, thin = production.warm_up(key.fold("warm-up"), context, level.draws, level.best)
@@ -139,15 +142,22 @@ def chosen(context: Context, levels: list[Level]) -> Level:
     return levels[max(supported, int(too_few_nights(context.problem, 1) and len(levels) > 1))]
 
 
-def with_doubted(key: Key, context: Context, levels: list[Level]) -> tuple[Context, Level]:
-    """The chosen level, and then any signals that the inferred noise may have taken: they are listed, and not lost."""
-    problem, settings, level = context.problem, context.settings, chosen(context, levels)
+def _doubted(context: Context, levels: list[Level], level: Level) -> tuple[Doubted, ...]:
+    """Any signals beyond `level` that the inferred noise may have taken."""
+    problem, settings = context.problem, context.settings
     by_count = count_probabilities([each.evidence.value for each in levels], assumed_planets(problem))
     more = by_count[level.best.planets + 1 :].sum()
     noisy = set(problem.additions.noise) - {"nightly"}
     if settings.planets != "auto" or problem.model.noise != "auto" or not (noisy or more > 0.5):
+        return ()
+    return doubted_signals(problem, level.best, settings.max_planets, likely=more > 0.5)
+
+
+def with_doubted(key: Key, context: Context, levels: list[Level]) -> tuple[Context, Level]:
+    """The chosen level, and then the doubted signals: they are listed, and not lost."""
+    problem, settings, level = context.problem, context.settings, chosen(context, levels)
+    if not (doubted := _doubted(context, levels, level)):
         return context, level
-    doubted = doubted_signals(problem, level.best, settings.max_planets, likely=more > 0.5)
     context = context._replace(problem=problem.varied(problem.additions._replace(doubted=doubted)))
     rough = context._replace(settings=dataclasses.replace(settings, evidence_error=1.0))  # that evidence is not used
     for each in doubted:
