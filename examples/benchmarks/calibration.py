@@ -11,6 +11,8 @@ from jaxrv.priors import LogUniform, ModifiedJeffreys, Normal, Uniform
 BROAD = jaxrv.Planet(period=LogUniform(2.0, 5000.0), k=ModifiedJeffreys(1.0, 500.0), e=Uniform(0.0, 0.95))
 FAINT = jaxrv.Planet(period=LogUniform(2.0, 300.0), k=Uniform(0.0, 4.0), e=Uniform(0.0, 0.5))
 ACTIVE = jaxrv.Planet(period=LogUniform(2.0, 200.0), k=LogUniform(4.0, 40.0), e=Uniform(0.0, 0.6))
+BINARY = jaxrv.Planet(period=LogUniform(2.0, 300.0), k=LogUniform(5e3, 6e4), e=Uniform(0.0, 0.8))
+BINARY_RANKED = ("period", "k", "e", "q", "k2")
 OFFSET, JITTER = Normal(0.0, 50.0), ModifiedJeffreys(1.0, 4.0)
 RANKED = ("period", "k", "e", "offset", "jitter")
 
@@ -30,16 +32,20 @@ def truth_ranks(seed, planet=BROAD):
     return [*shares, result.summary()["converged"], truth[1] < 2, truth[2] > 0.7, truth[0] > 1000]
 
 
+def report_ranks(names, shares):
+    for name, column in zip(names, np.transpose(shares), strict=False):
+        inside = [np.mean(np.abs(column - 0.5) < level / 2) for level in (0.68, 0.95)]
+        print(
+            f"{name:11} KS p = {stats.kstest(column, 'uniform').pvalue:.2f}; "
+            f"68% and 95% cover {inside[0]:.2f}, {inside[1]:.2f}"
+        )
+
+
 def ranks(_):
     """Simulation-based calibration on 1200 stars, converged or not."""
     found = np.array(common.each(truth_ranks, range(1200)))
     print("{:.0f} converged; {:.0f} weak, {:.0f} with e > 0.7, {:.0f} open".format(*found[:, 5:].sum(0)))
-    for name, column in zip(RANKED, found.T, strict=False):
-        inside = [np.mean(np.abs(column - 0.5) < level / 2) for level in (0.68, 0.95)]
-        print(
-            f"{name:7} KS p = {stats.kstest(column, 'uniform').pvalue:.2f}; "
-            f"68% and 95% cover {inside[0]:.2f}, {inside[1]:.2f}"
-        )
+    report_ranks(RANKED, found)
 
 
 def _claims(job):
@@ -116,9 +122,7 @@ def active(_):
     found = np.array(common.each(_active, range(60)))
     listed = found[np.isfinite(found[:, 0])]
     print("{:.0f} planets, {:.0f} claims, {:.0f} false".format(*found[:, 3:].sum(0)), f"{len(listed)} listed", sep="; ")
-    for name, column in zip(RANKED, listed.T[:3], strict=False):
-        inside = np.mean(np.abs(column - 0.5) < 0.34)
-        print(f"{name:7} KS p = {stats.kstest(column, 'uniform').pvalue:.2f}; 68% covers {inside:.2f}")
+    report_ranks(RANKED[:3], listed)
 
 
 def _quiet(seed):
@@ -149,5 +153,38 @@ def upper_limits(_):
     print(sum(common.each(_limit, range(100))), "of 100")
 
 
+def _binary(seed):
+    random = np.random.default_rng([16, seed])
+    truth = [
+        float(prior.quantile(random.random())) for prior in (BINARY.period, BINARY.k, BINARY.e, LogUniform(0.2, 1))
+    ]
+    jitter, offset = ModifiedJeffreys(100.0, 800.0), Normal(0.0, 500.0)
+    jitters, offsets = (prior.quantile(random.random(2)) for prior in (jitter, offset))
+    orbit = common.random_orbit(random, *truth[:3])
+    data = common.double_lined(random, common.nights(random, 20, 600), orbit, truth[3], 200.0, jitters, offsets)
+    model = jaxrv.Model(search=BINARY, offset=offset, jitter=jitter, noise="gaussian")
+    draws = jaxrv.fit(data, 1, model=model, seed=seed, ess=1000).posterior
+    return [np.mean(draws[name] < x) for name, x in zip(BINARY_RANKED, [*truth, truth[1] / truth[3]], strict=True)]
+
+
+def binaries(_):
+    """Ranks of the truth in 150 double-lined binaries."""
+    report_ranks(BINARY_RANKED, common.each(_binary, range(150)))
+
+
+def _pair(seed):
+    data, masses, inclination = common.resonant_pair(np.random.default_rng([17, seed]))
+    result = jaxrv.fit(data, 2, noise="gaussian", dynamics="n-body", star_mass=0.5, seed=seed, ess=1000)
+    shares = np.mean(result.posterior["mass"] < masses, (0, 1))
+    return [*shares, np.mean(result.posterior["inclination"] < inclination), result.summary()["converged"]]
+
+
+def resonant_pairs(_):
+    """Ranks of the true masses and inclination in 24 pairs that REBOUND simulates."""
+    found = np.array(common.each(_pair, range(24)))
+    print(f"{found[:, -1].sum():.0f} converged")
+    report_ranks(("inner mass", "outer mass", "inclination"), found)
+
+
 if __name__ == "__main__":
-    common.main(__doc__, ranks, nulls, probabilities, active, quiet, upper_limits)
+    common.main(__doc__, ranks, nulls, probabilities, active, quiet, upper_limits, binaries, resonant_pairs)

@@ -34,6 +34,64 @@ def simulate(random, time, orbits, error=1.0, jitter=1.0, offset=0.0, instrument
     return jaxrv.RVData(time, rv, error + 0 * time, instrument, name="simulated")
 
 
+def double_lined(random, time, orbit, q, error, jitters=(0.0, 0.0), offsets=(0.0, 0.0), planets=()):
+    """Both stars at every time. The `planets` go round the two."""
+    import jaxrv
+
+    own, shared = velocity(time, *orbit), sum(velocity(time, *each) for each in planets)
+    rv = [
+        gain * own + shared + offset + random.normal(0, np.hypot(error, jitter), len(time))
+        for gain, jitter, offset in zip((1, -1 / q), jitters, offsets, strict=True)
+    ]
+    both = np.tile(time, 2)
+    return jaxrv.RVData(both, np.hstack(rv), error + 0 * both, component=np.repeat([1, 2], len(time)))
+
+
+def rebound_velocity(time, star_mass, planets, inclination=90.0, step=None):
+    """The star's velocity by REBOUND: IAS15, or WHFast with a `step`. Times count from the epoch, and rise.
+
+    Each planet is (mass in suns, period, e, omega, mean anomaly), in Jacobi coordinates.
+    """
+    import rebound
+
+    found = np.empty(len(time))
+    for rows in (np.flatnonzero(time >= 0), np.flatnonzero(time < 0)[::-1]):
+        system = rebound.Simulation()
+        system.G = 1.3271244e20 / 86400  # lengths in m/s times days
+        system.add(m=star_mass)
+        for mass, period, e, omega, anomaly in planets:
+            system.add(m=mass, P=period, e=e, omega=omega, M=anomaly)
+        system.move_to_com()
+        if step:
+            system.integrator, system.dt = "whfast", step
+        star = system.particles[0]
+        for row in rows:
+            system.integrate(time[row])
+            found[row] = -star.vy
+    return np.sin(np.radians(inclination)) * found
+
+
+def resonant_pair(random, rows=60, span=600, star_mass=0.5):
+    """Two giants in the 2:1 resonance, at any inclination above 20 degrees; their Jupiter masses, and that angle."""
+    import jaxrv
+
+    time, period = nights(random, rows, span), random.uniform(25, 35)
+    masses, omega = random.uniform([0.6, 1.5], [1.0, 2.5]), random.uniform(-np.pi, np.pi)
+    inclination = np.degrees(np.arccos(random.uniform(0, np.cos(np.radians(20)))))
+    planets = [
+        (masses[0] / 1047.57, period, random.uniform(0.15, 0.25), omega, 0.0),
+        (
+            masses[1] / 1047.57,
+            period * random.uniform(2.0, 2.04),
+            random.uniform(0.02, 0.06),
+            omega,
+            random.normal(0, 0.1),
+        ),
+    ]
+    rv = rebound_velocity(time - random.uniform(time[0], time[-1]), star_mass, planets, inclination)
+    return jaxrv.RVData(time, rv + random.normal(0, 2**0.5, rows), np.ones(rows), name="simulated"), masses, inclination
+
+
 def activity(random, time, red=0.0, red_time=30.0, spots=0.0, rotation=25.0):
     """A draw of red noise and of spots that last three turns, from their dense covariance."""
     gap = np.abs(time[:, None] - time)

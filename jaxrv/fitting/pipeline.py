@@ -25,7 +25,7 @@ from jaxrv.posterior.density import Draw
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.sampling.evidence import Evidence
-from jaxrv.search import ephemerides, osculating, resolution, swaps
+from jaxrv.search import binary, ephemerides, osculating, resolution
 from jaxrv.search.counting import assumed_planets, count_probabilities, too_few_nights, worth_fitting, worth_going_on
 from jaxrv.search.scout import doubted_signals, scout
 from jaxrv.search.solutions import without_planets
@@ -107,7 +107,7 @@ def _prepared(problem: Problem, settings: Settings) -> Problem:
     """With the noise that the data call for, unless the user named one, and with the user's knowledge checked."""
     asked, known = settings.planets, len(problem.known)
     _check_size(problem, asked)
-    problem = swaps.checked(problem) if problem.double_lined else problem
+    problem = binary.checked(problem) if problem.double_lined else problem
     if problem.model.noise == "auto":
         counts = (asked, asked) if isinstance(asked, int) else (known, max(known, settings.max_planets))
         problem = scout(problem, *counts)

@@ -78,8 +78,8 @@ def warm_up(key: Key, context: Context, draws: Parameters, best: Parameters) -> 
     if rate >= tuning.SLOW_TO_MIX:
         return ensembles, 1
     if not context.settings.walkers and context.settings.ess <= 2 * Settings.ess and runtime.on_cpu():
-        # R-hat asks for long chains, however many there are.
-        ensembles = [move_by_blocks(halve(walkers)) for walkers in ensembles]
+        # R-hat asks for long chains, however many there are. But an integration costs no less for fewer walkers.
+        ensembles = [move_by_blocks(walkers if problem.dynamics else halve(walkers)) for walkers in ensembles]
     return ensembles, int(np.clip(1.3 / (rate + 0.01), 1, 8))
 
 

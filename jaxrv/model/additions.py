@@ -21,6 +21,7 @@ class Doubted(NamedTuple):
 class Additions(NamedTuple):
     visit: float = VISIT  # days: the longest span over which rows are averaged
     shortest: float = SHORTEST_PERIOD  # of the blind search
+    circumbinary: float = 0.0  # the shortest period of an orbit round both stars of a double-lined binary
     leaning: bool = False  # whether the search's priors lean towards the commonest planets
     set_aside: tuple[tuple[int, str], ...] = ()  # each row, and why
     steps: tuple[Step, ...] = ()

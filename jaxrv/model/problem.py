@@ -106,7 +106,8 @@ class Problem:
         self.known = [
             keplerian.orbit(self.star, each) for each in sorted(model.planets, key=lambda p: p.timing is None)
         ]
-        self.blind = keplerian.orbit(self.star, model.search, additions.shortest, additions.leaning)
+        shortest = max(additions.shortest, additions.circumbinary)
+        self.blind = keplerian.orbit(self.star, model.search, shortest, additions.leaning)
         self._binary = keplerian.orbit(self.star, model.search, additions.shortest)
 
     @property

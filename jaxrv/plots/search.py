@@ -37,7 +37,8 @@ def periodograms(result: Result, figure: Figure | None = None) -> Figure:
     steps = result.fitted.stages[: len(record.slots) + 1]
     figure, panels = style.grid(figure, len(steps) + 1, 1, 1.75, hspace=0.08)
     for count, (axes, theta) in enumerate(zip(panels, steps, strict=False)):
-        scan = periodogram(problem, residuals_of(problem, theta), problem.blind.period)
+        searched = problem.orbit(0) if problem.double_lined and not count else problem.blind
+        scan = periodogram(problem, residuals_of(problem, theta), searched.period)
         _spectrum(axes, scan.frequency, scan.gain, style.BLUE)
         axes.text(
             0.01, 0.97, f"After {count} planet{'s' * (count != 1)}", transform=axes.transAxes, va="top", fontsize=9

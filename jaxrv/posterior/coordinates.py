@@ -99,9 +99,14 @@ def decode(space: Space, position: Array) -> tuple[Array, Array]:
     if layout.direct_linear:
         index = np.array(layout.direct_linear)
         linear = linear.at[index].set(space.series.centre[index, None] + at.linear)
+    linear_jacobian = jnp.zeros_like(linear)
+    if layout.inclination is not None:
+        cotangent = at.linear[layout.direct_linear.index(layout.inclination)]
+        linear = linear.at[layout.inclination].set(90 - jnp.degrees(jnp.arctan(cotangent)))
+        linear_jacobian = linear_jacobian.at[layout.inclination].set(jnp.log(math.degrees(1) / (1 + cotangent**2)))
     noise, noise_jacobian = _noise(space, at.noise)
     raw = [period, k, e, omega, timing, linear, noise]
-    jacobians = [period_jacobian, k_jacobian, e_jacobian, zero, zero, jnp.zeros_like(linear), noise_jacobian]
+    jacobians = [period_jacobian, k_jacobian, e_jacobian, zero, zero, linear_jacobian, noise_jacobian]
     return jnp.concatenate(raw), jnp.concatenate(jacobians)
 
 
@@ -167,5 +172,8 @@ def encode(space: Space, draws: Parameters, random: np.random.Generator) -> np.n
     noise = np.hstack([padded(draws.noise[name], width) for name, width in layout.noise_sizes.items()])
     (low, high), noise = space.noise_range, np.log(noise + space.noise_knee)
     noise = np.where(high > low, _logit((noise - low) / np.where(high > low, high - low, 1)), noise)
-    linear = (padded(draws.linear, layout.columns) - space.series.centre)[:, list(layout.direct_linear)]
+    linear = padded(draws.linear, layout.columns) - space.series.centre
+    if layout.inclination is not None:
+        linear[:, layout.inclination] = np.tan(np.radians(90 - draws.linear[:, layout.inclination]))
+    linear = linear[:, list(layout.direct_linear)]
     return np.where(space.active, np.hstack([orbit[:, : layout.width].reshape(size, -1), noise, linear]), 0)

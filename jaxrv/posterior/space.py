@@ -43,6 +43,7 @@ class Layout:
     collapsed: bool = True
     direct_planets: bool = False  # whether any planet has coordinates for its K and timing
     direct_linear: tuple[int, ...] = ()  # the linear parameters that have coordinates
+    inclination: int | None = None  # the one of those whose coordinate is its cotangent, which masses follow
     customs: tuple[tuple[int, Callable[[Values], Values]], ...] = ()
     constraints: tuple[tuple[int, Constraints], ...] = ()  # by slot
     no_crossing: bool = False
@@ -228,6 +229,7 @@ def make_space(
         collapsed=collapsed,
         direct_planets=bool(direct.any()) or not collapsed,
         direct_linear=own_linear,
+        inclination=tilt if (tilt := problem.places.get("inclination")) in own_linear else None,
         customs=tuple((row, prior.function) for row, prior in enumerate(priors) if isinstance(prior, Custom)),
         constraints=tuple((slot, orbit.constraints) for slot, orbit in enumerate(orbits) if orbit.constraints),
         no_crossing=problem.model.no_crossing,

@@ -21,7 +21,6 @@ from jaxrv.search.noise_fit import silenced
 _POINTS_PER_ORBIT, _MOST_POINTS = 24, 200_000
 _NEGLIGIBLE = 1e-3  # of the errors
 _SMALL = 1e-6  # scales the changes down, so that the curve is linear in them
-_TILTED = 4.0  # masses of twice m sin i, squared: seven systems in eight are nearer edge-on than that
 
 
 def first_order(pair: Parameters, time: np.ndarray, star_mass: float) -> np.ndarray:
@@ -77,8 +76,8 @@ def beyond_the_errors(problem: Problem, curve: np.ndarray) -> bool:
 
 
 def interacting(problem: Problem, best: Parameters, slots: Sequence[int], star_mass: float) -> tuple[int, ...]:
-    """The slots worth integrating, from the inside out: those of the strongest pair, and of any that could be felt."""
-    weight = problem.share / predict.scatter(problem, best.noise) ** 2
-    felt = {pair: _TILTED * weight @ curve**2 for pair, curve in perturbations(problem, best, slots, star_mass).items()}
+    """The slots worth integrating, from the inside out: the strongest pair, and any that add 1 to chi^2."""
+    weight = problem.share / (problem.variance + np.mean(predict.residuals(problem, best) ** 2))
+    felt = {pair: weight @ curve**2 for pair, curve in perturbations(problem, best, slots, star_mass).items()}
     chosen = {slot for pair, size in felt.items() if size >= min(1, max(felt.values())) for slot in pair}
     return tuple(sorted(chosen, key=best.period.__getitem__))

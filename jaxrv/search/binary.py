@@ -1,4 +1,4 @@
-"""Spectra of a double-lined binary in which the two stars were taken for each other."""
+"""A first look at a double-lined binary: which spectra have its stars swapped, and where a planet could orbit it."""
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _LOG_ODDS = -4.0  # of a swap in any one spectrum
 _CLEAR = 10.0  # in ln L: nearer conjunction than this allows, a swap would make no difference
 _WELL_FITTED = 0.05  # the residuals' scatter over K, below which the orbit is no accident
 _PEAKS, _MOST_TURNS = 3, 5
+_NEAREST_STABLE = 2.5  # periods of the binary: for any mass ratio above 0.1, after Holman & Wiegert (1999)
 
 
 def _pairs(data: RVData) -> np.ndarray:
@@ -78,28 +79,35 @@ def _guesses(data: RVData, pairs: np.ndarray) -> list[np.ndarray]:
     return found
 
 
-def swapped_rows(plain: Problem) -> dict[int, str]:
-    """Each with its reason. The labels of most spectra are taken to be right."""
+def _first_look(plain: Problem) -> tuple[float, np.ndarray]:
+    """The binary's period, and the rows that were swapped. The labels of most spectra are taken to be right."""
     data, pairs = plain.data, _pairs(plain.data)
-    if not pairs.size or too_few_nights(_white(data, plain.model), 1):
-        return {}
     found = [_settled(plain, pairs, np.zeros(pairs.shape[1], bool))]
     fit = found[0][2].fit
-    if fit.residual.std() > _WELL_FITTED * abs(fit.theta.k[0, 0]):
+    if pairs.size and fit.residual.std() > _WELL_FITTED * abs(fit.theta.k[0, 0]):
         found += [_settled(plain, pairs, guess) for guess in _guesses(data, pairs)]
     _, swapped, solution = max(found, key=lambda each: each[0])
-    gain = _gains(data, pairs, solution) * (1 if swapped.mean() <= 0.5 else -1)
-    reason = "The two stars were swapped in this spectrum: each one's velocity fits the other's orbit."
-    return dict.fromkeys(pairs[:, gain > _CLEAR].ravel().tolist(), reason)
+    gain = _gains(data, pairs, solution) * (1 if swapped.sum() <= len(swapped) / 2 else -1)
+    return float(solution.theta.period[0]), np.sort(pairs[:, gain > _CLEAR].ravel())
 
 
 def checked(plain: Problem) -> Problem:
-    """With swapped spectra set aside, if the noise is inferred. Either way a warning names them."""
-    if not (rows := swapped_rows(plain)):
+    """With swapped spectra named, and set aside if the noise is inferred; and with the further search confined."""
+    if too_few_nights(_white(plain.data, plain.model), 1):
         return plain
-    times = ", ".join(f"{time:.3f}" for time in np.unique(plain.data.time[list(rows)]))
-    inferred, added = plain.model.noise == "auto", plain.additions
-    fate = "They were set aside" if inferred else "They were fitted as they are, so this result is wrong"
-    warning = f"The two stars are swapped in the spectra at {times}. {fate}: exchange their velocities in the file."
-    added = added._replace(warnings=(*added.warnings, warning), set_aside=tuple(sorted(rows.items())) * inferred)
+    (period, rows), added = _first_look(plain), plain.additions
+    if plain.model.search.period is None:
+        nearest = _NEAREST_STABLE * min(period, 10 * plain.baseline)
+        note = (
+            f"Further companions were sought beyond {nearest:.3g} d, where they could orbit both stars. For a planet "
+            "of one star, fit that star's velocities alone."
+        )
+        added = added._replace(circumbinary=nearest, notes=(*added.notes, note))
+    if len(rows):
+        times, inferred = ", ".join(f"{t:.3f}" for t in np.unique(plain.data.time[rows])), plain.model.noise == "auto"
+        fate = "They were set aside" if inferred else "They were fitted as they are, so this result is wrong"
+        warning = f"The two stars are swapped in the spectra at {times}. {fate}: exchange their velocities in the file."
+        reason = "The two stars were swapped in this spectrum: each one's velocity fits the other's orbit."
+        aside = tuple((row, reason) for row in rows.tolist() if inferred)
+        added = added._replace(warnings=(*added.warnings, warning), set_aside=aside)
     return Problem(plain.data, plain.model, added)
