@@ -6,12 +6,13 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
+
+from jaxrv import cache
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -39,17 +40,16 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@functools.cache
 def _compiler_options() -> dict[str, Any]:
     # XLA stops at 256-bit vectors unless asked.
-    with contextlib.suppress(OSError):
-        if on_cpu() and "avx512f" in Path("/proc/cpuinfo").read_text():
-            return {"xla_cpu_prefer_vector_width": 512}
-    return {}
+    return {"xla_cpu_prefer_vector_width": 512} if on_cpu() and "avx512f" in cache.processor_features() else {}
 
 
-def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
-    """`jax.jit` with our compiler options. Threads that need one program compile it once between them."""
+def compiled(function: Callable[..., Output], keep: Callable[..., bool] = lambda *_: False) -> Callable[..., Output]:
+    """`jax.jit` with our compiler options. Threads that need one program compile it once between them.
+
+    `keep` says of the arguments whether they bring in no code but ours, so that the program may be kept on disk.
+    """
     programs: dict[Any, Any] = {}
     lock = threading.Lock()
 
@@ -60,11 +60,14 @@ def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
         leaves, structure = jax.tree.flatten(arguments)
         signature = (structure, *((np.shape(leaf), _kind(leaf)) for leaf in leaves))
 
+        def make(traced: Callable) -> Any:
+            return jax.jit(traced, compiler_options=_compiler_options()).lower(*arguments).compile()
+
         def build(_: None) -> None:
             with lock:
                 if signature not in programs:
-                    jitted = jax.jit(function, compiler_options=_compiler_options())
-                    programs[signature] = jitted.lower(*arguments).compile()
+                    described = functools.partial(cache.kept, function, repr((on_cpu(), signature)))
+                    programs[signature] = described(make) if keep(*arguments) else make(function)
 
         if signature not in programs:
             side_by_side(build, [None])  # in a thread, since a compilation cannot be interrupted

@@ -58,7 +58,9 @@ def test_two_reductions_of_one_star_are_not_a_binary(tmp_path):
         for t, v in zip(data.time[data.component == 1], data.rv[data.component == 1], strict=True)
     ]
     (tmp_path / "one.csv").write_text("\n".join(["time,rv1,rv1_err,rv2,rv2_err", *rows]))
-    assert (jaxrv.read(tmp_path / "one.csv", unit="m/s", rv_column="rv1", error_column="rv1_err").component == 1).all()
+    assert (
+        jaxrv.read(tmp_path / "one.csv", unit="m/s", columns={"rv": "rv1", "error": "rv1_err"}).component == 1
+    ).all()
 
 
 @given(st.floats(0.1, 30), st.floats(0.1, 30), st.floats(0.5, 1e4), st.floats(0, 0.95))
@@ -102,7 +104,7 @@ def test_a_blind_fit_finds_both_stars_and_their_planet(tmp_path):
     first, second = (result.predict(data.time[::10], component=each).mean(0) for each in (1, 2))
     assert first - second == pytest.approx((1 + 1 / Q) * common.velocity(data.time[::10], *ORBIT), abs=150)
     assert "K2" in result.table() and "sin^3" in result.table("latex")
-    result.report(tmp_path / "report")
+    jaxrv.write_report(result, tmp_path / "report")
     assert "secondary" in (tmp_path / "report/report.html").read_text()
 
 

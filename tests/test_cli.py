@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxrv
+from jaxrv import cache, runtime
 from jaxrv.cli.main import main
 from jaxrv.fitting import production
 
@@ -68,6 +69,23 @@ def test_bad_input_is_one_line_and_status_2(star, capsys, line, cause):
     assert main(line.split()) == 2
     out, err = capsys.readouterr()
     assert not out and cause in err.splitlines()[-1] and os.listdir() == ["star.csv"]
+
+
+def test_a_kept_program_is_not_traced_again_unless_it_is_damaged(float64, monkeypatch, tmp_path):
+    monkeypatch.setattr(cache, "_folder", tmp_path)
+    traces = []
+
+    def double(x):
+        traces.append(x)
+        return 2 * x
+
+    def run(x):
+        return runtime.compiled(lambda x: double(x), keep=lambda _: True)(x).tolist()
+
+    assert [run(np.ones(2)), run(np.zeros(2)), len(traces)] == [[2, 2], [0, 0], 1]
+    (entry,) = tmp_path.iterdir()
+    entry.write_bytes(entry.read_bytes()[:-9])
+    assert [run(np.ones(2)), run(np.ones(2)), run(np.ones(1)), len(traces)] == [[2, 2], [2, 2], [2], 3]
 
 
 def test_a_damaged_cache_heals_and_an_unusable_one_is_passed_over(python, tmp_path):

@@ -59,7 +59,7 @@ def weigh_wells(key: Key, context: Context, starts: Starts) -> Level:
             walkers = anneal(key, walkers, hottest=problem.nights**0.5, calls=4, thin=2, differential=0.5)
         elif planets:
             walkers = anneal(key, walkers, hottest=tuning.GENTLE_HEAT, calls=1, thin=1)
-        walkers = cluster(key, advance(key, walkers, jumps=0.0), closely=False)
+        walkers = cluster(key, advance(key, walkers, thin=walkers.stride, jumps=0.0), closely=False)
         walkers = learn(key, walkers, walkers.history, walkers.trace.accepted.size / 10)
         walkers = adapt(key, walkers, error, tuning.LEAST_ROUNDS, _most_rounds(context, planets))
         return evidence(walkers), _thinned(key, walkers)

@@ -67,7 +67,9 @@ def run(
 
     earlier = checkpoint.load("chains", Chains(Draw(level.best, 0, 0), np.empty(0), 0, 0))
     fresh = key.fold("sample", earlier.steps if earlier else 0)  # or a resumed run would repeat its draws
-    outcome = finish(key, context, *sample_until_converged(fresh, ensembles, context, thin, earlier, report))
+    found = sample_until_converged(fresh, ensembles, context, thin, earlier, report)
+    settings = dataclasses.replace(settings, ess=production.wanted_ess(context, ensembles[0]))
+    outcome = finish(key, context._replace(settings=settings), *found)
     return outcome._replace(levels=tuple(levels), notes=tuple(checkpoint.notes()), comparison=comparison)
 
 

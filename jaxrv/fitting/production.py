@@ -1,6 +1,7 @@
 """The final run: two independent ensembles sample until their draws can be trusted."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -109,15 +110,29 @@ def shortfall(diagnosis: Diagnosis, ess: int) -> float:
     return max(ess / size, (diagnosis.r_hat - 1) / (tuning.R_HAT - 1), diagnosis.disagreement / tuning.DISAGREEMENT)
 
 
+def _walkers_per_chain(context: Context, one: Walkers) -> int:
+    """Many walkers' short runs are stored end to end, as fewer and longer chains, on which R-hat has a meaning."""
+    wanted = max(tuning.LEAST_CHAINS, context.settings.ess // tuning.LEAST_DRAWS)
+    return 1 if one.components is None else -(-len(one.ensemble.position) // wanted)
+
+
+def wanted_ess(context: Context, one: Walkers) -> int:
+    """Walkers that never moved would look like so many independent draws, if they shared chains."""
+    walkers = ENSEMBLES * len(one.ensemble.position) * (_walkers_per_chain(context, one) > 1)
+    return max(context.settings.ess, tuning.ESS_PER_WALKER * walkers)
+
+
 def _extended(
     key: Key, ensembles: list[Walkers], context: Context, chains: Chains | None, thin: int, count: int
 ) -> tuple[list[Walkers], Chains]:
-    """`count` more draws of each stored chain. They are written in place: copies would slow a long run by a tenth."""
-    first = ensembles[0]
-    wanted = min(max(tuning.LEAST_CHAINS, context.settings.ess // tuning.LEAST_DRAWS), len(first.ensemble.position))
+    """`count` more draws of each walker. They are written in place: copies would slow a long run by a tenth."""
+    first, sharing = ensembles[0], _walkers_per_chain(context, ensembles[0])
+    most = max(tuning.LEAST_CHAINS, context.settings.ess // tuning.LEAST_DRAWS)
+    wanted = min(most, len(first.ensemble.position) // sharing)
     before, width = (0, ENSEMBLES * wanted) if chains is None else chains.accepted.shape
-    stored, starts = width // ENSEMBLES, range(before, before + count, first.records)
-    length = starts[-1] + first.records
+    stored, own = width // ENSEMBLES, -(-count // first.records) * first.records
+    sharing = min(sharing, len(first.ensemble.position) // stored)
+    length = before + sharing * own
 
     def trimmed(draw: Draw) -> Draw:
         return draw._replace(parameters=unpadded(context.problem, first.space.planets, draw.parameters))
@@ -132,16 +147,19 @@ def _extended(
 
     def collect(index: int) -> Walkers:
         walkers = ensembles[index]
-        for row in starts:
+        for row in range(before, before + own, first.records):
             walkers = sample(key.fold(index), walkers, thin)
             kept = trimmed(walkers.trace.walkers.blob), walkers.trace.accepted
-            place = np.s_[row : row + first.records, index * stored : (index + 1) * stored]
-            write(place, jax.tree.map(lambda array: array[:, :stored], kept))
+            for turn in range(sharing):
+                place = np.s_[
+                    row + turn * own : row + turn * own + first.records, index * stored : (index + 1) * stored
+                ]
+                write(place, jax.tree.map(operator.itemgetter(np.s_[:, turn * stored : (turn + 1) * stored]), kept))
         return walkers
 
     if chains is not None:
         write(np.s_[:before], chains.draws, chains.accepted)
-    steps = thin * (length - before) + (chains.steps if chains else 0)
+    steps = thin * own + (chains.steps if chains else 0)
     return runtime.side_by_side(collect, range(ENSEMBLES)), Chains(draws, accepted, thin, steps)
 
 
@@ -169,32 +187,33 @@ def sample_until_converged(
     report: Callable[[Chains, float], None],
 ) -> tuple[Chains, dict[str, Diagnosis]]:
     """Go on from `chains`, if any, until every parameter passes or the budget is spent."""
-    ess, budget = context.settings.ess, _budget(context, ensembles[0])
-    count, thin = tuning.LEAST_DRAWS, chains.thin if chains else thin
+    ess, budget = wanted_ess(context, ensembles[0]), _budget(context, ensembles[0])
+    sharing, thin = _walkers_per_chain(context, ensembles[0]), chains.thin if chains else thin
+    count = least = max(tuning.LEAST_DRAWS // sharing, tuning.LEAST_OWN_DRAWS)
     while True:
         ensembles, chains = _extended(key, ensembles, context, chains, thin, count)
         found = diagnoses(context.problem, chains)
         factor = max((shortfall(each, ess) for each in found.values()), default=0)
         report(chains, 1 / max(factor, 1))
-        left, (length, width) = budget - chains.steps, chains.accepted.shape
+        left, length, width = budget - chains.steps, len(chains.accepted) // sharing, chains.accepted.shape[1] * sharing
         if factor <= 1 or left <= 0:
             return chains, found
         # Each fresh start is longer than the last. Many short ones would in the end pass by luck.
-        longer = max(2 * thin, thin * length // tuning.LEAST_DRAWS) if ensembles[0].components else 3 * thin
+        longer = max(2 * thin, thin * length // least) if ensembles[0].components else 3 * thin
         unmixed = any(
             each.r_hat > tuning.FAR_FROM_MIXED or each.disagreement > tuning.DISAGREEMENT for each in found.values()
         )
-        if unmixed and left > longer * tuning.LEAST_DRAWS:
+        if unmixed and left > longer * least:
             # These draws become warm-up: the mixtures learn from them, and the run starts again.
             draws, accepted = jax.tree.map(lambda array: array[:0], (chains.draws, chains.accepted))
             ensembles, steps = mend(key, ensembles, context.problem, thin)
             chains = Chains(draws, accepted, thin, chains.steps + steps)
-            thin, count = longer, tuning.LEAST_DRAWS
+            thin, count = longer, least
             continue
         if (factor - 1) * length * thin > tuning.HOPELESS * left:
             return chains, found
         # Long runs go in legs, so that there is progress to show and to save.
-        count = int(min(length * (1.1 * factor - 1) + 32, max(4_000_000 // width, length), left / thin + 1))
+        count = int(min(length * (1.1 * factor - 1) + least / 4, max(4_000_000 // width, length), left / thin + 1))
         while (length + count) * width > max(50_000, 2.5 * ess) and length > 1:
             chains = _every_other(chains)
-            length, count, thin = len(chains.accepted), count // 2 + 1, chains.thin
+            length, count, thin = len(chains.accepted) // sharing, count // 2 + 1, chains.thin

@@ -7,6 +7,7 @@ ENSEMBLES = 2  # independent, so that each checks the other
 LEAST_WALKERS, GPU_WALKERS = 16, 4096  # in each ensemble; and in all, on a GPU
 DRAWS_PER_CALL = 4096  # of the compiled program: with fewer, the host's work between calls shows
 MOST_STEPS_PER_CALL = 1024  # a call cannot be interrupted, and XLA's memory grows for as long as it runs
+LEAST_STEPS_PER_CALL = 32  # while exploring: however many walkers there are, each needs steps to get anywhere
 MOST_FITTED = 12_000  # draws that a mixture is fitted to
 REMEMBERED_CALLS = 8  # enough to recall a minor well that the walkers have left
 
@@ -29,6 +30,7 @@ R_HAT = 1.0095  # so that it prints below the 1.01 of Vehtari et al. (2021)
 DISAGREEMENT = 5.0  # between the ensembles' means, in Monte Carlo errors
 FAR_FROM_MIXED = 1.02  # in R-hat
 LEAST_DRAWS, LEAST_CHAINS = 128, 64  # stored, for each chain and each ensemble
+LEAST_OWN_DRAWS, ESS_PER_WALKER = 16, 4  # where walkers share a stored chain: each must be seen to move
 LOCAL_WHEN_THINNED, LOCAL_USUALLY, LOCAL_WHEN_NORMAL, MOST_DIFFERENTIAL = 0.25, 0.08, 0.02, 0.03  # shares of the steps
 FIRST_BLOCK_SHARE, LATER_BLOCK_SHARE = 0.25, 0.5  # of the steps that move one planet alone
 LESSONS = 4  # short runs from which the mixture learns, after a run that did not mix

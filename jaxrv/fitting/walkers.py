@@ -47,6 +47,11 @@ class Walkers(NamedTuple):
         return int(self.space.active.sum())
 
     @property
+    def stride(self) -> int:
+        """Steps for each record, while exploring."""
+        return 1 if self.components is None else -(-tuning.LEAST_STEPS_PER_CALL // self.records)
+
+    @property
     def trace(self) -> Trace:
         return self.history[-1]
 
@@ -72,7 +77,7 @@ def program(
     return run(key, lambda key, position: evaluate(space, key, position), moves, ensemble, schedule)
 
 
-_compiled_program = runtime.compiled(program)
+_compiled_program = runtime.compiled(program, keep=lambda _seed, space, *_: space.layout.is_ours)
 
 
 def unevaluated(space: Space, position: np.ndarray) -> Ensemble:
@@ -154,7 +159,7 @@ def anneal(key: Key, walkers: Walkers, hottest: float, calls: int, thin: int, di
     """Cool from 1 / beta = hottest. Walkers stay in their wells, so that each well learns its own shape."""
     adaptive = walkers.components is not None
     for beta in cooling(hottest, calls * walkers.records, geometric=adaptive).reshape(calls, -1):
-        walkers = advance(key, walkers, beta=beta, thin=thin, jumps=0.0, differential=differential)
+        walkers = advance(key, walkers, beta=beta, thin=thin * walkers.stride, jumps=0.0, differential=differential)
         walkers = learn(key, walkers, walkers.history, tuning.DRAWS_PER_CALL / 10) if adaptive else walkers
     return walkers
 
@@ -217,7 +222,7 @@ def adapt(key: Key, walkers: Walkers, error: float, least_rounds: int, most_roun
     """
     rates = []
     for count in range(1, most_rounds + 1):
-        walkers = advance(key, walkers, count - count // 2, jumps=tuning.ADAPTING_JUMPS)
+        walkers = advance(key, walkers, count - count // 2, thin=walkers.stride, jumps=tuning.ADAPTING_JUMPS)
         rates.append(jump_acceptance(walkers.trace))
         settled = rates[-1] > tuning.GOOD_FIT or (count > 2 and rates[-1] < tuning.STILL_IMPROVING * rates[-3])
         if count == most_rounds or (count >= least_rounds and settled and evidence(walkers).error < error):

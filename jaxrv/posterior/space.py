@@ -55,6 +55,12 @@ class Layout:
         return 5 if self.direct_planets else 4
 
     @property
+    def is_ours(self) -> bool:
+        """Whether a program runs none of the user's functions."""
+        constraints = (prior for _, own in self.constraints for _, prior in own)
+        return not self.customs and not any(isinstance(prior, Custom) for prior in constraints)
+
+    @property
     def noise_sizes(self) -> dict[str, int]:
         return {variable.name: self.instruments if variable.dimension else 1 for variable in self.noise.variables}
 

@@ -12,11 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrv import runtime
 from jaxrv.kinds import Values
 from jaxrv.model.terms.noise import Mode, Noise, Own
 from jaxrv.orbits.conventions import TURN, namespace
 from jaxrv.orbits.kepler import cosine_and_sine
 from jaxrv.posterior.series import Series
+
+_LEAP = 64  # rows at a time on a GPU, where every turn of a loop is a launch
+_FORGOTTEN = 1e-20  # a decay
 
 
 class Memory(NamedTuple):
@@ -72,13 +76,37 @@ def _step(last: Memory, row: tuple[Values, ...]) -> tuple[Memory, tuple[Values, 
     return Memory(explained, forecast, left / variance, variance, surprise), (surprise, variance)
 
 
+def _leap(last: Memory, rows: tuple[Array, ...]) -> tuple[Memory, tuple[Array, Array]]:
+    """`_step` over many rows at once, by a dense factor of their covariance given all the earlier ones."""
+    u, v, decay, white, values = rows
+    lost = jnp.cumsum(jnp.log(jnp.maximum(decay, _FORGOTTEN)), 0)
+    carried, whole = u * jnp.exp(lost), jnp.exp(lost[-1])
+    # Only the lower triangle is read.
+    covariance = (u[:, None] * v * jnp.exp(jnp.minimum(lost[:, None] - lost, 0))).sum(2).transpose(2, 0, 1)
+    known = jnp.einsum("irw,rsw->isw", carried, last.explained)
+    covariance += jax.vmap(jnp.diag)(white.T) - jnp.einsum("isw,jsw->wij", known, carried)
+    factor = jnp.linalg.cholesky(covariance, symmetrize_input=False)
+    left = v * jnp.exp(lost[-1] - lost) - known * whole, values - jnp.einsum("irw,rcw->icw", carried, last.forecast)
+    solved = jax.scipy.linalg.solve_triangular(factor, jnp.concatenate(left, 1).transpose(2, 0, 1), lower=True)
+    (gain, news), root = jnp.split(solved, [len(whole)], 2), jnp.diagonal(factor, axis1=1, axis2=2)
+    memory = last._replace(
+        explained=whole * whole[:, None] * last.explained + jnp.einsum("wir,wis->rsw", gain, gain),
+        forecast=whole[:, None] * last.forecast + jnp.einsum("wir,wic->rcw", gain, news),
+    )
+    return memory, ((root[..., None] * news).transpose(1, 2, 0), root.T**2)
+
+
 def recur(
     noise: Noise, own: Own, block: Series, variance: Array, columns: Array, memory: Memory
 ) -> tuple[Memory, Array, Array]:
     """Go on through one block. `variance` is (row, walker), and `columns` (row, column, walker)."""
     factors = _factors(noise.modes(own, block.rows), block.rows.time, block.gaps, block.share[:, None] > 0, variance)
-    memory, (surprise, variance) = lax.scan(_step, memory, (*factors, variance, columns))
-    return memory, surprise, variance
+    rows = (*factors, variance, columns)
+    if runtime.on_cpu() or len(variance) % _LEAP:
+        memory, (surprise, variance) = lax.scan(_step, memory, rows)
+        return memory, surprise, variance
+    memory, found = lax.scan(_leap, memory, jax.tree.map(lambda x: x.reshape(-1, _LEAP, *x.shape[1:]), rows))
+    return memory, found[0].reshape(columns.shape), found[1].reshape(variance.shape)
 
 
 def recur_on_host(

@@ -62,7 +62,10 @@ def _half_step(
 def run(
     key: Array, density: Density, moves: Sequence[Move], ensemble: Ensemble, schedule: Schedule
 ) -> tuple[Ensemble, Trace]:
-    """Advance an even number of walkers, and record them once for each entry of `schedule.beta`."""
+    """Advance an even number of walkers, and record them once for each entry of `schedule.beta`.
+
+    Red and black walkers alternate, so that a device with any stretch of the ensemble has work in both turns.
+    """
     half = len(ensemble.position) // 2
     thresholds = jnp.cumsum(schedule.move_shares) / jnp.sum(schedule.move_shares)
 
@@ -82,9 +85,10 @@ def run(
             return halves[1], _half_step(jax.random.fold_in(key, count), density, propose, moving, beta)
 
         blank = Trace(ensemble, jnp.zeros(2 * half, bool), jnp.zeros_like(ensemble.log_prior))
-        halves = jax.tree.map(lambda x: x[:half], blank), jax.tree.map(lambda x: x[half:], blank)
+        pairs = jax.tree.map(lambda x: x.reshape(half, 2, *x.shape[1:]), blank)
+        halves = jax.tree.map(lambda x: x[:, 0], pairs), jax.tree.map(lambda x: x[:, 1], pairs)
         red, black = lax.fori_loop(0, 2 * schedule.thin, turn, halves)
-        row = jax.tree.map(lambda *both: jnp.concatenate(both), red, black)
+        row = jax.tree.map(lambda *both: jnp.stack(both, 1).reshape(2 * half, *both[0].shape[1:]), red, black)
         return row.walkers, row
 
     return lax.scan(record, ensemble, (jnp.arange(len(schedule.beta)), schedule.beta))

@@ -41,10 +41,14 @@ def _numbers(sheet: Sheet, place: int) -> np.ndarray:
 
 def _titled(sheet: Sheet, role: str, label: str) -> int | None:
     """The column of one star's velocities or errors, as in rv1, RV_A_err, e_RVp or "primary velocity"."""
-    for place, key in enumerate(map(names.key_of, sheet.titles)):
+    keys = [names.key_of(title) for title in sheet.titles]
+    for place, key in enumerate(keys):
+        # "RVs" is plain "velocities", unless an "RVp" stands beside it.
+        if names.is_plainly("rv", key) and not (key == "rvs" and "rvp" in keys):
+            continue
         for match in re.finditer(f"(?={label})", key):
             rest = key[: match.start()] + key[match.start() + len(label) :]
-            if names.is_plainly(role, rest) and not names.is_plainly("rv", key) and key != "sig" + label[1:]:
+            if names.is_plainly(role, rest) and key != "sig" + label[1:]:
                 return place
     return None
 

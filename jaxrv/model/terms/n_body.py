@@ -3,6 +3,7 @@
 The curves then depend on the true masses, and so on the inclination and on the star's mass.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -29,7 +30,10 @@ def _log_sine(degrees: Values) -> Values:
     return jnp.log(jnp.sin(jnp.radians(degrees)))
 
 
-ISOTROPIC = Custom(_log_sine, 1.0, 90.0)  # velocities cannot tell i from 180 - i
+@functools.cache
+def isotropic() -> Prior:
+    """Velocities cannot tell i from 180 - i."""
+    return Custom(_log_sine, 1.0, 90.0)
 
 
 def columns(dynamics: Dynamics, planets: Sequence[Planet]) -> list[Column]:
@@ -39,7 +43,7 @@ def columns(dynamics: Dynamics, planets: Sequence[Planet]) -> list[Column]:
         raise InputError("an n-body fit is coplanar, so it takes one inclination. Give it for one planet only.")
     choice = given.pop() if given else 90.0 if any(each.radius is not None for each in planets) else None
     mass, error = dynamics.star_mass
-    priors = settle(INCLINATION, choice, ISOTROPIC), Normal(mass, error, low=0) if error else mass
+    priors = settle(INCLINATION, choice, isotropic()), Normal(mass, error, low=0) if error else mass
     return [
         curve_parameter(Entry(variable, None, prior), float(prior.quantile(0.5) if isinstance(prior, Prior) else prior))
         for variable, prior in zip(VARIABLES, priors, strict=True)
