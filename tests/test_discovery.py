@@ -1,8 +1,10 @@
 import common
 import numpy as np
 import pytest
+import sparse
 from hypothesis import example, given
 from hypothesis import strategies as st
+from scipy import stats
 
 import jaxrv
 from jaxrv.data.example import ORBITS
@@ -54,6 +56,15 @@ def test_an_open_orbit_is_called_open():
 
 
 @pytest.mark.slow
+def test_four_rows_give_the_periods_of_rejection_sampling():
+    random = np.random.default_rng(3)
+    data = common.simulate(random, common.nights(random, 4, 200), [(23.0, 900.0, 0.2, 1.0, 0.0)], 100.0)
+    result = jaxrv.fit(data, 1)
+    ours, theirs = result.posterior["period"].ravel(), sparse.rejection(result, 6)
+    chance = 1.95 * np.sqrt(1 / len(theirs) + 1 / result.summary()["min_ess"])  # once in a thousand
+    assert stats.ks_2samp(ours, theirs).statistic < chance < stats.ks_2samp(2 * ours, theirs).statistic
+
+
 def test_too_few_points_is_an_answer():
     summary = jaxrv.fit(star([(20, 4, 0, 0, 0)], count=9), ess=500).summary()
     (planet,) = summary["planets"]

@@ -7,6 +7,7 @@ import time
 import timeit
 from pathlib import Path
 
+import dynamics_peers
 import jax
 import numpy as np
 
@@ -15,6 +16,7 @@ from jaxrv import cache, runtime
 from jaxrv.fitting import production
 from jaxrv.fitting.context import Context
 from jaxrv.posterior.likelihood import ensemble_log_likelihood
+from jaxrv.search.noise_fit import prior_draws
 
 
 def run_kernel(job):
@@ -46,6 +48,26 @@ def run_kernel(job):
     }
 
 
+def run_process(job):
+    """Each walker's whole likelihood, with its two planets, under red noise and two harmonics of a rotation."""
+    plain, walkers = jaxrv.load(job["result"]).fitted, 64
+    problem = plain.problem.varied(plain.problem.additions._replace(noise=("red", "rotation"), rotation=25.0))
+    theta = plain.some(walkers).with_noise(prior_draws(problem, walkers, np.random.default_rng(0))).map(np.transpose)
+    program = runtime.compiled(lambda theta, series: ensemble_log_likelihood(theta, series, 2, problem.noise))
+    arguments = jax.device_put((theta, Context.of(problem, plain.settings).series))
+    return {"call": min(timeit.repeat(lambda: program(*arguments).block_until_ready(), number=1, repeat=200)) / walkers}
+
+
+def run_n_body(job):
+    time, step = np.array(job["time"]), jaxrv.load(job["result"]).summary()["dynamics"]["step"]
+
+    def curve(point):
+        orbits = point[:10].reshape(5, 2)
+        return jaxrv.n_body_velocity(time, *orbits, star_mass=job["star_mass"], inclination=point[11], step=step)
+
+    return dynamics_peers.timings(curve, job)
+
+
 def run_fit(job):
     """One fit. Its seconds run from the first draw that is kept to the end of writing the result."""
     stored, spent, extend = jaxrv.load(job["result"]), [], production._extended
@@ -64,7 +86,8 @@ def run_fit(job):
     seconds = start + total - spent[0][0]
     draws = {
         f"{name}{i + 1}": column.T
-        for name in ("period", "k", "e", "offset", "jitter", *job["process"].values())
+        for name in ("period", "k", "e", "offset", "jitter", "inclination", *job["process"].values())
+        if name in result.posterior
         for i, column in enumerate(np.moveaxis(np.atleast_3d(result.posterior[name]), -1, 0))
     }
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

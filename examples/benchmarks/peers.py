@@ -94,6 +94,34 @@ def run_kernel(job):
     return {"solve": solve / (5 * len(mean) * len(job["eccentricities"])), "call": call / 100}
 
 
+def run_process(job):
+    """Red noise and two oscillators, on given residuals. Each call takes new parameters, as a sampler's would."""
+    import celerite2
+    import spleaf.cov
+    import spleaf.term
+
+    when, rv, error = (np.array(job[name]) for name in ("time", "rv", "error"))
+    waves = [(9.0, 0.3, 0.02, 0.25), (4.0, 0.1, 0.02, 0.5)]
+    terms = {f"wave{i}": spleaf.term.QuasiperiodicKernel(*wave) for i, wave in enumerate(waves)}
+    terms |= {"red": spleaf.term.ExponentialKernel(4.0, 0.01), "jitter": spleaf.term.Jitter(2.0)}
+    covariance = spleaf.cov.Cov(when, error=spleaf.term.Error(error), **terms)
+    values, process = covariance.get_param(), celerite2.GaussianProcess(None)
+
+    def by_spleaf():
+        covariance.set_param(values)
+        return covariance.loglike(rv)
+
+    def by_celerite2():
+        oscillators = (celerite2.terms.ComplexTerm(**dict(zip("abcd", wave, strict=True))) for wave in waves)
+        process.kernel = celerite2.terms.TermSum(celerite2.terms.RealTerm(a=4.0, c=0.01), *oscillators)
+        process.compute(when, diag=error**2 + 4, check_sorted=False)
+        return process.log_likelihood(rv)
+
+    assert np.isclose(by_spleaf(), by_celerite2())
+    calls = {"spleaf": by_spleaf, "celerite2": by_celerite2}
+    return {name: min(timeit.repeat(call, number=20, repeat=50)) / 20 for name, call in calls.items()}
+
+
 def run_kima(job):
     import kima
 

@@ -19,19 +19,39 @@ from jaxrv.priors import Normal, Uniform
 SHAPES, RATE, PERIODS, AMPLITUDES = (0.867, 3.03), 0.7, (3.0, 100.0), (1.5, 30.0)
 
 
+def _star(*seed):
+    """Also the eccentricity of its planet, if it has one."""
+    random = np.random.default_rng([9, *seed])
+    orbit = common.random_orbit(random, *np.exp(random.uniform(*np.log([PERIODS, AMPLITUDES]).T)), random.beta(*SHAPES))
+    nights, orbits = common.nights(random, 40), [orbit] * (random.random() < RATE)
+    return common.simulate(random, nights, orbits), [each[2] for each in orbits]
+
+
 def _write_stars(folder, count):
     """Returns the eccentricities of the planets that they were given."""
     folder.mkdir()
     drawn = []
     for seed in range(count):
-        random = np.random.default_rng([9, seed])
-        orbit = common.random_orbit(
-            random, *np.exp(random.uniform(*np.log([PERIODS, AMPLITUDES]).T)), random.beta(*SHAPES)
-        )
-        nights, orbits = common.nights(random, 40), [orbit] * (random.random() < RATE)
-        common.write(common.simulate(random, nights, orbits), folder / f"star{seed:03}.csv")
-        drawn += [each[2] for each in orbits]
+        data, own = _star(seed)
+        common.write(data, folder / f"star{seed:03}.csv")
+        drawn += own
     return drawn
+
+
+def _held(survey):
+    stars = (_star(seed, 1 + survey)[0] for seed in range(40))
+    results = [jaxrv.fit(data, noise="gaussian", max_planets=1, ess=1000, evidence_error=0.2) for data in stars]
+    found, rate = (
+        jaxrv.population.eccentricities(results),
+        jaxrv.population.occurrence(results, PERIODS, AMPLITUDES, 100),
+    )
+    return [np.mean(draws < truth) for draws, truth in ((found.a, SHAPES[0]), (found.b, SHAPES[1]), (rate.rate, RATE))]
+
+
+def coverage(_):
+    """In how many of 20 surveys, of 40 stars each, the 95% and the 68% intervals hold the truth."""
+    for name, shares in zip(("a", "b", "rate"), np.transpose(common.each(_held, range(20))), strict=True):
+        print(name, *(np.sum(np.abs(shares - 0.5) < level / 2) for level in (0.95, 0.68)))
 
 
 def _report_population(results):
@@ -173,4 +193,4 @@ def planning(_):
 
 
 if __name__ == "__main__":
-    common.main(__doc__, recovery, workers, joint, completeness, planning)
+    common.main(__doc__, recovery, coverage, workers, joint, completeness, planning)

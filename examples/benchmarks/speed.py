@@ -23,6 +23,7 @@ from jaxrv.sampling.diagnostics import diagnose
 
 CORES, HERE = sorted(os.sched_getaffinity(0)), Path(__file__).parent
 PYTHONS = os.environ.get("JAXRV_PYTHONS", sys.executable).split(":")
+PEERS = ("radvel", "kima", "emcee", "numpyro", "jaxoplanet", "spleaf", "celerite2", "rebound", "jnkepler")
 SCRATCH = tempfile.TemporaryDirectory()
 PROCESS = {"amp": "amplitude", "per": "rotation", "explength": "decay", "perlength": "smoothness"}
 BOUNDS = {
@@ -38,10 +39,11 @@ BOUNDS = {
 
 def peers_python():
     folder = Path(platformdirs.user_cache_dir("jaxrv-peers"))
-    if "JAXRV_PEERS" not in os.environ and not (folder / "ready").exists():
+    ready = folder / "-".join(PEERS)
+    if "JAXRV_PEERS" not in os.environ and not ready.exists():
         venv.create(folder, with_pip=True)
-        subprocess.run([folder / "bin/pip", "install", "radvel", "kima", "emcee", "numpyro", "jaxoplanet"], check=True)
-        (folder / "ready").touch()
+        subprocess.run([folder / "bin/pip", "install", *PEERS], check=True)
+        ready.touch()
     return os.environ.get("JAXRV_PEERS", folder / "bin/python")
 
 
@@ -122,10 +124,16 @@ def contest(name, job, peers, ess, steps):
 
 
 def kernel(data):
-    """A Kepler solve, and a likelihood call on HIP 88048."""
+    """A Kepler solve, and a likelihood call on HIP 88048, under white noise and under a process."""
     job = problem(jaxrv.read(data / "paper/hip88048.vels"), 2)
-    theirs = run(peers_python(), "peers.py", "kernel", job)
+    theirs, processes = (run(peers_python(), "peers.py", name, job) for name in ("kernel", "process"))
     for python in PYTHONS:
+        call = run(python, "ours.py", "process", job)["call"]
+        print(
+            f"process {1e6 * call:.1f} us",
+            *(f"{each / call:.1f} times {name}" for name, each in processes.items()),
+            sep="; ",
+        )
         ours = run(python, "ours.py", "kernel", job)
         print(
             python,

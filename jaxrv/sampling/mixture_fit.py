@@ -52,11 +52,14 @@ def _memberships(components: Components, points: np.ndarray) -> tuple[np.ndarray
     for row, mean, whitener in zip(distance, components.mean, algebra.whitener(factor), strict=True):
         white = (points - mean) @ whitener.T
         np.einsum("ij,ij->i", white, white, out=row)
-    falloff = (FREEDOM + points.shape[1]) / 2 * np.log1p(distance / FREEDOM)
-    log_parts = _log_heights(components.weight, factor)[:, None] - falloff
+    # Shares need no more than float32, in which logarithms cost a quarter as much.
+    falloff = (FREEDOM + points.shape[1]) / 2 * np.log(np.minimum(FREEDOM + distance, 1e38), dtype=np.float32)
+    heights = _log_heights(components.weight, factor) + (FREEDOM + points.shape[1]) / 2 * math.log(FREEDOM)
+    log_parts = heights[:, None].astype(np.float32) - falloff
     top = log_parts.max(0)
-    parts = np.exp(log_parts - top)
-    return parts / parts.sum(0), distance, top + np.log(parts.sum(0))
+    parts = np.exp(np.maximum(log_parts - top, -60))
+    total = parts.sum(0, dtype=float)
+    return parts / total, distance, top + np.log(total)
 
 
 def neglect(components: Components, points: np.ndarray, log_target: np.ndarray) -> np.ndarray:
