@@ -18,9 +18,9 @@ def _answers(path):
 
 def double_lined(data):
     """Each against its published orbit, and its whole warm command over kima's time."""
-    kima = speed.kima_seconds(data)
+    kima, out = speed.kima_seconds(data), Path(speed.SCRATCH.name, "pair")
     for row in (row for row in _answers(data / "binaries/answers.csv") if row["K2"]):
-        line = "fit", data / f"binaries/{row['star']}.csv", "--no-report", "--out", out := Path(speed.SCRATCH.name, "pair")
+        line = "fit", data / f"binaries/{row['star']}.csv", "--no-report", "--out", out
         _, (seconds, _) = (common.command(*line, cores=speed.CORES[:1]) for _ in range(2))
         orbits, found = jaxrv.load(out).summary()["planets"], []
         (own,) = (orbit for orbit in orbits if "k2" in orbit)
@@ -63,7 +63,7 @@ def rates(_):
     job = {name: values.tolist() for name, values in job.items()} | {"result": folder, "process": {}, "star_mass": 0.5}
     theirs = speed.run(speed.peers_python(), "dynamics_peers.py", "emcee", job, steps=5000)
     times = max(jaxrv.autocorrelation_time(x[..., None]).max() for x in theirs.values() if x.ndim == 2)
-    print(f"emcee with WHFast: {speed.rate(theirs):.2f}/s, from chains of {len(theirs['k1']) / times:.0f} autocorrelation times")
+    print(f"emcee with WHFast: {speed.rate(theirs):.2f}/s, chains of {len(theirs['k1']) / times:.0f} tau")
     peer = speed.run(speed.peers_python(), "dynamics_peers.py", "jnkepler", job)
     for python in speed.PYTHONS:
         ours = speed.run(python, "ours.py", "fit", job, ess=20_000, **options)
