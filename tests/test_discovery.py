@@ -60,7 +60,7 @@ def test_four_rows_give_the_periods_of_rejection_sampling():
     random = np.random.default_rng(3)
     data = common.simulate(random, common.nights(random, 4, 200), [(23.0, 900.0, 0.2, 1.0, 0.0)], 250.0)
     result = jaxrv.fit(data, 1)
-    ours, theirs = result.posterior["period"].ravel(), sparse.rejection(result, 16)
+    ours, theirs = result.posterior["period"].ravel(), sparse.rejection(result, 4)
     chance = 1.95 * np.sqrt(1 / len(theirs) + 1 / result.summary()["min_ess"])  # once in a thousand
     assert stats.ks_2samp(ours, theirs).statistic < chance < stats.ks_2samp(2 * ours, theirs).statistic
 

@@ -18,25 +18,39 @@ def _curves(time, period, e, phase):
     return (1 - e**2) * np.cos(anomaly) / distance, -np.sqrt(1 - e**2) * np.sin(anomaly) / distance
 
 
-def rejection(result, batches):
-    """The periods that survive. The linear parameters come from their conditional under a wide Gaussian."""
-    problem, random, found = result.fitted.problem, np.random.default_rng(0), []
+def _trials(problem, random):
+    """Periods from the prior, and their log-likelihoods, with the linear parameters drawn from their conditional.
+
+    That needs a Gaussian prior. With a log-uniform width it is nearly K's own, and the weight makes up the rest.
+    """
     orbit, (offset,), (jitter,) = problem.orbit(0), problem.linear_priors, problem.noise_entries["jitter"]
-    rv, wide = problem.rv - problem.centre, 3 * problem.scales.spread
-    for _ in range(batches):
-        period, e, extra = (each.quantile(random.random((BATCH, 1))) for each in (orbit.period, orbit.e, jitter.prior))
-        root = np.sqrt(problem.share / (problem.variance + extra**2))
-        design = (
-            np.stack([*_curves(problem.time, period, e, random.random((BATCH, 1))), 1 + 0 * root], 1) * root[:, None]
-        )
-        factor = np.linalg.cholesky(design @ design.mT + np.eye(3) / wide**2)
-        seen = np.linalg.solve(factor, design @ (root * rv)[..., None])
-        linear = np.linalg.solve(factor.mT, seen + random.normal(size=seen.shape))[..., 0]
-        weight = ((seen**2).sum((1, 2)) - ((root * rv) ** 2).sum(1) + (linear**2).sum(1) / wide**2) / 2
-        weight += np.log(root) @ problem.share - np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(1)
-        k = np.hypot(linear[:, 0], linear[:, 1])
-        weight += orbit.k.log_density(k) - np.log(k) + offset.log_density(linear[:, 2] + problem.centre)
-        found.append([period[:, 0], weight])
+    rv, narrow, wide = problem.rv - problem.centre, problem.scales.error / 10, 3 * orbit.k.high
+    period, e, extra = (each.quantile(random.random((BATCH, 1))) for each in (orbit.period, orbit.e, jitter.prior))
+    size, root = (
+        narrow * (wide / narrow) ** random.random(BATCH),
+        np.sqrt(problem.share / (problem.variance + extra**2)),
+    )
+    widths = np.column_stack([size, size, np.full(BATCH, wide)])
+    design = np.stack([*_curves(problem.time, period, e, random.random((BATCH, 1))), 1 + 0 * root], 1)
+    design *= root[:, None] * widths[..., None]
+    factor = np.linalg.cholesky(design @ design.mT + np.eye(3))
+    seen = np.linalg.solve(factor, design @ (root * rv)[..., None])
+    along, across, level = (widths * np.linalg.solve(factor.mT, seen + random.normal(size=seen.shape))[..., 0]).T
+    weight = ((seen**2).sum((1, 2)) - ((root * rv) ** 2).sum(1)) / 2 + np.log(root) @ problem.share
+    weight -= np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(1)
+    k = np.hypot(along, across)
+    stand_in = (
+        (np.exp(-((k / wide) ** 2) / 2) - np.exp(-((k / narrow) ** 2) / 2)) / k * np.exp(-((level / wide) ** 2) / 2)
+    )
+    return period[:, 0], weight + orbit.k.log_density(k) + offset.log_density(level + problem.centre) - np.log(
+        stand_in + 1e-300
+    )
+
+
+def rejection(result, batches):
+    """The periods that survive."""
+    random = np.random.default_rng(0)
+    found = [_trials(result.fitted.problem, random) for _ in range(batches)]
     period, weight = np.hstack(found)
     # The few highest weights would cost all the other draws their lives. They hold a small part of the mass.
     order = np.sort(weight)[::-1]
@@ -63,7 +77,8 @@ def _compared(job):
 
 def periods(data):
     """The greatest distance between the two cumulative distributions, for 3 to 6 rows and for all."""
-    common.each(_compared, [(data / f"binaries/{star}.csv", rows) for rows in (3, 4, 6, None) for star in STARS])
+    cuts = zip(3 * STARS, (3, 3, 3, 3, 4, 5, 6, 4, None, None, None, None), strict=True)
+    common.each(_compared, [(data / f"binaries/{star}.csv", rows) for star, rows in cuts])
 
 
 if __name__ == "__main__":
