@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import jaxrv
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import masses
+from jaxrv.report import writer
 from jaxrv.search import binary
 
 ORBIT, Q, RANDOM = (11.3, 40e3, 0.3, 1.0, 2460003.0), 0.8, np.random.default_rng
@@ -104,7 +105,7 @@ def test_a_blind_fit_finds_both_stars_and_their_planet(tmp_path):
     first, second = (result.predict(data.time[::10], component=each).mean(0) for each in (1, 2))
     assert first - second == pytest.approx((1 + 1 / Q) * common.velocity(data.time[::10], *ORBIT), abs=150)
     assert "K2" in result.table() and "sin^3" in result.table("latex")
-    jaxrv.write_report(result, tmp_path / "report")
+    assert writer.write_all(result, tmp_path / "report", report=True) == []
     assert "secondary" in (tmp_path / "report/report.html").read_text()
 
 

@@ -56,6 +56,12 @@ def test_each_term_is_added_only_where_it_is_needed(data, terms):
     assert added.rotation == (pytest.approx(31, rel=0.1) if "rotation" in terms else None)
 
 
+def test_sharp_spots_get_four_harmonics_and_smooth_ones_two():
+    indicators, size = {"s_index": INDEX + 0.2 * WHITE}, common.activity(RANDOM(6), TIME, red=7.0, red_time=93.0)
+    lumps = size * np.cos(2 * np.pi * 3 * TIME / 31)
+    assert [inferred(star(5 * SPOTS + each, indicators=indicators)).harmonics for each in (0, lumps)] == [2, 4]
+
+
 def test_an_unannounced_step_is_found_where_it_is():
     (step,) = inferred(star(12 * (np.arange(COUNT) >= 70))).steps
     assert TIME[69] < step.time < TIME[70]

@@ -146,7 +146,8 @@ def sample(key: Key, walkers: Walkers, thin: int) -> Walkers:
     local = tuning.LOCAL_WHEN_THINNED if thin > 1 else local
     keep = 1 if walkers.components is None else tuning.REMEMBERED_CALLS
     moves, history = {"jumps": 1 - local, "differential": min(local / 4, tuning.MOST_DIFFERENTIAL)}, walkers.history
-    calls = -(-thin * walkers.records // tuning.MOST_STEPS_PER_CALL)
+    integrating = walkers.space.series.itinerary is not None  # then a step costs as much as a hundred others
+    calls = thin if integrating else -(-thin * walkers.records // tuning.MOST_STEPS_PER_CALL)
     for count in range(1, calls + 1):
         walkers = advance(key, walkers, count, thin=-(-thin // calls), **moves)
     trace = walkers.trace

@@ -21,7 +21,7 @@ from jaxrv.search import screening
 from jaxrv.search.leftover import Leftover
 from jaxrv.search.solutions import Solution, refit, weigh, white_noise
 
-# The log prior odds of each. Together they give about one star in twenty with white noise a term that it does not need.
+# The log prior odds of each. Together they give under one star in twenty with white noise a term that it does not need.
 _TREND, _REGRESSOR, _DATED_STEP, _ANY_STEP, _OUTLIER = -2.0, -2.5, -2.0, -3.5, -5.0
 _OUTLYING = 4.5  # standard deviations: one normal value in 150,000
 _MOST_OUTLIERS = 0.4  # of the visits
@@ -52,9 +52,10 @@ def _gaps(problem: Problem) -> dict[Step, float]:
 
 def _step_odds(problem: Problem) -> dict[Step, float]:
     """Of the steps that the problem has, but for those that are known."""
-    odds = {(step.instrument, step.time): value for step, value in _gaps(problem).items()}
     known = screening.known_steps(problem.data)
-    return {step: odds.get(step[:2], _ANY_STEP) for step in problem.additions.steps if step not in known}
+    found = [step for step in problem.additions.steps if step not in known]
+    odds = {(step.instrument, step.time): value for step, value in _gaps(problem).items()} if found else {}
+    return {step: odds.get(step[:2], _ANY_STEP) for step in found}
 
 
 def _degrees(problem: Problem) -> int:
