@@ -36,6 +36,13 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def on_host(array: np.ndarray) -> Any:
+    """As an argument that keeps its program on the CPU: a small call would not repay the trip to a GPU."""
+    with contextlib.suppress(RuntimeError):  # the user may have turned the CPU off
+        return array if on_cpu() else jax.device_put(array, jax.local_devices(backend="cpu")[0])
+    return array
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

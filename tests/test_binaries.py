@@ -52,6 +52,17 @@ def test_both_stars_are_read_however_they_are_kept(titles, tmp_path):
     assert found.rv[found.component == 2] == pytest.approx(np.delete(second, 2))
 
 
+@pytest.mark.parametrize("form", ["({})", "{}-"])
+def test_a_velocity_that_cannot_be_read_is_not_taken_for_a_blank(form, tmp_path):
+    rows = [
+        f"{2460000 + day},{day + 1},9,{form.format(day + 1)},9" if day % 2 else f"{2460000 + day},-1,9,1,9"
+        for day in range(12)
+    ]
+    (tmp_path / "pair.csv").write_text("\n".join(["time,rv1,rv1_err,rv2,rv2_err", *rows]))
+    with pytest.raises(jaxrv.InputError, match="not plain numbers"):
+        jaxrv.read(tmp_path / "pair.csv")
+
+
 def test_two_reductions_of_one_star_are_not_a_binary(tmp_path):
     data = stars(8)
     rows = [

@@ -20,13 +20,14 @@ from jaxrv import cache, runtime
 
 
 def fit(file, out, options):
-    """Prints the seconds of a warm fit, those in its compiled calls, and their number."""
+    """Prints the seconds of a warm fit, those in calls to the device, and their number."""
     cache.enable()
     calls, call = [], jax.stages.Compiled.__call__
 
     def timed(*arguments):
         start, found = time.perf_counter(), jax.block_until_ready(call(*arguments))
-        calls.append((start, time.perf_counter()))
+        if arguments[0].in_tree.num_leaves > 2:  # the search's Kepler solver stays on the host
+            calls.append((start, time.perf_counter()))
         return found
 
     jax.stages.Compiled.__call__ = timed

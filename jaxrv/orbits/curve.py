@@ -10,7 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxrv.errors import InputError
 from jaxrv.orbits.kepler import as_floats, solve_reduced
-from jaxrv.runtime import compiled
+from jaxrv.runtime import compiled, on_host
 
 # From here up, float32 spaces times by more than five minutes.
 _LATEST_FLOAT32_TIME = 2.0**15
@@ -76,5 +76,5 @@ def host_basis(cycles: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.ndarra
     with jax.enable_x64(True):
         for start in range(0, size, _HOST_BLOCK):
             block = flat[:, start : start + _HOST_BLOCK]
-            block[0], block[1] = _compiled_basis(*block)
+            block[0], block[1] = _compiled_basis(*map(on_host, block))
     return flat[0, :size].reshape(shape), flat[1, :size].reshape(shape)

@@ -39,6 +39,13 @@ def _numbers(sheet: Sheet, place: int) -> np.ndarray:
     return cells.without_placeholders(cells.numbers(cells.bare(sheet.columns[place]), [["0,5"]]))
 
 
+def _blank(sheet: Sheet, place: int) -> np.ndarray:
+    """Empty, zero, a word or a placeholder; but not digits that cannot be read."""
+    column = cells.bare(sheet.columns[place])
+    illegible = np.isnan(cells.numbers(column, [["0,5"]])) & [bool(re.search(r"\d", cell)) for cell in column]
+    return (np.nan_to_num(_numbers(sheet, place)) == 0) & ~illegible
+
+
 def _titled(sheet: Sheet, role: str, label: str) -> int | None:
     """The column of one star's velocities or errors, as in rv1, RV_A_err, e_RVp or "primary velocity"."""
     keys = [names.key_of(title) for title in sheet.titles]
@@ -93,7 +100,7 @@ def stacked(sheet: Sheet) -> Sheet:
             raise InputError(f"{titles[own]} and {titles[other]} differ in unit. Convert one of them.")
         titles[own] = " ".join([role, *(f"({unit})" for unit in units)])
     seen = [np.isfinite(_numbers(sheet, rv)) & (_numbers(sheet, error) > 0) for rv, error in (places[:2], places[2:])]
-    blank = [np.nan_to_num(_numbers(sheet, rv)) == 0 for rv in (first, second)]
+    blank = [_blank(sheet, rv) for rv in (first, second)]
     # A cell that is neither a measurement nor a blank stays, so that its row is dropped by name.
     rows = [np.flatnonzero(each).tolist() for each in (seen[0] | ~blank[0] | ~seen[1], seen[1] | ~blank[1])]
     source = {first: second, first_error: second_error}

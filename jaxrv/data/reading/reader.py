@@ -78,7 +78,6 @@ def _interpret(
     ):
         place, secondary = told_apart
         chosen, notes = columns.assign(sheet, asked, {"component": place})
-        notes.append(f"{secondary.sum()} of the {len(secondary)} velocities are the secondary star's.")
     titles = sheet.titles if sheet.titles and not sheet.misfit else [""] * len(sheet.columns)
     instrument = _instruments(sheet, chosen.get("instrument"), notes)
     own, star, told = stars.pick(sheet, titles, set(chosen.values()), _observers(sheet, titles, instrument), star)
@@ -104,6 +103,8 @@ def _interpret(
         for place, (name, column) in enumerate(zip(columns.column_names(sheet), sheet.columns, strict=True))
         if place not in chosen.values() and columns.is_numeric(column) and not cells.are_dates(column)
     }
+    if secondary.any():
+        notes.append(f"{secondary[kept].sum()} of the {kept.sum()} velocities are the secondary star's.")
     notes = [settled, *sheet.notes, *notes, *told, *lost, *wild]
     if repeated := rows.repeats(time, rv).tolist():
         notes.append(f"Duplicate rows were kept, and repeat earlier ones: {listed(lines[repeated])}.")
