@@ -104,9 +104,16 @@ class Space(NamedTuple):
 
 
 def blocks(space: Space) -> np.ndarray:
-    """Which coordinates in use belong to each planet, and then to none, as (slot + 1, coordinate)."""
-    slots, index = space.layout.slots, np.arange(len(space.active))
-    owner = np.where(index < space.layout.width * slots, index % slots, slots)
+    """Which coordinates in use belong to each planet, and then to none, as (slot + 1, coordinate).
+
+    Planets that perturb each other cannot move alone, so the first has all their coordinates, and the inclination.
+    """
+    layout, slots, index = space.layout, space.layout.slots, np.arange(len(space.active))
+    owner = np.where(index < layout.width * slots, index % slots, slots)
+    if (together := space.series.interacting) is not None:
+        owner[np.isin(owner, together)] = together[0]
+        if layout.inclination is not None:
+            owner[layout.direct_linear.index(layout.inclination) - len(layout.direct_linear)] = together[0]
     return (owner == np.arange(slots + 1)[:, None]) & space.active
 
 
