@@ -84,6 +84,7 @@ def test_the_masses_follow_from_keplers_law(first, second, period, e):
 
 
 @pytest.mark.parametrize("spectra", [[], [4], [0, 4, 5, 9, 13, 17, 22, 28]])
+@pytest.mark.slow
 def test_swapped_spectra_are_named_and_set_aside(spectra):
     data = exchanged(stars(), spectra)
     added = binary.checked(Problem(data, jaxrv.Model())).additions

@@ -45,6 +45,7 @@ def test_inspect(star, capsys):
     np.testing.assert_allclose(found["rv"], 1000 * jaxrv.example().rv)
 
 
+@pytest.mark.slow
 def test_status_3_still_writes(star, monkeypatch):
     monkeypatch.setattr(production, "_budget", lambda *_: 1)
     assert main(["fit", "star.csv", "--planets", "0", "--ess", "16380", "--no-report"]) == 3

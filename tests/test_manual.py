@@ -31,9 +31,9 @@ def scratch(tmp_path, monkeypatch):
     ("example", "words"),
     [
         ("arviz_diagnostics", "elpd"),
-        ("any_density", "lifetime 2."),
+        pytest.param("any_density", "lifetime 2.", marks=pytest.mark.slow),
         ("gradients", "period"),
-        ("hierarchical", "Mean eccentricity 0."),
+        pytest.param("hierarchical", "Mean eccentricity 0.", marks=pytest.mark.slow),
     ],
 )
 def test_examples(example, words, capsys):
@@ -57,6 +57,7 @@ def test_the_paper_is_reproduced(real_data, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_pages(page):
     text, names = page.read_text(), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):

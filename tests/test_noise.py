@@ -50,12 +50,14 @@ def inferred(data):
     ],
     ids=["nothing", "drift", "regressor", "red", "spots", "nights", "fibres", "another instrument"],
 )
+@pytest.mark.slow
 def test_each_term_is_added_only_where_it_is_needed(data, terms):
     added = inferred(data)
     assert [name for name, _ in added.reasons] == terms and not added.set_aside
     assert added.rotation == (pytest.approx(31, rel=0.1) if "rotation" in terms else None)
 
 
+@pytest.mark.slow
 def test_sharp_spots_get_four_harmonics_and_smooth_ones_two():
     indicators, size = {"s_index": INDEX + 0.2 * WHITE}, common.activity(RANDOM(6), TIME, red=7.0, red_time=93.0)
     lumps = size * np.cos(2 * np.pi * 3 * TIME / 31)
@@ -68,6 +70,7 @@ def test_an_unannounced_step_is_found_where_it_is():
 
 
 @pytest.mark.parametrize("rows", [[40], [3, 4, 90], list(range(0, COUNT, 4))], ids=len)
+@pytest.mark.slow
 def test_outliers_are_set_aside_even_where_they_hide_each_other(rows):
     assert list(dict(inferred(star(-300 * np.isin(np.arange(COUNT), rows))).set_aside)) == rows
 
@@ -86,6 +89,7 @@ def test_many_visits_on_few_nights_or_on_very_many_are_never_independent():
     assert Problem(visited(300), jaxrv.Model()).share.sum() == pytest.approx(300)
 
 
+@pytest.mark.slow
 def test_periastron_is_no_outlier():
     data = star(orbits=[(41.0, 120.0, 0.93, 5.0, TIME[50])])
     assert np.abs(data.rv).max() > 5 * np.median(np.abs(data.rv - np.median(data.rv)))

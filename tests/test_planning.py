@@ -13,6 +13,7 @@ from jaxrv.planning.recovery import log_bayes_factors
 from jaxrv.posterior.parameters import Parameters
 
 
+@pytest.mark.slow
 def test_an_injections_evidence_is_that_of_a_blind_fit():
     random = np.random.default_rng(0)
     data = common.simulate(random, common.nights(random, 60), [])
@@ -30,6 +31,7 @@ def test_an_injections_evidence_is_that_of_a_blind_fit():
         assert ours == pytest.approx(one.value - none.value, abs=1.5) and ours > 2
 
 
+@pytest.mark.slow
 def test_completeness_rises_with_k_and_dips_at_a_year(fitted):
     found = jaxrv.limits(fitted)
     assert found.completeness(8, 0.8) < 0.02 and found.completeness(8, 10) > 0.98

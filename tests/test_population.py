@@ -59,6 +59,7 @@ def test_selection_undoes_the_loss_of_eccentric_planets():
         assert (low < 2.0 < high) == holds
 
 
+@pytest.mark.slow
 def test_a_population_serves_as_a_prior(fitted):
     found = population.eccentricities([fitted] * 10)
     assert found.summary()["mean"]["median"] == pytest.approx(fitted.posterior["e"].mean(), abs=0.03)

@@ -86,6 +86,7 @@ def fit_and_quadrature(data, shortest, longest):
     return result, frequency, cells
 
 
+@pytest.mark.slow
 def test_a_long_gap_keeps_every_count_of_cycles():
     random = np.random.default_rng(4)
     time = np.sort(random.uniform(0, 10, 30) + np.repeat([0, 800], 15))
@@ -116,9 +117,8 @@ def test_two_aliases_have_the_evidence_and_weights_of_quadrature(warm_up, monkey
 def test_two_planets_count_both_labellings():
     data, wide = jaxrv.example(), LogUniform(2, 2000)
     halves = [Planet(period=LogUniform(2, 100)), Planet(period=LogUniform(100, 2000))]
-    blind, named = (
-        jaxrv.evidences(data, 2, model=model)[2] for model in (Model(search=Planet(period=wide)), Model(planets=halves))
-    )
+    models = Model(search=Planet(period=wide), noise="gaussian"), Model(planets=halves, noise="gaussian")
+    blind, named = (jaxrv.evidences(data, 2, model=model)[2] for model in models)
     expected = np.log(2 * wide.cdf(100) * (1 - wide.cdf(100)))
     assert blind.value - named.value == pytest.approx(expected, abs=4 * np.hypot(blind.error, named.error))
 

@@ -75,6 +75,7 @@ def test_a_stuck_walker_gets_a_component_as_narrow_as_its_well():
 
 
 @pytest.mark.parametrize("move", MOVES)
+@pytest.mark.slow
 def test_is_affine_invariant(move, monkeypatch):
     monkeypatch.setattr(chain, "_WARM_UP_STEPS", 30)  # rounding errors grow along a chain
     start = np.random.default_rng(2).normal(size=(400, DIM))

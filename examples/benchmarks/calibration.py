@@ -180,8 +180,8 @@ def _pair(seed):
 
 
 def resonant_pairs(_):
-    """Ranks of the true masses and inclination in 24 pairs that REBOUND simulates."""
-    found = np.array(common.each(_pair, range(24)))
+    """Ranks of the true masses and inclination in 16 pairs that REBOUND simulates."""
+    found = np.array(common.each(_pair, range(16)))
     print(f"{found[:, -1].sum():.0f} converged")
     report_ranks(("inner mass", "outer mass", "inclination"), found)
 

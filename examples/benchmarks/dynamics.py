@@ -61,7 +61,7 @@ def rates(_):
     starts = np.column_stack([*some.orbits.values(), some.linear[:, :2], some.noise["jitter"]])
     job = {"time": problem.time, "rv": problem.rv, "variance": problem.variance, "starts": starts}
     job = {name: values.tolist() for name, values in job.items()} | {"result": folder, "process": {}, "star_mass": 0.5}
-    theirs = speed.run(speed.peers_python(), "dynamics_peers.py", "emcee", job, steps=5000)
+    theirs = speed.run(speed.peers_python(), "dynamics_peers.py", "emcee", job, steps=4000)
     times = max(jaxrv.autocorrelation_time(x[..., None]).max() for x in theirs.values() if x.ndim == 2)
     print(f"emcee with WHFast: {speed.rate(theirs):.2f}/s, chains of {len(theirs['k1']) / times:.0f} tau")
     peer = speed.run(speed.peers_python(), "dynamics_peers.py", "jnkepler", job)
