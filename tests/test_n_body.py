@@ -8,8 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrv
+from jaxrv.model.problem import Problem
 from jaxrv.orbits import masses, n_body
 from jaxrv.orbits.curve import host_basis
+from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.results import fate
 from jaxrv.search import interactions
@@ -112,3 +114,14 @@ def test_a_resonant_pair_is_weighed(tmp_path):
     assert own["survival"]["share"] > 0.9 and own["resonant_angles"][0]["librating"] > 0.9
     assert np.std(result.predict(data.time, 64).mean(0) - data.rv) < 2**0.5 * 1.3
     assert len(jaxrv.plots.resonant_angles(result).axes) == 3
+
+
+def test_a_small_inner_planet_is_left_keplerian(float64):
+    orbits = np.column_stack([PAIR, [1.9378, 6.5, 0.3, 1.0, 1.0]])
+    best, scatter = Parameters(*orbits, np.zeros(1), {"jitter": np.ones(1)}), np.random.default_rng(0).normal(0, 2, 120)
+    time = TIME - TIME.mean()
+    problem = Problem(
+        jaxrv.RVData(time, predict.planet_curves(best, time).sum(0) + scatter, np.full(120, 2.0)),
+        jaxrv.Model(noise="gaussian", nights="independent"),
+    )
+    assert interactions.interacting(problem, best, range(3), 0.32) == (0, 1)

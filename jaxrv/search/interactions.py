@@ -20,6 +20,7 @@ from jaxrv.search.noise_fit import silenced
 
 _POINTS_PER_ORBIT, _MOST_POINTS = 24, 200_000
 _NEGLIGIBLE = 1e-3  # of the errors
+_SEEN = 9.0  # in chi-squared. A fast inner planet that is barely felt would multiply the cost of every step.
 _SMALL = 1e-6  # scales the changes down, so that the curve is linear in them
 
 
@@ -76,8 +77,8 @@ def beyond_the_errors(problem: Problem, curve: np.ndarray) -> bool:
 
 
 def interacting(problem: Problem, best: Parameters, slots: Sequence[int], star_mass: float) -> tuple[int, ...]:
-    """The slots worth integrating, from the inside out: the strongest pair, and any that add 1 to chi^2."""
+    """The slots worth integrating, from the inside out: the strongest pair, and any whose pull would be seen."""
     weight = problem.share / (problem.variance + np.mean(predict.residuals(problem, best) ** 2))
     felt = {pair: weight @ curve**2 for pair, curve in perturbations(problem, best, slots, star_mass).items()}
-    chosen = {slot for pair, size in felt.items() if size >= min(1, max(felt.values())) for slot in pair}
+    chosen = {slot for pair, size in felt.items() if size >= min(_SEEN, max(felt.values())) for slot in pair}
     return tuple(sorted(chosen, key=best.period.__getitem__))
