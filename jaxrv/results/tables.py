@@ -158,7 +158,7 @@ def dynamical(summary: dict[str, Plain]) -> list[str]:
         "{share:.0%} of {draws} draws survive {years:.0f} years with no close encounter.".format(**own["survival"]),
     ]
     for angle in own["resonant_angles"]:
-        about = ", about {centre:.0f} degrees and by up to {amplitude:.0f}" * (angle["librating"] > 0.5)
+        about = ", about {centre:z.0f} degrees and by up to {amplitude:.0f}" * (angle["librating"] > 0.5)
         lines.append(("{name}: it librates in {librating:.0%} of the draws" + about + ".").format(**angle))
     return lines
 
