@@ -73,8 +73,10 @@ def compiled(function: Callable[..., Output], keep: Callable[..., bool] = lambda
         def build(_: None) -> None:
             with lock:
                 if signature not in programs:
-                    described = functools.partial(cache.kept, function, repr((on_cpu(), signature)))
-                    programs[signature] = described(make) if keep(*arguments) else make(function)
+                    description = repr((on_cpu(), signature))
+                    programs[signature] = (
+                        cache.kept(function, description, make) if keep(*arguments) else make(function)
+                    )
 
         if signature not in programs:
             side_by_side(build, [None])  # in a thread, since a compilation cannot be interrupted

@@ -110,10 +110,14 @@ def shortfall(diagnosis: Diagnosis, ess: int) -> float:
     return max(ess / size, (diagnosis.r_hat - 1) / (tuning.R_HAT - 1), diagnosis.disagreement / tuning.DISAGREEMENT)
 
 
+def _most_chains(context: Context) -> int:
+    """Stored, for each ensemble."""
+    return max(tuning.LEAST_CHAINS, context.settings.ess // tuning.LEAST_DRAWS)
+
+
 def _walkers_per_chain(context: Context, one: Walkers) -> int:
     """Many walkers' short runs are stored end to end, as fewer and longer chains, on which R-hat has a meaning."""
-    wanted = max(tuning.LEAST_CHAINS, context.settings.ess // tuning.LEAST_DRAWS)
-    return 1 if one.components is None else -(-len(one.ensemble.position) // wanted)
+    return 1 if one.components is None else -(-len(one.ensemble.position) // _most_chains(context))
 
 
 def wanted_ess(context: Context, one: Walkers) -> int:
@@ -127,8 +131,7 @@ def _extended(
 ) -> tuple[list[Walkers], Chains]:
     """`count` more draws of each walker. They are written in place: copies would slow a long run by a tenth."""
     first, sharing = ensembles[0], _walkers_per_chain(context, ensembles[0])
-    most = max(tuning.LEAST_CHAINS, context.settings.ess // tuning.LEAST_DRAWS)
-    wanted = min(most, len(first.ensemble.position) // sharing)
+    wanted = min(_most_chains(context), len(first.ensemble.position) // sharing)
     before, width = (0, ENSEMBLES * wanted) if chains is None else chains.accepted.shape
     stored, own = width // ENSEMBLES, -(-count // first.records) * first.records
     sharing = min(sharing, len(first.ensemble.position) // stored)

@@ -52,7 +52,7 @@ def _memberships(components: Components, points: np.ndarray) -> tuple[np.ndarray
     for row, mean, whitener in zip(distance, components.mean, algebra.whitener(factor), strict=True):
         white = (points - mean) @ whitener.T
         np.einsum("ij,ij->i", white, white, out=row)
-    # Shares need no more than float32, in which logarithms cost a quarter as much.
+    # Shares need no more than float32, in which logarithms are cheaper.
     falloff = (FREEDOM + points.shape[1]) / 2 * np.log(np.minimum(FREEDOM + distance, 1e38), dtype=np.float32)
     heights = _log_heights(components.weight, factor) + (FREEDOM + points.shape[1]) / 2 * math.log(FREEDOM)
     log_parts = heights[:, None].astype(np.float32) - falloff
