@@ -48,8 +48,11 @@ def cores() -> int:
 
 
 def _compiler_options() -> dict[str, Any]:
-    # XLA stops at 256-bit vectors unless asked.
-    return {"xla_cpu_prefer_vector_width": 512} if on_cpu() and "avx512f" in cache.processor_features() else {}
+    if not on_cpu():
+        return {}
+    # The higher levels take a third longer to compile, and run no faster. XLA stops at 256-bit vectors unless asked.
+    wide = {"xla_cpu_prefer_vector_width": 512} if "avx512f" in cache.processor_features() else {}
+    return {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True, **wide}
 
 
 def compiled(function: Callable[..., Output], keep: Callable[..., bool] = lambda *_: False) -> Callable[..., Output]:

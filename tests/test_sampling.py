@@ -8,6 +8,7 @@ from scipy import signal
 import jaxrv
 from jaxrv.sampling import chain, ensemble, mixture_fit, moves
 from jaxrv.sampling.annealing import cooling
+from jaxrv.sampling.cloud import Cloud
 from jaxrv.sampling.clustering import cluster
 from jaxrv.sampling.diagnostics import diagnose, examined
 from jaxrv.sampling.evidence import importance_evidence
@@ -69,7 +70,7 @@ def test_a_stuck_walker_gets_a_component_as_narrow_as_its_well():
     random, widths = np.random.default_rng(0), np.array([1e-3, 1, 1])
     points = np.vstack([random.normal(size=(1000, 3)), np.tile([5.0, 0, 0], (20, 1))])
     broad, stuck = mixture_fit.from_groups([points[:1000]], np.ones(1)), np.where(points[:, 0] == 5, 1e6, 1)
-    found = mixture_fit.rescue(broad, points, stuck, around=lambda i: random.normal(points[i], widths, (500, 3)))
+    found = mixture_fit.rescue(broad, Cloud(points), stuck, around=lambda i: random.normal(points[i], widths, (500, 3)))
     np.testing.assert_allclose(found.mean[1:], [[5, 0, 0]])
     np.testing.assert_allclose(np.diag(found.scale[1]) ** 0.5, widths, rtol=4 / np.sqrt(2 * 500))
 

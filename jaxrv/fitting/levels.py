@@ -49,7 +49,7 @@ def weigh_wells(key: Key, context: Context, starts: Starts) -> Level:
     problem, planets = context.problem, starts.wells.planets
     space = context.space(concatenate(starts.groups), starts.wells.take(0))
     # Least squares knows nothing of the noise's own parameters, or of priors that overrule the data.
-    unknown_noise = len(problem.noise.variables) > 1 and not planets
+    unknown_noise = len(problem.noise.variables) > 1 and not (planets or problem.additions.noise)
     from_afar = (space.layout.direct_planets or space.layout.direct_linear or unknown_noise) and not problem.dynamics
     error = context.settings.evidence_error * tuning.ENSEMBLES**0.5
 

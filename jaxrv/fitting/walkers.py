@@ -21,6 +21,7 @@ from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.space import Space, blocks
 from jaxrv.sampling import clustering, mixture_fit
 from jaxrv.sampling.annealing import cooling
+from jaxrv.sampling.cloud import Cloud
 from jaxrv.sampling.ensemble import Ensemble, Schedule, Trace, run
 from jaxrv.sampling.evidence import Evidence, importance_evidence
 from jaxrv.sampling.mixture import CAPACITY, FREEDOM, MOST_FREEDOM, Mixture, block_move, mixture_move
@@ -203,16 +204,14 @@ def learn(
     chosen = random.permutation(np.flatnonzero(np.isfinite(log_target)))[: tuning.MOST_FITTED]
     if len(chosen) == 0:
         return walkers
-    points, worth = visited.position[chosen][:, walkers.space.active], min(max(worth, 20), len(chosen))
+    cloud, worth = Cloud(visited.position[chosen][:, walkers.space.active]), min(max(worth, 20), len(chosen))
     if not split:
-        return walkers._replace(components=mixture_fit.refit(components, points, worth))
-    stuck = mixture_fit.neglect(components, points, log_target[chosen])
+        return walkers._replace(components=mixture_fit.refit(components, cloud, worth))
+    stuck = mixture_fit.neglect(components, cloud, log_target[chosen])
     emphasis = np.clip(stuck, 1, 100) ** 0.5  # covering too little costs more than covering too much
     shape = functools.partial(around, visited.blob.parameters.take(chosen)) if around else None
-    components = mixture_fit.rescue(
-        mixture_fit.split(components, points, worth), points, stuck, walkers.capacity, shape
-    )
-    components = mixture_fit.refit(components, points, worth, emphasis=emphasis)
+    components = mixture_fit.rescue(mixture_fit.split(components, cloud, worth), cloud, stuck, walkers.capacity, shape)
+    components = mixture_fit.refit(components, cloud, worth, emphasis=emphasis)
     return walkers._replace(components=mixture_fit.denoised(components, worth))
 
 

@@ -40,11 +40,11 @@ def fits(left: Residuals, pull: Array, trials: Trials) -> Array:
 
     def one(arguments: tuple[Array, Trials]) -> Array:
         own_pull, (period, e, phase) = arguments
-        curves = jnp.stack(basis(left.time[:, None] / period + phase / TURN, e))
-        white = curves * left.root_weight[:, None]
-        lost = left.absorbed.T @ white
-        aa, bb, ab = ((white[i] * white[j]).sum(0) - (lost[i] * lost[j]).sum(0) for i, j in ((0, 0), (1, 1), (0, 1)))
-        a, b = own_pull @ curves
+        curves = jnp.stack(basis(left.time / period[:, None] + phase[:, None] / TURN, e[:, None]))
+        white = left.whiten(curves)
+        lost = white @ left.absorbed
+        aa, bb, ab = ((white[i] * white[j]).sum(1) - (lost[i] * lost[j]).sum(1) for i, j in ((0, 0), (1, 1), (0, 1)))
+        a, b = curves @ own_pull
         determinant = jnp.maximum(aa * bb - ab**2, 1e-12 * (aa + bb) ** 2 + 1e-300)
         along, across = (bb * a - ab * b) / determinant, (aa * b - ab * a) / determinant
         return jnp.stack([along * a + across * b, jnp.hypot(along, across), jnp.sqrt(determinant)])
@@ -74,13 +74,14 @@ def log_bayes_factors(
     log_weight = orbit.period.log_density(trials.period) + np.log(trials.period * width * math.sqrt(TURN)) + step**2 / 2
     nights = max(problem.share.sum() - len(problem.design) - 5 * best.planets, 3)
     padding = -len(left.time) % 64  # so that stars share compiled programs
-    padded = Residuals(*(np.pad(field, [(0, padding), (0, -field.shape[-1] % 16)][: field.ndim]) for field in left))
+    absorbed = np.pad(left.absorbed, [(0, padding), (0, -left.absorbed.shape[1] % 16)])
+    padded = Residuals(*(np.pad(field, (0, padding)) for field in left))._replace(absorbed=absorbed)
     residual = predict.residuals(problem, best)
     found = []
     for rows in np.resize(np.arange(shape[0]), (-(-shape[0] // _BATCH), _BATCH)):
-        white = left.root_weight * (residual + predict.planet_curves(injected.take(rows), problem.time)[:, 0])
-        kept = white - white @ left.absorbed @ left.absorbed.T
-        pull, before = (np.pad(left.root_weight * kept, [(0, 0), (0, padding)]), (white * kept).sum(1, keepdims=True))
+        own = residual + predict.planet_curves(injected.take(rows), problem.time)[:, 0]
+        pull = left.pull_of(own)
+        pull, before = np.pad(pull, [(0, 0), (0, padding)]), (own * pull).sum(1, keepdims=True)
         fall, k, root = np.swapaxes(_fits(padded, pull, Trials(*(field[rows] for field in trials))), 0, 1)
         scale = np.maximum((before - fall) / nights, 1e-3)
         k = np.maximum(k, np.sqrt(scale / root))

@@ -95,10 +95,14 @@ def for_rows(noise: Own) -> Own:
     return {name: values.T[..., None] for name, values in noise.items()}
 
 
+def is_white(problem: Problem, noise: Own) -> bool:
+    """Whether one draw has no correlated noise."""
+    return problem.rows.given is None and not any(noise[name].any() for name in problem.noise.strengths)
+
+
 def covariance(problem: Problem, noise: Own, rows: Rows | None = None) -> np.ndarray | None:
     """The correlated noise between `rows` (by default the visits) and the visits, for one draw. None if it is nil."""
-    silent = problem.rows.given is None and not any(noise[name].any() for name in problem.noise.strengths)
-    found = 0.0 if silent else problem.noise.matrix(noise, rows or problem.rows, problem.rows)
+    found = 0.0 if is_white(problem, noise) else problem.noise.matrix(noise, rows or problem.rows, problem.rows)
     return np.asarray(found) if np.ndim(found) else None
 
 

@@ -66,10 +66,9 @@ def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
     eigen = None
     if rows.given is not None and not problem.noise.strengths and len(problem.members) == 1:
         eigen = algebra.eigh(rows.given + np.diag(problem.variance - problem.variance[0]))
-    clocks = {"time": rows.time, "night": rows.night}
     series = Series(
         rows=Rows(padded(rows.time), padded(rows.instrument.astype(np.int32)), padded(rows.night), given=rows.given),
-        gaps={name: padded(np.diff(clock, prepend=clock[0]).astype(float)) for name, clock in clocks.items()},
+        gaps={name: padded(np.diff(clock, prepend=clock[0]).astype(float)) for name, clock in rows.clocks.items()},
         rv=padded(problem.rv),
         variance=padded(problem.variance, 1),
         share=padded(problem.share),

@@ -20,7 +20,7 @@ from jaxrv.orbits.kepler import cosine_and_sine
 from jaxrv.posterior.series import Series
 
 _LEAP = 64  # rows at a time on a GPU, where every turn of a loop is a launch
-_FORGOTTEN = 1e-20  # a decay
+_FORGOTTEN, _EFOLDINGS = 1e-20, 100.0  # a decay in one step, and in many: subnormal numbers are slow
 
 
 class Memory(NamedTuple):
@@ -76,17 +76,25 @@ def _step(last: Memory, row: tuple[Values, ...]) -> tuple[Memory, tuple[Values, 
     return Memory(explained, forecast, left / variance, variance, surprise), (surprise, variance)
 
 
+def given_the_past(u: Values, v: Values, decay: Values, explained: Values) -> tuple[Values, Values, Values, Values]:
+    """For a stretch of rows, with walkers on the last axis: the lower triangle of the process's covariance given the
+    earlier rows, their forecast's map to these rows, these rows' covariance with the next forecast, and the decay."""
+    xp = namespace(u)
+    lost = xp.cumsum(xp.log(xp.maximum(decay, _FORGOTTEN)), 0)
+    carried, whole = u * xp.exp(lost), xp.exp(lost[-1])
+    known = xp.einsum("irw,rsw->isw", carried, explained)
+    covariance = xp.einsum("irw,jrw,ijrw->ijw", u, v, xp.exp(xp.clip(lost[:, None] - lost, -_EFOLDINGS, 0)))
+    covariance -= xp.einsum("isw,jsw->ijw", known, carried)
+    return covariance, carried, v * xp.exp(lost[-1] - lost) - known * whole, whole
+
+
 def _leap(last: Memory, rows: tuple[Array, ...]) -> tuple[Memory, tuple[Array, Array]]:
     """`_step` over many rows at once, by a dense factor of their covariance given all the earlier ones."""
     u, v, decay, white, values = rows
-    lost = jnp.cumsum(jnp.log(jnp.maximum(decay, _FORGOTTEN)), 0)
-    carried, whole = u * jnp.exp(lost), jnp.exp(lost[-1])
-    # Only the lower triangle is read.
-    covariance = (u[:, None] * v * jnp.exp(jnp.minimum(lost[:, None] - lost, 0))).sum(2).transpose(2, 0, 1)
-    known = jnp.einsum("irw,rsw->isw", carried, last.explained)
-    covariance += jax.vmap(jnp.diag)(white.T) - jnp.einsum("isw,jsw->wij", known, carried)
+    covariance, carried, left, whole = given_the_past(u, v, decay, last.explained)
+    covariance = covariance.transpose(2, 0, 1) + jax.vmap(jnp.diag)(white.T)
     factor = jnp.linalg.cholesky(covariance, symmetrize_input=False)
-    left = v * jnp.exp(lost[-1] - lost) - known * whole, values - jnp.einsum("irw,rcw->icw", carried, last.forecast)
+    left = left, values - jnp.einsum("irw,rcw->icw", carried, last.forecast)
     solved = jax.scipy.linalg.solve_triangular(factor, jnp.concatenate(left, 1).transpose(2, 0, 1), lower=True)
     (gain, news), root = jnp.split(solved, [len(whole)], 2), jnp.diagonal(factor, axis1=1, axis2=2)
     memory = last._replace(
@@ -109,12 +117,16 @@ def recur(
     return memory, found[0].reshape(columns.shape), found[1].reshape(variance.shape)
 
 
+def factors_on_host(modes: list[Mode], clocks: dict[str, np.ndarray], like: np.ndarray) -> list[np.ndarray]:
+    gaps = {name: np.diff(clock, prepend=clock[0]) for name, clock in clocks.items()}
+    return _factors(modes, clocks["time"], gaps, 1.0, like)
+
+
 def recur_on_host(
     modes: list[Mode], clocks: dict[str, np.ndarray], variance: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same in NumPy, which the search can call with any shapes and no compilation. `columns` is (row, column)."""
-    gaps = {name: np.diff(clock, prepend=clock[0]) for name, clock in clocks.items()}
-    factors = _factors(modes, clocks["time"], gaps, 1.0, variance)
+    factors = factors_on_host(modes, clocks, variance)
     rank, draws = factors[0].shape[1:]
     surprise, diagonal = np.empty((*columns.shape, draws)), np.empty_like(variance)
     # Here a call costs more than its arithmetic, so `explained` and `forecast` lie side by side, and change in place.

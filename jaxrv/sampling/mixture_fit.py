@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrv import algebra
+from jaxrv.sampling.cloud import Cloud
 from jaxrv.sampling.mixture import CAPACITY, FREEDOM, Mixture
 
 _LEAST_WEIGHT = 0.004  # keeps a minor well within reach of the jumps
@@ -45,51 +46,42 @@ def _log_heights(weight: np.ndarray, factor: np.ndarray, freedom: int = FREEDOM)
     return np.log(weight) + constant - np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(1)
 
 
-def _memberships(components: Components, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _memberships(components: Components, cloud: Cloud) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each component's share of each point, their squared distances, and the mixture's log-density."""
-    factor = algebra.cholesky(components.scale)
-    distance = np.empty((len(factor), len(points)))
-    for row, mean, whitener in zip(distance, components.mean, algebra.whitener(factor), strict=True):
-        white = (points - mean) @ whitener.T
-        np.einsum("ij,ij->i", white, white, out=row)
+    factor, power = algebra.cholesky(components.scale), (FREEDOM + cloud.dim) / 2
+    distance = cloud.distances(components.mean, algebra.whitener(factor))
     # Shares need no more than float32, in which logarithms are cheaper.
-    falloff = (FREEDOM + points.shape[1]) / 2 * np.log(np.minimum(FREEDOM + distance, 1e38), dtype=np.float32)
-    heights = _log_heights(components.weight, factor) + (FREEDOM + points.shape[1]) / 2 * math.log(FREEDOM)
-    log_parts = heights[:, None].astype(np.float32) - falloff
+    heights = _log_heights(components.weight, factor) + power * math.log(FREEDOM)
+    log_parts = heights[:, None].astype(np.float32) - power * np.log(FREEDOM + distance)
     top = log_parts.max(0)
     parts = np.exp(np.maximum(log_parts - top, -60))
-    total = parts.sum(0, dtype=float)
-    return parts / total, distance, top + np.log(total)
+    total = parts.sum(0)
+    return parts / total, distance, top + np.log(total, dtype=float)
 
 
-def neglect(components: Components, points: np.ndarray, log_target: np.ndarray) -> np.ndarray:
+def neglect(components: Components, cloud: Cloud, log_target: np.ndarray) -> np.ndarray:
     """The target over the mixture, with a median of 1: about how long a walker would be stuck at each point."""
-    ratio = log_target - _memberships(components, points)[2]
+    ratio = log_target - _memberships(components, cloud)[2]
     return np.exp(np.minimum(ratio - np.median(ratio), 50))
 
 
 def refit(
-    components: Components, points: np.ndarray, independent: float, passes: int = 3, emphasis: np.ndarray | None = None
+    components: Components, cloud: Cloud, independent: float, passes: int = 3, emphasis: np.ndarray | None = None
 ) -> Components:
-    """Move the components towards `points`, which are worth `independent` independent draws.
+    """Move the components towards the `cloud`, which is worth `independent` independent draws.
 
     Each keeps some of its old shape, so one that holds few points neither collapses nor is lost.
     """
-    old, dim = components, points.shape[1]
-    inertia = (dim + 2) * len(points) / independent
+    old, inertia = components, (cloud.dim + 2) * cloud.count / independent
     for _ in range(passes):
-        membership, distance, _ = _memberships(components, points)
+        membership, distance, _ = _memberships(components, cloud)
         if emphasis is not None:
-            membership *= emphasis / emphasis.mean()
-        pull = membership * (FREEDOM + dim) / (FREEDOM + distance)
+            membership *= (emphasis / emphasis.mean()).astype(np.float32)
+        pull = np.divide((FREEDOM + cloud.dim) * membership, FREEDOM + distance, dtype=float)
         total = pull.sum(1) + inertia
-        mean = (pull @ points + inertia * old.mean) / total[:, None]
-        scale = inertia * old.scale
-        for k in range(len(mean)):
-            near = pull[k] > 1e-3
-            offset = (points[near] - mean[k]) * np.sqrt(pull[k, near, None])
-            scale[k] += offset.T @ offset
-        weight = np.maximum(membership.mean(1), _LEAST_WEIGHT)
+        mean = (pull @ cloud.points + inertia * old.mean) / total[:, None]
+        scale = inertia * old.scale + cloud.scatters(mean, pull)
+        weight = np.maximum(membership.mean(1, dtype=float), _LEAST_WEIGHT)
         components = Components(weight / weight.sum(), mean, scale / total[:, None, None])
     return components
 
@@ -110,7 +102,7 @@ def denoised(components: Components, independent: float) -> Components:
 
 def rescue(
     components: Components,
-    points: np.ndarray,
+    cloud: Cloud,
     stuck: np.ndarray,
     capacity: int = CAPACITY,
     around: Callable[[int], np.ndarray] | None = None,
@@ -119,7 +111,7 @@ def rescue(
 
     It has the shape of the nearest component, or of the draws that `around` makes about the point of an index.
     """
-    membership, distance, _ = _memberships(components, points)
+    points, (membership, distance, _) = cloud.points, _memberships(components, cloud)
     harm = np.where(stuck > _STUCK, np.minimum(stuck, 300), 0)
     added: list[Components] = []
     while harm.sum() > _HARMLESS * len(points) and len(added) < 4:
@@ -143,10 +135,9 @@ def _shape_of(points: np.ndarray, within: np.ndarray) -> np.ndarray:
     return axes @ axes.T
 
 
-def split(components: Components, points: np.ndarray, independent: float) -> Components:
+def split(components: Components, cloud: Cloud, independent: float) -> Components:
     """Halve the heaviest components that hold enough draws for two, along their most skewed direction."""
-    dim = points.shape[1]
-    membership = _memberships(components, points)[0]
+    points, dim, membership = cloud.points, cloud.dim, _memberships(components, cloud)[0]
     share = membership.mean(1)
     heavy = [k for k in np.argsort(-share) if share[k] * independent > 2 * max(1.2 * dim**2, 60)]
     # Components that nothing visits give up their places when the mixture is full.
@@ -167,9 +158,10 @@ def split(components: Components, points: np.ndarray, independent: float) -> Com
 
 def grow(components: Components, points: np.ndarray, independent: float, splits: int = 4) -> Components:
     """Fit and split by turns, for draws that are already a fair sample."""
+    cloud = Cloud(points)
     for _ in range(splits):
-        components = split(refit(components, points, independent), points, independent)
-    return refit(components, points, independent)
+        components = split(refit(components, cloud, independent), cloud, independent)
+    return refit(components, cloud, independent)
 
 
 def freeze(

@@ -5,13 +5,14 @@ import numpy as np
 from jaxrv.model.defaults import likely_range
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import TURN
-from jaxrv.posterior import labels
+from jaxrv.posterior import labels, predict
 from jaxrv.posterior.parameters import Parameters, concatenate
 from jaxrv.search.least_squares import Fits, LeastSquares
 from jaxrv.search.periodogram import eccentric_peaks, peaks, periodogram, residuals_of
 
 MOST_WELLS = 7
 _REVISITED = 3  # the latest planets, whose periods are sought again once the next one is in
+_SLIGHT = 0.2  # of an earlier planet's size: a new one that is smaller cannot change which alias that one is
 _APART = 0.3  # in cycles over the baseline, or in e (cos, sin) of the phase: solutions nearer than this are one
 _ROUGH_STEPS, _FINALISTS, _FINE_STEPS = 8, 12, 80
 
@@ -29,9 +30,7 @@ def _trials(problem: Problem, parent: Parameters, slot: int, thorough: bool, ran
         guesses += [(factor * problem.baseline, 0.5) for factor in (1, 2, 4, 12) for _ in range(3)]
         guesses += [(factor * period, 0.05) for factor in (0.5, 2) for period in parent.period]
     period, e = np.transpose(guesses)
-    found = np.hstack(
-        [[period, e, TURN * random.random(len(e))], eccentric_peaks(problem, left, scan, 8 if thorough else 3)]
-    )
+    found = np.hstack([[period, e, TURN * random.random(len(e))], eccentric_peaks(problem, left, scan, thorough)])
     trials = parent.adding(slot, found[0], e=found[1], phase=found[2])
     if not (thorough and parent.planets):
         return trials
@@ -87,8 +86,10 @@ def add_planet(
     found = _best_of(solver, concatenate(trials))
     for earlier in range(max(slot - _REVISITED, 0), slot):
         merit = solver.log_evidence(solver.solve(found))
-        if merit.max() > floor:
-            others = found.take(np.argmax(merit)).without(earlier)
-            found = concatenate([found, _best_of(solver, _trials(problem, others, earlier, False, random))])
+        best = found.take(np.argmax(merit))
+        size = predict.planet_curves(best, problem.time).std(1)
+        if merit.max() > floor and size[slot] > _SLIGHT * size[earlier]:
+            again = _trials(problem, best.without(earlier), earlier, False, random)
+            found = concatenate([found, _best_of(solver, again)])
     fits = solver.refine(concatenate([found, *_exchanges(problem, found)]), 4)
     return solver, fits.take(distinct(problem, fits.theta, solver.log_evidence(fits), MOST_WELLS))

@@ -20,6 +20,7 @@ from jaxrv.orbits.conventions import TURN, wrap
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.space import gaussian_stand_in
+from jaxrv.search.whitener import Whitener
 
 _E_SCALE = 0.3  # the width of a Gaussian that stands in for the prior on e (cos, sin) of the phase
 _E_RANGE = (1e-3, 0.985)
@@ -60,16 +61,10 @@ class LeastSquares:
         self.jitters = np.transpose([likely_range(entry.prior) for entry in problem.noise_entries["jitter"]])
         self.mean, self.scale = np.transpose([gaussian_stand_in(prior) for prior in problem.linear_priors])
         self.target = problem.rv - problem.perturbation - self.mean @ problem.design
-        self.covariance = predict.covariance(problem, noise)
-        self.whitener = None
-        if self.covariance is not None:
-            whole = self.covariance + np.diag(predict.variances(problem, noise))
-            self.whitener = algebra.whitener(algebra.cholesky(whole))
+        self.whitener = None if predict.is_white(problem, noise) else Whitener(problem, noise)
 
     def whiten(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        if self.whitener is None:
-            return values * np.sqrt(weight)
-        return (values.reshape(-1, values.shape[-1]) @ self.whitener.T).reshape(values.shape)
+        return values * np.sqrt(weight) if self.whitener is None else self.whitener(values)
 
     def _weights(self, noise: Own, residual: np.ndarray | None) -> np.ndarray:
         variance, tails = predict.variances(self.problem, noise), self.problem.noise.tails

@@ -50,11 +50,12 @@ class Leftover(NamedTuple):
         if whitener is None:
             pull, lost, own = self.white * weight**0.5, self.absorbed.T * weight**0.5, weight
         else:
-            pull, lost, own = self.white @ whitener, self.absorbed.T @ whitener, (whitener**2).sum(0)
+            root = whitener.matrix
+            pull, lost, own = root @ self.white, (root @ self.absorbed).T, (root**2).sum(1)
         variance = 1 / np.maximum(own - (lost**2).sum(0), 1e-12 * own)
         surprise, night = variance * pull, problem.visits.night
         for rows in (np.flatnonzero(night == each) for each in np.flatnonzero(np.bincount(night) > 1)):
-            block = np.diag(weight[rows]) if whitener is None else whitener[:, rows].T @ whitener[:, rows]
+            block = np.diag(weight[rows]) if whitener is None else root[rows] @ root[rows].T
             covariance = algebra.precision(block - lost[:, rows].T @ lost[:, rows])
             surprise[rows], variance[rows] = covariance @ pull[rows], np.diag(covariance)
         stated = problem.visits.data.error**2

@@ -56,8 +56,9 @@ def _whitened(problem: Problem, noise: Own, columns: np.ndarray) -> tuple[np.nda
     modes = problem.noise.modes({name: x.T for name, x in noise.items()}, problem.rows)
     if not modes:
         return columns[None], variance
-    clocks = {"time": problem.rows.time, "night": problem.rows.night}
-    surprise, variance = whitening.recur_on_host(modes, clocks, np.ascontiguousarray(variance.T), columns.T)
+    surprise, variance = whitening.recur_on_host(
+        modes, problem.rows.clocks, np.ascontiguousarray(variance.T), columns.T
+    )
     return surprise.T, variance.T
 
 

@@ -4,9 +4,10 @@ import functools
 import math
 from typing import NamedTuple
 
+import finufft
 import numpy as np
 
-from jaxrv import algebra
+from jaxrv.kinds import Values
 from jaxrv.model.defaults import likely_range
 from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.problem import Problem
@@ -16,27 +17,37 @@ from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.space import KNOTS
 from jaxrv.search.least_squares import LeastSquares
 
-_FELT = 1e-2  # of the white variance: correlated noise below this is left out
-_MANY_DIRECTIONS = 40  # beyond which sums over pairs of rows are faster than a sum for each direction
 _OVERSAMPLING = 5
 _SLOW = 4  # cycles per baseline, below which the grid is logarithmic
-_STRIDE = 512
 _PHASES = 64
-_ECCENTRICITIES = (0.55, 0.85)
+_ECCENTRICITIES = {0.55: 16, 0.85: 64}  # and the phases at which each is tried
 _ECCENTRIC_OVERSAMPLING, _ECCENTRIC_CYCLES = 24, 500
 
 
 class Residuals(NamedTuple):
-    """What a fit leaves. Its inverse covariance, with the fit's parameters free, is R (1 - Q Q') R."""
+    """What a fit leaves. Its inverse covariance, with the fit's parameters free, is R (1 - Q Q') R'."""
 
     time: np.ndarray
-    root_weight: np.ndarray  # the diagonal of R
+    root: np.ndarray  # R; or only its diagonal, if the rows are independent
     absorbed: np.ndarray  # Q, as (row, direction)
     pull: np.ndarray  # the inverse covariance times the residuals
 
+    @property
+    def weight(self) -> np.ndarray:
+        """The diagonal of R R'."""
+        return self.root**2 if self.root.ndim == 1 else np.einsum("ij,ij->i", self.root, self.root)
+
+    def whiten(self, columns: Values) -> Values:
+        return columns * self.root if self.root.ndim == 1 else columns @ self.root
+
+    def pull_of(self, residuals: np.ndarray) -> np.ndarray:
+        """That inverse covariance times other residuals, as (..., row)."""
+        white = self.whiten(residuals)
+        return self._replace(root=self.root.T).whiten(white - white @ self.absorbed @ self.absorbed.T)
+
     def products(self, columns: np.ndarray) -> np.ndarray:
         """Under that inverse covariance, for columns as (..., column, row)."""
-        white = columns * self.root_weight
+        white = self.whiten(columns)
         lost = white @ self.absorbed
         return white @ white.swapaxes(-1, -2) - lost @ lost.swapaxes(-1, -2)
 
@@ -57,31 +68,24 @@ def residuals_of(problem: Problem, theta: Parameters, missing: int | None = None
         return left
     # The orbit sought is the binary's own, which the secondary follows in mirror image.
     gain = np.where(problem.secondary[problem.rows.instrument], -1 / problem.centre[problem.places["q"]], 1)
-    return left._replace(root_weight=left.root_weight * gain, pull=left.pull * gain)
+    return left._replace(root=(left.root.T * gain).T, pull=left.pull * gain)
 
 
 def linearised(solver: LeastSquares, weight: np.ndarray, residual: np.ndarray, free: np.ndarray) -> Residuals:
     """`free` holds, as rows, the directions in which the model may move under unit Gaussian priors."""
-    root = np.sqrt(weight)
-    directions, sizes, _ = np.linalg.svd(np.nan_to_num(free * root).T, full_matrices=False)
-    absorbed = directions * sizes / np.hypot(1, sizes)
-    if solver.covariance is not None:
-        # The free directions are capped, so that they do not drown the noise's in rounding.
-        capped = directions * np.minimum(sizes, 1e5)
-        values, vectors = algebra.eigh(solver.covariance * np.outer(root, root) + capped @ capped.T)
-        felt = values > _FELT
-        absorbed = vectors[:, felt] * np.sqrt(values[felt] / (1 + values[felt]))
-    white = root * residual
-    return Residuals(solver.problem.time, root, absorbed, root * (white - absorbed @ (white @ absorbed)))
+    root = np.sqrt(weight) if solver.whitener is None else solver.whitener.matrix
+    directions, sizes, _ = np.linalg.svd(solver.whiten(np.nan_to_num(free), weight).T, full_matrices=False)
+    left = Residuals(solver.problem.time, root, directions * sizes / np.hypot(1, sizes), residual)
+    return left._replace(pull=left.pull_of(residual))
 
 
-def _even_sums(time: np.ndarray, values: np.ndarray, first: float, step: float, count: int) -> np.ndarray:
-    """Sum of values exp(2 pi i f time) on an even grid. Split as coarse times fine, it is a matrix product."""
-    coarse, fine = (
-        np.exp(1j * (TURN * (np.outer(grid, time) % 1)).astype(np.float32))
-        for grid in (first + step * np.arange(0, count, _STRIDE), step * np.arange(_STRIDE))
-    )
-    return np.array([((coarse * row) @ fine.T).ravel()[:count] for row in values.astype(np.float32)])
+def _sums(time: np.ndarray, values: np.ndarray, even: np.ndarray) -> np.ndarray:
+    """Of values exp(2 pi i f time) over the last axis, at evenly spaced frequencies f."""
+    step, count = (even[-1] - even[0]) / (len(even) - 1), len(even)
+    angle = (TURN * ((even[0] + count // 2 * step) * time % 1)).astype(np.float32)
+    centred = np.multiply(values, np.cos(angle) + 1j * np.sin(angle), order="C", dtype=complex)
+    found = finufft.nufft1d1(TURN * (step * time % 1), centred, count, eps=1e-7, nthreads=1, upsampfac=1.25)
+    return found.astype(np.complex64)
 
 
 def _grid(baseline: float, period: Settled) -> tuple[np.ndarray, np.ndarray]:
@@ -97,42 +101,27 @@ def _grid(baseline: float, period: Settled) -> tuple[np.ndarray, np.ndarray]:
 def periodogram(problem: Problem, left: Residuals, period: Settled) -> Periodogram:
     """Over the range of the prior `period`."""
     slow, even = _grid(problem.baseline, period)
-    weight, lost = left.root_weight**2, left.root_weight * left.absorbed.T
-    values, total = np.vstack([left.pull, lost]), float(weight.sum())
-    waves = np.exp(1j * TURN * np.outer(left.time, slow))
-    grid = (even[0], even[1] - even[0], len(even))
+    waves, total = np.exp(1j * TURN * np.outer(slow, left.time)), float(left.weight.sum())
     # The slow waves nearly equal the offsets, so they need float64; float32 serves for the rest.
-    moments = [_moments(values @ waves, weight @ waves**2, total)]
-    if len(lost) > _MANY_DIRECTIONS:
-        moments.append(_pair_moments(left, np.diag(weight) - lost.T @ lost, *grid))
-    else:
-        doubled = _even_sums(2 * left.time, weight[None], *grid)[0]
-        moments.append(_moments(_even_sums(left.time, values, *grid), doubled, total))
-    parts = [_gains(*each, total, problem) for each in moments]
+    (cc, cs), (_, ss) = left.products(np.stack([waves.real, waves.imag], 1)).transpose(1, 2, 0)
+    moments = (waves @ left.pull, (cc + ss) / 2, (cc - ss) / 2 + 1j * cs), _moments(left, even)
+    parts = [_gains(sums, mean, skew, total, problem) for sums, mean, skew in moments]
     return Periodogram(np.append(slow, even), *np.hstack(parts, dtype=float))
 
 
-def _moments(sums: np.ndarray, doubled: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _moments(left: Residuals, even: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For waves w and the inverse covariance A: the pull on w, w* A w / 2, and w A w / 2."""
-    mean = (total - (sums[1:].real ** 2 + sums[1:].imag ** 2).sum(0)) / 2
-    return sums[0], mean, (doubled - (sums[1:] ** 2).sum(0)) / 2
-
-
-def _pair_moments(
-    left: Residuals, inverse: np.ndarray, first: float, step: float, count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The same from A itself, as Fourier sums over the differences and the sums of pairs of times."""
-    import finufft
-
-    def transform(time: np.ndarray, values: np.ndarray) -> np.ndarray:
-        centred = values * np.exp(1j * TURN * (first + count // 2 * step) * time)
-        return finufft.nufft1d1(TURN * (step * time % 1), centred, count, eps=1e-7, nthreads=1)
-
-    one, other = np.triu_indices(len(inverse))
-    pairs = inverse[one, other] * np.where(one == other, 0.5, 1)
-    mean, skew = (transform(left.time[one] + sign * left.time[other], pairs) for sign in (-1, 1))
-    pull = transform(left.time, left.pull)
-    return pull.astype(np.complex64), mean.real.astype(np.float32), skew.astype(np.complex64)
+    time, pull, weight = left.time, _sums(left.time, left.pull, even), left.weight
+    if left.root.ndim == 1 and 4 * len(time) ** 2 > left.absorbed.shape[1] * len(even):
+        lost = _sums(time, left.root * left.absorbed.T, even)
+        mean = (float(weight.sum()) - (lost.real**2 + lost.imag**2).sum(0)) / 2
+        return pull, mean, (_sums(2 * time, weight, even) - (lost**2).sum(0)) / 2
+    # From A itself, as sums over the differences and the sums of pairs of times.
+    root = np.diag(left.root) if left.root.ndim == 1 else left.root
+    (one, other), lost = np.triu_indices(len(time)), root @ left.absorbed
+    pairs = (root @ root.T - lost @ lost.T)[one, other] * np.where(one == other, 0.5, 1)
+    mean, skew = (_sums(time[one] + sign * time[other], pairs, even) for sign in (-1, 1))
+    return pull, mean.real, skew
 
 
 def _gains(sums: np.ndarray, mean: np.ndarray, skew: np.ndarray, total: float, problem: Problem) -> np.ndarray:
@@ -151,8 +140,7 @@ def _gains(sums: np.ndarray, mean: np.ndarray, skew: np.ndarray, total: float, p
 
 def window(time: np.ndarray, frequency: np.ndarray) -> np.ndarray:
     """The spectral window's power, 1 at zero frequency, on an evenly spaced grid."""
-    sums = _even_sums(time, np.ones((1, len(time))), frequency[0], frequency[1] - frequency[0], len(frequency))
-    return np.abs(sums[0] / len(time)) ** 2
+    return np.abs(_sums(time, np.ones(len(time)), frequency) / len(time)) ** 2
 
 
 def peaks(frequency: np.ndarray, height: np.ndarray, count: int, spacing: float) -> np.ndarray:
@@ -189,42 +177,43 @@ def warp_from(scan: Periodogram, period: Prior) -> np.ndarray:
 @functools.cache
 def _templates() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Both basis curves averaged in bins of phase, as (curve, bin, template), with each template's e and phase."""
-    e, shift = (grid.ravel() for grid in np.meshgrid(_ECCENTRICITIES, np.arange(_PHASES) / _PHASES))
+    e, shift = np.transpose([(e, turn / count) for e, count in _ECCENTRICITIES.items() for turn in range(count)])
     cycles = (np.arange(8 * _PHASES)[:, None] + 0.5) / (8 * _PHASES) + shift
     curves = np.reshape(host_basis(cycles, e), (2, _PHASES, 8, -1)).mean(2)
     return curves.astype(np.float32), e, TURN * shift
 
 
-def eccentric_peaks(problem: Problem, left: Residuals, scan: Periodogram, count: int) -> np.ndarray:
+def eccentric_peaks(problem: Problem, left: Residuals, scan: Periodogram, thorough: bool) -> np.ndarray:
     """(period, e, phase) of the best eccentric orbits, whose power a sinusoid would spread over harmonics.
 
     The residuals are folded at each frequency and matched to templates. The grid is fine, so it covers only
-    the slower frequencies, and those around the circular peaks and their subharmonics.
+    those around the circular peaks and their subharmonics; and the slower ones too, if it is to be `thorough`.
     """
     step = 1 / (_ECCENTRIC_OVERSAMPLING * problem.baseline)
     tops = scan.frequency[peaks(scan.frequency, scan.gain, 20, 1 / problem.baseline)]
     around = np.round(np.outer(tops / step, [1, 1 / 2, 1 / 3])).reshape(-1, 1) + np.arange(-12, 13)
-    frequency = step * np.union1d(np.arange(8, _ECCENTRIC_OVERSAMPLING * _ECCENTRIC_CYCLES), around)
+    frequency = step * np.union1d(np.arange(8, _ECCENTRIC_OVERSAMPLING * _ECCENTRIC_CYCLES * thorough), around)
     frequency = frequency[(frequency >= scan.frequency[0]) & (frequency <= scan.frequency[-1])]
     if len(frequency) == 0:
         return np.empty((3, 0))
     chunks = np.array_split(frequency, 1 + len(frequency) * (len(left.time) + 200) // 200_000)
-    gain, best = np.hstack([_match(left, chunk) for chunk in chunks if len(chunk)])
-    top = peaks(frequency, gain, count, 0.5 / problem.baseline)
+    weight = left.weight
+    gain, best = np.hstack([_match(left, weight, chunk) for chunk in chunks if len(chunk)])
+    top = peaks(frequency, gain, 8 if thorough else 3, 0.5 / problem.baseline)
     _, e, phase = _templates()
     return np.array([1 / frequency[top], e[best[top].astype(int)], phase[best[top].astype(int)]])
 
 
-def _match(left: Residuals, frequency: np.ndarray) -> np.ndarray:
+def _match(left: Residuals, row_weight: np.ndarray, frequency: np.ndarray) -> np.ndarray:
     (along, across), _, _ = _templates()
     bins = np.floor(np.outer(frequency * _PHASES, left.time)).astype(np.int64) & (_PHASES - 1)
     bins += _PHASES * np.arange(len(frequency))[:, None]
-    total = (left.root_weight**2).sum()
+    total = row_weight.sum()
     weight, pull = (
         np.bincount(bins.ravel(), np.tile(values, len(frequency)), _PHASES * len(frequency))
         .reshape(-1, _PHASES)
         .astype(np.float32)
-        for values in (left.root_weight**2 / total, left.pull / math.sqrt(total))
+        for values in (row_weight / total, left.pull / math.sqrt(total))
     )
     mean_a, mean_b, pull_a, pull_b = weight @ along, weight @ across, pull @ along, pull @ across
     aa, bb = weight @ along**2 - mean_a**2 + 1e-4, weight @ across**2 - mean_b**2 + 1e-4

@@ -43,8 +43,12 @@ class Found(NamedTuple):
 
 
 def first_starts(problem: Problem, random: np.random.Generator) -> Starts:
-    """With no planet."""
+    """With no planet. An inferred noise starts from a quick fit, and a named one from its prior."""
     theta, count = without_planets(problem), 4 * _DRAWS_PER_WELL
+    if problem.additions.noise:
+        best = weigh(problem, theta, None, random)
+        group = _about(Found(best.solver, best.fit, np.zeros(1), best.noises), 0, random)
+        return Starts(best.fit.theta, [admit(problem, group, random)])
     solver, fit = refit(problem, theta.take(np.newaxis), theta.noise, 20)
     group = solver.scatter(fit, count, random).theta
     if problem.noise.strengths:
@@ -141,7 +145,7 @@ def _roaming(problem: Problem, draws: Parameters, best: Parameters, random: np.r
     if isinstance(orbit.period, Prior):
         warp = warp_from(periodogram(problem, left, orbit.period), orbit.period)
         period = np.exp(np.interp((KNOTS - 1) * random.random(count), np.arange(KNOTS), warp))
-    k = np.exp(random.normal(size=count)) / np.linalg.norm(left.root_weight) * np.maximum(period / problem.baseline, 1)
+    k = np.exp(random.normal(size=count)) / left.weight.sum() ** 0.5 * np.maximum(period / problem.baseline, 1)
     omega, phase = random.uniform(-math.pi, math.pi, (2, count))
     others = draws.take(random.integers(len(draws.period), size=count))
     return others.adding(best.planets, period, k=k, e=draw(orbit.e, count, random), omega=omega, phase=phase)

@@ -19,6 +19,11 @@ class Rows(NamedTuple):
     indicators: dict[str, np.ndarray] | None = None
     given: Values = None  # the user's covariance of these rows
 
+    @property
+    def clocks(self) -> dict[str, Values]:
+        """What a noise may measure its gaps in."""
+        return {"time": self.time, "night": self.night}
+
 
 class Star(NamedTuple):
     """The visits that the likelihood sees, for terms to scale their priors to."""
