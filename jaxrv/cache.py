@@ -59,6 +59,10 @@ def enable() -> None:
     warnings.showwarning = heal
 
 
+def is_on() -> bool:
+    return _folder is not None
+
+
 @functools.cache
 def processor_features() -> str:
     with contextlib.suppress(OSError, TypeError):

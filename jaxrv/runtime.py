@@ -16,6 +16,7 @@ from jaxrv import cache
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
+_MOST_PROGRAMS = 12  # of one function, in memory. Each takes some 20 MB, and a survey meets a hundred.
 _thread = threading.local()  # `stopped` is set in the threads of `side_by_side`
 
 
@@ -73,17 +74,19 @@ def compiled(function: Callable[..., Output], keep: Callable[..., bool] = lambda
         def make(traced: Callable) -> Any:
             return jax.jit(traced, compiler_options=_compiler_options()).lower(*arguments).compile()
 
-        def build(_: None) -> None:
+        def build(_: None) -> Any:
             with lock:
                 if signature not in programs:
+                    for oldest in list(programs)[: 1 - _MOST_PROGRAMS] if cache.is_on() else ():
+                        del programs[oldest]
                     description = repr((on_cpu(), signature))
                     programs[signature] = (
                         cache.kept(function, description, make) if keep(*arguments) else make(function)
                     )
+                return programs[signature]
 
-        if signature not in programs:
-            side_by_side(build, [None])  # in a thread, since a compilation cannot be interrupted
-        return programs[signature](*arguments)
+        # It is built in a thread, since a compilation cannot be interrupted.
+        return (programs.get(signature) or side_by_side(build, [None])[0])(*arguments)
 
     return call
 

@@ -1,6 +1,5 @@
 """The stages of an N-body fit between the search and the final run."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from jaxrv.data.observations import RVData
 from jaxrv.fitting.context import Context
 from jaxrv.fitting.levels import Level, explore, weigh_wells
 from jaxrv.keys import Key
-from jaxrv.model.additions import Doubted
+from jaxrv.model.additions import Additions
 from jaxrv.model.problem import Problem
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.sampling.evidence import Evidence
@@ -30,20 +29,20 @@ def _warned(problem: Problem, warnings: list[str]) -> Problem:
 
 
 def refine(
-    key: Key, searched: Context, data: RVData, levels: list[Level], level: Level, doubted: Sequence[Doubted]
+    key: Key, searched: Context, data: RVData, levels: list[Level], level: Level, added: Additions
 ) -> tuple[Context, Level, Comparison | None]:
     """From the Keplerian `level`. The search may have seen the `data` less a perturbation.
 
-    The `doubted` signals are only named: with them, every step of a far longer run would need an integration.
+    The doubted signals in `added` are only named: with them, every step of a far longer run would need an integration.
     """
     settings, planets = searched.settings, level.best.planets
     assert settings.star_mass is not None
     left_out = [
         f"A doubtful signal near {2 / (1 / each.shortest + 1 / each.longest):.4g} d is left to the noise. To fit it "
         f"too, use --planets {each.slot + 1}."
-        for each in doubted
+        for each in added.doubted
     ]
-    problem = _warned(Problem(data, searched.problem.model, searched.problem.additions), left_out)
+    problem = _warned(Problem(data, searched.problem.model, added._replace(doubted=())), left_out)
     wells, plain = find_wells(level.draws.period, problem.baseline), Context.of(problem, settings)
     keplerian = level if searched.problem.data is data else explore(key.fold("keplerian"), plain, levels[planets - 1])
     # A signal with no settled period would roam into the other planets.

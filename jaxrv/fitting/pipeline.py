@@ -17,7 +17,7 @@ from jaxrv.fitting.production import Chains, flattened, sample_until_converged
 from jaxrv.fitting.progress import Progress
 from jaxrv.fitting.settings import METHODS, Settings
 from jaxrv.keys import Key
-from jaxrv.model.additions import Doubted
+from jaxrv.model.additions import Additions
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
 from jaxrv.posterior import predict
@@ -25,9 +25,9 @@ from jaxrv.posterior.density import Draw
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.sampling.evidence import Evidence
-from jaxrv.search import binary, ephemerides, osculating, resolution
+from jaxrv.search import binary, doubted, ephemerides, osculating, resolution
 from jaxrv.search.counting import assumed_planets, count_probabilities, too_few_nights, worth_fitting, worth_going_on
-from jaxrv.search.scout import doubted_signals, scout
+from jaxrv.search.scout import scout
 from jaxrv.search.solutions import without_planets
 from jaxrv.search.wells import find_wells
 
@@ -51,8 +51,8 @@ def run(
     if settings.dynamics == "n-body":
         progress.integrating(searched=True)
         level = chosen(context, levels)
-        doubted = _doubted(context, levels, level)
-        context, level, comparison = n_body.refine(key.fold("n-body"), context, data, levels, level, doubted)
+        added = _further_signals(context, levels, level)
+        context, level, comparison = n_body.refine(key.fold("n-body"), context, data, levels, level, added)
     else:
         (context, level), comparison = with_doubted(key.fold("doubted"), context, levels), None
     progress.sampling(0)
@@ -144,25 +144,23 @@ def chosen(context: Context, levels: list[Level]) -> Level:
     return levels[max(supported, int(too_few_nights(context.problem, 1) and len(levels) > 1))]
 
 
-def _doubted(context: Context, levels: list[Level], level: Level) -> tuple[Doubted, ...]:
-    """Any signals beyond `level` that the inferred noise may have taken."""
+def _further_signals(context: Context, levels: list[Level], level: Level) -> Additions:
+    """The additions, with any signals beyond `level` that the inferred noise may have taken."""
     problem, settings = context.problem, context.settings
     by_count = count_probabilities([each.evidence.value for each in levels], assumed_planets(problem))
-    more = by_count[level.best.planets + 1 :].sum()
-    noisy = set(problem.additions.noise) - {"nightly"}
-    if settings.planets != "auto" or problem.model.noise != "auto" or not (noisy or more > 0.5):
-        return ()
-    return doubted_signals(problem, level.best, settings.max_planets, likely=more > 0.5)
+    likely, noisy = by_count[level.best.planets + 1 :].sum() > 0.5, set(problem.additions.noise) - {"nightly"}
+    if settings.planets != "auto" or problem.model.noise != "auto" or not (noisy or likely):
+        return problem.additions
+    periods = [each.draws.period for each in levels]
+    return doubted.with_signals(problem, level.best, settings.max_planets, periods, by_count)
 
 
 def with_doubted(key: Key, context: Context, levels: list[Level]) -> tuple[Context, Level]:
     """The chosen level, and then the doubted signals: they are listed, and not lost."""
-    problem, settings, level = context.problem, context.settings, chosen(context, levels)
-    if not (doubted := _doubted(context, levels, level)):
-        return context, level
-    context = context._replace(problem=problem.varied(problem.additions._replace(doubted=doubted)))
-    rough = context._replace(settings=dataclasses.replace(settings, evidence_error=1.0))  # that evidence is not used
-    for each in doubted:
+    level = chosen(context, levels)
+    context = context._replace(problem=context.problem.varied(_further_signals(context, levels, level)))
+    rough = context._replace(settings=dataclasses.replace(context.settings, evidence_error=1.0))  # it is not used
+    for each in context.problem.additions.doubted:
         level = explore(key.fold(each.slot), rough, level)
     return context, level
 

@@ -78,7 +78,8 @@ def warm_up(key: Key, context: Context, draws: Parameters, best: Parameters) -> 
     ensembles = [walkers._replace(history=()) for walkers in ensembles]
     if rate >= tuning.SLOW_TO_MIX:
         return ensembles, 1
-    if not context.settings.walkers and context.settings.ess <= 2 * Settings.ess and runtime.on_cpu():
+    usual = not context.settings.walkers and context.settings.ess <= 2 * Settings.ess and runtime.on_cpu()
+    if usual and (rate < tuning.NEEDS_BLOCKS or problem.dynamics):
         # R-hat asks for long chains, however many there are. But an integration costs no less for fewer walkers.
         ensembles = [move_by_blocks(walkers if problem.dynamics else halve(walkers)) for walkers in ensembles]
     return ensembles, int(np.clip(1.3 / (rate + 0.01), 1, 8))
@@ -198,15 +199,15 @@ def sample_until_converged(
         found = diagnoses(context.problem, chains)
         factor = max((shortfall(each, ess) for each in found.values()), default=0)
         report(chains, 1 / max(factor, 1))
-        left, length, width = budget - chains.steps, len(chains.accepted) // sharing, chains.accepted.shape[1] * sharing
+        left = budget * (tuning.OVERTIME if factor < tuning.OVERTIME else 1) - chains.steps
+        length, width = len(chains.accepted) // sharing, chains.accepted.shape[1] * sharing
         if factor <= 1 or left <= 0:
             return chains, found
         # Each fresh start is longer than the last. Many short ones would in the end pass by luck.
         longer = max(2 * thin, thin * length // least) if ensembles[0].components else 3 * thin
-        unmixed = any(
-            each.r_hat > tuning.FAR_FROM_MIXED or each.disagreement > tuning.DISAGREEMENT for each in found.values()
-        )
-        if unmixed and left > longer * least:
+        limit = tuning.STILL_UNMIXED if length > least or not ensembles[0].components else tuning.FAR_FROM_MIXED
+        unmixed = any(each.r_hat > limit or each.disagreement > tuning.DISAGREEMENT for each in found.values())
+        if unmixed and budget - chains.steps > longer * least:
             # These draws become warm-up: the mixtures learn from them, and the run starts again.
             draws, accepted = jax.tree.map(lambda array: array[:0], (chains.draws, chains.accepted))
             ensembles, steps = mend(key, ensembles, context.problem, thin)

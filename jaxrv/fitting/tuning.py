@@ -23,18 +23,20 @@ LEAST_ROUNDS, USUAL_ROUNDS, ROUND_BUDGET = 2, (10, 24), 60_000  # the budget is 
 # Adapting the mixture, by the share of its jumps that are accepted.
 ADAPTING_JUMPS = 0.75  # of the steps
 GOOD_FIT, NO_MORE_SPLITS, SLOW_TO_MIX, NEARLY_NORMAL = 0.6, 0.65, 0.55, 0.75
+NEEDS_BLOCKS = 0.35  # above it, moves of one planet would not repay the compilation of their program
 STILL_IMPROVING = 1.1  # over two rounds
 
 # The final run.
 R_HAT = 1.0095  # so that it prints below the 1.01 of Vehtari et al. (2021)
 DISAGREEMENT = 5.0  # between the ensembles' means, in Monte Carlo errors
-FAR_FROM_MIXED = 1.02  # in R-hat
+FAR_FROM_MIXED, STILL_UNMIXED = 1.05, 1.02  # in R-hat: at the first look, and at later ones
 LEAST_DRAWS, LEAST_CHAINS = 128, 64  # stored, for each chain and each ensemble
 LEAST_OWN_DRAWS, ESS_PER_WALKER = 16, 4  # where walkers share a stored chain: each must be seen to move
 LOCAL_WHEN_THINNED, LOCAL_USUALLY, LOCAL_WHEN_NORMAL, MOST_DIFFERENTIAL = 0.25, 0.08, 0.02, 0.03  # shares of the steps
 FIRST_BLOCK_SHARE, LATER_BLOCK_SHARE = 0.25, 0.5  # of the steps that move one planet alone
 LESSONS = 4  # short runs from which the mixture learns, after a run that did not mix
 HOPELESS = 10.0  # times the steps that are left: a run that needs more stops now
+OVERTIME = 2.0  # a run that is within this factor of converging may spend as many budgets
 LONG_RUN, LONG_RUN_WALKERS = 100_000, 512  # from this ESS, a program cut to the star repays its compilation
 LONG_RUN_CALL = 16_384  # draws. With fewer, the host's work between calls takes a sixth of the time.
 TYPICAL_DRAWS = 20_000  # enough to find wells and medians

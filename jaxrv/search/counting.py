@@ -10,6 +10,7 @@ from jaxrv.model.problem import Problem
 
 SECURE = 0.99  # the probability that a companion must have
 LOG_ODDS_PER_PLANET = math.log(0.5)  # before any data, each further planet is half as likely
+SECURE_GAIN = math.log(SECURE / (1 - SECURE)) - LOG_ODDS_PER_PLANET  # in log-evidence
 
 
 def assumed_planets(problem: Problem) -> int:

@@ -3,30 +3,25 @@
 It only settles the model. The sampler then weighs every number of planets under that one model, with the noise free.
 """
 
-import math
-
 import numpy as np
 
 from jaxrv.data.limits import MOST_DENSE_ROWS
-from jaxrv.model.additions import Additions, Doubted
-from jaxrv.model.defaults import likely_range
+from jaxrv.model.additions import Additions
 from jaxrv.model.problem import Problem
 from jaxrv.posterior.parameters import Parameters, concatenate
 from jaxrv.search import ephemerides, screening
 from jaxrv.search.amendments import amend, outliers, score
 from jaxrv.search.candidates import add_planet, distinct
-from jaxrv.search.counting import LOG_ODDS_PER_PLANET, SECURE, too_few_nights
+from jaxrv.search.counting import SECURE_GAIN, too_few_nights
 from jaxrv.search.explanations import explained
 from jaxrv.search.rotation import CLEAR, find_rotation
 from jaxrv.search.solutions import Solution, weigh, without_planets
 
-_SECURE_GAIN = math.log(SECURE / (1 - SECURE)) - LOG_ODDS_PER_PLANET
 # The log-evidence that each noise term must bring. Spots can imitate red noise, so they must bring more.
 _PRICES = {"red": 1.5, "nightly": 1.5, "rotation": 3.0}
 _HARMONIC_PRICE = 1.5  # for each beyond the second: they make a fit slower
 _LEAST_REVISITS = 3  # beyond each night's first visit, for the nights' shared noise to matter
-_NOTABLE = 3.0  # in log-evidence: odds of ten to one, after the prior's
-_NEAR_A_DAY = 0.05  # cycles a day
+_DECISIVE = 25.0  # in log-evidence: such a planet is taken, and any rival can wait for the next turn
 _FAR_BEHIND = 15.0  # in log-evidence under white noise: more than amendments would win back
 
 
@@ -55,9 +50,10 @@ def _with_one_more(solution: Solution, bare: Additions, forced: bool, random: np
     problem, white = solution.problem, _under(solution, (), random)
     found = weigh(white.problem, _next_planet(white, True, random)[0], None, random)
     rivals = [_like(solution, found, random)] if forced or score(found) > score(white) else []
-    if solution.log_evidence > white.log_evidence + _PRICES["red"]:
+    decisive = bool(rivals) and score(rivals[0]) > score(solution) + _DECISIVE
+    if solution.log_evidence > white.log_evidence + _PRICES["red"] and not decisive:
         other, gain = _next_planet(solution, True, random)
-        if gain > -_SECURE_GAIN and not (rivals and _alike(problem, found.theta, other)):
+        if gain > -SECURE_GAIN and not (rivals and _alike(problem, found.theta, other)):
             rivals.append(weigh(problem, other, solution.noises, random))
     rivals = sorted(rivals, key=score)[-1:]
     if problem.additions != bare or problem.ignored.any():
@@ -96,9 +92,9 @@ def _grown(problem: Problem, least: int, most: int, random: np.random.Generator)
         if planets > least and problem.nights <= solution.problem.free_parameters(planets):
             break
         rivals = _with_one_more(solution, problem.additions, planets <= least, random)
-        hopeful = [each for each in rivals if planets <= least or score(each) > score(solution) - _SECURE_GAIN]
+        hopeful = [each for each in rivals if planets <= least or score(each) > score(solution) - SECURE_GAIN]
         best = max((amend(each, random) for each in hopeful), key=score, default=solution)
-        if score(best) > score(solution) + _SECURE_GAIN or planets <= len(problem.known):
+        if score(best) > score(solution) + SECURE_GAIN or planets <= len(problem.known):
             solution = secure = best
         elif planets <= least:
             # A planet that was asked for has the first claim on a drift.
@@ -145,34 +141,3 @@ def scout(plain: Problem, least: int, most: int) -> Problem:
         added = added._replace(rotation=None)
     aside |= ephemerides.disagreeing(solution.problem, solution.theta, passing) | _outlying_rows(solution)
     return explained(_without(problem, added, aside), rotation)
-
-
-def _white_peak(solution: Solution, random: np.random.Generator) -> Parameters:
-    """The next planet. A slow signal has an alias near a day, which is taken only if it is much the better."""
-    solver, fits = add_planet(solution.problem, solution.fit.theta, np.inf, random)
-    frequency = 1 / fits.theta.period[:, -1]
-    daily = (frequency > 0.5) & (np.abs(frequency - np.rint(frequency)) < _NEAR_A_DAY)
-    return fits.theta.take(np.argmax(solver.log_evidence(fits) - _SECURE_GAIN * daily))
-
-
-def doubted_signals(problem: Problem, best: Parameters, most: int, likely: bool) -> tuple[Doubted, ...]:
-    """Further signals, if the noise were white: two at most. If one is `likely`, the first need not be clear."""
-    random, found = np.random.default_rng(0), list[Doubted]()
-    nightly = tuple(name for name in problem.additions.noise if name == "nightly")  # or a night would count many times
-    solution = weigh(problem.varied(problem.additions._replace(noise=nightly)), best, None, random)
-    for slot, needed in zip(
-        range(best.planets, most), (-_SECURE_GAIN if likely else _NOTABLE, _SECURE_GAIN), strict=False
-    ):
-        if too_few_nights(problem, slot + 1):
-            break
-        more = weigh(solution.problem, _white_peak(solution, random), None, random)
-        *others, cycles = problem.baseline / more.theta.period
-        kept = np.abs(np.array(others) - problem.baseline / solution.theta.period) < 1
-        apart = np.abs(np.array(others) - cycles) > 1.5
-        # Less than half an orbit is a drift, which the noise and the trend describe better.
-        if more.log_evidence < solution.log_evidence + needed or cycles < 0.5 or not (kept & apart).all():
-            break
-        ends = problem.baseline / np.array([cycles + 0.5, max(cycles - 0.5, cycles / 2)])
-        found.append(Doubted(slot, *np.clip(ends, *likely_range(problem.blind.period)).tolist()))
-        solution = more
-    return tuple(found)

@@ -176,7 +176,8 @@ def orbit(star: Star, planet: Planet, shortest: float = SHORTEST_PERIOD, leaning
     # A uniform e is a uniform disc of sqrt(e) (cos, sin) omega, so that priors on those two hold as they are given.
     flat = scales.paper or any(name != "t_eclipse" for name, _ in constraints)
     # Otherwise between uniform, which lets spikes fit outliers, and Kipping's, which leans on the eccentric orbits.
-    e, omega = settle(E, planet.e, Uniform(0.0, 1.0) if flat else Beta(1.0, 2.0)), _omega(angle)
+    # A leaning search does follow Kipping (2013), nearly.
+    e, omega = settle(E, planet.e, Uniform(0.0, 1.0) if flat else Beta(1.0, 3.0 if leaning else 2.0)), _omega(angle)
     if planet.timing is None:
         return Orbit(period, k, e, omega, ANY_ANGLE, None, constraints, planet)
     timed = "t_periastron" if planet.t_conjunction is None else "t_conjunction"
