@@ -12,14 +12,17 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jaxrv
+from jaxrv.model.additions import Additions
 from jaxrv.model.problem import Problem
 from jaxrv.posterior import predict
 from jaxrv.priors import LogUniform, Normal, Uniform
 from jaxrv.report import writer
-from jaxrv.search import screening
+from jaxrv.search import doubted, screening, verdicts
 from jaxrv.search.leftover import Leftover
+from jaxrv.search.noise_fit import prior_draws
 from jaxrv.search.scout import scout
 from jaxrv.search.solutions import weigh, without_planets
+from jaxrv.search.whitener import Whitener
 
 RANDOM, COUNT, ORBIT = np.random.default_rng, 110, (11.3, 9.0, 0.1, 1.0, 0.0)
 TIME = common.nights(RANDOM(0), COUNT, 700)
@@ -162,6 +165,48 @@ def test_a_signal_that_red_noise_could_explain_is_listed_and_doubted():
     assert (
         planet["verdict"] == "doubtful" and "noise can explain" in planet["reasons"][0] and planet["probability"] < 0.9
     )
+
+
+def test_a_signal_that_the_noise_rules_out_is_named_and_not_fitted():
+    data = star(orbits=[ORBIT, (47.0, 4.0, 0.0, 0.0, 0.0)])
+    problem = Problem(data, jaxrv.Model())
+    best, periods = (
+        weigh(problem, without_planets(problem), None, RANDOM(0)).theta,
+        [np.empty((1, 0)), np.array([[47.0]])],
+    )
+    both, one = (doubted.with_signals(problem, best, 8, periods, np.array([1 - p, p])) for p in (0.02, 0.005))
+    assert [each.slot for each in both.doubted] == [0, 1] and not both.notes
+    (strongest,), (note,) = one.doubted, one.notes
+    assert strongest.shortest < 11.3 < strongest.longest and float(note.split()[8]) == pytest.approx(47, abs=0.5)
+
+
+def doubts(data, period, **additions):
+    problem = Problem(data, jaxrv.Model(), Additions(**additions))
+    start = without_planets(problem).adding(0, np.array([period])).take(0)
+    return " ".join(verdicts.doubts(verdicts.signals(problem, weigh(problem, start, None, RANDOM(0)).theta)[0]))
+
+
+def test_what_one_night_shows_is_never_a_planet():
+    hours, orbit = np.arange(8) / 22, (0.45, 50.0, 0.0, 0.0, 0.0)
+    assert "a few points" in doubts(star(orbits=[orbit], time=TIME[0] + hours), 0.45)
+    assert not doubts(star(orbits=[orbit], time=(TIME[:12, None] + hours).ravel()), 0.45)
+
+
+@pytest.mark.parametrize(("turns", "doubtful"), [(1.04, True), (3.0, True), (4.0, True), (4.17, False), (5.0, False)])
+def test_a_harmonic_of_the_rotation_is_doubted(turns, doubtful):
+    assert ("rotation" in doubts(star(), 11.3, rotation=11.3 * turns)) == doubtful
+
+
+@given(st.integers(0, 1000), st.integers(20, COUNT), st.sampled_from([("red",), ("red", "nightly", "rotation")]))
+def test_whitening_by_stretches_undoes_the_whole_covariance(seed, count, noise):
+    time = np.sort(np.append(TIME[:count], TIME[: count // 2] + 0.1))
+    problem = Problem(star(time=time), jaxrv.Model(), Additions(noise=noise, rotation=20.0, harmonics=4))
+    own = {name: values[0] for name, values in prior_draws(problem, 1, RANDOM(seed)).items()}
+    root, whole = (
+        Whitener(problem, own).matrix,
+        predict.covariance(problem, own) + np.diag(predict.variances(problem, own)),
+    )
+    np.testing.assert_allclose(root.T @ whole @ root, np.eye(len(time)), atol=1e-8)
 
 
 def test_a_named_noise_adds_nothing():

@@ -158,7 +158,7 @@ def _few_points(signal: Signal) -> Iterator[str]:
     whole = signal.fit(signal.curve[None])[1]
     alone = np.where(signal.rest.pull * signal.curve > 0, signal.rest.pull**2 / signal.weight, 0)
     for count, label in enumerate(np.argsort(-np.bincount(night, alone))[:3], 1):
-        columns = np.vstack([columns, night == label])
+        columns = np.vstack([columns, np.flatnonzero(night == label)[:, None] == np.arange(len(night))])
         left = signal.fit(np.vstack([columns, signal.curve]))[1] - signal.fit(columns)[1]
         if left < min(0.4 * whole, 30):
             yield f"It rests on a few points: without its best {count} night{'s' * (count > 1)}, most of it is gone."
