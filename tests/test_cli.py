@@ -89,6 +89,16 @@ def test_a_kept_program_is_not_traced_again_unless_it_is_damaged(float64, monkey
     assert [run(np.ones(2)), run(np.ones(2)), run(np.ones(1)), len(traces)] == [[2, 2], [2, 2], [2], 3]
 
 
+def test_a_program_that_left_memory_comes_back_from_the_folder(float64, monkeypatch, tmp_path):
+    monkeypatch.setattr(cache, "_folder", tmp_path)
+    monkeypatch.setattr(runtime, "_MOST_PROGRAMS", 2)
+    asked, kept = [], cache.kept
+    monkeypatch.setattr(cache, "kept", lambda *arguments: asked.append(1) or kept(*arguments))
+    total = runtime.compiled(lambda x: x.sum(), keep=lambda _: True)
+    assert [total(np.ones(size)) for size in (1, 2, 3, 3, 2, 1)] == [1, 2, 3, 3, 2, 1]
+    assert len(asked) == 4 and len(list(tmp_path.glob("program-*"))) == 3
+
+
 def test_a_damaged_cache_heals_and_an_unusable_one_is_passed_over(python, tmp_path):
     def run():
         script = "import jax; from jaxrv import cache; cache.enable(); "

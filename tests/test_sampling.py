@@ -3,6 +3,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import signal
 
 import jaxrv
@@ -152,3 +154,14 @@ def test_evidence_error_matches_the_scatter():
     value, error, _ = np.transpose([importance_evidence(np.log(1.5) - row**2 / 2 + row**2 / 4.5) for row in x])
     assert abs(value.mean()) < 4 * error.mean() / np.sqrt(200)
     assert value.std() == pytest.approx(error.mean(), rel=0.2)
+
+
+@given(st.integers(0, 1000), st.integers(1, 6), st.floats(0, 5))
+def test_a_cloud_measures_narrow_wells_that_lie_far_apart(seed, dim, decades):
+    random = np.random.default_rng(seed)
+    means = 1e3 + 10**decades * random.normal(size=(2, dim))
+    points, weights = np.repeat(means, 30, 0) + random.normal(size=(60, dim)), np.repeat(np.eye(2), 30, 1)
+    cloud, offsets, whiteners = Cloud(points), points - means[:, None], random.normal(size=(2, dim, dim))
+    expected = ((offsets @ whiteners.mT) ** 2).sum(2)
+    np.testing.assert_allclose(cloud.distances(means, whiteners), expected, rtol=1e-6, atol=1e-3)
+    np.testing.assert_allclose(cloud.scatters(means, weights), (weights[..., None] * offsets).mT @ offsets, atol=0.3)

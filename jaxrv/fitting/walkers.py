@@ -79,6 +79,7 @@ def program(
 
 
 _compiled_program = runtime.compiled(program, keep=lambda _seed, space, *_: space.layout.is_ours)
+_cluster = runtime.compiled(clustering.cluster, keep=lambda *_: True)
 
 
 def unevaluated(space: Space, position: np.ndarray) -> Ensemble:
@@ -173,7 +174,7 @@ def leaders(walkers: Walkers, closely: bool) -> np.ndarray:
     # Within one well, the mean negative log-likelihood is some dim / 2 above the best.
     near, far = (tuning.STRAGGLER_GAP, walkers.dim + tuning.STRAGGLER_REACH), (tuning.LOST_GAP, tuning.LOST_REACH)
     inside = np.isfinite(visited.log_prior[-1])
-    return np.asarray(clustering.cluster(np.where(inside, cost, 1e300), *(near if closely else far)))
+    return np.asarray(_cluster(np.where(inside, cost, 1e300), *(near if closely else far)))
 
 
 def cluster(key: Key, walkers: Walkers, closely: bool) -> Walkers:

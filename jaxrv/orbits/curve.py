@@ -64,7 +64,7 @@ def _resolved(time: ArrayLike) -> Array | bool:
     return True
 
 
-_compiled_basis = compiled(basis)
+_compiled_basis = compiled(basis, keep=lambda *_: True)
 
 
 def host_basis(cycles: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -150,7 +150,7 @@ def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
     )
     x = wrap(TURN * problem.time / period + anomaly - zero) / TURN
     mirrored = problem.double_lined and slot == 0
-    gain = -1 / result.fitted.best.linear[problem.places["q"]] if mirrored else 1.0
+    gain = predict.gains(problem, own, True)[0, 0] if mirrored else 1.0
     y = predict.planet_curves(own, problem.time)[0] * np.where(problem.secondary[problem.rows.instrument], gain, 1)
     y += (residual := _residuals(result))
     binned = len(x) > 3 * _BINS and np.std(y) < 4 * np.std(residual) and not mirrored

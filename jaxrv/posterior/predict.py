@@ -25,11 +25,14 @@ def planet_curves(theta: Parameters, time: np.ndarray) -> np.ndarray:
     return (theta.k * np.cos(theta.omega))[..., None] * along + (theta.k * np.sin(theta.omega))[..., None] * across
 
 
-def gains(problem: Problem, theta: Parameters, secondary: Values) -> Values:
-    """What multiplies each slot's curve, as (..., planet, row): -1 / q for the binary's in the secondary's rows."""
+def gains(problem: Problem, theta: Parameters, secondary: Values, slots: Values = None) -> Values:
+    """What multiplies each slot's curve, as (..., planet, row): -1 / q for the binary's in the secondary's rows.
+
+    `slots` are those of the planets of `theta`, if they are not the first ones.
+    """
     if not problem.double_lined:
         return 1.0
-    mirrored = (np.arange(theta.planets) == 0)[:, None] & secondary
+    mirrored = (np.arange(theta.planets) == 0 if slots is None else np.equal(slots, 0))[:, None] & secondary
     return np.where(mirrored, -1 / theta.linear[..., problem.places["q"], None, None], 1)
 
 

@@ -159,9 +159,9 @@ def outliers(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     return np.where(far & few[instrument], surprise, 0), distance
 
 
-def _hidden_outliers(solution: Solution) -> np.ndarray:
+def _hidden_outliers(solution: Solution, found: np.ndarray) -> np.ndarray:
     """Outliers hide each other by moving the offsets and swelling the noise. Medians are blind to that."""
-    problem, outlying = solution.problem, outliers(solution)[0]
+    problem, outlying = solution.problem, found.copy()
     residual, era = solution.fit.residual[0].copy(), steps.eras(problem.star, problem.additions.steps, problem.rows)
     for rows in (era == each for each in np.unique(era)):
         residual[rows] -= np.median(residual[rows])
@@ -175,7 +175,12 @@ def _hidden_outliers(solution: Solution) -> np.ndarray:
 
 def _screened(solution: Solution, random: np.random.Generator) -> Solution:
     """Ignore the visits that the others contradict, and take back those that they no longer do."""
-    best, outlying, seen = solution, _hidden_outliers(solution), [solution.problem.ignored]
+    best, found = solution, outliers(solution)[0]
+    outlying, seen, stale = (
+        _hidden_outliers(solution, found),
+        [best.problem.ignored],
+        not found[best.problem.ignored].all(),
+    )
     while len(seen) <= _MOST_TRIALS and not any(((outlying != 0) == each).all() for each in seen):
         seen.append(outlying != 0)
         solution = weigh(
@@ -183,9 +188,8 @@ def _screened(solution: Solution, random: np.random.Generator) -> Solution:
         )
         outlying = outliers(solution)[0]
         if outlying[seen[-1]].all():  # each is confirmed
-            stale = not outliers(best)[0][best.problem.ignored].all()
-            best = solution if stale or score(solution) > score(best) else best
-            outlying = _hidden_outliers(solution)
+            best, stale = solution if stale or score(solution) > score(best) else best, False
+            outlying = _hidden_outliers(solution, outlying)
     return best
 
 

@@ -48,10 +48,10 @@ class LeastSquares:
     """For the planets in the given slots. Correlated noise is held at the parameters `noise`."""
 
     def __init__(self, problem: Problem, slots: Iterable[int], noise: Own) -> None:
-        self.problem, slots = problem, list(slots)
+        self.problem, self.slots = problem, list(slots)
         # Where the curve is the secondary's of a double-lined binary, as (planet, row).
-        self.mirrored = (np.array(slots, int) == 0)[:, None] & problem.secondary[problem.rows.instrument]
-        self.orbits = [problem.orbit(slot) for slot in slots]
+        self.mirrored = (np.array(self.slots, int) == 0)[:, None] & problem.secondary[problem.rows.instrument]
+        self.orbits = [problem.orbit(slot) for slot in self.slots]
         self.periods, eccentricities, amplitudes = (
             np.reshape([likely_range(getattr(orbit, name)) for orbit in self.orbits], (-1, 2)).T
             for name in ("period", "e", "k")
@@ -128,10 +128,7 @@ class LeastSquares:
         return np.minimum(1 / theta.period, (1 / self.periods[0] - 1 / self.periods[1]) / 8)
 
     def gains(self, theta: Parameters) -> Values:
-        """As `predict.gains`, for these slots."""
-        if not self.mirrored.any():
-            return 1.0
-        return np.where(self.mirrored, -1 / theta.linear[..., self.problem.places["q"], None, None], 1)
+        return predict.gains(self.problem, theta, self.problem.secondary[self.problem.rows.instrument], self.slots)
 
     def jacobian(self, fits: Fits) -> np.ndarray:
         """(trial, parameter, row): frequencies, e, e times the phase, then the linear parameters, all scaled."""
