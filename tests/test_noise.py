@@ -186,6 +186,13 @@ def doubts(data, period, **additions):
     return " ".join(verdicts.doubts(verdicts.signals(problem, weigh(problem, start, None, RANDOM(0)).theta)[0]))
 
 
+def test_a_slow_signal_is_sized_beside_the_red_noise_too():
+    time = common.nights(RANDOM(0), COUNT, 4000)
+    cycle = star(common.activity(RANDOM(5), time, red=4.0, red_time=5.0), [(1500.0, 6.0, 0.0, 0.0, 0.0)], time=time)
+    assert "slow, and small" in doubts(cycle, 1500.0, noise=("red",))
+    assert not doubts(star(orbits=[(1500.0, 6.0, 0.0, 0.0, 0.0)], time=time), 1500.0, noise=("red",))
+
+
 def test_what_one_night_shows_is_never_a_planet():
     hours, orbit = np.arange(8) / 22, (0.45, 50.0, 0.0, 0.0, 0.0)
     assert "a few points" in doubts(star(orbits=[orbit], time=TIME[0] + hours), 0.45)

@@ -54,11 +54,9 @@ def paper_hou2012(data):
 
 
 def survey(data):
-    """The California Legacy Survey's stars, under white noise, scored against its catalogue, in ./survey-results."""
+    """The California Legacy Survey's stars, scored against its catalogue, in ./survey-results."""
     kima = speed.kima_seconds(data)
-    whole, memory = common.command(
-        "survey", data / "survey/rv", "--out", "survey-results", "--no-report", "--noise", "gaussian"
-    )
+    whole, memory = common.command("survey", data / "survey/rv", "--out", "survey-results", "--no-report")
     subprocess.run([sys.executable, data.parent / "tools/score_survey.py", "survey-results", "--verbose"], check=True)
     folders = [path.parent for path in Path("survey-results").glob("*/survey.json")]
     seconds = [json.loads((folder / "survey.json").read_text())["outcome"]["seconds"] for folder in folders]
@@ -177,6 +175,17 @@ def challenge(data):
             )
 
 
+def _blind_evidences(job):
+    file, seed = job
+    return [each.value for each in jaxrv.evidences(jaxrv.read(file), 3, seed=seed)]
+
+
+def seeds(data):
+    """How far two seeds differ in log10 Z for 0 to 3 planets, on the challenge's sets under inferred noise."""
+    jobs = [(data / f"eprv3/rvs_000{dataset}.txt", seed) for dataset in (1, 2, 3) for seed in (0, 1)]
+    print((np.ptp(np.reshape(common.each(_blind_evidences, jobs), (3, 2, 4)), axis=1) / np.log(10)).round(3))
+
+
 def open_orbit(data):
     """The outer period on the first half of HIP 88048, by seed, and by importance sampling in plain NumPy."""
     whole, levels = jaxrv.read(data / PAPER["HIP 88048"]), [0.025, 0.16, 0.5, 0.84, 0.975]
@@ -260,6 +269,5 @@ def activity(data):
 
 
 if __name__ == "__main__":
-    common.main(
-        __doc__, paper_auto, paper_hou2012, survey, archives, transiting, classics, challenge, open_orbit, activity
-    )
+    real = paper_auto, paper_hou2012, survey, archives, transiting, classics, open_orbit, activity
+    common.main(__doc__, *real, challenge, seeds)

@@ -26,6 +26,7 @@ class Outline(NamedTuple):
     k: float
     size: float  # half the range that the data sample; for an open orbit, K is an extrapolation
     scatter: float  # of one night about the whole fit, in m/s
+    unrest: float  # the same, with any red noise and spots that were inferred
     baseline: float
     fitted: Parameters
 
@@ -38,8 +39,10 @@ def nightly_scatter(problem: Problem, noise: Own) -> float:
 
 
 def outline(problem: Problem, fitted: Parameters, period: float, k: float, curve: np.ndarray) -> Outline:
+    scatter, modes = nightly_scatter(problem, fitted.noise), problem.noise.modes(fitted.noise, problem.rows)
+    lasting = sum(np.mean(mode.loading**2) for mode in modes if mode.clock == "time" and problem.additions.noise)
     return Outline(
-        period, k, float(np.ptp(curve)) / 2, nightly_scatter(problem, fitted.noise), problem.baseline, fitted
+        period, k, float(np.ptp(curve)) / 2, scatter, (scatter**2 + lasting) ** 0.5, problem.baseline, fitted
     )
 
 
@@ -167,7 +170,7 @@ def _few_points(signal: Signal) -> Iterator[str]:
 
 def _activity(signal: Signal) -> Iterator[str]:
     problem = signal.problem
-    if signal.outline.size > 10 * signal.outline.scatter:
+    if signal.outline.size > 10 * signal.outline.unrest:
         return
     for name, values in problem.visits.data.activity_indicators().items():
         known = np.isfinite(values)
@@ -198,7 +201,7 @@ def _rotation(signal: Signal) -> Iterator[str]:
         # The fourth harmonic is weak, and counts only where the indicators bear the period out.
         slack = {1: 0.05, 2: 0.05, 3: 0.05, 4: 0.03 * bool(shown)}
         near = any(abs(order * signal.period / rotation - 1) < slack[order] for order in slack)
-        if near and signal.outline.size < 10 * signal.outline.scatter:
+        if near and signal.outline.size < 10 * signal.outline.unrest:
             yield f"Its period is near the star's rotation, {rotation:.3g} d, or a harmonic of it."
             return
 
@@ -211,10 +214,10 @@ def _grazing(signal: Signal) -> Iterator[str]:
 
 
 def _slow_and_small(signal: Outline) -> Iterator[str]:
-    """Magnetic cycles and zero-point drifts take years, and are about as large as the night-to-night jitter."""
-    if signal.period > 2 * YEAR and signal.size < 2 * signal.scatter:
+    """Magnetic cycles and zero-point drifts take years, and are about as large as the star's other noise."""
+    if signal.period > 2 * YEAR and signal.size < 2 * signal.unrest:
         yield (
-            f"It is slow, and small beside the star's scatter of {signal.scatter:.1f} m/s: "
+            f"It is slow, and small beside the star's scatter of {signal.unrest:.1f} m/s: "
             "a magnetic cycle or a drifting zero point looks the same."
         )
 
@@ -232,5 +235,7 @@ def doubts_of_outline(signal: Outline) -> list[str]:
 
 
 def doubts(signal: Signal) -> list[str]:
-    tests = (_drift, _one_instrument, _few_points, _activity, _rotation, _grazing)
+    tests = [_one_instrument, _few_points, _activity, _rotation, _grazing]
+    if not signal.problem.additions.leaning:  # an inferred noise was itself weighed as a signal that comes and goes
+        tests.insert(0, _drift)
     return doubts_of_outline(signal.outline) + [reason for test in tests for reason in test(signal)]
