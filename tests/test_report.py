@@ -78,3 +78,10 @@ def test_the_drawn_orbit_reaches_a_sharp_periastron(fitted):
 def test_a_notebook_sees_a_short_table(fitted):
     assert "<table" in fitted._repr_html_() and len(fitted._repr_html_()) < 6000
     assert len(repr(fitted.data)) < 200
+
+
+def test_the_inner_contour_of_two_normal_parameters_lies_at_one_sigma(fitted):
+    axes = jaxrv.plots.corner(fitted, ["offset"], Figure()).axes[2]
+    _, inner = axes.collections[0].get_paths()
+    sigma = fitted.posterior["offset"].std((0, 1))
+    np.testing.assert_allclose(np.ptp(inner.vertices, axis=0) / 2, sigma, rtol=0.12)

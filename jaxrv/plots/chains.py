@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from jaxrv.errors import unknown_name
 from jaxrv.model.terms import DIMENSIONS, UNITS
@@ -17,6 +18,7 @@ from jaxrv.sampling import autocorrelation as correlations
 Names = Sequence[str] | None
 _SYMBOLS = {"period": "P", "k": "K", "omega": "\u03c9", "t_periastron": "T peri", "t_conjunction": "T conj"}
 _MOST_CHAINS = 128
+_BINS, _BLUR = 24, 0.8  # of a panel of pairs, which is smoothed over so many bins
 
 
 def _series(
@@ -57,34 +59,47 @@ def _bulk(values: np.ndarray) -> tuple[float, float]:
     return low, high
 
 
+def _contours(axes: Axes, x: np.ndarray, y: np.ndarray, ranges: Sequence[tuple[float, float]]) -> None:
+    """Round the shares of the draws that 1 and 2 sigma hold in two dimensions."""
+    counts, *edges = np.histogram2d(x, y, _BINS, ranges)
+    blur = np.exp(-((np.arange(_BINS) - np.arange(_BINS)[:, None]) ** 2) / (2 * _BLUR**2))
+    blur /= blur.sum(1, keepdims=True)
+    density = blur @ counts @ blur.T
+    heights = np.sort(density, axis=None)[::-1]
+    levels = np.unique(heights[np.searchsorted(np.cumsum(heights), np.multiply((0.865, 0.393), heights.sum()))])
+    grid = [np.linspace(each[0], each[-1], 2 * _BINS + 1)[1::2] for each in edges]
+    axes.contourf(*grid, density.T, [*levels, np.inf], colors=[style.SKY, style.BLUE])
+
+
 def corner(
     result: Result, names: Names = None, figure: Figure | None = None, *, planets: Sequence[int] | None = None
 ) -> Figure:
     """Pairs of parameters in the main well, with contours at 1 and 2 sigma. By default P, K and e."""
-    import corner as triangle
-
+    # The corner package would import ArviZ, which takes a quarter of a report's time.
     usual = ("period", "k", "e") if result.fitted.record.slots else None
     series = _series(result, names or usual, main_well=True, planets=planets)
     side = max(1.35 * len(series) + 1.2, 4.0)
     figure = style.sized(figure, side, side)
     figure.set_layout_engine("none")
-    triangle.core.corner_impl(
-        np.transpose(list(series.values())),
-        labels=list(series),
-        range=list(map(_bulk, series.values())),
-        fig=figure,
-        color=style.BLUE,
-        levels=(0.393, 0.865),
-        smooth=0.8,
-        plot_datapoints=False,
-        max_n_ticks=3,
-        label_kwargs={"fontsize": 9},
-        labelpad=0.12,
-        quiet=True,
-    )
-    figure.subplots_adjust(left=1 / side, bottom=1 / side)
-    for axes in figure.axes:
-        axes.tick_params(labelsize=8)
+    labels, values, last = list(series), list(series.values()), len(series) - 1
+    margins = {"left": 1 / side, "bottom": 1 / side, "right": 1 - 0.2 / side, "top": 1 - 0.2 / side}
+    panels = figure.subplots(last + 1, last + 1, squeeze=False, gridspec_kw=margins | {"wspace": 0.05, "hspace": 0.05})
+    ranges = list(map(_bulk, values))
+    for (row, column), axes in np.ndenumerate(panels):
+        if column > row:
+            axes.set_visible(False)
+            continue
+        if column == row:
+            axes.stairs(*np.histogram(values[row], _BINS, ranges[row]), color=style.BLUE)
+        else:
+            _contours(axes, values[column], values[row], [ranges[column], ranges[row]])
+            axes.set_ylim(ranges[row])
+        axes.set_xlim(ranges[column])
+        # Ticks take most of the time to draw, so only the outer panels have them.
+        for axis, place, outer in ((axes.xaxis, column, row == last), (axes.yaxis, row, column == 0 < row)):
+            axis.set_major_locator(MaxNLocator(3, prune="lower") if outer else NullLocator())
+            axis.set_label_text(labels[place] if outer else "", fontsize=9)
+        axes.tick_params(labelsize=8, labelrotation=45)
     return figure
 
 
