@@ -41,7 +41,7 @@ def test_weights_on_few_draws_warn():
 
 def test_the_beta_grid_equals_the_general_likelihood(fitted):
     samples = population.collect([fitted, fitted])
-    np.testing.assert_allclose(samples.log_prior[0], np.log(2 * (1 - samples.values["e"][:2])).sum(0))
+    np.testing.assert_allclose(samples.log_prior[0], np.log(3 * (1 - samples.values["e"][:2]) ** 2).sum(0))
     general = population.log_likelihood(lambda e: densities.beta.logpdf(e, 0.8, 3.0), samples)
     assert grid_log_likelihood(samples, np.array([0.8, 3.0]))[0, 1] == pytest.approx(general)
 
