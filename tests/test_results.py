@@ -39,7 +39,7 @@ def test_arviz_can_check_predictions_and_priors(fitted):
     assert np.std((replicas.mean((0, 1)) - fitted.data.rv) / spread) == pytest.approx(1, abs=0.2)
     assert np.median(replicas.std((0, 1)) / spread) == pytest.approx(1.1, abs=0.1)
     assert stats.kstest(prior.ravel(), stats.beta(1, 3).cdf).pvalue > 1e-3
-    np.testing.assert_allclose(export.log_prior["e"], stats.beta.logpdf(fitted.posterior["e"], 1, 2))
+    np.testing.assert_allclose(export.log_prior["e"], stats.beta.logpdf(fitted.posterior["e"], 1, 3))
     few = export.isel(chain=slice(4))
     assert list(arviz.compare({"one": few, "other": few})["rank"]) == [0, 1]
     for plot in (arviz.plot_trace, arviz.plot_rank, arviz.plot_pair):
