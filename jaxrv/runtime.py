@@ -16,7 +16,7 @@ from jaxrv import cache
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
-_MOST_PROGRAMS = 12  # of one function, in memory. Each takes some 20 MB, and a survey meets a hundred.
+_MOST_PROGRAMS = 12  # of one function, in memory. A survey would otherwise hold all that it has met.
 _thread = threading.local()  # `stopped` is set in the threads of `side_by_side`
 
 

@@ -34,7 +34,7 @@ def run() -> None:
     os.environ["MPLBACKEND"] = "agg"
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    # Imports make a million objects that all stay, and searching them for garbage takes a tenth of a short fit.
+    # Imports make many objects that all stay, so searching them for garbage, now or at exit, is wasted time.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     status = main()
     gc.freeze()

@@ -75,7 +75,7 @@ def corner(
     result: Result, names: Names = None, figure: Figure | None = None, *, planets: Sequence[int] | None = None
 ) -> Figure:
     """Pairs of parameters in the main well, with contours at 1 and 2 sigma. By default P, K and e."""
-    # The corner package would import ArviZ, which takes a quarter of a report's time.
+    # The corner package would import ArviZ, which takes a fifth of a report's time.
     usual = ("period", "k", "e") if result.fitted.record.slots else None
     series = _series(result, names or usual, main_well=True, planets=planets)
     side = max(1.35 * len(series) + 1.2, 4.0)

@@ -175,12 +175,9 @@ def _hidden_outliers(solution: Solution, found: np.ndarray) -> np.ndarray:
 
 def _screened(solution: Solution, random: np.random.Generator) -> Solution:
     """Ignore the visits that the others contradict, and take back those that they no longer do."""
-    best, found = solution, outliers(solution)[0]
-    outlying, seen, stale = (
-        _hidden_outliers(solution, found),
-        [best.problem.ignored],
-        not found[best.problem.ignored].all(),
-    )
+    best, found, seen = solution, outliers(solution)[0], [solution.problem.ignored]
+    outlying = _hidden_outliers(solution, found)
+    stale = not found[best.problem.ignored].all()  # it ignores a visit that the others no longer contradict
     while len(seen) <= _MOST_TRIALS and not any(((outlying != 0) == each).all() for each in seen):
         seen.append(outlying != 0)
         solution = weigh(
@@ -188,7 +185,8 @@ def _screened(solution: Solution, random: np.random.Generator) -> Solution:
         )
         outlying = outliers(solution)[0]
         if outlying[seen[-1]].all():  # each is confirmed
-            best, stale = solution if stale or score(solution) > score(best) else best, False
+            if stale or score(solution) > score(best):
+                best, stale = solution, False
             outlying = _hidden_outliers(solution, outlying)
     return best
 

@@ -86,9 +86,11 @@ def add_planet(
     found = _best_of(solver, concatenate(trials))
     for earlier in range(max(slot - _REVISITED, 0), slot):
         merit = solver.log_evidence(solver.solve(found))
+        if not merit.max() > floor:
+            break
         best = found.take(np.argmax(merit))
         size = predict.planet_curves(best, problem.time).std(1)
-        if merit.max() > floor and size[slot] > _SLIGHT * size[earlier]:
+        if size[slot] > _SLIGHT * size[earlier]:
             again = _trials(problem, best.without(earlier), earlier, False, random)
             found = concatenate([found, _best_of(solver, again)])
     fits = solver.refine(concatenate([found, *_exchanges(problem, found)]), 4)
