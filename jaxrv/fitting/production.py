@@ -80,8 +80,8 @@ def warm_up(key: Key, context: Context, draws: Parameters, best: Parameters) -> 
         return ensembles, 1
     usual = not context.settings.walkers and context.settings.ess <= 2 * Settings.ess and runtime.on_cpu()
     if usual and (rate < tuning.NEEDS_BLOCKS or problem.dynamics):
-        # R-hat asks for long chains, however many there are. But an integration costs no less for fewer walkers.
-        ensembles = [move_by_blocks(walkers if problem.dynamics else halve(walkers)) for walkers in ensembles]
+        # R-hat asks for long chains, however many there are.
+        ensembles = [move_by_blocks(halve(walkers)) for walkers in ensembles]
     return ensembles, int(np.clip(1.3 / (rate + 0.01), 1, 8))
 
 
