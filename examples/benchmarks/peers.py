@@ -57,16 +57,16 @@ def physical(names, chain):
 
 
 def run_radvel(job):
+    """One ensemble of its usual size. Its tests of convergence are off: they cost time, and end the run too soon."""
     import radvel
 
-    posterior, start = radvel_posterior(job), time.perf_counter()
-    radvel.mcmc(posterior, serial=True, headless=True, **job["options"])
+    posterior, steps, start = radvel_posterior(job), job["options"]["steps"], time.perf_counter()
+    unchecked = {"minsteps": np.inf, "minpercent": np.inf, "checkinterval": 1000}
+    radvel.mcmc(posterior, nrun=steps, ensembles=1, serial=True, headless=True, **unchecked)
     seconds, state = time.perf_counter() - start, sys.modules["radvel.mcmc"].statevars
-    chain = np.concatenate([sampler.get_chain() for sampler in state.samplers], axis=1)
-    # Our rate leaves out warm-up, so RadVel's leaves out its burn-in.
-    return physical(posterior.name_vary_params(), chain) | {
-        "seconds": seconds * chain.shape[0] * chain.shape[1] / state.ncomplete
-    }
+    # Our rate leaves out warm-up, so RadVel's leaves out the first fifth.
+    chain = state.samplers[0].get_chain()
+    return physical(posterior.name_vary_params(), chain[len(chain) // 5 :]) | {"seconds": 0.8 * seconds}
 
 
 def run_emcee(job):

@@ -88,11 +88,7 @@ def rate(run):
 
 
 def agreement(ours, theirs):
-    """The worst difference of medians, in sigmas, and of widths.
-
-    From the later half of RadVel's chains: after its own burn-in they still drift away from the best fit.
-    """
-    theirs = {name: x[len(x) // 2 :] for name, x in theirs.items() if x.ndim == 2}
+    """The worst difference of medians, in sigmas, and of widths."""
     pairs = [(ours[name.replace("per", "period")], x) for name, x in theirs.items() if name[:-1] in ("per", "k", "e")]
     pairs += [
         (ours[f"jitter{i}"], theirs[name]) for i, name in enumerate(sorted(n for n in theirs if n.startswith("jit")), 1)
@@ -107,9 +103,8 @@ def agreement(ours, theirs):
 
 
 def contest(name, job, peers, ess, steps):
-    """RadVel runs two ensembles of its usual size for all of `steps`, so that its chains are long enough to judge."""
-    options = {"ensembles": 2, "nrun": steps, "minsteps": steps}
-    theirs = {peer: run(peers_python(), "peers.py", peer, job, **options) for peer in peers}
+    """`steps` are RadVel's: enough for fifty autocorrelation times."""
+    theirs = {peer: run(peers_python(), "peers.py", peer, job, steps=steps) for peer in peers}
     print(name, *(f"{peer} {rate(each):.1f}/s" for peer, each in theirs.items()), sep="; ")
     longest = max(
         jaxrv.autocorrelation_time(x[..., None]).max()
@@ -145,7 +140,7 @@ def kernel(data):
 def hip88048(data):
     """Effective samples a second."""
     contest(
-        "HIP 88048", problem(jaxrv.read(data / "paper/hip88048.vels"), 2), ("radvel", "emcee", "nuts"), 500_000, 40_000
+        "HIP 88048", problem(jaxrv.read(data / "paper/hip88048.vels"), 2), ("radvel", "emcee", "nuts"), 500_000, 30_000
     )
 
 
@@ -176,13 +171,13 @@ def k2_24(data):
         {"period": 42.363011, "t_conjunction": 2456915.62516},
     ]
     job = problem(jaxrv.read(data / "classics/K2-24.csv"), 2, known=known, fixed=("per1", "tc1", "per2", "tc2"))
-    contest("K2-24", job, ("radvel",), 100_000, 40_000)
+    contest("K2-24", job, ("radvel",), 100_000, 35_000)
 
 
 def process(data):
     """Effective samples a second, for CoRoT-7 with a quasi-periodic process and its 3.7 d planet."""
     job = problem(jaxrv.read(data / "classics/CoRoT-7.csv"), 1, known=[{"period": Uniform(3.69, 3.702)}], process=True)
-    contest("CoRoT-7", job | {"bounds": BOUNDS | {"per": (3.69, 3.702)}}, ("radvel",), 4000, 10_000)
+    contest("CoRoT-7", job | {"bounds": BOUNDS | {"per": (3.69, 3.702)}}, ("radvel",), 4000, 14_000)
 
 
 def kima_seconds(data):
