@@ -186,7 +186,7 @@ def freeze(
     guard = _GUARD_WIDTH**2 * (np.tensordot(near, scale, 1) + (near * centred.T) @ centred)
     weight = np.append(weight * (1 - _GUARD_WEIGHT), _GUARD_WEIGHT)
     mean, factor = np.vstack([mean, near @ mean]), algebra.cholesky(np.concatenate([scale, guard[None]]))
-    size, dim = embedding.shape
+    (size, dim), whitener = embedding.shape, algebra.whitener(factor)
 
     def padded(array: np.ndarray, *widths: int, value: float = 0.0) -> np.ndarray:
         ends = (capacity - len(array), *widths)
@@ -197,7 +197,8 @@ def freeze(
         log_height=padded(_log_heights(weight, factor, freedom), value=-np.inf),
         mean=padded(origin + mean @ embedding.T, 0),
         factor=padded(embedding @ factor, 0, size - dim),
-        whitener=padded(algebra.whitener(factor) @ np.linalg.pinv(embedding, rcond=0), size - dim, 0),
+        whitener=padded(whitener @ np.linalg.pinv(embedding, rcond=0), size - dim, 0),
+        offset=padded(np.einsum("kij,kj->ki", whitener, mean - mean[0]), size - dim),
         freedom=np.int32(freedom),
         dim=np.int32(dim),
     )

@@ -6,9 +6,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 SPARE_UNIFORMS = 21
+
+
+def _uniform(bits: Array, dtype: DTypeLike) -> Array:
+    """32 bits each are plenty, at half the cost. Centred in their cells, they never reach 0 or 1."""
+    spare = 9 if dtype == jnp.float32 else 0
+    return ((bits >> spare).astype(dtype) + 0.5) * 2.0 ** (spare - 32)
 
 
 class Dice(NamedTuple):
@@ -17,17 +23,16 @@ class Dice(NamedTuple):
     accept: Array
     move: Array
     uniform: Array  # (SPARE_UNIFORMS + dim // 2, walkers)
-    normal: Array  # (walkers, dim + 1)
+    normal: Array  # (dim + 1, walkers)
 
     @classmethod
     def roll(cls, key: Array, position: Array) -> "Dice":
         walkers, dim = position.shape
         rows = 2 + SPARE_UNIFORMS + dim // 2
-        # 32 bits each are plenty, at half the cost. Centred in their cells, they never reach 0 or 1.
-        spare = 9 if position.dtype == jnp.float32 else 0
-        bits = jax.random.bits(key, (rows + dim + 1, walkers), jnp.uint32) >> spare
-        uniform = (bits.astype(position.dtype) + 0.5) * 2.0 ** (spare - 32)
-        return cls(uniform[0], uniform[1], uniform[2:rows], 2**0.5 * jax.lax.erf_inv(2 * uniform[rows:] - 1).T)
+        bits = jax.random.bits(key, (rows + dim + 1, walkers), jnp.uint32)
+        uniform = _uniform(bits[:rows], position.dtype)
+        normal = 2**0.5 * jax.lax.erf_inv(2 * _uniform(bits[rows:], jnp.float32) - 1)  # float64's does not vectorise
+        return cls(uniform[0], uniform[1], uniform[2:], normal.astype(position.dtype))
 
 
 class Proposal(NamedTuple):
@@ -71,7 +76,7 @@ def differential_evolution(dim: ArrayLike) -> Move:
         first = _pick(dice.uniform[0], len(others))
         second = (first + 1 + _pick(dice.uniform[1], len(others) - 1)) % len(others)
         # A random length stands in for the usual added noise, which is not affine invariant.
-        length = 2.38 * (2.0 * dim) ** -0.5 * jnp.exp(0.5 * dice.normal[:, 0] - 0.2)
+        length = 2.38 * (2.0 * dim) ** -0.5 * jnp.exp(0.5 * dice.normal[0] - 0.2)
         length = jnp.where(dice.uniform[2] < 0.1, 1.0, length)  # a whole difference hops between modes
         return _local(walkers + length[:, None] * (others[first] - others[second]), 0.0)
 
