@@ -21,6 +21,7 @@ from typing import Any
 
 import jax
 import jaxlib
+import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
@@ -83,6 +84,12 @@ def _surroundings() -> bytes:
     return digest.digest()
 
 
+@functools.cache
+def _link_lapack() -> None:
+    """JAX does so only when it lowers a call to it. A loaded program with such a call would crash the process."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
+
+
 def _afresh(function: Callable, build: Callable[[Callable], Compiled]) -> Compiled:
     """What JAX's cache gives back cannot be stored again. So this has a name of its own, and never goes in there."""
 
@@ -106,6 +113,7 @@ def kept(function: Callable, description: str, build: Callable[[Callable], Compi
     with contextlib.suppress(Exception):
         checksum, content = (whole := path.read_bytes())[:32], whole[32:]
         if checksum == hashlib.sha256(content).digest():
+            _link_lapack()
             return serialize_executable.deserialize_and_load(*pickle.loads(content))
     program = _afresh(function, build)
     with contextlib.suppress(Exception), replacing(path) as temporary:

@@ -89,6 +89,14 @@ def test_a_kept_program_is_not_traced_again_unless_it_is_damaged(float64, monkey
     assert [run(np.ones(2)), run(np.ones(2)), run(np.ones(1)), len(traces)] == [[2, 2], [2, 2], [2], 3]
 
 
+def test_another_process_can_run_a_kept_program_that_calls_lapack(python, tmp_path):
+    script = "import jax, numpy; from jaxrv import cache, runtime; cache.enable(); "
+    script += (
+        "print(runtime.compiled(lambda x: jax.lax.linalg.cholesky(x), lambda _: True)(numpy.float32([[9]]))[0, 0])"
+    )
+    assert [python("-c", script, JAXRV_CACHE=str(tmp_path)).stdout for _ in range(2)] == ["3.0\n"] * 2
+
+
 def test_a_program_that_left_memory_comes_back_from_the_folder(float64, monkeypatch, tmp_path):
     monkeypatch.setattr(cache, "_folder", tmp_path)
     monkeypatch.setattr(runtime, "_MOST_PROGRAMS", 2)
