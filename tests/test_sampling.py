@@ -1,3 +1,5 @@
+import types
+
 import arviz
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,8 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import jaxrv
+from jaxrv.fitting.mending import unstuck
+from jaxrv.fitting.walkers import Walkers
 from jaxrv.sampling import chain, ensemble, mixture_fit, moves
 from jaxrv.sampling.annealing import cooling
 from jaxrv.sampling.cloud import Cloud
@@ -66,6 +70,24 @@ def test_moving_by_blocks_is_right_only_with_its_whole_correction(correction):
     trace = ensemble.run(KEY, density, [scaled], density(KEY, jnp.array(START)), schedule)[1]
     error = worst_error(np.asarray(trace.walkers.position[100:]))
     assert error < 4 if correction == 1 else error > 6
+
+
+def test_a_long_run_adds_a_component_for_a_stuck_walker_and_moves_no_other():
+    position = np.random.default_rng(0).normal(size=(32, 64, 3))
+    broad = mixture_fit.from_groups([np.vstack(position)], np.ones(1))
+
+    def mended(well):
+        log_target = np.logaddexp(-(position**2).sum(-1) / 2, -((position - well) ** 2).sum(-1) / 2 - 3)
+        trace = ensemble.Trace(ensemble.Ensemble(position, 0 * log_target, log_target), None, None)
+        space = types.SimpleNamespace(active=np.ones(3, bool))
+        return unstuck(Walkers(space, None, None, 32, broad, history=(trace,))).components
+
+    assert mended(8) is broad
+    position[:, 0] = 8
+    found = mended(8)
+    np.testing.assert_array_equal(found.mean, [broad.mean[0], [8, 8, 8]])
+    np.testing.assert_array_equal(found.scale[0], broad.scale[0])
+    assert found.weight.sum() == pytest.approx(1)
 
 
 def test_a_stuck_walker_gets_a_component_as_narrow_as_its_well():

@@ -10,6 +10,8 @@ from jaxrv.model.problem import Problem
 from jaxrv.posterior.coordinates import encode
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.space import blocks, unpadded
+from jaxrv.sampling import mixture_fit
+from jaxrv.sampling.cloud import Cloud
 from jaxrv.sampling.diagnostics import diagnose
 from jaxrv.sampling.mixture import CAPACITY, FREEDOM
 from jaxrv.search.least_squares import LeastSquares
@@ -17,6 +19,7 @@ from jaxrv.search.starts import admit
 
 _NEIGHBOURS = 128
 _LEAST_NEED = 0.003
+_STUCK = 100.0  # steps
 
 
 def move_by_blocks(
@@ -25,6 +28,26 @@ def move_by_blocks(
     """Give a share of the steps to single planets and to the noise, by their need, and the mixture more room."""
     weight = need * blocks(walkers.space).any(1)
     return walkers._replace(block_shares=share * weight / weight.sum(), capacity=2 * CAPACITY, freedom=FREEDOM)
+
+
+def unstuck(walkers: Walkers) -> Walkers:
+    """With a new component wherever a walker is stuck. One of hundreds hardly shows in R-hat, but it caps the ESS.
+
+    None is moved or dropped, so the proposal changes only a few times, and the run keeps its limit.
+    """
+    components, visited = walkers.components, walkers.trace.walkers
+    if components is None or len(components.weight) + mixture_fit.MOST_RESCUED >= walkers.capacity:
+        return walkers
+
+    def neglect(records: int) -> tuple[Cloud, np.ndarray]:
+        cloud = Cloud(np.vstack(visited.position[-records:])[:, walkers.space.active])
+        log_target = (visited.log_prior + visited.log_likelihood)[-records:].ravel()
+        return cloud, mixture_fit.neglect(components, cloud, log_target)
+
+    if neglect(1)[1].max() < _STUCK:
+        return walkers
+    more = mixture_fit.rescue(components, *neglect(walkers.records), walkers.capacity)
+    return walkers._replace(components=more._replace(weight=more.weight / more.weight.sum()))
 
 
 def _need(ensembles: list[Walkers]) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxrv.sampling.mixture import CAPACITY, FREEDOM, Mixture
 
 _LEAST_WEIGHT = 0.004  # keeps a minor well within reach of the jumps
 _STUCK, _HARMLESS = 10.0, 0.3  # steps, at one point and on average over all
+MOST_RESCUED = 4  # at a time
 _GUARD_WEIGHT, _GUARD_WIDTH = 0.03, 1.8
 
 
@@ -114,7 +115,7 @@ def rescue(
     points, (membership, distance, _) = cloud.points, _memberships(components, cloud)
     harm = np.where(stuck > _STUCK, np.minimum(stuck, 300), 0)
     added: list[Components] = []
-    while harm.sum() > _HARMLESS * len(points) and len(added) < 4:
+    while harm.sum() > _HARMLESS * len(points) and len(added) < MOST_RESCUED:
         worst = int(np.searchsorted(np.cumsum(harm), harm.sum() / 2))
         scale = components.scale[np.argmin(distance[:, worst])]
         if around is not None:
