@@ -33,7 +33,7 @@ class Context(NamedTuple):
             raise InputError(f"too few walkers: this model needs at least {ENSEMBLES * least}, not {asked}.")
         return 2 * -(-(asked or max(usual, 2 * ENSEMBLES * (len(space.active) // 32) * 64)) // (2 * ENSEMBLES))
 
-    def space(self, draws: Parameters, best: Parameters, collapsed: bool = True, is_sample: bool = False) -> Space:
+    def space(self, draws: Parameters, best: Parameters, collapsed: bool = True, **options: bool) -> Space:
         """Coordinates for these draws. A period that roams is measured along its periodogram's mass."""
         problem, warps = self.problem, {}
         for slot in range(best.planets * collapsed):
@@ -42,9 +42,7 @@ class Context(NamedTuple):
                 left = residuals_of(problem, best.without(slot), slot)
                 warps[slot] = warp_from(periodogram(problem, left, period), period)
         dtype = "float32" if self.settings.precision == "mixed" else "float64"
-        return make_space(
-            problem, self.series, draws, best, collapsed=collapsed, warps=warps, is_sample=is_sample, dtype=dtype
-        )
+        return make_space(problem, self.series, draws, best, collapsed=collapsed, warps=warps, dtype=dtype, **options)
 
     def cost_per_draw(self, planets: int) -> float:
         """In Kepler solves, roughly. Budgets count this and not seconds, so that a seed repeats its result."""

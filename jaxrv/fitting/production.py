@@ -11,7 +11,7 @@ import numpy as np
 from jaxrv import runtime
 from jaxrv.fitting import tuning
 from jaxrv.fitting.context import Context
-from jaxrv.fitting.mending import mend, move_by_blocks
+from jaxrv.fitting.mending import mend, move_by_blocks, unstuck
 from jaxrv.fitting.settings import Settings
 from jaxrv.fitting.tuning import ENSEMBLES
 from jaxrv.fitting.walkers import Walkers, adapt, halve, jump_acceptance, sample, start
@@ -54,7 +54,7 @@ def warm_up(key: Key, context: Context, draws: Parameters, best: Parameters) -> 
     problem, long_run = context.problem, context.settings.ess >= tuning.LONG_RUN and runtime.on_cpu()
     if long_run:
         context = context._replace(series=pack(problem, broadcast=False, shared=False))
-    space = context.space(draws, best, is_sample=True)
+    space = context.space(draws, best, is_sample=True, shared=not long_run)
     draws = labels.relabel(space.anchors, draws)
 
     def prepare(index: int) -> Walkers:
@@ -159,6 +159,7 @@ def _extended(
                     row + turn * own : row + turn * own + first.records, index * stored : (index + 1) * stored
                 ]
                 write(place, jax.tree.map(operator.itemgetter(np.s_[:, turn * stored : (turn + 1) * stored]), kept))
+            walkers = unstuck(walkers) if context.settings.ess > 2 * Settings.ess else walkers
         return walkers
 
     if chains is not None:
@@ -217,7 +218,9 @@ def sample_until_converged(
         if (factor - 1) * length * thin > tuning.HOPELESS * left:
             return chains, found
         # Long runs go in legs, so that there is progress to show and to save.
-        count = int(min(length * (1.1 * factor - 1) + least / 4, max(4_000_000 // width, length), left / thin + 1))
+        count = int(
+            min(length * (1.1 * factor - 1) + least / 4, max(4_000_000 // width, length), 4 * length, left / thin + 1)
+        )
         while (length + count) * width > max(50_000, 2.5 * ess) and length > 1:
             chains = _every_other(chains)
             length, count, thin = len(chains.accepted) // sharing, count // 2 + 1, chains.thin

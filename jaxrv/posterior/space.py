@@ -219,14 +219,16 @@ def make_space(
     collapsed: bool = True,
     warps: dict[int, np.ndarray] | None = None,
     is_sample: bool = False,
+    shared: bool = True,
     dtype: str = "float64",
 ) -> Space:
     """Coordinates that suit `draws`, with the planets labelled as in the single draw `best`.
 
     Collapsed: the linear parameters are drawn, not proposed. Otherwise these are the paper's coordinates.
+    A program that is `shared` has idle slots: the least has three, for the search of any star with up to two planets.
     """
     count, columns, error = best.planets, len(series.centre), problem.scales.error
-    slots, orbits = max(2, count + count % 2), [problem.orbit(slot) for slot in range(count)]
+    slots, orbits = max(3, count | 1) if shared else max(1, count), [problem.orbit(slot) for slot in range(count)]
     sizes = Layout(slots, columns, min(capacity(len(problem.members), 4), columns), problem.noise)
     priors, fixed = _prior_table(problem, orbits, sizes)
     counted = np.array([prior is not None for prior in priors])
