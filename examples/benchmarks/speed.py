@@ -5,6 +5,7 @@ JAXRV_PYTHONS lists the Pythons under which to measure jaxrv, separated by colon
 """
 
 import dataclasses
+import itertools
 import json
 import os
 import subprocess
@@ -87,6 +88,14 @@ def rate(run):
     return min(diagnose(x).ess_bulk for x in run.values() if x.ndim == 2 and np.ptp(x) > 1e-9) / run["seconds"]
 
 
+def without_strays(run):
+    """A peer's walker that is stuck far from the others would spoil its rate, so it is left out."""
+    chains = {name: x for name, x in run.items() if x.ndim == 2 and np.ptp(x) > 1e-9}
+    near = np.all([abs(x.mean(0) - np.median(x)) < np.ptp(np.quantile(x, [0.25, 0.75])) for x in chains.values()], 0)
+    kept = np.flatnonzero(near)[: near.sum() // 2 * 2]
+    return {name: x[:, kept] for name, x in chains.items()} | {"seconds": run["seconds"] * len(kept) / len(near)}
+
+
 def agreement(ours, theirs):
     """The worst difference of medians, in sigmas, and of widths."""
     pairs = [(ours[name.replace("per", "period")], x) for name, x in theirs.items() if name[:-1] in ("per", "k", "e")]
@@ -104,13 +113,9 @@ def agreement(ours, theirs):
 
 def contest(name, job, peers, ess, steps):
     """`steps` are RadVel's: enough for fifty autocorrelation times."""
-    theirs = {peer: run(peers_python(), "peers.py", peer, job, steps=steps) for peer in peers}
+    theirs = {peer: without_strays(run(peers_python(), "peers.py", peer, job, steps=steps)) for peer in peers}
     print(name, *(f"{peer} {rate(each):.1f}/s" for peer, each in theirs.items()), sep="; ")
-    longest = max(
-        jaxrv.autocorrelation_time(x[..., None]).max()
-        for x in theirs["radvel"].values()
-        if x.ndim == 2 and np.ptp(x) > 1e-9
-    )
+    longest = max(jaxrv.autocorrelation_time(x[..., None]).max() for x in theirs["radvel"].values() if x.ndim == 2)
     print(f"  RadVel's chains are {len(theirs['radvel']['k1']) / longest:.0f} autocorrelation times long")
     for python in PYTHONS:
         _, ours = (run(python, "ours.py", "fit", job, ess=ess) for _ in range(2))  # the first compiles
@@ -207,14 +212,26 @@ def commands(data):
         print(f"  the report costs {report[0] / warm[0] - 1:.2f} warm commands", flush=True)
 
 
+def rows(_):
+    """The whole warm command on 1500 rows over 150, under each noise that is not dense. The star has such noise."""
+    kinds = {"gaussian": {}, "student-t": {}, "auto": {"red": 10}, "rotation": {"spots": 10}}
+    for sys.executable, (noise, sizes) in itertools.product(PYTHONS, kinds.items()):
+        random, file, costs = np.random.default_rng(0), Path(SCRATCH.name, "star.csv"), []
+        for count in (150, 150, 1500):  # the first compiles
+            time = common.nights(random, count, 6000)
+            star = common.simulate(random, time, [(530, 288, 0.12, 0.2, 0), (3183, 175, 0.19, 0.2, 0)], 5, 7)
+            common.write(star.with_rv(star.rv + common.activity(random, time, **sizes)), file)
+            line = "fit", file, "--planets", 2, "--noise", noise, "--no-report", "--out", file.with_suffix("")
+            costs.append(common.command(*line, cores=CORES[:1]))
+        time, memory = np.divide(costs[2], costs[1])
+        print(f"{sys.executable}, {noise}: {time:.1f} times {costs[1][0]:.0f} s, {memory:.1f} the memory", flush=True)
+
+
 def scaling(data):
-    """Cores, rows, walkers and a long run."""
-    job, random = problem(jaxrv.read(data / "paper/hip88048.vels"), 2), np.random.default_rng(0)
-    orbits = [(530, 288, 0.12, 0.2, 0), (3183, 175, 0.19, 0.2, 0)]
-    sizes = [
-        problem(common.simulate(random, common.nights(random, rows, 6000), orbits, 5, 7), 2) for rows in (150, 1500)
-    ]
+    """Cores, walkers and a long run."""
+    job = problem(jaxrv.read(data / "paper/hip88048.vels"), 2)
     for python in PYTHONS:
+        run(python, "ours.py", "fit", job, ess=100_000)  # compiles
         one, two = (run(python, "ours.py", "fit", job, cores, ess=2_000_000) for cores in (1, 2))
         print(
             f"{python}: two cores sample {one['sampling'] / two['sampling']:.2f} times as fast as one, "
@@ -223,11 +240,6 @@ def scaling(data):
         print(
             f"  ess 2,000,000: {one['sampling']:.1f} s of sampling, "
             f"{one['total'] - one['sampling']:.1f} s for all else, {one['memory']:.2f} GB"
-        )
-        few, many = (run(python, "ours.py", "fit", each) for each in sizes)
-        print(
-            f"  ten times the rows: {many['total'] / few['total']:.1f} the time, "
-            f"{many['memory'] / few['memory']:.1f} the memory"
         )
         few, many = (run(python, "ours.py", "fit", job, walkers=walkers) for walkers in (2000, 20_000))
         per_step = many["sampling"] / many["steps"] / (few["sampling"] / few["steps"])
@@ -239,4 +251,4 @@ def scaling(data):
 
 
 if __name__ == "__main__":
-    common.main(__doc__, kernel, hip88048, hip36616, hd164922, k2_24, process, commands, scaling)
+    common.main(__doc__, kernel, hip88048, hip36616, hd164922, k2_24, process, commands, rows, scaling)
