@@ -150,7 +150,8 @@ def whiten(noise: Noise, own: Own, block: Series, variance: Array, columns: Arra
         values, vectors = block.eigen
         return vectors.T @ columns, values + variance[0]
     if noise.dense:
-        factor = jnp.linalg.cholesky(noise.matrix(own, block.rows, block.rows) + jnp.diag(variance))
+        covariance = noise.matrix(own, block.rows, block.rows) + jnp.diag(variance)
+        factor = jnp.linalg.cholesky(covariance, symmetrize_input=False)  # which would work out each entry twice
         root = jnp.diag(factor)
         return root[:, None] * jax.scipy.linalg.solve_triangular(factor, columns, lower=True), root**2
     own = {name: values[:, None] for name, values in own.items()}

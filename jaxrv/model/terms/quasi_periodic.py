@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from jaxrv.kinds import Values
 from jaxrv.model.defaults import Scales, Variable
 from jaxrv.model.priors import LogUniform, Prior
@@ -11,7 +9,6 @@ from jaxrv.model.terms import rotation
 from jaxrv.model.terms.base import Rows
 from jaxrv.model.terms.noise import NoiseTerm, Own
 from jaxrv.orbits.conventions import TURN, namespace
-from jaxrv.orbits.kepler import cosine_and_sine
 
 
 @dataclass(frozen=True)
@@ -28,6 +25,8 @@ class QuasiPeriodic(NoiseTerm):
     def matrix(self, own: Own, left: Rows, right: Rows) -> Values:
         (amplitude,), (period,), (decay,), (smoothness,) = (own[variable.name] for variable in self.variables)
         gap = left.time[:, None] - right.time
-        xp, turns = namespace(gap, period), gap * (1 / period)
-        cosine = np.cos(TURN * turns) if xp is np else cosine_and_sine(turns)[0]
+        xp = namespace(gap, period)
+        # As a product of matrices, so that XLA works out an angle for each row, and not for each pair.
+        one, other = (xp.stack([xp.cos(x), xp.sin(x)]) for x in (TURN / period * rows.time for rows in (left, right)))
+        cosine = one.T @ other
         return amplitude**2 * xp.exp(-((gap * (1 / decay)) ** 2) - (1 - cosine) * (0.25 / smoothness**2))
