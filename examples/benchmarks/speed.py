@@ -182,7 +182,7 @@ def k2_24(data):
 def process(data):
     """Effective samples a second, for CoRoT-7 with a quasi-periodic process and its 3.7 d planet."""
     job = problem(jaxrv.read(data / "classics/CoRoT-7.csv"), 1, known=[{"period": Uniform(3.69, 3.702)}], process=True)
-    contest("CoRoT-7", job | {"bounds": BOUNDS | {"per": (3.69, 3.702)}}, ("radvel",), 4000, 14_000)
+    contest("CoRoT-7", job | {"bounds": BOUNDS | {"per": (3.69, 3.702)}}, ("radvel",), 4000, 11_000)
 
 
 def kima_seconds(data):
@@ -213,11 +213,11 @@ def commands(data):
 
 
 def rows(_):
-    """The whole warm command on 1500 rows over 150, under each noise that is not dense. The star has such noise."""
-    kinds = {"gaussian": {}, "student-t": {}, "auto": {"red": 10}, "rotation": {"spots": 10}}
+    """The whole warm command on 1000 rows over 100, under each noise that is not dense. The star has such noise."""
+    kinds = {"gaussian": {}, "student-t": {}, "auto": {"red": 10, "red_time": 200}, "rotation": {"spots": 10}}
     for sys.executable, (noise, sizes) in itertools.product(PYTHONS, kinds.items()):
         random, file, costs = np.random.default_rng(0), Path(SCRATCH.name, "star.csv"), []
-        for count in (150, 150, 1500):  # the first compiles
+        for count in (100, 100, 1000):  # the first compiles
             time = common.nights(random, count, 6000)
             star = common.simulate(random, time, [(530, 288, 0.12, 0.2, 0), (3183, 175, 0.19, 0.2, 0)], 5, 7)
             common.write(star.with_rv(star.rv + common.activity(random, time, **sizes)), file)
