@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxrv
 from jaxrv.data.example import ORBITS
+from jaxrv.model.additions import NOTHING
 from jaxrv.model.problem import Problem
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.search import verdicts
@@ -83,8 +84,8 @@ def test_many_exposures_are_not_many_nights():
     assert not summary["planets"] and "count as 30" in " ".join(summary["notes"])
 
 
-def doubts(data, *orbits):
-    problem = Problem(data, jaxrv.Model())
+def doubts(data, *orbits, added=NOTHING):
+    problem = Problem(data, jaxrv.Model(), added)
     period, k, e, omega, periastron = np.transpose(orbits)
     count = len(data.instruments)
     theta = Parameters(
@@ -114,6 +115,14 @@ def test_suspect_periods(period, words):
 def test_an_orbit_through_the_star_is_suspect():
     orbit = (1.3, 30.0, 0.85, 0.0, 0.0)
     assert "touch" in doubts(star([orbit], 120), orbit) and "touch" not in doubts(star([STRONG], 120), STRONG)
+
+
+@pytest.mark.parametrize(("visits", "tested"), [(120, False), (2100, True)])
+def test_drift_is_tested_where_there_are_too_many_visits_to_infer_spots(visits, tested):
+    random = np.random.default_rng(0)
+    noise = common.simulate(random, common.nights(random, visits, 4000), [])
+    data = noise.with_rv(noise.rv + 2 * common.velocity(noise.time, *ORDINARY) * (np.arange(visits) > visits / 2))
+    assert ("drifts" in doubts(data, ORDINARY, added=NOTHING._replace(leaning=True))) == tested
 
 
 def test_suspect_behaviour():

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from jaxrv.data.limits import MOST_DENSE_ROWS
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.noise import Own
 from jaxrv.posterior import predict
@@ -236,6 +237,7 @@ def doubts_of_outline(signal: Outline) -> list[str]:
 
 def doubts(signal: Signal) -> list[str]:
     tests = [_one_instrument, _few_points, _activity, _rotation, _grazing]
-    if not signal.problem.additions.leaning:  # an inferred noise was itself weighed as a signal that comes and goes
+    # Where correlated noise was inferred, it was itself weighed as a signal that comes and goes.
+    if not signal.problem.additions.leaning or len(signal.problem.rv) > MOST_DENSE_ROWS:
         tests.insert(0, _drift)
     return doubts_of_outline(signal.outline) + [reason for test in tests for reason in test(signal)]
