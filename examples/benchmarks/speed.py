@@ -198,11 +198,13 @@ def commands(data):
     print(f"kima: {kima:.1f} s")
     for sys.executable in PYTHONS:
         same = {"cores": CORES[:1], "JAXRV_CACHE": tempfile.mkdtemp(dir=SCRATCH.name)}
-        cold, warm, other = (
-            common.command("fit", file, "--no-report", *out, **same)
-            for file in (star, star, data / "paper/hip36616.txt")
+        cold, other = (
+            common.command("fit", file, "--no-report", *out, **same) for file in (star, data / "paper/hip36616.txt")
         )
-        report = common.command("fit", star, *out, **same)
+        turns = [
+            [common.command("fit", star, *flags, *out, **same) for flags in (["--no-report"], [])] for _ in range(5)
+        ]
+        warm, report = np.median(turns, 0)
         runs = {"empty cache": cold, "afterwards": warm, "another star": other}
         print(
             sys.executable,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, NullLocator
 
 from jaxrv.errors import InputError
 from jaxrv.model.priors import LogUniform
@@ -24,6 +25,17 @@ def _spectrum(axes: Axes, frequency: np.ndarray, height: np.ndarray, colour: str
     starts = np.unique(place, return_index=True)[1]
     axes.plot(1 / frequency[starts], np.maximum.reduceat(height, starts), color=colour, lw=0.7)
     axes.set_ylim(0, 1.4 * height.max() + 1e-9)
+
+
+def _share_periods(panels: list[Axes], shortest: float, longest: float) -> None:
+    """Ticks, and labels set as powers, take most of the time to draw. So the lowest panel has them, in plain digits."""
+    for axes in panels:
+        axes.set(xscale="log", xlim=(shortest, longest))
+    for axes in panels[:-1]:
+        axes.xaxis.set_minor_locator(NullLocator())
+        axes.xaxis.set_major_formatter(NullFormatter())
+    panels[-1].xaxis.set_major_formatter("{x:g}")
+    panels[-1].set_xlabel("Period (d)")
 
 
 def _mark(axes: Axes, periods: list[float], label: str, **look: Any) -> None:
@@ -63,11 +75,9 @@ def periodograms(result: Result, figure: Figure | None = None) -> Figure:
         0.2 / problem.baseline, scan.frequency[-1], max(int(5 * problem.baseline * scan.frequency[-1]), 50)
     )
     _spectrum(panels[-1], even, window(problem.time, even), style.GREY)
-    panels[-1].set(xlabel="Period (d)", ylabel="Window power")
+    panels[-1].set_ylabel("Window power")
     longest = max(5 * problem.baseline, 1.5 * result.fitted.best.period.max(initial=0))
-    for axes in panels:
-        axes.set(xscale="log", xlim=(1 / scan.frequency[-1], min(longest, 1 / scan.frequency[0])))
-        axes.tick_params(labelbottom=axes is panels[-1])
+    _share_periods(panels, 1 / scan.frequency[-1], min(longest, 1 / scan.frequency[0]))
     return figure
 
 
@@ -91,11 +101,10 @@ def indicators(result: Result, figure: Figure | None = None) -> Figure:
         if problem.additions.rotation:
             axes.axvline(problem.additions.rotation, color=style.PURPLE, ls="--", lw=1, label="rotation")
         axes.text(0.01, 0.97, style.as_text(name), transform=axes.transAxes, va="top", fontsize=9)
-        axes.set(xscale="log", xlim=1 / scan.frequency[[-1, 0]], ylabel="Gain in ln L")
-        axes.tick_params(labelbottom=axes is panels[-1])
+        axes.set_ylabel("Gain in ln L")
     if panels[0].get_legend_handles_labels()[0]:
         panels[0].legend(loc="upper right", fontsize=7, framealpha=0.7, ncols=3)
-    panels[-1].set_xlabel("Period (d)")
+    _share_periods(panels, *1 / scan.frequency[[-1, 0]])
     return figure
 
 

@@ -72,12 +72,13 @@ def _figures(result: Result) -> Iterator[tuple[str, Drawing]]:
 
 
 def _image(draw: Drawing) -> str:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    figure, stream = Figure(figsize=(6, 3.4), layout="constrained"), io.BytesIO()
+    figure, stream = Figure(figsize=(6, 3.4), dpi=110, layout="constrained"), io.BytesIO()
     with warnings.catch_warnings(action="ignore"):
         draw(figure)
-        figure.savefig(stream, format="png", dpi=110)
+        FigureCanvasAgg(figure).print_png(stream, pil_kwargs={"compress_level": 3})  # savefig would draw it twice
     return base64.b64encode(stream.getvalue()).decode()
 
 
