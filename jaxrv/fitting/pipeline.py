@@ -147,10 +147,9 @@ def chosen(context: Context, levels: list[Level]) -> Level:
 def _further_signals(context: Context, levels: list[Level], level: Level) -> Additions:
     """The additions, with any signals beyond `level` that the inferred noise may have taken."""
     problem, settings = context.problem, context.settings
-    by_count = count_probabilities([each.evidence.value for each in levels], assumed_planets(problem))
-    likely, noisy = by_count[level.best.planets + 1 :].sum() > 0.5, set(problem.additions.noise) - {"nightly"}
-    if settings.planets != "auto" or problem.model.noise != "auto" or not (noisy or likely):
+    if settings.planets != "auto" or problem.model.noise != "auto":
         return problem.additions
+    by_count = count_probabilities([each.evidence.value for each in levels], assumed_planets(problem))
     periods = [each.draws.period for each in levels]
     return doubted.with_signals(problem, level.best, settings.max_planets, periods, by_count)
 

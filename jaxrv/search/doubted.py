@@ -63,8 +63,10 @@ def with_signals(
     One that the noise all but rules out would only slow the fit and skew that noise, so it is named in a note. The
     strongest is fitted even so, if white noise would claim it: that is the one that people publish.
     """
-    doubted, notes = list[Doubted](), []
-    for place, signal in enumerate(_white_signals(problem, best, most, by_count[best.planets + 1 :].sum() > 0.5)):
+    likely, doubted, notes = by_count[best.planets + 1 :].sum() > 0.5, list[Doubted](), []
+    if not likely and set(problem.additions.noise) <= {"nightly"}:
+        return problem.additions
+    for place, signal in enumerate(_white_signals(problem, best, most, likely)):
         frequency = (1 / signal.shortest + 1 / signal.longest) / 2
         peak = frequency + np.array([[-1.5, 1.5]]) / problem.baseline
         if probability_within(peak, periods, by_count) > 1 - SECURE or (signal.clear and place == 0):
