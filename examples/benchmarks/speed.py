@@ -182,7 +182,7 @@ def k2_24(data):
 def process(data):
     """Effective samples a second, for CoRoT-7 with a quasi-periodic process and its 3.7 d planet."""
     job = problem(jaxrv.read(data / "classics/CoRoT-7.csv"), 1, known=[{"period": Uniform(3.69, 3.702)}], process=True)
-    contest("CoRoT-7", job | {"bounds": BOUNDS | {"per": (3.69, 3.702)}}, ("radvel",), 4000, 11_000)
+    contest("CoRoT-7", job | {"bounds": BOUNDS | {"per": (3.69, 3.702)}}, ("radvel",), 40_000, 70_000)
 
 
 def kima_seconds(data):

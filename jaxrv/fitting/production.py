@@ -49,6 +49,16 @@ def spaced(draws: Parameters, most: int = tuning.TYPICAL_DRAWS) -> Parameters:
     return draws if count <= most else draws.take(np.random.default_rng(0).integers(count, size=most))
 
 
+def _adapted(key: Key, walkers: Walkers, ess: int) -> Walkers:
+    """Before a long run, a mixture that fits badly goes on learning for as long as that run will repay."""
+    usual, most = tuning.WARM_UP_ROUNDS
+    walkers = adapt(key, walkers, np.inf, 1 + int(math.log2(1 + ess / 20_000)), usual)
+    rounds = min(int(tuning.LEARNING_PER_ESS * ess / (walkers.trace.accepted.size * walkers.stride)), most)
+    if jump_acceptance(walkers.trace) <= tuning.NEARLY_NORMAL and rounds > usual:
+        walkers = adapt(key, walkers, np.inf, rounds, rounds)
+    return walkers._replace(freedom=MOST_FREEDOM) if jump_acceptance(walkers.trace) > tuning.NEARLY_NORMAL else walkers
+
+
 def warm_up(key: Key, context: Context, draws: Parameters, best: Parameters) -> tuple[list[Walkers], int]:
     """Ensembles ready to sample, each from its own half of the posterior `draws`, and the thinning to try."""
     problem, long_run = context.problem, context.settings.ess >= tuning.LONG_RUN and runtime.on_cpu()
@@ -68,10 +78,7 @@ def warm_up(key: Key, context: Context, draws: Parameters, best: Parameters) -> 
         )
         if long_run:
             walkers = walkers._replace(records=max(walkers.records, tuning.LONG_RUN_CALL // count))
-        walkers = adapt(key.fold(index), walkers, np.inf, 1 + int(math.log2(1 + context.settings.ess / 20_000)), 8)
-        return (
-            walkers._replace(freedom=MOST_FREEDOM) if jump_acceptance(walkers.trace) > tuning.NEARLY_NORMAL else walkers
-        )
+        return _adapted(key.fold(index), walkers, context.settings.ess)
 
     ensembles = runtime.side_by_side(prepare, range(ENSEMBLES))
     rate = min(jump_acceptance(walkers.trace) for walkers in ensembles)
