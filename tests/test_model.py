@@ -136,7 +136,7 @@ def test_collapsed_draws_carry_their_true_likelihood(float64, broadcast, noise):
     context, draws = Context.of(Problem(DATA, jaxrv.Model(noise=noise)), Settings()), near_truth(NOISES[noise])
     space = context.space(draws, draws.take(0))._replace(series=pack(context.problem, broadcast))
     drawn = jax.jit(evaluate)(space, jax.random.key(0), encode(space, draws, RANDOM(0))).blob
-    np.testing.assert_allclose(drawn.parameters.phase, draws.phase, atol=1e-9)
+    np.testing.assert_allclose(drawn.parameters.phase[:, :2], draws.phase, atol=1e-9)
     one = jax.jit(log_likelihood, static_argnums=2)(
         drawn.parameters.take(3), pack(context.problem, True), context.problem.noise
     )
@@ -146,7 +146,7 @@ def test_collapsed_draws_carry_their_true_likelihood(float64, broadcast, noise):
 @pytest.mark.parametrize(("collapsed", "rows"), [(True, [0, 1, 4, 5, 8, 9, 14, 15]), (False, [*range(12), 14, 15])])
 def test_jacobians_equal_automatic_ones(float64, collapsed, rows):
     context, draws = Context.of(Problem(DATA, jaxrv.Model()), Settings()), near_truth()
-    space = context.space(draws, draws.take(0), collapsed)
+    space = context.space(draws, draws.take(0), collapsed, shared=False)
     position = encode(space, draws, RANDOM(0))[0]
     matrix, stated = jax.jit(jax.jacfwd(lambda x: decode(space, x[:, None]), has_aux=True))(position)
     used = matrix[np.array(rows), 0][:, space.active]

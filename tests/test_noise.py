@@ -169,7 +169,7 @@ def test_a_signal_that_red_noise_could_explain_is_listed_and_doubted():
 
 def test_a_signal_that_the_noise_rules_out_is_named_and_not_fitted():
     data = star(orbits=[ORBIT, (47.0, 4.0, 0.0, 0.0, 0.0)])
-    problem = Problem(data, jaxrv.Model())
+    problem = Problem(data, jaxrv.Model(), Additions(noise=("red",)))
     best, periods = (
         weigh(problem, without_planets(problem), None, RANDOM(0)).theta,
         [np.empty((1, 0)), np.array([[47.0]])],

@@ -44,7 +44,8 @@ def worst_error(draws):
 
 @pytest.mark.parametrize("move", MOVES)
 def test_recovers_a_skewed_target(move):
-    assert worst_error(jaxrv.sample(KEY, gumbel, START, 2500, move=move, thin=8).positions[300:]) < 4
+    # A variance's error is skewed, so the mixture exceeds 4 with one seed in sixty. Broken moves exceed 6, below.
+    assert worst_error(jaxrv.sample(KEY, gumbel, START, 2500, move=move, thin=8).positions[300:]) < 5
 
 
 def test_a_stretch_move_with_the_wrong_power_fails(monkeypatch):
