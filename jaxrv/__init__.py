@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Each name is imported on first use, so that `jaxrv inspect` and `--help` do not wait for JAX.
 _HOMES = {
@@ -14,11 +14,11 @@ _HOMES = {
     "Model": "model.specification",
     "Planet": "model.terms.keplerian",
     "read_model": "model.config",
-    "fit": "fitting.fit",
-    "evidences": "fitting.fit",
-    "target": "fitting.fit",
-    "Result": "results.result",
-    "load": "results.result",
+    "fit": "api.fit",
+    "evidences": "api.fit",
+    "target": "api.fit",
+    "Result": "api.result",
+    "load": "api.result",
     "solve_kepler": "orbits.kepler",
     "radial_velocity": "orbits.curve",
     "n_body_velocity": "orbits.n_body",

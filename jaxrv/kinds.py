@@ -1,8 +1,11 @@
-"""Names for the two kinds of value that a type checker cannot follow."""
+"""The types of arrays."""
 
 from typing import Any, TypeAlias
 
-# A number or an array: NumPy's on the host, and JAX's inside a compiled program.
+import jax
+import numpy as np
+
+# NumPy's on the host, and JAX's inside a compiled program. A function that takes either answers in kind.
+Array: TypeAlias = np.ndarray | jax.Array
 Values: TypeAlias = Any
-# Whatever JSON or TOML can hold.
 Plain: TypeAlias = Any

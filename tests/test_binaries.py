@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from simulated import inferred
 
 import jaxrv
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import masses
 from jaxrv.report import writer
 from jaxrv.search import binary
+from jaxrv.search.account import NOTHING
 
 ORBIT, Q, RANDOM = (11.3, 40e3, 0.3, 1.0, 2460003.0), 0.8, np.random.default_rng
 
@@ -87,13 +89,13 @@ def test_the_masses_follow_from_keplers_law(first, second, period, e):
 @pytest.mark.slow
 def test_swapped_spectra_are_named_and_set_aside(spectra):
     data = exchanged(stars(), spectra)
-    added = binary.checked(Problem(data, jaxrv.Model())).additions
-    assert set(data.time[[row for row, _ in added.set_aside]]) == set(np.unique(data.time)[spectra])
+    problem, added, _ = binary.checked(Problem(data, jaxrv.Model()), NOTHING, 0.4)
+    assert set(data.time[list(problem.model.set_aside)]) == set(np.unique(data.time)[spectra])
     assert len(added.warnings) == bool(spectra)
 
 
 def test_no_planet_is_sought_where_it_could_not_orbit_both_stars():
-    problem = binary.checked(Problem(stars(), jaxrv.Model()))
+    problem = inferred(stars(), most=1).problem
     assert problem.orbit(1).period.low == pytest.approx(2.5 * ORBIT[0], rel=1e-3) and problem.orbit(0).period.low < 1
 
 

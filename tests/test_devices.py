@@ -55,8 +55,7 @@ def test_every_stage_lowers_for_cuda_with_no_callback(fitted, float64, monkeypat
 
 
 def test_a_process_leaps_over_rows_on_a_gpu_and_gives_the_same_likelihood(fitted, float64, monkeypatch):
-    plain = Problem(fitted.data, jaxrv.Model())
-    problem = plain.varied(plain.additions._replace(noise=("red", "nightly", "rotation"), rotation=25.0, harmonics=4))
+    problem = Problem(fitted.data, jaxrv.Model(noise=("red", "nightly", "sharp-spots"), rotation_period=25.0))
     theta = fitted.fitted.some(6).with_noise(prior_draws(problem, 6, np.random.default_rng(0))).map(np.transpose)
 
     def program(on_cpu):

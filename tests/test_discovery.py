@@ -8,11 +8,11 @@ from scipy import stats
 
 import jaxrv
 from jaxrv.data.example import ORBITS
-from jaxrv.model.additions import NOTHING
 from jaxrv.model.problem import Problem
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.search import verdicts
-from jaxrv.search.periodogram import periodogram, residuals_of
+from jaxrv.search.periodogram import periodogram
+from jaxrv.search.residuals import residuals_of
 from jaxrv.search.wells import find_wells
 
 
@@ -84,8 +84,8 @@ def test_many_exposures_are_not_many_nights():
     assert not summary["planets"] and "count as 30" in " ".join(summary["notes"])
 
 
-def doubts(data, *orbits, added=NOTHING):
-    problem = Problem(data, jaxrv.Model(), added)
+def doubts(data, *orbits):
+    problem = Problem(data, jaxrv.Model())
     period, k, e, omega, periastron = np.transpose(orbits)
     count = len(data.instruments)
     theta = Parameters(
@@ -115,14 +115,6 @@ def test_suspect_periods(period, words):
 def test_an_orbit_through_the_star_is_suspect():
     orbit = (1.3, 30.0, 0.85, 0.0, 0.0)
     assert "touch" in doubts(star([orbit], 120), orbit) and "touch" not in doubts(star([STRONG], 120), STRONG)
-
-
-@pytest.mark.parametrize(("visits", "tested"), [(120, False), (2100, True)])
-def test_drift_is_tested_where_there_are_too_many_visits_to_infer_spots(visits, tested):
-    random = np.random.default_rng(0)
-    noise = common.simulate(random, common.nights(random, visits, 4000), [])
-    data = noise.with_rv(noise.rv + 2 * common.velocity(noise.time, *ORDINARY) * (np.arange(visits) > visits / 2))
-    assert ("drifts" in doubts(data, ORDINARY, added=NOTHING._replace(leaning=True))) == tested
 
 
 def test_suspect_behaviour():
@@ -167,7 +159,9 @@ def test_the_periodogram_refits_offsets_like_least_squares():
         assert scan.gain[index] == pytest.approx(misfit() - misfit(np.cos(angle), np.sin(angle)), rel=2e-3)
 
 
-def test_the_periodogram_under_red_noise_is_generalised_least_squares():
+@pytest.mark.parametrize(("most_paired", "tolerance"), [(1000, 5e-3), (0, 0.2)], ids=["all pairs", "by blocks"])
+def test_the_periodogram_under_red_noise_is_generalised_least_squares(most_paired, tolerance, monkeypatch):
+    monkeypatch.setattr("jaxrv.search.periodogram._MOST_PAIRED", most_paired)
     data = jaxrv.example()
     problem, noise = (
         Problem(data, jaxrv.Model(noise="red")),
@@ -182,7 +176,7 @@ def test_the_periodogram_under_red_noise_is_generalised_least_squares():
 
     for index in (scan.gain.argmax(), 777, 15_000):
         angle = 2 * np.pi * scan.frequency[index] * data.time
-        assert scan.gain[index] == pytest.approx(misfit() - misfit(np.cos(angle), np.sin(angle)), rel=5e-3)
+        assert scan.gain[index] == pytest.approx(misfit() - misfit(np.cos(angle), np.sin(angle)), rel=tolerance)
 
 
 @given(st.lists(st.integers(0, 60), min_size=9, max_size=9).filter(any))

@@ -33,7 +33,6 @@ def scratch(tmp_path, monkeypatch):
         ("arviz_diagnostics", "elpd"),
         pytest.param("any_density", "lifetime 2.", marks=pytest.mark.slow),
         ("gradients", "period"),
-        pytest.param("hierarchical", "Mean eccentricity 0.", marks=pytest.mark.slow),
     ],
 )
 def test_examples(example, words, capsys):

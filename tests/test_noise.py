@@ -10,33 +10,17 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from scipy import stats
 from scipy.special import logsumexp
+from simulated import COUNT, INDEX, ORBIT, RANDOM, SPOTS, TIME, WHITE, inferred, star, terms_of
 
 import jaxrv
-from jaxrv.model.additions import Additions
 from jaxrv.model.problem import Problem
-from jaxrv.posterior import predict
+from jaxrv.posterior import covariance, predict
 from jaxrv.priors import LogUniform, Normal, Uniform
 from jaxrv.report import writer
-from jaxrv.search import doubted, screening, verdicts
-from jaxrv.search.leftover import Leftover
+from jaxrv.search import screening, verdicts
 from jaxrv.search.noise_fit import prior_draws
-from jaxrv.search.scout import scout
+from jaxrv.search.residuals import Residuals
 from jaxrv.search.solutions import weigh, without_planets
-from jaxrv.search.whitener import Whitener
-
-RANDOM, COUNT, ORBIT = np.random.default_rng, 110, (11.3, 9.0, 0.1, 1.0, 0.0)
-TIME = common.nights(RANDOM(0), COUNT, 700)
-SPOTS, INDEX = (common.activity(RANDOM(seed), TIME, spots=1.0, rotation=31.0) for seed in (1, 2))
-WHITE = RANDOM(3).normal(size=COUNT)
-
-
-def star(extra=0.0, orbits=(ORBIT,), seed=4, time=TIME, **options):
-    plain = common.simulate(RANDOM(seed), time, orbits)
-    return jaxrv.RVData(time, plain.rv + extra, plain.error, **options)
-
-
-def inferred(data):
-    return scout(Problem(data, jaxrv.Model()), 0, 8).additions
 
 
 @pytest.mark.parametrize(
@@ -55,48 +39,55 @@ def inferred(data):
 )
 @pytest.mark.slow
 def test_each_term_is_added_only_where_it_is_needed(data, terms):
-    added = inferred(data)
-    assert [name for name, _ in added.reasons] == terms and not added.set_aside
-    assert added.rotation == (pytest.approx(31, rel=0.1) if "rotation" in terms else None)
+    found = inferred(data)
+    assert terms_of(found) == terms and not found.problem.model.set_aside
+    assert found.problem.model.rotation_period == (pytest.approx(31, rel=0.1) if "rotation" in terms else None)
 
 
 @pytest.mark.slow
 def test_sharp_spots_get_four_harmonics_and_smooth_ones_two():
     indicators, size = {"s_index": INDEX + 0.2 * WHITE}, common.activity(RANDOM(6), TIME, red=7.0, red_time=93.0)
     lumps = size * np.cos(2 * np.pi * 3 * TIME / 31)
-    assert [inferred(star(5 * SPOTS + each, indicators=indicators)).harmonics for each in (0, lumps)] == [2, 4]
+    noises = [inferred(star(5 * SPOTS + each, indicators=indicators)).problem.model.noise for each in (0, lumps)]
+    assert [names[-1] for names in noises] == ["spots", "sharp-spots"]
 
 
 def test_an_unannounced_step_is_found_where_it_is():
-    (step,) = inferred(star(12 * (np.arange(COUNT) >= 70))).steps
+    (step,) = inferred(star(12 * (np.arange(COUNT) >= 70))).problem.model.steps
     assert TIME[69] < step.time < TIME[70]
 
 
 @pytest.mark.parametrize("rows", [[40], [3, 4, 90], list(range(0, COUNT, 4))], ids=len)
 @pytest.mark.slow
 def test_outliers_are_set_aside_even_where_they_hide_each_other(rows):
-    assert list(dict(inferred(star(-300 * np.isin(np.arange(COUNT), rows))).set_aside)) == rows
+    assert list(inferred(star(-300 * np.isin(np.arange(COUNT), rows))).problem.model.set_aside) == rows
 
 
 def test_one_early_row_may_be_all_that_shows_a_drift():
     time = np.append(TIME[0] - 9000, TIME[:40])
-    added = inferred(star(0.004 * (time - time[0]), time=time))
+    added = inferred(star(0.004 * (time - time[0]), time=time)).problem.model
     assert added.trend == 1 and not added.set_aside
 
 
-def test_many_visits_on_few_nights_or_on_very_many_are_never_independent():
+def test_many_visits_on_few_nights_are_never_independent():
     def visited(nights):
         return star(time=np.ravel(2460000.6 + np.arange(nights)[:, None] + np.arange(7) / 20))
 
-    assert inferred(visited(5)).noise == ("nightly",)
-    assert Problem(visited(300), jaxrv.Model()).share.sum() == pytest.approx(300)
+    assert inferred(visited(5)).problem.model.noise == ["nightly"]
+
+
+@pytest.mark.slow
+def test_red_noise_is_inferred_however_many_visits_there_are():
+    time = common.nights(RANDOM(0), 2100, 4000)
+    found = inferred(star(common.activity(RANDOM(5), time, red=3.0), time=time), most=2)
+    assert terms_of(found) == ["red"] and found.settled.theta.period == pytest.approx([ORBIT[0]], rel=1e-3)
 
 
 @pytest.mark.slow
 def test_periastron_is_no_outlier():
     data = star(orbits=[(41.0, 120.0, 0.93, 5.0, TIME[50])])
     assert np.abs(data.rv).max() > 5 * np.median(np.abs(data.rv - np.median(data.rv)))
-    assert not inferred(data).set_aside
+    assert not inferred(data).problem.model.set_aside
 
 
 @given(st.sets(st.integers(0, COUNT - 1), max_size=5), st.sets(st.integers(0, COUNT - 1), max_size=5))
@@ -131,9 +122,15 @@ def test_both_evidences_and_the_left_out_densities_match_quadrature():
     inverse = np.exp(-predict.pointwise_log_likelihood(problem, result.fitted.some(4000))[:, 17])
     error = inverse.std() / inverse.mean() / np.sqrt(2000)
     assert -np.log(inverse.mean()) == pytest.approx(truth - red_evidence(data[np.arange(40) != 17]), abs=4 * error)
-    covariance = np.linalg.inv(predict.precision(problem, quick.theta.noise)) + 25
-    expected = np.linalg.solve(covariance, data.rv) / np.diag(np.linalg.inv(covariance))
-    np.testing.assert_allclose(Leftover.of(quick.solver, quick.fit).surprises()[0], expected, atol=1e-6)
+    whole = dense_covariance(problem, quick.theta.noise) + 25
+    expected = np.linalg.solve(whole, data.rv) / np.diag(np.linalg.inv(whole))
+    np.testing.assert_allclose(
+        Residuals.of(quick.solver, quick.fit).left_out(problem.visits.night)[0], expected, atol=1e-6
+    )
+
+
+def dense_covariance(problem, noise):
+    return problem.noise.matrix(noise, problem.rows, problem.rows) + np.diag(covariance.variances(problem, noise))
 
 
 @pytest.mark.slow
@@ -160,28 +157,15 @@ def test_an_active_star_is_fitted_explained_and_stored(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_signal_that_red_noise_could_explain_is_listed_and_doubted():
-    (planet, *_) = jaxrv.fit(star(common.activity(RANDOM(5), TIME, red=3.0), ()), max_planets=1).summary()["planets"]
-    assert (
-        planet["verdict"] == "doubtful" and "noise can explain" in planet["reasons"][0] and planet["probability"] < 0.9
-    )
+def test_a_signal_that_red_noise_could_explain_is_named_and_not_fitted():
+    result = jaxrv.fit(star(common.activity(RANDOM(5), TIME, red=3.0), ()), max_planets=1)
+    summary = result.summary()
+    assert not summary["planets"] and 0 <= summary["candidates"][0]["probability"] < 0.5
+    assert "Candidates, which were not fitted" in result.table()
 
 
-def test_a_signal_that_the_noise_rules_out_is_named_and_not_fitted():
-    data = star(orbits=[ORBIT, (47.0, 4.0, 0.0, 0.0, 0.0)])
-    problem = Problem(data, jaxrv.Model(), Additions(noise=("red",)))
-    best, periods = (
-        weigh(problem, without_planets(problem), None, RANDOM(0)).theta,
-        [np.empty((1, 0)), np.array([[47.0]])],
-    )
-    both, one = (doubted.with_signals(problem, best, 8, periods, np.array([1 - p, p])) for p in (0.02, 0.005))
-    assert [each.slot for each in both.doubted] == [0, 1] and not both.notes
-    (strongest,), (note,) = one.doubted, one.notes
-    assert strongest.shortest < 11.3 < strongest.longest and float(note.split()[8]) == pytest.approx(47, abs=0.5)
-
-
-def doubts(data, period, **additions):
-    problem = Problem(data, jaxrv.Model(), Additions(**additions))
+def doubts(data, period, **choices):
+    problem = Problem(data, jaxrv.Model(**choices))
     start = without_planets(problem).adding(0, np.array([period])).take(0)
     return " ".join(verdicts.doubts(verdicts.signals(problem, weigh(problem, start, None, RANDOM(0)).theta)[0]))
 
@@ -201,19 +185,23 @@ def test_what_one_night_shows_is_never_a_planet():
 
 @pytest.mark.parametrize(("turns", "doubtful"), [(1.04, True), (3.0, True), (4.0, True), (4.17, False), (5.0, False)])
 def test_a_harmonic_of_the_rotation_is_doubted(turns, doubtful):
-    assert ("rotation" in doubts(star(), 11.3, rotation=11.3 * turns)) == doubtful
+    assert ("rotation" in doubts(star(), 11.3, rotation_period=11.3 * turns)) == doubtful
 
 
-@given(st.integers(0, 1000), st.integers(20, COUNT), st.sampled_from([("red",), ("red", "nightly", "rotation")]))
+@given(st.integers(0, 1000), st.integers(20, COUNT), st.sampled_from([("red",), ("red", "nightly", "sharp-spots")]))
 def test_whitening_by_stretches_undoes_the_whole_covariance(seed, count, noise):
     time = np.sort(np.append(TIME[:count], TIME[: count // 2] + 0.1))
-    problem = Problem(star(time=time), jaxrv.Model(), Additions(noise=noise, rotation=20.0, harmonics=4))
+    problem = Problem(star(time=time), jaxrv.Model(noise=noise, rotation_period=20.0))
     own = {name: values[0] for name, values in prior_draws(problem, 1, RANDOM(seed)).items()}
-    root, whole = (
-        Whitener(problem, own).matrix,
-        predict.covariance(problem, own) + np.diag(predict.variances(problem, own)),
-    )
-    np.testing.assert_allclose(root.T @ whole @ root, np.eye(len(time)), atol=1e-8)
+    whiten, whole, unit = covariance.Correlated(problem, own), dense_covariance(problem, own), np.eye(len(time))
+    np.testing.assert_allclose(whiten(unit).T @ whole @ whiten(unit), unit, atol=1e-8)
+    np.testing.assert_allclose(whiten.transposed(unit), whiten(unit).T, atol=1e-10)
+    for rows, block in whiten.blocks():
+        np.testing.assert_allclose(block, np.linalg.inv(whole)[rows, rows], atol=1e-8)
+    weights = RANDOM(seed).normal(size=len(time))
+    for rows in (problem.rows, problem.rows_at(np.linspace(-500, 500, 30))):
+        expected = problem.noise.matrix(own, rows, problem.rows) @ weights
+        np.testing.assert_allclose(covariance.times_covariance(problem, own, rows, weights), expected, atol=1e-7)
 
 
 def test_a_named_noise_adds_nothing():

@@ -4,27 +4,35 @@ import json
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from surface import surface
 
 import jaxrv
+from jaxrv.model import defaults
+from jaxrv.model.config import plain
+from jaxrv.model.datasets import second_star
+from jaxrv.model.terms import keplerian, red, rotation
+from jaxrv.priors import LogUniform
 
 FIXTURES = Path(__file__).parent / "fixtures"
 STORED = ["format1", *(f"format1-{noise}" for noise in ("student-t", "quasi-periodic", "rotation", "covariance"))]
+KINDS = ("binary", "doubted", "listed", "n-body", "nightly", "raw", "spots", "transit")
 
 
-def test_every_released_name_argument_and_flag_is_still_there():
-    released, now = json.loads((FIXTURES / "format1-surface.json").read_text()), surface()
+@pytest.mark.parametrize("release", ["format1", "format2"])
+def test_every_released_name_argument_and_flag_is_still_there(release):
+    released, now = json.loads((FIXTURES / f"{release}-surface.json").read_text()), surface()
     for flag, choices in released["flags"].items():
         assert set(choices) <= set(now["flags"][flag]), flag
     for name, arguments in released["names"].items():
         ours = now["names"][name]
         by_position = [each for each in arguments if each[1] != "KEYWORD_ONLY"]
         assert ours[: len(by_position)] == by_position, name
-        assert all(each in ours for each in arguments), name
-        assert all(optional for *_, optional in (each for each in ours if each not in arguments)), name
+        assert all(each in ours or [*each[:2], True] in ours for each in arguments), name
+        assert all(each[2] or each[1] == "VAR_KEYWORD" for each in ours if each not in arguments), name
 
 
 @pytest.mark.parametrize("name", STORED)
@@ -40,8 +48,44 @@ def test_a_stored_result_opens_whole(name, tmp_path):
     np.testing.assert_array_equal(again.predict(result.data.time), result.predict(result.data.time))
 
 
+@pytest.fixture
+def retuned(monkeypatch):
+    """Every default that a stored result could lean on, changed."""
+    monkeypatch.setattr(defaults, "LARGEST_K", 7)
+    monkeypatch.setattr(defaults.Scales, "amplitude", LogUniform(0.01, 0.02))
+    for name, value in {"LARGEST_K": 7, "_LONGEST_PERIOD": 2, "_PERIOD_KNEE": 1.0, "_K_SHAPE": 3.0}.items():
+        monkeypatch.setattr(keplerian, name, value)
+    monkeypatch.setattr(red, "_SHAPE", 1.0)
+    monkeypatch.setattr(rotation, "LATITUDE", 3.0)
+    monkeypatch.setattr(second_star, "PRIOR", LogUniform(0.1, 10.0))
+
+
+@pytest.mark.parametrize("kind", [pytest.param(k, marks=[pytest.mark.slow] * (k != "raw")) for k in KINDS])
+def test_a_result_of_format_2_keeps_its_densities_whatever_the_defaults_become(kind, retuned, float64, tmp_path):
+    folder = FIXTURES / f"format2-{kind}"
+    stored, summary = (json.loads((folder / f"{name}.json").read_text()) for name in ("densities", "summary"))
+    jaxrv.load(folder).save(tmp_path)
+    result = jaxrv.load(tmp_path)
+    assert result.summary() == summary and plain(jaxrv.read_model(tmp_path / "fitted-model.toml")) == plain(
+        result.fitted_model
+    )
+    target, groups = result.target(), result.to_arviz(log_likelihood=True, predictive=True)
+    density, values = jax.jit(jax.vmap(lambda x: (target.log_density(x), target.parameters(x))))(
+        np.array(stored["positions"])
+    )
+    np.testing.assert_allclose(density, stored["log_density"], atol=1e-5)
+    np.testing.assert_allclose(values["k"], stored["k"], rtol=1e-9)
+    assert stored["log_prior"].keys() == groups["log_prior"].data_vars.keys()
+    for name, expected in stored["log_prior"].items():
+        np.testing.assert_allclose(groups["log_prior"][name][0, :3], expected, atol=1e-6, err_msg=name)
+    (pointwise,) = groups["log_likelihood"].data_vars.values()
+    np.testing.assert_allclose(pointwise[0, :3].sum(axis=-1), stored["log_likelihood"], atol=1e-6)
+    np.testing.assert_allclose(result.predict(result.data.time[:3], draws=2), stored["predicted"], atol=1e-6)
+    assert jaxrv.plots.periodograms(result, Figure()).axes and jaxrv.plots.overview(result, Figure()).axes
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", STORED)
+@pytest.mark.parametrize("name", [*STORED, "format2-raw"])
 def test_a_stored_result_is_sampled_further(name):
     result = jaxrv.load(FIXTURES / name)
     longer = result.sample_more(200)
@@ -52,8 +96,9 @@ def test_a_stored_result_is_sampled_further(name):
 
 
 @pytest.mark.slow
-def test_a_released_checkpoint_does_not_stop_a_fit(tmp_path):
-    shutil.copytree(FIXTURES / "format1-checkpoint", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("release", ["format1", "format2"])
+def test_a_released_checkpoint_does_not_stop_a_fit(release, tmp_path):
+    shutil.copytree(FIXTURES / f"{release}-checkpoint", tmp_path, dirs_exist_ok=True)
     summary = jaxrv.fit(jaxrv.example(), 2, checkpoint=tmp_path).summary()
     assert summary["converged"] and len(summary["planets"]) == 2
     assert any("started again" in note for note in summary["notes"])

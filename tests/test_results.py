@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxrv
 from jaxrv import runtime
-from jaxrv.fitting import levels, pipeline, production
+from jaxrv.fitting import counts, levels, production
 from jaxrv.results import storage
 from jaxrv.results.record import FORMAT
 from jaxrv.results.tables import render, rounded
@@ -105,22 +105,16 @@ def test_an_interrupted_fit_resumes_to_the_same_bits(fitted, tmp_path, monkeypat
     def fit():
         return jaxrv.fit(jaxrv.example(), star_mass=(1.0, 0.05), checkpoint=tmp_path)
 
-    monkeypatch.setattr(
-        pipeline,
-        "explore",
-        lambda key, context, below: (
-            interrupt() if below and below.best.planets else levels.explore(key, context, below)
-        ),
-    )
+    def only(planets, otherwise):
+        def weigh(key, context, starts):
+            return levels.weigh_wells(key, context, starts) if starts.wells.planets == planets else otherwise()
+
+        monkeypatch.setattr(counts, "weigh_wells", weigh)
+
+    only(2, interrupt)
     with pytest.raises(KeyboardInterrupt):
         fit()
-    monkeypatch.setattr(
-        pipeline,
-        "explore",
-        lambda key, context, below: (
-            levels.explore(key, context, below) if below and below.best.planets else pytest.fail("redone")
-        ),
-    )
+    only(3, lambda: pytest.fail("redone"))
     np.testing.assert_array_equal(fit().posterior["k"], fitted.posterior["k"])
     assert not list(tmp_path.iterdir())
 

@@ -6,6 +6,7 @@ import pytest
 from astropy.time import Time
 from scipy import stats
 from scipy.special import softmax
+from simulated import inferred
 from test_discovery import star
 
 import jaxrv
@@ -15,7 +16,6 @@ from jaxrv.data.times import in_own_system
 from jaxrv.model.problem import Problem
 from jaxrv.priors import LogUniform, Normal, Uniform
 from jaxrv.search import ephemerides, resolution
-from jaxrv.search.scout import scout
 
 PERIOD, TRANSIT, RANDOM = 1.8317, 2460101.25, np.random.default_rng
 
@@ -62,8 +62,8 @@ def test_an_unseen_planet_gets_the_limit_of_the_closed_form(low):
 def test_an_ephemeris_is_checked_against_the_velocities(shift, cause):
     plain = star([circular(20.0)])
     data = jaxrv.RVData(plain.time - 2450000, plain.rv, plain.error, time_offset=2450000)
-    problem = ephemerides.checked(Problem(data, listed(t_conjunction=TRANSIT - 2450000 + shift)))
-    assert [cause in text for text in problem.additions.warnings] == [True] * bool(cause)
+    problem, warnings = ephemerides.checked(Problem(data, listed(t_conjunction=TRANSIT - 2450000 + shift)), wary=True)
+    assert [cause in text for text in warnings] == [True] * bool(cause)
     assert (problem.known[0].timed is None) == bool(cause)
 
 
@@ -72,8 +72,8 @@ def test_rows_in_transit_are_set_aside_only_if_they_disagree(anomaly):
     random, during = RANDOM(0), np.linspace(-0.05, 0.05, 12)
     plain = common.simulate(random, np.append(TRANSIT + during, common.nights(random, 40)), [circular(50.0)])
     rv = plain.rv - anomaly * np.pad(np.sin(np.pi * during / 0.055), (0, 40))
-    aside = scout(Problem(jaxrv.RVData(plain.time, rv, plain.error), listed()), 1, 1).additions.set_aside
-    assert [row for row, reason in aside if "transit" in reason] == list(range(12 * bool(anomaly)))
+    aside = inferred(jaxrv.RVData(plain.time, rv, plain.error), listed(), most=1).account.rows
+    assert [row for row, reason in aside.items() if reason.kind == "in transit"] == list(range(12 * bool(anomaly)))
 
 
 @pytest.mark.slow
@@ -91,7 +91,8 @@ def test_a_period_of_hours_beats_its_daily_alias():
 
 
 def test_an_ordinary_star_is_not_searched_again(fitted):
-    assert resolution.finer(fitted.fitted.problem, fitted.fitted.stages[:3]) is None
+    problem = fitted.fitted.problem.varied(planets=[])
+    assert resolution.finer(problem, fitted.model, now := resolution.first(problem), fitted.fitted.stages[:3]) == now
 
 
 @pytest.mark.slow
@@ -114,9 +115,9 @@ def test_angles_in_degrees_and_cut_priors():
     with pytest.raises(jaxrv.InputError, match="omega_degrees"):
         jaxrv.fit(star([]), model=Model(planets=[Planet(omega=Normal(90, 5))]))
     model = Model(planets=[Planet(omega_degrees=Normal(90, 18), e=Normal(0, 0.1))])
-    problem = ephemerides.checked(Problem(star([]), model))
+    problem, account, *_ = inferred(star([]), model, most=1)
     assert (problem.known[0].omega.mean, problem.known[0].omega.sd) == pytest.approx((np.pi / 2, np.pi / 10))
-    assert "prior on e was cut" in problem.notes[-1]
+    assert "prior on e was cut" in account.notes[0]
 
 
 @pytest.mark.parametrize("offset", [0, 2450000, 2457000])

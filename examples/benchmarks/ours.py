@@ -51,7 +51,7 @@ def run_kernel(job):
 def run_process(job):
     """Each walker's whole likelihood, with its two planets, under red noise and two harmonics of a rotation."""
     plain, walkers = jaxrv.load(job["result"]).fitted, 64
-    problem = plain.problem.varied(plain.problem.additions._replace(noise=("red", "rotation"), rotation=25.0))
+    problem = plain.problem.varied(noise=("red", "spots"), rotation_period=25.0)
     theta = plain.some(walkers).with_noise(prior_draws(problem, walkers, np.random.default_rng(0))).map(np.transpose)
     program = runtime.compiled(lambda theta, series: ensemble_log_likelihood(theta, series, 2, problem.noise))
     arguments = jax.device_put((theta, Context.of(problem, plain.settings).series))

@@ -13,7 +13,8 @@ from jaxrv.model.problem import Problem
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.series import Series, pack
 from jaxrv.posterior.space import Space, make_space
-from jaxrv.search.periodogram import periodogram, residuals_of, warp_from
+from jaxrv.search.periodogram import periodogram, warp_from
+from jaxrv.search.residuals import residuals_of
 
 
 class Context(NamedTuple):

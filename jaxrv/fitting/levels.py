@@ -17,7 +17,8 @@ from jaxrv.posterior.density import Draw
 from jaxrv.posterior.parameters import Parameters, concatenate
 from jaxrv.posterior.space import unpadded
 from jaxrv.sampling.evidence import Evidence, combine
-from jaxrv.search.starts import Starts, first_starts, next_starts
+from jaxrv.search.starts import Starts, from_the_prior, from_views
+from jaxrv.search.views import beyond
 from jaxrv.search.wells import find_wells
 
 
@@ -26,6 +27,7 @@ class Level(NamedTuple):
     best: Parameters  # the likeliest draw in the main well
     wells: Parameters  # the least-squares solutions that the walkers started from
     evidence: Evidence
+    sampled: bool = True  # or else its draws and its evidence are Laplace's approximation
 
 
 def best_in_main_well(problem: Problem, draws: Parameters, log_likelihood: np.ndarray) -> Parameters:
@@ -33,15 +35,17 @@ def best_in_main_well(problem: Problem, draws: Parameters, log_likelihood: np.nd
 
 
 def explore(key: Key, context: Context, below: Level | None) -> Level:
-    """With one more planet than `below`, from periodogram starts."""
+    """Seek one more planet than `below` has, under its sampled noise. With no level below, weigh the noise alone."""
     problem, random = context.problem, key.generator()
-    starts = (
-        next_starts(problem, below.draws, below.best, below.wells, random) if below else first_starts(problem, random)
-    )
-    return weigh_wells(key, context, starts)
+    if below is None:
+        return weigh_wells(
+            key, context, from_the_prior(problem, random), unknown_noise=len(problem.noise.variables) > 1
+        )
+    views = beyond(problem, below.draws, below.best, below.wells, random)
+    return weigh_wells(key, context, from_views(problem, views, below.draws, below.best, random))
 
 
-def weigh_wells(key: Key, context: Context, starts: Starts) -> Level:
+def weigh_wells(key: Key, context: Context, starts: Starts, unknown_noise: bool = False) -> Level:
     """The paper's annealing and clustering, in two independent ensembles.
 
     Then a mixture is adapted to the posterior, and gives the evidence.
@@ -49,8 +53,10 @@ def weigh_wells(key: Key, context: Context, starts: Starts) -> Level:
     problem, planets = context.problem, starts.wells.planets
     space = context.space(concatenate(starts.groups), starts.wells.take(0))
     # Least squares knows nothing of the noise's own parameters, or of priors that overrule the data.
-    unknown_noise = len(problem.noise.variables) > 1 and not (planets or problem.additions.noise)
-    from_afar = (space.layout.direct_planets or space.layout.direct_linear or unknown_noise) and not problem.dynamics
+    layout = space.layout
+    from_afar = (
+        layout.direct_planets or layout.direct_linear or layout.geometry or unknown_noise
+    ) and not problem.dynamics
     error = context.settings.evidence_error * tuning.ENSEMBLES**0.5
 
     def run(key: Key) -> tuple[Evidence, Draw]:

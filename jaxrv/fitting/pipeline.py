@@ -8,27 +8,27 @@ import numpy as np
 from jaxrv.data.limits import LEAST_ROWS
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
-from jaxrv.fitting import n_body, paper, production, tuning
+from jaxrv.fitting import counts, n_body, paper, production, tuning
 from jaxrv.fitting.checkpoint import Checkpoint
 from jaxrv.fitting.context import Context
-from jaxrv.fitting.levels import Level, best_in_main_well, explore
+from jaxrv.fitting.levels import Level, best_in_main_well
 from jaxrv.fitting.polish import polish
 from jaxrv.fitting.production import Chains, flattened, sample_until_converged
 from jaxrv.fitting.progress import Progress
 from jaxrv.fitting.settings import METHODS, Settings
 from jaxrv.keys import Key
-from jaxrv.model.additions import Additions
+from jaxrv.model.closing import closed, on_other_rows
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
 from jaxrv.posterior import predict
 from jaxrv.posterior.density import Draw
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.sampling.diagnostics import Diagnosis
-from jaxrv.sampling.evidence import Evidence
-from jaxrv.search import binary, doubted, ephemerides, osculating, resolution
-from jaxrv.search.counting import assumed_planets, count_probabilities, too_few_nights, worth_fitting, worth_going_on
-from jaxrv.search.scout import scout
-from jaxrv.search.solutions import without_planets
+from jaxrv.search import osculating, resolution
+from jaxrv.search.account import NOTHING, Account
+from jaxrv.search.candidates import Candidate, candidates
+from jaxrv.search.counting import assumed_planets, count_probabilities
+from jaxrv.search.inference import Inference, infer
 from jaxrv.search.wells import find_wells
 
 
@@ -38,7 +38,8 @@ class Outcome(NamedTuple):
     diagnoses: dict[str, Diagnosis]
     best: Parameters  # the maximum of the posterior in the main well
     levels: tuple[Level, ...] = ()  # none, when a stored result was only sampled further
-    notes: tuple[str, ...] = ()
+    account: Account = NOTHING
+    candidates: tuple[Candidate, ...] = ()
     comparison: n_body.Comparison | None = None
 
 
@@ -47,14 +48,17 @@ def run(
 ) -> Outcome:
     """Settle the model, weigh each number of planets, sample the chosen one, and polish its best draw."""
     searched = _searched(data, model, settings, progress)
-    context, levels = explore_all(key, searched, model, settings, checkpoint, progress)
+    context, found, levels = search(key, searched, model, settings, checkpoint, progress)
+    level, comparison = counts.chosen(context, levels), None
+    account = found.account.adding(warnings=filter(None, [on_other_rows(model, data)]))
+    named = _candidates(found, levels, level.best.planets)
     if settings.dynamics == "n-body":
         progress.integrating(searched=True)
-        level = chosen(context, levels)
-        added = _further_signals(context, levels, level)
-        context, level, comparison = n_body.refine(key.fold("n-body"), context, data, levels, level, added)
-    else:
-        (context, level), comparison = with_doubted(key.fold("doubted"), context, levels), None
+        context, level, comparison = n_body.refine(key.fold("n-body"), context, data, levels, level)
+        warning = "No two planets were found that could perturb each other, so this fit is Keplerian."
+        account = account.adding(warnings=[warning] * (comparison is None))
+    # From here on no default enters: what is sampled is what is stored.
+    context = context._replace(problem=context.problem.under(closed(context.problem, level.best.planets)))
     progress.sampling(0)
     if METHODS[settings.method].collapsed:
         ensembles, thin = production.warm_up(key.fold("warm-up"), context, level.draws, level.best)
@@ -67,101 +71,64 @@ def run(
 
     earlier = checkpoint.load("chains", Chains(Draw(level.best, 0, 0), np.empty(0), 0, 0))
     fresh = key.fold("sample", earlier.steps if earlier else 0)  # or a resumed run would repeat its draws
-    found = sample_until_converged(fresh, ensembles, context, thin, earlier, report)
+    drawn = sample_until_converged(fresh, ensembles, context, thin, earlier, report)
     settings = dataclasses.replace(settings, ess=production.wanted_ess(context, ensembles[0]))
-    outcome = finish(key, context._replace(settings=settings), *found)
-    return outcome._replace(levels=tuple(levels), notes=tuple(checkpoint.notes()), comparison=comparison)
+    outcome = finish(key, context._replace(settings=settings), *drawn)
+    account = account.adding(notes=checkpoint.notes())
+    return outcome._replace(levels=tuple(levels), account=account, candidates=named, comparison=comparison)
 
 
 def _searched(data: RVData, model: Model, settings: Settings, progress: Progress) -> RVData:
     """What the search for planets sees."""
     if settings.dynamics == "keplerian" or settings.star_mass is None:
         return data
-    if (problem := Problem(data, model)).double_lined:
+    if (problem := Problem(data, model)).datasets:
         raise InputError(
             "an n-body fit is of planets round one star, and this is a double-lined binary. Drop --dynamics."
         )
     progress.integrating(searched=False)
-    most = settings.planets if isinstance(settings.planets, int) else settings.max_planets
     _check_size(problem, settings.planets)
-    return osculating.without_perturbation(problem, most, settings.star_mass)
+    return osculating.without_perturbation(problem, settings.counts(problem)[1], settings.star_mass)
 
 
-def explore_all(
-    key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
-) -> tuple[Context, list[Level]]:
-    """Search; and search again, with shorter visits or shorter periods, if what was found calls for that."""
-    start = resolution.first(Problem(data, model))
+def search(
+    key: Key,
+    data: RVData,
+    model: Model,
+    settings: Settings,
+    checkpoint: Checkpoint,
+    progress: Progress,
+    every: bool = False,
+) -> tuple[Context, Inference, list[Level]]:
+    """Settle the model, and weigh each number of planets. With `every`, no evidence is approximated.
+
+    It starts again, with shorter visits or shorter periods, if what was found calls for that.
+    """
+    plain = Problem(data, model)
+    _check_size(plain, settings.planets)
+    every, wanted = every or settings.evidence_error < Settings.evidence_error, resolution.first(plain)
     for attempt in range(tuning.MOST_SEARCHES):
         progress.scouting()
-        context = Context.of(_prepared(Problem(data, model, start), settings), settings)
-        levels = search(key, context, checkpoint.within(f"search{attempt}"), progress)
-        finer = resolution.finer(
-            context.problem, [each.best for each in levels[: chosen(context, levels).best.planets + 1]]
-        )
-        if finer is None:
+        found = infer(data, model, now := wanted, *settings.counts(plain))
+        context, last = Context.of(found.problem, settings), attempt == tuning.MOST_SEARCHES - 1
+        if (
+            found.rungs
+            and not last
+            and (wanted := resolution.finer(found.problem, model, now, counts.stages(found))) != now
+        ):
+            continue
+        levels = counts.weigh_counts(key, context, found, every, checkpoint.within(f"search{attempt}"), progress)
+        stages = [each.best for each in levels[: counts.chosen(context, levels).best.planets + 1]]
+        if found.rungs or (wanted := resolution.finer(found.problem, model, now, stages)) == now:
             break
-        start = finer
-    return context, levels
+    return context, found, levels
 
 
-def _prepared(problem: Problem, settings: Settings) -> Problem:
-    """With the noise that the data call for, unless the user named one, and with the user's knowledge checked."""
-    asked, known = settings.planets, len(problem.known)
-    _check_size(problem, asked)
-    problem = binary.checked(problem) if problem.double_lined else problem
-    if problem.model.noise == "auto":
-        counts = (asked, asked) if isinstance(asked, int) else (known, max(known, settings.max_planets))
-        problem = scout(problem, *counts)
-    return ephemerides.checked(problem)
-
-
-def search(key: Key, context: Context, checkpoint: Checkpoint, progress: Progress) -> list[Level]:
-    """Add planets one at a time: up to the number asked for, or until one more is not supported."""
-    problem, settings, theta = context.problem, context.settings, without_planets(context.problem)
-    asked = settings.planets if isinstance(settings.planets, int) else None
-    levels: list[Level] = []
-    for planets in range(1 + (max(settings.max_planets, len(problem.known)) if asked is None else asked)):
-        if asked is None and planets > max(len(problem.known), 1):
-            promising = worth_going_on([level.evidence.value for level in levels], len(problem.known))
-            if not promising or problem.nights <= problem.free_parameters(planets):
-                break
-        progress.searching(planets, asked)
-        level = checkpoint.load(f"level{planets}", Level(theta, theta, theta, Evidence(0, 0, 0)))
-        if level is None:
-            level = explore(key.fold("level", planets), context, levels[-1] if levels else None)
-            checkpoint.save(f"level{planets}", level)
-        levels.append(level)
-    return levels
-
-
-def chosen(context: Context, levels: list[Level]) -> Level:
-    """The level to report."""
-    if context.settings.planets != "auto":
-        return levels[-1]
-    supported = worth_fitting([level.evidence.value for level in levels], len(context.problem.known))
-    # With too few points to say that there is none, the answer is what one planet could be.
-    return levels[max(supported, int(too_few_nights(context.problem, 1) and len(levels) > 1))]
-
-
-def _further_signals(context: Context, levels: list[Level], level: Level) -> Additions:
-    """The additions, with any signals beyond `level` that the inferred noise may have taken."""
-    problem, settings = context.problem, context.settings
-    if settings.planets != "auto" or problem.model.noise != "auto":
-        return problem.additions
-    by_count = count_probabilities([each.evidence.value for each in levels], assumed_planets(problem))
-    periods = [each.draws.period for each in levels]
-    return doubted.with_signals(problem, level.best, settings.max_planets, periods, by_count)
-
-
-def with_doubted(key: Key, context: Context, levels: list[Level]) -> tuple[Context, Level]:
-    """The chosen level, and then the doubted signals: they are listed, and not lost."""
-    level = chosen(context, levels)
-    context = context._replace(problem=context.problem.varied(_further_signals(context, levels, level)))
-    rough = context._replace(settings=dataclasses.replace(context.settings, evidence_error=1.0))  # it is not used
-    for each in context.problem.additions.doubted:
-        level = explore(key.fold(each.slot), rough, level)
-    return context, level
+def _candidates(found: Inference, levels: list[Level], fitted: int) -> tuple[Candidate, ...]:
+    by_count = count_probabilities([each.evidence.value for each in levels], assumed_planets(found.problem))
+    hidden = found.problem.noise.strengths and fitted + 1 < len(found.rungs)
+    white = found.rungs[fitted + 1].white if hidden else None
+    return tuple(candidates(found.problem, [each.draws for each in levels], by_count, fitted, white))
 
 
 def main_well(problem: Problem, draws: Parameters) -> Parameters:

@@ -37,7 +37,7 @@ def program(space: Space, start: Array, axes: Array) -> Parameters:
     return to_parameters(space, decode(space, (start + axes @ best)[:, None])[0]).take((..., 0))
 
 
-_compiled_program = runtime.compiled(program, keep=lambda space, *_: space.layout.is_ours)
+_compiled_program = runtime.compiled(program, keep=lambda space, *_: space.is_ours)
 
 
 def arguments(key: Key, context: Context, well: Parameters, best: Parameters) -> tuple[Space, np.ndarray, np.ndarray]:

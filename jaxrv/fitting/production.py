@@ -18,7 +18,7 @@ from jaxrv.fitting.walkers import Walkers, adapt, halve, jump_acceptance, sample
 from jaxrv.keys import Key
 from jaxrv.kinds import Values
 from jaxrv.model.problem import Problem
-from jaxrv.model.terms import DIMENSIONS
+from jaxrv.model.variables import DIMENSIONS
 from jaxrv.posterior import labels
 from jaxrv.posterior.density import Draw
 from jaxrv.posterior.parameters import Parameters

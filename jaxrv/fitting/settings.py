@@ -8,6 +8,7 @@ from jaxrv.data.limits import MOST_PLANETS
 from jaxrv.errors import InputError, unknown_name
 from jaxrv.kinds import Plain
 from jaxrv.model.priors import is_number
+from jaxrv.model.problem import Problem
 
 MOST_ESS = 10_000_000
 MOST_WALKERS = 100_000
@@ -66,6 +67,13 @@ class Settings:
             raise InputError("an n-body fit needs the star's mass. Give --star-mass, or star_mass=, in suns.")
         if self.dynamics == "n-body" and not METHODS[self.method].collapsed:
             raise InputError("the paper's method is Keplerian. Drop --method hou2012, or --dynamics n-body.")
+
+    def counts(self, problem: Problem) -> tuple[int, int]:
+        """Give the least and the most planets that the fit may have."""
+        if isinstance(self.planets, int):
+            return self.planets, self.planets
+        listed = len(problem.known)
+        return listed, listed if "planets" in problem.model.forbid else max(listed, self.max_planets)
 
     def _whole(self, name: str, low: int, high: int, otherwise: str = "") -> None:
         value = getattr(self, name)

@@ -78,7 +78,7 @@ def program(
     return run(key, lambda key, position: evaluate(space, key, position), moves, ensemble, schedule)
 
 
-_compiled_program = runtime.compiled(program, keep=lambda _seed, space, *_: space.layout.is_ours)
+_compiled_program = runtime.compiled(program, keep=lambda _seed, space, *_: space.is_ours)
 _cluster = runtime.compiled(clustering.cluster, keep=lambda *_: True)
 
 

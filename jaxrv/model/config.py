@@ -3,11 +3,13 @@
 import dataclasses
 import math
 import runpy
+import textwrap
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+import tomlkit
 
 from jaxrv.errors import InputError, unknown_name
 from jaxrv.kinds import Plain, Values
@@ -15,7 +17,10 @@ from jaxrv.model import priors
 from jaxrv.model.priors import Bounds, Choice, Custom, Prior
 from jaxrv.model.specification import Model
 from jaxrv.model.terms.keplerian import Planet
+from jaxrv.model.terms.n_body import Dynamics, isotropic
+from jaxrv.model.terms.steps import Step
 
+COVARIANCE_FILE = "fitted-covariance.txt"
 _KINDS = (
     priors.Uniform,
     priors.LogUniform,
@@ -74,7 +79,9 @@ def choice_from(entry: Plain, where: str, folder: Path | None = None) -> Choice:
         if not all(map(priors.is_number, terms.values())):
             raise InputError(f"the bounds of {where} must be numbers.")
         return Bounds(**terms)
-    if family == "tabulated" and folder is None:
+    if family == "isotropic" and not terms:
+        return isotropic()
+    if family == "tabulated" and terms.keys() == {"grid", "log_density"}:
         return priors.tabulated(**terms)
     if not isinstance(family, str) or family not in _FAMILIES:
         raise unknown_name(f"prior for {where}", family, _FAMILIES)
@@ -103,7 +110,16 @@ def model_from(entries: Mapping[str, Plain], folder: Path | None = None) -> Mode
         return {key: choice_from(entry, f"{where}.{key}", folder) for key, entry in table.items()}
 
     def planet(table: Plain, where: str) -> Planet:
-        return Planet(**choices(_checked(Planet, table, where), where))
+        own = _checked(Planet, table, where)
+        return Planet(name=own.pop("name", None), **choices(own, where))
+
+    def step(table: Plain) -> Step:
+        own = _checked(Step, table, "a step")
+        return Step(**own | {"size": choice_from(own.get("size"), "steps.size", folder)})
+
+    def per_instrument(entry: Plain, where: str) -> Choice | dict[str, Choice]:
+        by_name = isinstance(entry, Mapping) and _by_name(entry)
+        return choices(entry, where) if by_name else choice_from(entry, where, folder)
 
     for key, entry in given.items():
         table = isinstance(entry, Mapping)
@@ -113,9 +129,18 @@ def model_from(entries: Mapping[str, Plain], folder: Path | None = None) -> Mode
             given[key] = [planet(each, "planets") for each in entry]
         elif key == "search":
             given[key] = planet(entry, key)
-        elif table and (key in ("indicators", "noise_priors") or (key in ("offset", "jitter") and _by_name(entry))):
+        elif key == "steps" and isinstance(entry, list):
+            given[key] = list(map(step, entry))
+        elif key == "n_body":
+            own = _checked(Dynamics, entry, key).items()
+            given[key] = Dynamics(**{name: tuple(x) if isinstance(x, list) else x for name, x in own})
+        elif table and key in ("indicators", "sensitivities", "geometry"):
             given[key] = choices(entry, key)
-        elif key in ("offset", "jitter", "slope", "curvature"):
+        elif table and key == "noise_priors":
+            given[key] = {name: per_instrument(each, f"{key}.{name}") for name, each in entry.items()}
+        elif key in ("offset", "jitter"):
+            given[key] = per_instrument(entry, key)
+        elif key in ("slope", "curvature", "seasonal"):
             given[key] = choice_from(entry, key, folder)
         elif key == "covariance" and isinstance(entry, str) and folder is not None:
             try:
@@ -130,8 +155,42 @@ def _by_name(table: Mapping[str, Plain]) -> bool:
     return not (isinstance(table.get("prior"), str) or (table and set(table) <= {"low", "high"}))
 
 
+def as_toml(model: Model, remarks: Sequence[str] = ()) -> str:
+    """Write the model as `read_model` reads it, under these remarks. A covariance is named, and not included."""
+
+    def inline(value: Plain) -> Plain:
+        if isinstance(value, list):
+            array = tomlkit.array()
+            array.extend(map(inline, value))
+            return array.multiline(any(isinstance(each, dict) for each in value))
+        if not isinstance(value, dict):
+            return value
+        table = tomlkit.inline_table()
+        table.update({key: inline(entry) for key, entry in value.items()})
+        return table
+
+    def section(entries: dict[str, Plain]) -> str:
+        return tomlkit.dumps({key: inline(entry) for key, entry in entries.items()})
+
+    entries = plain(dataclasses.replace(model, covariance=None))
+    entries = {key: entry for key, entry in entries.items() if entry not in ([], {})}
+    entries |= {} if model.covariance is None else {"covariance": COVARIANCE_FILE}
+    tables = [("[[planets]]", planet) for planet in entries.pop("planets", [])]
+    tables += [
+        (f"[{key}]", entries.pop(key))
+        for key in list(entries)
+        if isinstance(entries[key], dict) and _by_name(entries[key])
+    ]
+    # Names come from the user's file, and a control character would end the comment.
+    lines = [line for text in remarks for line in textwrap.wrap("".join(filter(str.isprintable, text)), 116)]
+    head = "".join(f"# {line}\n" for line in lines)
+    return "\n".join([head, section(entries), *(f"{title}\n{section(own)}" for title, own in tables)])
+
+
 def plain(value: Plain) -> Plain:
     """A model, or any part of one, as strict JSON. `model_from` and `choice_from` read it back."""
+    if isinstance(value, Custom) and value == isotropic():
+        return {"prior": "isotropic"}
     if isinstance(value, Custom):
         return {"prior": "tabulated", "grid": value.table[0].tolist(), "log_density": value.table[1].tolist()}
     if dataclasses.is_dataclass(value):

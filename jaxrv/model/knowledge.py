@@ -1,5 +1,6 @@
 """What the user knows beforehand: transits as planets, and checks that need no fit."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 
@@ -7,11 +8,12 @@ import numpy as np
 
 from jaxrv.data.observations import RVData
 from jaxrv.data.times import in_own_system
-from jaxrv.errors import InputError
+from jaxrv.errors import InputError, unknown_name
 from jaxrv.model.priors import Bounds, Choice, Lomax, Normal, Prior, is_number
 from jaxrv.model.specification import Model
-from jaxrv.model.terms import VARIABLES
-from jaxrv.model.terms.keplerian import Planet
+from jaxrv.model.terms.keplerian import ANY_ANGLE, Planet
+from jaxrv.model.terms.steps import Step
+from jaxrv.model.variables import VARIABLES
 
 Measured = float | Sequence[float]  # a value, or a value and its error
 
@@ -36,6 +38,25 @@ def transiting(data: RVData, ephemeris: Sequence[Measured]) -> Planet:
     period, time, *radius = (Normal(*each.tolist()) if each[1:].any() else float(each[0]) for each in measured)
     e = 0.0 if measured[0][0] < _ROUNDED_BY_TIDES else _TRANSITING_E
     return Planet(period=period, t_conjunction=time, e=e, radius=radius[0] if radius else None)
+
+
+def dated(data: RVData, steps: Sequence[Step]) -> list[Step]:
+    """Put each step's time in the data's own system, and check that its instrument has rows on both sides."""
+    found: dict[tuple[str, int], Step] = {}
+    for step in steps:
+        if step.instrument not in data.instruments:
+            raise unknown_name("instrument under steps", step.instrument, data.instruments)
+        own = data.time[data.instrument == step.instrument]
+        time = step.time if own.min() < step.time < own.max() else in_own_system(data, step.time).item()
+        if not own.min() < time < own.max():
+            raise InputError(
+                f"the step at {step.time:.10g} is outside the rows of {step.instrument}, which run from "
+                f"{own.min():.10g} to {own.max():.10g}. Give its time in that system, or drop it."
+            )
+        if (place := (step.instrument, int(np.sum(own < time)))) in found:
+            raise InputError(f"{step.instrument} has no row between two of its steps, near {time:.10g}. Drop one.")
+        found[place] = dataclasses.replace(step, time=float(time))
+    return list(found.values())
 
 
 def _extent(choice: Choice) -> list[float]:
@@ -64,5 +85,9 @@ def cut_priors(model: Model) -> Iterator[str]:
             why = " K can be negative only for a planet with a known time." * (name == "k")
             yield f"The prior on {name} was cut to what it can be, from {low:g} to {high:g}.{why}"
     for planet in model.planets:
-        if planet.e == 0 and not is_number(angle := planet.omega or planet.omega_degrees) and angle is not None:
+        if (
+            planet.e == 0
+            and not is_number(angle := planet.omega or planet.omega_degrees)
+            and angle not in (None, ANY_ANGLE)
+        ):
             yield "A circular orbit has no periastron, so the data say nothing of omega, whatever its prior."

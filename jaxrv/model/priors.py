@@ -278,10 +278,22 @@ class Custom(Prior):
         return self.formula().log_density(x) + own
 
 
+@dataclass(frozen=True, repr=False)
+class _Table:
+    """A log-density that is interpolated. Unlike a closure, it equals another with the same numbers."""
+
+    grid: tuple[float, ...]
+    values: tuple[float, ...]
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return jnp.interp(x, np.array(self.grid), np.array(self.values))
+
+
 def tabulated(grid: Sequence[float], log_density: Sequence[float]) -> Custom:
-    """The prior that interpolates a stored table."""
-    points, values = np.array(grid), np.array(log_density)
-    return Custom(lambda x: jnp.interp(x, points, values), points[0], points[-1])
+    """Make the prior that interpolates a stored table."""
+    if not 1 < len(grid) == len(log_density) or not (np.diff(grid) > 0).all():
+        raise InputError("a tabulated prior needs a grid that rises, and a log_density for each of its points.")
+    return Custom(_Table(tuple(grid), tuple(log_density)), grid[0], grid[-1])
 
 
 @dataclass(frozen=True)

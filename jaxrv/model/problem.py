@@ -1,170 +1,215 @@
 """A model bound to data: the sum of its terms, with every prior settled. All stages read it from here."""
 
-import copy
+import dataclasses
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrv.data import nights
 from jaxrv.data.limits import LONGEST_BASELINE, MOST_DENSE_ROWS
-from jaxrv.data.observations import SECONDARY, RVData
+from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
-from jaxrv.kinds import Values
-from jaxrv.model.additions import NOTHING, Additions
+from jaxrv.model.datasets import DATASETS
 from jaxrv.model.defaults import Scales, each_instrument, settle
 from jaxrv.model.priors import Prior
-from jaxrv.model.specification import Model, noise_terms
-from jaxrv.model.terms import (
-    double_lined,
-    given,
-    inferred,
-    keplerian,
-    n_body,
-    offsets,
-    regressors,
-    rotation,
-    steps,
-    trend,
-)
+from jaxrv.model.specification import Model, infers, noise_terms
+from jaxrv.model.terms import given, keplerian, n_body, offsets, regressors, rotation, seasonal, steps, trend
 from jaxrv.model.terms.base import Column, Entry, Rows, Star, reach
 from jaxrv.model.terms.jitter import Jitter
 from jaxrv.model.terms.keplerian import Orbit
 from jaxrv.model.terms.noise import Noise
 
-DEAF = 30.0  # an ignored visit's error, in units of its own residual
+OUTLIER_ERROR = 30.0  # the error given to a visit that is on trial as an outlier, in units of its own residual
+
+
+class Binning(NamedTuple):
+    """The choices of a model that decide which visits the likelihood sees."""
+
+    set_aside: tuple[int, ...]
+    average: bool  # whether the exposures of a visit are averaged
+    share_nights: bool  # whether the visits of a night share the weight of one
+    visit: float
+
+    @classmethod
+    def of(cls, model: Model) -> "Binning":
+        average = model.nights != "independent" and model.covariance is None
+        # Where noise may be correlated, what a night's visits share is a term, and not a weight.
+        correlated = infers(model) or any(term.correlated for term in noise_terms(model))
+        share_nights = average and model.nights != "visits" and not correlated
+        return cls(tuple(model.set_aside), average, share_nights, model.visit or nights.VISIT)
+
+
+class Seen(NamedTuple):
+    """The rows that were not set aside, averaged into visits, in order of time."""
+
+    binning: Binning
+    kept: np.ndarray
+    visits: nights.Visits
+    epoch: float
+    rows: Rows
+
+    @classmethod
+    def of(cls, data: RVData, model: Model) -> "Seen":
+        binning = Binning.of(model)
+        if (last := max([0, *model.keep, *model.set_aside])) >= len(data):
+            raise InputError(f"the model names row {last}, but the data's rows run from 0 to {len(data) - 1}.")
+        kept = np.delete(np.arange(len(data)), binning.set_aside)
+        if lost := set(data.instruments) - set(data.instrument[kept].tolist()):
+            raise InputError(
+                f"every row of {min(lost)} is set aside. Keep one, or leave that instrument out of the data."
+            )
+        visits = nights.group_visits(data[kept], binning.average, binning.share_nights, binning.visit)
+        seen = visits.data
+        epoch = float(np.average(seen.time, weights=visits.share / (seen.error**2 + np.median(seen.error) ** 2)))
+        order = kept[np.argsort(visits.of_row)]
+        fixed = None if model.covariance is None else given.checked(model.covariance, len(data))[np.ix_(order, order)]
+        rows = Rows(seen.time - epoch, seen.instrument_index, nights.count_nights(seen.time), seen.indicators, fixed)
+        return cls(binning, kept, visits, epoch, rows)
 
 
 class Problem:
-    """The likelihood sees `visits`: the rows that were not set aside, averaged within the hour, in order of time.
+    """A model bound to data. It is a function of those two alone, and is not changed once it is made.
 
-    Their velocities are `rv`, their squared errors `variance`, and their exponents in the likelihood `share`.
-    `columns` are the linear terms, `noise` the noise terms with `noise_entries`, and `orbit(slot)` a curve's priors.
-    `secondary` says which instruments are a second star's. None are, unless it is `double_lined`.
+    The likelihood sees `visits`. Their values are `rv`, their squared errors `variance`, and their exponents in the
+    likelihood `share`. `columns` are the linear terms, `noise` the noise terms with `noise_entries`, `orbit(slot)` a
+    companion's priors, and `geometry` the further parameters of the curves. `datasets` maps each kind of observation
+    that is not the star's own velocity to a mask of its instruments.
+
+    The search may also give `outlying`, the residuals of visits that it tries as outliers, which then get too large
+    an error to count; and the `perturbation` of an N-body solution, which least squares holds fixed.
     """
 
-    def __init__(self, data: RVData, model: Model, additions: Additions = NOTHING) -> None:
-        self.data, self.model = data, model
-        self.kept = np.delete(np.arange(len(data)), [row for row, _ in additions.set_aside])
-        combine = model.nights != "independent" and model.covariance is None
-        # Where noise may be correlated, what a night's visits share is a term, and not a weight.
-        independent = model.noise != "auto" and not any(term.correlated for term in noise_terms(model))
-        self.visits = nights.group_visits(data[self.kept], combine, combine and independent, additions.visit)
-        if model.noise == "auto" and len(self.visits.data) > MOST_DENSE_ROWS and "nightly" not in additions.noise:
-            self.visits = nights.group_visits(data[self.kept], combine, combine, additions.visit)  # too many for a term
-        seen = self.visits.data
-        self.rv, self.variance, self.share = seen.rv, seen.error**2, self.visits.share
-        self.epoch = float(np.average(seen.time, weights=self.share / (self.variance + np.median(seen.error) ** 2)))
-        self.time = seen.time - self.epoch
+    def __init__(
+        self,
+        data: RVData,
+        model: Model,
+        seen: Seen | None = None,
+        outlying: np.ndarray | None = None,
+        perturbation: np.ndarray | float = 0.0,
+    ) -> None:
+        self.data, self.model, self.dynamics, self.perturbation = data, model, model.n_body, perturbation
+        self.seen = seen or Seen.of(data, model)
+        _, self.kept, self.visits, self.epoch, self.rows = self.seen
+        self.time, self.rv, self.share = self.rows.time, self.visits.data.rv, self.visits.share
+        self.outlying = np.zeros(len(self.rv)) if outlying is None else outlying
+        self.ignored = self.outlying != 0
+        self.variance = self.visits.data.error**2 + (OUTLIER_ERROR * self.outlying) ** 2
         self.baseline = max(float(np.ptp(self.time)), 1.0)
+        self.members = [self.rows.instrument == index for index in range(len(data.instruments))]
+        self.noise = Noise((Jitter(), *noise_terms(model)))
+        self._check_size()
+
+        error = float(np.median(data.error[self.kept]))
+        spread = max(float(np.ptp(self.rv[own])) for rows in self.members if (own := rows & ~self.ignored).any())
+        self.scales = Scales(self.baseline, error, spread + 10 * error, model.preset == "hou2012")
+        self.star = Star(self.rows, self.rv, data.instruments, self.epoch, self.scales)
+
+        self.columns = _columns(self.star, model)
+        self.design = np.array([column.at(self.rows) for column in self.columns])
+        self.centre = np.array([column.centre for column in self.columns])
+        self.reach = np.array([reach(self.star, values) for values in self.design])
+        self.linear_priors = [column.entry.prior for column in self.columns]
+        self.noise_entries = _noise_entries(self.star, model, self.noise)
+
+        claims = {dataset: dataset.claims(np.array(data.instruments)) for dataset in DATASETS}
+        self.datasets = {dataset: own for dataset, own in claims.items() if own.any()}
+        further = [
+            each for kind, own in self.datasets.items() for each in kind.geometry(self.star, own[self.rows.instrument])
+        ]
+        further += n_body.geometry(model.n_body, model.planets) if model.n_body else []
+        self.geometry = {each.variable.name: each.under(model.geometry) for each in further}
+
+        # Planets with an ephemeris come first: they are there whatever the velocities say.
+        self.known = [
+            keplerian.orbit(self.star, each) for each in sorted(model.planets, key=lambda p: p.timing is None)
+        ]
+        self.blind = keplerian.orbit(self.star, model.search)
+
+    def _check_size(self) -> None:
         if self.baseline > LONGEST_BASELINE:
             raise InputError(
                 f"the times span {self.baseline:.3g} days, and the limit is {LONGEST_BASELINE}. "
                 "Give them in days, and all in one system."
             )
-        if any(term.dense for term in noise_terms(model)) and len(seen) > MOST_DENSE_ROWS:
+        if self.noise.dense and len(self.rv) > MOST_DENSE_ROWS:
             raise InputError(
-                f'this noise model takes at most {MOST_DENSE_ROWS} rows, not {len(seen)}. Use noise = "rotation".'
+                f'this noise model takes at most {MOST_DENSE_ROWS} rows, not {len(self.rv)}. Use noise = "rotation".'
             )
-        fixed = None if model.covariance is None else given.checked(model.covariance, np.argsort(self.visits.of_row))
-        self.rows = Rows(self.time, seen.instrument_index, nights.count_nights(seen.time), seen.indicators, fixed)
-        self.members = [self.rows.instrument == index for index in range(len(data.instruments))]
-        secondary = np.char.endswith(data.instruments, SECONDARY)
-        self.double_lined = bool(secondary.any() and not secondary.all())
-        self.secondary = secondary & self.double_lined
-        self.perturbation = np.zeros(len(seen))  # of an N-body solution, which least squares holds fixed
-        self.ignored = np.zeros(len(seen), bool)
-        self._settle(additions)
 
-    def varied(self, additions: Additions, outlying: np.ndarray | None = None) -> "Problem":
-        """The same visits under other terms. One with a residual in `outlying` is given too large an error to count."""
-        other = copy.copy(self)
-        if outlying is not None:
-            other.ignored, other.variance = outlying != 0, self.visits.data.error**2 + (DEAF * outlying) ** 2
-        other._settle(additions)
-        return other
+    def under(self, model: Model, outlying: np.ndarray | None = None) -> "Problem":
+        """Bind another model to the same data. If it sees the same visits, the outliers on trial carry over."""
+        if Binning.of(model) != self.seen.binning:
+            return Problem(self.data, model)
+        return Problem(self.data, model, self.seen, self.outlying if outlying is None else outlying, self.perturbation)
 
-    def _settle(self, additions: Additions) -> None:
-        self.additions, self.dynamics, model = additions, additions.dynamics, self.model
-        error = float(np.median(self.data.error[self.kept]))
-        spread = max(float(np.ptp(self.rv[own])) for rows in self.members if (own := rows & ~self.ignored).any())
-        self.scales = Scales(self.baseline, error, spread + 10 * error, model.preset == "hou2012")
-        self.star = Star(self.rows, self.rv, self.data.instruments, self.epoch, self.scales)
-        self.columns = _columns(self.star, model, additions)
-        self.columns += (
-            [double_lined.column(self.star, self.secondary[self.rows.instrument])] if self.double_lined else []
-        )
-        self.places = {column.entry.variable.name: place for place, column in enumerate(self.columns)}
-        self.design = np.array([column.at(self.rows) for column in self.columns])
-        self.centre = np.array([column.centre for column in self.columns])
-        self.reach = np.array([reach(self.star, values) for values in self.design])
-        self.linear_priors = [column.entry.prior for column in self.columns]
-        self.noise = Noise(
-            (Jitter(), *noise_terms(model), *map(inferred(additions.harmonics).__getitem__, additions.noise))
-        )
-        self.noise_entries = _noise_entries(self.star, model, additions, self.noise)
-        # Planets with an ephemeris come first: they are there whatever the velocities say.
-        self.known = [
-            keplerian.orbit(self.star, each) for each in sorted(model.planets, key=lambda p: p.timing is None)
-        ]
-        shortest = max(additions.shortest, additions.circumbinary)
-        self.blind = keplerian.orbit(self.star, model.search, shortest, additions.leaning)
-        self._binary = keplerian.orbit(self.star, model.search, additions.shortest)
+    def varied(self, **changes: Any) -> "Problem":
+        """Change these fields of the model."""
+        return self.under(dataclasses.replace(self.model, **changes))
 
     @property
     def entries(self) -> list[Entry]:
-        """Every parameter but the orbits'."""
-        return [column.entry for column in self.columns] + [e for own in self.noise_entries.values() for e in own]
+        """Every parameter but the orbits' elements."""
+        noise = [entry for own in self.noise_entries.values() for entry in own]
+        return [*(column.entry for column in self.columns), *(each.entry for each in self.geometry.values()), *noise]
 
     @property
     def nights(self) -> int:
-        """Of all instruments together."""
+        """The number of nights, of all instruments together."""
         return len(self.rv) if self.model.nights == "independent" else int(self.visits.night.max()) + 1
 
     @property
     def notes(self) -> list[str]:
         own = [column.note for column in self.columns if column.note]
-        return [*self.data.notes, *nights.describe(self.visits, self.additions.visit), *own, *self.additions.notes]
+        return [*self.data.notes, *nights.describe(self.visits, self.seen.binning.visit), *own]
+
+    @property
+    def singled_out(self) -> int:
+        """The number of first slots whose companions a dataset tells from the others."""
+        return max((dataset.singled_out for dataset in self.datasets), default=0)
+
+    @property
+    def one_of_each(self) -> list[int]:
+        """An instrument for each kind of observation, beginning with the star's own velocity."""
+        claimed = np.any([np.zeros(len(self.members), bool), *self.datasets.values()], axis=0)
+        return [int(np.argmax(own)) for own in (~claimed, *self.datasets.values())]
 
     def orbit(self, slot: int) -> Orbit:
-        if slot < len(self.known):
-            return self.known[slot]
-        if slot == 0 and self.double_lined:
-            return self._binary
-        for doubted in self.additions.doubted:
-            if doubted.slot == slot and isinstance(self.blind.period, Prior):
-                return self.blind._replace(period=self.blind.period.within(doubted.shortest, doubted.longest))
-        return self.blind
+        return self.known[slot] if slot < len(self.known) else self.blind
 
     def interchangeable(self, planets: int) -> np.ndarray:
-        """Which slots have the search's own priors, so that their planets could swap places."""
-        return np.array([self.orbit(slot) is self.blind for slot in range(planets)], bool)
+        """Say which slots have the search's own priors, so that their planets could swap places."""
+        return np.array([s >= self.singled_out and self.orbit(s).is_like(self.blind) for s in range(planets)], bool)
 
     def free_parameters(self, planets: int) -> int:
         orbits = [prior for slot in range(planets) for prior in self.orbit(slot)]
         return sum(isinstance(prior, Prior) for prior in (*orbits, *(entry.prior for entry in self.entries)))
 
-    def rows_at(self, time: np.ndarray, instrument: Values = None, **more: Values) -> Rows:
-        """Other times than the visits', from the epoch. Each takes the nearest visit's instrument, unless given."""
+    def rows_at(
+        self, time: np.ndarray, instrument: np.ndarray | None = None, indicators: dict[str, np.ndarray] | None = None
+    ) -> Rows:
+        """Make rows at other times from the epoch. Each takes the nearest visit's instrument, unless one is given."""
         nearest = np.rint(np.interp(time, self.time, np.arange(len(self.time)))).astype(int)
         instrument = self.rows.instrument[nearest] if instrument is None else instrument
-        return Rows(time, instrument, np.full(len(time), -1), **more)
+        return Rows(time, instrument, np.full(len(time), -1), indicators)
 
 
-def _columns(star: Star, model: Model, additions: Additions) -> list[Column]:
+def _columns(star: Star, model: Model) -> list[Column]:
     asked = model.indicators if isinstance(model.indicators, Mapping) else dict.fromkeys(model.indicators)
+    jumps = [steps.column(star, step) for step in model.steps]
     return [
         *offsets.columns(star, model.offset),
-        *trend.columns(star, [model.slope, model.curvature][: model.trend], additions.trend),
+        *trend.columns(star, [model.slope, model.curvature][: model.trend]),
         *(regressors.named(star, name, choice) for name, choice in asked.items()),
-        *(regressors.standardised(star, name, additions.steps) for name in additions.indicators),
-        *(steps.column(star, step) for step in additions.steps),
-        *(n_body.columns(additions.dynamics, model.planets) if additions.dynamics else ()),
+        *(regressors.standardised(star, name, model.steps, choice) for name, choice in model.sensitivities.items()),
+        *jumps,
+        *seasonal.columns(star, model.seasonal),
     ]
 
 
-def _noise_entries(star: Star, model: Model, additions: Additions, noise: Noise) -> dict[str, list[Entry]]:
+def _noise_entries(star: Star, model: Model, noise: Noise) -> dict[str, list[Entry]]:
     defaults = {name: prior for term in noise.terms for name, prior in term.priors(star.scales).items()}
-    defaults |= rotation.priors_near(additions.rotation) if additions.rotation else {}
+    defaults |= rotation.priors_near(model.rotation_period) if model.rotation_period else {}
     choices = {**model.noise_priors, "jitter": model.jitter}
     entries = {}
     for variable in noise.variables:

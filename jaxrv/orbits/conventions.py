@@ -12,6 +12,7 @@ import numpy as np
 from jaxrv.kinds import Values
 
 TURN = 2 * math.pi
+YEAR = 365.25  # days
 
 
 def namespace(*values: Values) -> Values:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from jaxrv import runtime
+from jaxrv.api.result import Result
 from jaxrv.errors import InputError
 from jaxrv.kinds import Plain, Values
 from jaxrv.model.priors import KIPPING_2013, LogUniform, Prior
@@ -15,7 +16,6 @@ from jaxrv.orbits.conventions import TURN
 from jaxrv.planning.recovery import log_bayes_factors
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
-from jaxrv.results.result import Result
 from jaxrv.search import verdicts
 from jaxrv.search.counting import LOG_ODDS_PER_PLANET, SECURE
 
@@ -96,14 +96,14 @@ def inject(
     period = period or (min(1.0, problem.baseline / 2), 2 * problem.baseline)
     k = k or (scatter / math.sqrt(problem.nights), 30 * scatter)
     orbit = [prior.quantile(random.random((count, 1))) for prior in (LogUniform(*period), LogUniform(*k), e)]
-    injected = Parameters._make([*orbit, *TURN * random.random((2, count, 1)), np.empty((count, 0)), {}])
+    injected = Parameters._make([*orbit, *TURN * random.random((2, count, 1)), np.empty((count, 0)), {}, {}])
     with runtime.numerics():
         probability = expit(log_bayes_factors(problem, best, injected, random) + LOG_ODDS_PER_PLANET)
         for index in np.flatnonzero(probability > 0.5):
             one = injected.take(index)
             curve = predict.planet_curves(one, problem.time)[0]
             probability[index] *= not verdicts.doubts_of_outline(
-                verdicts.outline(problem, best, one.period[0], one.k[0], curve)
+                verdicts.outline(problem, best, one.period[0], one.k[0], one.e[0], curve)
             )
     named = {name: getattr(injected, name)[:, 0] for name in ("period", "k", "e", "omega")}
     return named | {"t_periastron": problem.epoch - (injected.period * injected.phase)[:, 0] / TURN}, probability

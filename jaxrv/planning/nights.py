@@ -10,6 +10,7 @@ from jax import Array
 from scipy.special import ndtri
 
 from jaxrv import runtime
+from jaxrv.api.result import Result
 from jaxrv.data.observations import RVData
 from jaxrv.data.reading.cells import UNIX_EPOCH
 from jaxrv.data.reading.units import possible_offsets
@@ -18,7 +19,6 @@ from jaxrv.errors import InputError, unknown_name
 from jaxrv.kinds import Plain, Values
 from jaxrv.planning import sky
 from jaxrv.posterior import predict
-from jaxrv.results.result import Result
 
 _DRAWS, _BATCH = 512, 64
 _STEP, _MOST_CANDIDATES, _LONGEST = 1 / 48, 4000, 3660  # days, times, days
@@ -75,7 +75,7 @@ def expected_bits(result: Result, time: np.ndarray, instrument: int) -> np.ndarr
     bits = []
     with runtime.numerics():
         for batch in np.pad(time, (0, -len(time) % _BATCH), "edge").reshape(-1, _BATCH):
-            moving = predict.star_velocity(problem, draws, batch - problem.epoch, problem.secondary[instrument])
+            moving = predict.star_velocity(problem, draws, batch - problem.epoch, instrument)
             mean = moving.T + draws.linear[:, instrument]
             # One jitter for all draws: any time tells as much about it as any other, and it would only add noise.
             bits.append(_information(mean, np.sqrt(np.median(variance)), normal))

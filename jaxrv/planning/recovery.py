@@ -20,8 +20,9 @@ from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import basis
 from jaxrv.posterior import predict
+from jaxrv.posterior.covariance import Independent
 from jaxrv.posterior.parameters import Parameters
-from jaxrv.search.periodogram import Residuals, residuals_of
+from jaxrv.search.residuals import residuals_of
 
 _TRIALS, _BATCH = 96, 50
 _PEAK_WIDTH = 0.15  # cycles per baseline: a little wider than the posterior of a planet at the threshold
@@ -35,13 +36,21 @@ class Trials(NamedTuple):
     phase: Values
 
 
-def fits(left: Residuals, pull: Array, trials: Trials) -> Array:
+class Noise(NamedTuple):
+    """The arrays of `Residuals`, for a compiled program."""
+
+    time: np.ndarray
+    root: np.ndarray  # the matrix that whitens; or only its diagonal, if the rows are independent
+    absorbed: np.ndarray
+
+
+def fits(left: Noise, pull: Array, trials: Trials) -> Array:
     """For `pull` as (injection, row): each trial's fall in chi-squared, its K, and the root of its determinant."""
 
     def one(arguments: tuple[Array, Trials]) -> Array:
         own_pull, (period, e, phase) = arguments
         curves = jnp.stack(basis(left.time / period[:, None] + phase[:, None] / TURN, e[:, None]))
-        white = left.whiten(curves)
+        white = curves * left.root if left.root.ndim == 1 else curves @ left.root
         lost = white @ left.absorbed
         aa, bb, ab = ((white[i] * white[j]).sum(1) - (lost[i] * lost[j]).sum(1) for i, j in ((0, 0), (1, 1), (0, 1)))
         a, b = curves @ own_pull
@@ -75,12 +84,13 @@ def log_bayes_factors(
     nights = max(problem.share.sum() - len(problem.design) - 5 * best.planets, 3)
     padding = -len(left.time) % 64  # so that stars share compiled programs
     absorbed = np.pad(left.absorbed, [(0, padding), (0, -left.absorbed.shape[1] % 16)])
-    padded = Residuals(*(np.pad(field, (0, padding)) for field in left))._replace(absorbed=absorbed)
+    root = left.whiten.root if isinstance(left.whiten, Independent) else left.whiten(np.eye(len(left.time)))
+    padded = Noise(np.pad(left.time, (0, padding)), np.pad(root, (0, padding)), absorbed)
     residual = predict.residuals(problem, best)
     found = []
     for rows in np.resize(np.arange(shape[0]), (-(-shape[0] // _BATCH), _BATCH)):
         own = residual + predict.planet_curves(injected.take(rows), problem.time)[:, 0]
-        pull = left.pull_of(own)
+        pull = left.refitted(own).pull
         pull, before = np.pad(pull, [(0, 0), (0, padding)]), (own * pull).sum(1, keepdims=True)
         fall, k, root = np.swapaxes(_fits(padded, pull, Trials(*(field[rows] for field in trials))), 0, 1)
         scale = np.maximum((before - fall) / nights, 1e-3)
@@ -89,4 +99,4 @@ def log_bayes_factors(
         log_odds = nights / 2 * np.log(before / (nights * scale)) + np.log(scale / (root * k)) + log_k_prior
         found.append(np.logaddexp.reduce(log_odds + log_weight[rows], axis=1) - math.log(_TRIALS))
     # The new planet could take any of the labels.
-    return np.concatenate(found)[: shape[0]] + math.log(1 + max(best.planets - len(problem.known), 0))
+    return np.concatenate(found)[: shape[0]] + math.log(1 + problem.interchangeable(best.planets).sum())

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from jaxrv.errors import unknown_name
-from jaxrv.model.terms import DIMENSIONS, UNITS
+from jaxrv.model.variables import DIMENSIONS, UNITS
 from jaxrv.plots import style
 from jaxrv.posterior.variables import entry_names
-from jaxrv.results.result import Result
+from jaxrv.results.fitted import HasFit
 from jaxrv.sampling import autocorrelation as correlations
 
 Names = Sequence[str] | None
@@ -22,16 +22,16 @@ _BINS, _BLUR = 24, 0.8  # of a panel of pairs, which is smoothed over so many bi
 
 
 def _series(
-    result: Result, names: Names, *, main_well: bool, planets: Sequence[int] | None = None
+    result: HasFit, names: Names, *, main_well: bool, planets: Sequence[int] | None = None
 ) -> dict[str, np.ndarray]:
     """Each parameter that varies, by its axis label: as (draw, chain), or flat for the main well alone."""
     labels = entry_names(result.fitted.problem, len(result.fitted.record.slots))
     main = result.fitted.record.sample_stats["well"][:_MOST_CHAINS].T == 0
     found: dict[str, np.ndarray] = {}
-    for name in names or result.posterior:
-        if name not in result.posterior:
-            raise unknown_name("variable", name, result.posterior)
-        values, dimension = result.posterior[name][:_MOST_CHAINS], DIMENSIONS.get(name)
+    for name in names or result.fitted.record.posterior:
+        if name not in result.fitted.record.posterior:
+            raise unknown_name("variable", name, result.fitted.record.posterior)
+        values, dimension = result.fitted.record.posterior[name][:_MOST_CHAINS], DIMENSIONS.get(name)
         for place, entry in enumerate(labels[dimension] if dimension else [""]):
             column = (values[..., place] if dimension else values).T
             column = column[main] if main_well and main.any() else column
@@ -72,7 +72,7 @@ def _contours(axes: Axes, x: np.ndarray, y: np.ndarray, ranges: Sequence[tuple[f
 
 
 def corner(
-    result: Result, names: Names = None, figure: Figure | None = None, *, planets: Sequence[int] | None = None
+    result: HasFit, names: Names = None, figure: Figure | None = None, *, planets: Sequence[int] | None = None
 ) -> Figure:
     """Pairs of parameters in the main well, with contours at 1 and 2 sigma. By default P, K and e."""
     # The corner package would import ArviZ, which takes a fifth of a report's time.
@@ -103,7 +103,7 @@ def corner(
     return figure
 
 
-def histograms(result: Result, names: Names = None, figure: Figure | None = None) -> Figure:
+def histograms(result: HasFit, names: Names = None, figure: Figure | None = None) -> Figure:
     """Each parameter in the main well, with its median and 68% interval."""
     series = _series(result, names, main_well=True)
     figure, panels = style.grid(figure, len(series), 4, 1.55, left=0.02)
@@ -118,7 +118,7 @@ def histograms(result: Result, names: Names = None, figure: Figure | None = None
     return figure
 
 
-def traces(result: Result, names: Names = None, figure: Figure | None = None) -> Figure:
+def traces(result: HasFit, names: Names = None, figure: Figure | None = None) -> Figure:
     """Three walkers from each of the two independent ensembles, which should look alike."""
     series = _series(result, names, main_well=False)
     figure, panels = style.grid(figure, len(series), 3, 1.7)
@@ -132,7 +132,7 @@ def traces(result: Result, names: Names = None, figure: Figure | None = None) ->
     return figure
 
 
-def autocorrelation(result: Result, names: Names = None, figure: Figure | None = None) -> Figure:
+def autocorrelation(result: HasFit, names: Names = None, figure: Figure | None = None) -> Figure:
     """Each parameter's autocorrelation, with the three slowest named."""
     figure = style.sized(figure, 3.2)
     axes, thin = figure.subplots(), result.fitted.record.settings["thin"]

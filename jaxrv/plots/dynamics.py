@@ -4,18 +4,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxrv.errors import InputError
-from jaxrv.orbits.conventions import circular_mean, wrap
+from jaxrv.orbits.conventions import YEAR, circular_mean, wrap
 from jaxrv.plots import style
 from jaxrv.posterior import dynamics
 from jaxrv.posterior.parameters import concatenate
 from jaxrv.results import fate
-from jaxrv.results.result import Result
-from jaxrv.search.verdicts import YEAR
+from jaxrv.results.fitted import HasFit
 
 _DRAWS, _SHOWN = 8, 0.25  # the share of the span that the angles were judged over
 
 
-def resonant_angles(result: Result, figure: Figure | None = None) -> Figure:
+def resonant_angles(result: HasFit, figure: Figure | None = None) -> Figure:
     """Each angle onward from the epoch: the best fit in blue, and a few draws in grey."""
     problem, best = result.fitted.problem, result.fitted.best
     if problem.dynamics is None:

@@ -11,8 +11,8 @@ from jaxrv.plots import style
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.results import tables
+from jaxrv.results.fitted import HasFit
 from jaxrv.results.residuals import row_fit
-from jaxrv.results.result import Result
 
 _BAND_DRAWS, _BAND = 200, (0.025, 0.975)
 _MOST_CYCLES = 80  # across a panel; a faster orbit is drawn as the range that it sweeps
@@ -26,17 +26,17 @@ def _orbit_phases(e: float, count: int) -> np.ndarray:
     return np.union1d((anomaly - e * np.sin(anomaly)) / TURN, half / np.pi)
 
 
-def _residuals(result: Result) -> np.ndarray:
+def _residuals(result: HasFit) -> np.ndarray:
     problem = result.fitted.problem
     return predict.residuals(problem, result.fitted.best) - predict.activity(
         problem, result.fitted.best, problem.rows_at(problem.time, problem.rows.instrument)
     )
 
 
-def _points(axes: Axes, result: Result, x: np.ndarray, y: np.ndarray, alpha: float = 1.0) -> None:
+def _points(axes: Axes, result: HasFit, x: np.ndarray, y: np.ndarray, alpha: float = 1.0) -> None:
     problem = result.fitted.problem
     error, crowded = predict.scatter(problem, result.fitted.best.noise), len(x) > 400
-    for index, (name, rows) in enumerate(zip(result.data.instruments, problem.members, strict=True)):
+    for index, (name, rows) in enumerate(zip(problem.data.instruments, problem.members, strict=True)):
         look = style.instrument_style(index)
         axes.vlines(
             x[rows],
@@ -58,17 +58,17 @@ def _include(axes: Axes, curve: np.ndarray) -> None:
     axes.set_ylim(min(low, curve.min() - margin), max(high, curve.max() + margin))
 
 
-def _mark_additions(result: Result, panels: tuple[Axes, Axes], origin: float) -> None:
+def _mark_steps_and_rows(result: HasFit, panels: tuple[Axes, Axes], origin: float) -> None:
     problem = result.fitted.problem
-    for index, step in enumerate(problem.additions.steps):
+    for index, step in enumerate(problem.model.steps):
         for axes in panels:
             axes.axvline(step.time - origin, color=style.GREY, ls=":", lw=1, label=None if index else "step")
-    aside = [row for row, _ in problem.additions.set_aside]
+    aside = list(problem.model.set_aside)
     if not aside:
         return
-    time, found = result.data.time[aside], row_fit(result.fitted)
-    secondary = problem.secondary[result.data.instrument_index[aside]]
-    star = predict.star_velocity(problem, result.fitted.best, time - problem.epoch, secondary) + found.activity[aside]
+    time, found = problem.data.time[aside], row_fit(result.fitted)
+    instrument = problem.data.instrument_index[aside]
+    star = predict.star_velocity(problem, result.fitted.best, time - problem.epoch, instrument) + found.activity[aside]
     for axes, height in zip(panels, (star + found.residual[aside], found.residual[aside]), strict=True):
         # One that is off the scale sits on the edge.
         place = (
@@ -78,7 +78,7 @@ def _mark_additions(result: Result, panels: tuple[Axes, Axes], origin: float) ->
         axes.plot(*place, "x", color=style.RED, ms=5, clip_on=False, label="set aside", scaley=False)
 
 
-def _band(result: Result, slots: np.ndarray, time: np.ndarray, secondary: bool) -> np.ndarray:
+def _band(result: HasFit, slots: np.ndarray, time: np.ndarray, instrument: int) -> np.ndarray:
     """Offsets and steps trade against a long orbit, so the band is drawn for their sum."""
     problem, draws = result.fitted.problem, result.fitted.some(_BAND_DRAWS, main_well=True)
     rows, mean = problem.rows_at(time), problem.design.mean(1)
@@ -89,10 +89,10 @@ def _band(result: Result, slots: np.ndarray, time: np.ndarray, secondary: bool) 
         for column, own in zip(problem.columns, mean, strict=True)
     ]
     level = (draws.linear - result.fitted.best.linear) @ design
-    return np.quantile(predict.star_velocity(problem, draws, time, secondary, slots) + level, _BAND, axis=0)
+    return np.quantile(predict.star_velocity(problem, draws, time, instrument, slots) + level, _BAND, axis=0)
 
 
-def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
+def velocities(result: HasFit, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """On two axes: the data less their offsets, with the best fit and its 95% band; and the residuals.
 
     Error bars include the jitter. Steps and regressors are taken out, and rows set aside are crosses.
@@ -109,27 +109,27 @@ def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[A
     activity = predict.activity(problem, best, problem.rows_at(time))
     origin, label = style.time_axis(problem.epoch + problem.time[0])
     shift, residual = problem.epoch - origin, _residuals(result)
-    seen = predict.star_velocity(problem, best, problem.time, problem.secondary[problem.rows.instrument])
+    seen = predict.star_velocity(problem, best, problem.time, problem.rows.instrument)
     _points(upper, result, problem.time + shift, seen + predict.residuals(problem, best))
     fast = np.setdiff1d(np.arange(best.planets), slow)
-    for secondary in (False, True)[: 1 + problem.double_lined]:
-        curve = predict.star_velocity(problem, best, time, secondary, slow) + activity
+    for other_kind, instrument in enumerate(problem.one_of_each):
+        curve = predict.star_velocity(problem, best, time, instrument, slow) + activity
         if len(fast):
-            k = (best.k[:, None] * predict.gains(problem, best, secondary))[fast, 0]
+            k = best.k[fast] * [predict.gains(problem, best, slot, instrument) for slot in fast]
             centre, swing = k @ (best.e * np.cos(best.omega))[fast], np.abs(k).sum()
-            swept, name = (curve + centre - swing, curve + centre + swing), "range of short orbits" * (not secondary)
+            swept, name = (curve + centre - swing, curve + centre + swing), "range of short orbits" * (not other_kind)
             upper.fill_between(time + shift, *swept, color="0.88", lw=0, zorder=0, label=name)
         if not problem.noise.strengths:
-            band = _band(result, slow, time, secondary)
+            band = _band(result, slow, time, instrument)
             upper.fill_between(time + shift, *band, color="0.55", alpha=0.5, lw=0, zorder=0.5)
-        upper.plot(time + shift, curve, color="black", lw=0.7, ls="--" if secondary else "-", zorder=1)
+        upper.plot(time + shift, curve, color="black", lw=0.7, ls="--" if other_kind else "-", zorder=1)
         _include(upper, curve)
     _points(lower, result, problem.time + shift, residual)
     lower.axhline(0, color="black", lw=0.7, zorder=1)
     if activity.any():
         upper.plot(time + shift, activity, color=style.RED, lw=0.6, zorder=0.8, label="fitted noise")
         _include(upper, activity)
-    _mark_additions(result, (upper, lower), origin)
+    _mark_steps_and_rows(result, (upper, lower), origin)
     upper.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=8, frameon=False, fontsize=8, borderaxespad=0.1)
     upper.set(ylabel="Velocity (m/s)", xlim=(start + shift, end + shift))
     upper.tick_params(labelbottom=False)
@@ -137,7 +137,7 @@ def velocities(result: Result, axes: Sequence[Axes] | None = None) -> Sequence[A
     return upper, lower
 
 
-def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
+def phase(result: HasFit, planet: int = 0, axes: Axes | None = None) -> Axes:
     """One planet, counted from 0 in order of period, with all else subtracted. Black points are binned."""
     axes = style.given_or_new(axes)
     problem, slot = result.fitted.problem, result.fitted.record.slots[planet]
@@ -149,22 +149,26 @@ def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
         (anomaly, "the data's middle") if entry["open"] else (conjunction_anomaly(e, own.omega[0]), "conjunction")
     )
     x = wrap(TURN * problem.time / period + anomaly - zero) / TURN
-    mirrored = problem.double_lined and slot == 0
-    gain = predict.gains(problem, own, True)[0, 0] if mirrored else 1.0
-    y = predict.planet_curves(own, problem.time)[0] * np.where(problem.secondary[problem.rows.instrument], gain, 1)
+
+    def observed(time: np.ndarray, instrument: np.ndarray | int) -> np.ndarray:
+        return predict.combined(own, predict.observed_basis(problem, own, time, instrument, [slot]))[0]
+
+    y = observed(problem.time, problem.rows.instrument)
+    kinds = problem.one_of_each if slot < problem.singled_out else problem.one_of_each[:1]
     y += (residual := _residuals(result))
-    binned = len(x) > 3 * _BINS and np.std(y) < 4 * np.std(residual) and not mirrored
+    binned = len(x) > 3 * _BINS and np.std(y) < 4 * np.std(residual) and len(kinds) == 1
     _points(axes, result, x, y, alpha=0.45 if binned else 1.0)
     along = np.union1d(wrap(TURN * _orbit_phases(e, 150) - zero) / TURN, [-0.5, 0.5])
     time = period * wrap(TURN * along + zero - anomaly) / TURN  # in the cycle that the data fix best
-    curve = predict.planet_curves(own, time)[0]
     draws = result.fitted.some(_BAND_DRAWS, main_well=True).pick([slot])
     level = (predict.planet_curves(draws, problem.time) - predict.planet_curves(own, problem.time)).mean(-1)
     band = np.quantile(predict.planet_curves(draws, time)[:, 0] - level, _BAND, axis=0)
     axes.fill_between(along, *band, color="0.55", alpha=0.5, lw=0, zorder=0.5)
-    for factor, dashes in [(1.0, "-"), (gain, "--")][: 1 + mirrored]:
-        axes.plot(along, factor * curve, color="black", lw=1, ls=dashes, zorder=3)
-        _include(axes, factor * curve)
+    for other_kind, instrument in enumerate(kinds):
+        axes.plot(
+            along, curve := observed(time, instrument), color="black", lw=1, ls="--" if other_kind else "-", zorder=3
+        )
+        _include(axes, curve)
     if binned:
         weight = problem.share / predict.scatter(problem, result.fitted.best.noise) ** 2
         place = np.unique(((x + 0.5) * _BINS).astype(int), return_inverse=True)[1]
@@ -181,7 +185,7 @@ def phase(result: Result, planet: int = 0, axes: Axes | None = None) -> Axes:
     return axes
 
 
-def overview(result: Result, figure: Figure | None = None) -> Figure:
+def overview(result: HasFit, figure: Figure | None = None) -> Figure:
     """The velocities, the residuals, and each planet's phase curve."""
     count = len(result.fitted.record.slots)
     columns = max(1, 2 if count == 4 else min(count, 3))

@@ -10,10 +10,12 @@ from matplotlib.ticker import NullFormatter, NullLocator
 from jaxrv.errors import InputError
 from jaxrv.model.priors import LogUniform
 from jaxrv.model.terms.regressors import usable
+from jaxrv.orbits.conventions import YEAR
 from jaxrv.plots import style
-from jaxrv.results.result import Result
-from jaxrv.search.periodogram import Residuals, periodogram, residuals_of, window
-from jaxrv.search.verdicts import YEAR
+from jaxrv.posterior.covariance import Independent
+from jaxrv.results.fitted import HasFit
+from jaxrv.search.periodogram import periodogram, window
+from jaxrv.search.residuals import Residuals, residuals_of
 
 _PIXELS = 1500
 _SIDEREAL_DAY = 0.99726957
@@ -43,13 +45,13 @@ def _mark(axes: Axes, periods: list[float], label: str, **look: Any) -> None:
         axes.plot(periods, [0.8] * len(periods), "v", transform=axes.get_xaxis_transform(), label=label, **look)
 
 
-def periodograms(result: Result, figure: Figure | None = None) -> Figure:
+def periodograms(result: HasFit, figure: Figure | None = None) -> Figure:
     """What each step of the search left, with the planet found next and its aliases; then the window function."""
     problem, record = result.fitted.problem, result.fitted.record
     steps = result.fitted.stages[: len(record.slots) + 1]
     figure, panels = style.grid(figure, len(steps) + 1, 1, 1.75, hspace=0.08)
     for count, (axes, theta) in enumerate(zip(panels, steps, strict=False)):
-        searched = problem.orbit(0) if problem.double_lined and not count else problem.blind
+        searched = problem.orbit(0) if count < problem.singled_out else problem.blind
         scan = periodogram(problem, residuals_of(problem, theta), searched.period)
         _spectrum(axes, scan.frequency, scan.gain, style.BLUE)
         axes.text(
@@ -81,25 +83,24 @@ def periodograms(result: Result, figure: Figure | None = None) -> Figure:
     return figure
 
 
-def indicators(result: Result, figure: Figure | None = None) -> Figure:
+def indicators(result: HasFit, figure: Figure | None = None) -> Figure:
     """The periodogram of each activity indicator, with the signals in the velocities and the rotation marked."""
-    problem, summary = result.fitted.problem, result.summary()
-    scores = usable(problem.star, problem.additions.steps)
+    problem, summary = result.fitted.problem, result.fitted.record.summary
+    scores = usable(problem.star, problem.model.steps)
     if not scores:
         raise InputError("these data have no activity indicator that varies, so there is nothing to draw.")
     figure, panels = style.grid(figure, len(scores), 1, 1.75, hspace=0.08)
     for axes, (name, score) in zip(panels, scores.items(), strict=True):
         known = 1.0 * np.isfinite(score)
-        left = Residuals(
-            problem.time, known, known[:, None] / known.sum() ** 0.5, np.nan_to_num(score - np.nanmean(score))
-        )
+        whiten, mean = Independent(known, problem.rows.night), known[:, None] / known.sum() ** 0.5
+        left = Residuals(problem.time, whiten, mean, np.nan_to_num(score - np.nanmean(score)), np.empty(0))
         scan = periodogram(problem, left, LogUniform(1.1, 3 * problem.baseline))
         _spectrum(axes, scan.frequency, scan.gain, style.GREEN)
         for verdict, colour in (("companion", style.RED), ("doubtful", style.GREY)):
             periods = [each["period"]["median"] for each in summary["planets"] if each["verdict"] == verdict]
             _mark(axes, periods, verdict, color=colour)
-        if problem.additions.rotation:
-            axes.axvline(problem.additions.rotation, color=style.PURPLE, ls="--", lw=1, label="rotation")
+        if problem.model.rotation_period:
+            axes.axvline(problem.model.rotation_period, color=style.PURPLE, ls="--", lw=1, label="rotation")
         axes.text(0.01, 0.97, style.as_text(name), transform=axes.transAxes, va="top", fontsize=9)
         axes.set_ylabel("Gain in ln L")
     if panels[0].get_legend_handles_labels()[0]:
@@ -108,7 +109,7 @@ def indicators(result: Result, figure: Figure | None = None) -> Figure:
     return figure
 
 
-def evidence(result: Result, axes: Axes | None = None) -> Axes:
+def evidence(result: HasFit, axes: Axes | None = None) -> Axes:
     """The evidence against the number of planets, with each number's probability."""
     axes, summary = style.given_or_new(axes), result.fitted.record.summary
     value, error = np.transpose([(each["value"], each["error"]) for each in summary["log_evidence"].values()])

@@ -4,51 +4,122 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrv.data.nights import group_visits
+from jaxrv.api.result import Result
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array
+from jaxrv.model.priors import Normal, Settled, Uniform
+from jaxrv.model.problem import Problem
+from jaxrv.model.specification import NIGHTS, Model
+from jaxrv.model.terms import NOISES
+from jaxrv.model.terms.base import Rows
+from jaxrv.model.terms.jitter import Jitter
+from jaxrv.model.terms.noise import Noise
+from jaxrv.model.variables import DIMENSIONS
+from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import radial_velocity
+from jaxrv.posterior import marginal, whitening
+from jaxrv.posterior.series import Series
+from jaxrv.posterior.space import gaussian_stand_in
+
+
+class Linear(NamedTuple):
+    """One variable's columns of the design, with a Gaussian prior on each coefficient."""
+
+    design: Array  # (star, entry, row)
+    mean: Array  # (star, entry)
+    sd: Array
 
 
 class Batch(NamedTuple):
     """Arrays over (star, row), padded to the longest star."""
 
-    time: Values  # days from the star's epoch, which float32 can hold
-    rv: Values
-    error: Values
-    instrument: Values  # the place in the star's own `instruments`
-    weight: Values  # each row's share of an observation; 0 for padding
-    epoch: Values  # (star,), in each star's own time system
+    time: Array  # days from the star's epoch, which float32 can hold
+    rv: Array
+    error: Array
+    instrument: Array  # the place in the star's own `instruments`
+    weight: Array  # each row's share of an observation; 0 for padding
+    epoch: Array  # (star,), in each star's own time system
+    night: Array  # a count that rises with time
+    linear: dict[str, Linear]  # by the variable's name: "offset", and any others that the stars' fitted models have
 
 
-def stack(stars: Sequence[RVData], nights: str = "combine") -> Batch:
-    """Pad the stars into one batch. `nights` is as in `Model`: "independent" keeps every row as it is."""
-    if nights not in ("combine", "independent"):
-        raise unknown_name("nights", nights, ("combine", "independent"))
+def _gaussian(prior: Settled) -> tuple[float, float]:
+    """A uniform prior becomes the Gaussian with the same density at its middle, so that evidences keep their scale."""
+    if isinstance(prior, Uniform):
+        return (prior.low + prior.high) / 2, (prior.high - prior.low) / math.sqrt(TURN)
+    return (prior.mean, prior.sd) if isinstance(prior, Normal) else gaussian_stand_in(prior)
+
+
+def _linear(problems: list[Problem], name: str, rows: int) -> Linear:
+    own = [[i for i, column in enumerate(each.columns) if column.entry.variable.name == name] for each in problems]
+    design, priors = np.zeros((len(own), max(map(len, own)), rows)), np.zeros((2, len(own), max(map(len, own))))
+    for star, (problem, places) in enumerate(zip(problems, own, strict=True)):
+        for entry, place in enumerate(places):
+            design[star, entry, : len(problem.rv)] = problem.design[place]
+            priors[:, star, entry] = _gaussian(problem.linear_priors[place])
+    return Linear(design, *priors)
+
+
+def stack(stars: Sequence[RVData | Result], nights: str = "combine") -> Batch:
+    """Pad the stars into one batch for `log_likelihood`.
+
+    A `Result` brings the rows that its fit kept, and its fitted model's steps, trend and regressors with their priors.
+    For an `RVData`, `nights` is as in `Model`: "independent" keeps every row as it is.
+    """
+    if nights not in NIGHTS:
+        raise unknown_name("nights", nights, NIGHTS)
+    if isinstance(stars, RVData | Result) or not all(isinstance(star, RVData | Result) for star in stars):
+        raise InputError("stack takes a list of results, from jaxrv.fit or jaxrv.load, or a list of data.")
     if not stars:
         raise InputError("stack needs at least one star.")
-    if double := [star.name for star in stars if len(set(star.component)) > 1]:
-        raise InputError(f"{double[0]} is double-lined, and a batch is not. Give data[data.component == 1].")
-    visits = [group_visits(star, nights == "combine", nights == "combine") for star in stars]
-    epoch = np.array([each.data.time.mean() for each in visits])
-    longest = max(len(each.data) for each in visits)
+    plain = Model(noise="gaussian", nights=nights)
+    problems = [star.fitted.problem if isinstance(star, Result) else Problem(star, plain) for star in stars]
+    for each in problems:
+        if each.datasets:
+            raise InputError(f"{each.data.name} is double-lined, and a batch is not. Give data[data.component == 1].")
+        if each.rows.given is not None:
+            raise InputError(
+                f"{each.data.name} was fitted with a covariance, which a batch cannot hold. Use its target."
+            )
+    # A fitted trend counts from its fit's epoch.
+    dates = [each.visits.data.time for each in problems]
+    epoch = [p.epoch if isinstance(s, Result) else t.mean() for s, p, t in zip(stars, problems, dates, strict=True)]
+    longest = max(map(len, dates))
 
-    def padded(columns: list[np.ndarray], mode: Values = "edge") -> np.ndarray:
-        return np.array([np.pad(column, (0, longest - len(column)), mode) for column in columns])
+    def padded(columns: list[np.ndarray]) -> np.ndarray:
+        return np.array([np.pad(column, (0, longest - len(column)), "edge") for column in columns])
 
-    columns = (
-        padded([getattr(each.data, name) for each in visits]) for name in ("time", "rv", "error", "instrument_index")
-    )
-    time, rv, error, instrument = columns
+    names = dict.fromkeys(column.entry.variable.name for each in problems for column in each.columns)
     return Batch(
-        time - epoch[:, None], rv, error, instrument, padded([each.share for each in visits], "constant"), epoch
+        time=padded(dates) - np.array(epoch)[:, None],
+        rv=padded([each.rv for each in problems]),
+        error=padded([each.visits.data.error for each in problems]),
+        instrument=padded([each.rows.instrument for each in problems]),
+        weight=np.array([np.pad(each.share, (0, longest - len(each.share))) for each in problems]),
+        epoch=np.array(epoch),
+        night=padded([each.rows.night for each in problems]),
+        linear={name: _linear(problems, name, longest) for name in names},
     )
+
+
+def _noise_with(names: set[str], harmonics: int) -> Noise:
+    """Find the terms whose parameters these are."""
+    if harmonics not in (2, 4):
+        raise InputError(f"harmonics must be 2 or 4, not {harmonics!r}.")
+    unwanted = "spots" if harmonics == 4 else "sharp-spots"
+    known = {term: {each.name for each in term.variables} for key in NOISES if key != unwanted for term in NOISES[key]}
+    terms = [term for term, own in known.items() if own <= names]
+    for name in sorted(names.difference(*(known[term] for term in terms))):
+        if not (needed := [own - names for own in known.values() if name in own]):
+            raise unknown_name("parameter", name, set().union(*known.values()))
+        raise InputError(f"{name} needs {' and '.join(sorted(min(needed, key=len)))} too.")
+    return Noise((Jitter(), *terms))
 
 
 def log_likelihood(
@@ -59,22 +130,69 @@ def log_likelihood(
     e: ArrayLike,
     omega: ArrayLike,
     t_periastron: ArrayLike,
-    offset: ArrayLike,
+    offset: ArrayLike | None = None,
     jitter: ArrayLike,
-) -> Array:
-    """Each star's Gaussian log-likelihood. It works under jit, vmap and grad, in its inputs' precision.
+    harmonics: int = 2,
+    **others: ArrayLike,
+) -> jax.Array:
+    """Give each star's log-likelihood. It works under jit, vmap and grad, in its inputs' precision.
 
     Orbital parameters are (star, planet), with `t_periastron` counted from the star's epoch, and k = 0 for a
     planet that a star lacks. `offset` and `jitter` are (star, instrument).
+
+    Any other parameter goes by its name in a result, with the stars first. Giving a noise's parameters adds that
+    noise: `red_amplitude` and `red_time`, for example, each as (star,). `harmonics` is 4 for "sharp-spots". Under
+    correlated noise every visit has its full weight, as in a fit.
+
+    Linear terms that are not given, `offset` too, are integrated out over their priors.
+
+    >>> jaxrv.log_likelihood(batch, **orbits, jitter=jitter, red_amplitude=size, red_time=days).sum()
     """
     orbit = [jnp.asarray(each) for each in (period, k, e, omega, t_periastron)]
-    if any(each.ndim != batch.time.ndim for each in map(jnp.asarray, (*orbit, offset, jitter))):
+    if any(
+        jnp.ndim(jnp.asarray(x)) != batch.time.ndim for x in (*orbit, jitter, *([] if offset is None else [offset]))
+    ):
         raise InputError("give orbital parameters as (star, planet), and offset and jitter as (star, instrument).")
-    curves = radial_velocity(jnp.asarray(batch.time)[..., None, :], *(each[..., None] for each in orbit))
-    # An instrument with no column of its own gives NaN, not its neighbour's value.
-    own_offset, own_jitter = (
-        jnp.take_along_axis(jnp.asarray(each), batch.instrument, -1, mode="fill") for each in (offset, jitter)
+    noise = _noise_with(others.keys() - batch.linear.keys(), harmonics)
+    given = {"jitter": jnp.asarray(jitter)} | ({} if offset is None else {"offset": jnp.asarray(offset)})
+    for name, values in others.items():
+        given[name] = jnp.asarray(values) if name in DIMENSIONS else jnp.asarray(values)[..., None]
+        if given[name].shape[:-1] != batch.time.shape[:-1]:
+            raise InputError(f"give {name} as (star, {DIMENSIONS.get(name, '')}), not with shape {jnp.shape(values)}.")
+    if noise.tails.heavy_tailed and (noise.correlated or batch.linear.keys() - given.keys()):
+        raise InputError(f"heavy tails need independent rows, and every linear term given: {', '.join(batch.linear)}.")
+    curves = radial_velocity(jnp.asarray(batch.time)[..., None, :], *(each[..., None] for each in orbit)).sum(-2)
+
+    def one(star: Batch, curve: jax.Array, own: dict[str, jax.Array]) -> jax.Array:
+        return _of_one_star(star, star.rv - curve, own, noise)
+
+    with jax.default_matmul_precision("highest"):  # in float32, a GPU would take TF32
+        return (jax.vmap(one) if batch.time.ndim == 2 else one)(jax.tree.map(jnp.asarray, batch), curves, given)
+
+
+def _of_one_star(star: Batch, residual: Array, own: dict[str, jax.Array], noise: Noise) -> jax.Array:
+    free = [term for name, term in star.linear.items() if name not in own]
+    residual = residual - sum(term.mean @ term.design for term in free)
+    for name in star.linear.keys() & own.keys() - {"offset"}:
+        residual -= own[name] @ star.linear[name].design
+    if "offset" in own:
+        residual -= own["offset"][star.instrument]
+    rows, share = Rows(star.time, star.instrument, star.night), star.weight
+    variance = star.error**2 + noise.variance(own, rows)
+    columns = jnp.vstack([*(term.sd[:, None] * term.design for term in free), residual])
+    if noise.correlated:
+        gaps, share = (
+            {name: jnp.diff(clock, prepend=clock[:1]) for name, clock in rows.clocks.items()},
+            1.0 * (share > 0),
+        )
+        block = Series(rows, gaps, columns[-1], variance, share, columns[:0], columns[:0, 0], 1)
+        innovations, variance = whitening.whiten(noise, own, block, variance, columns.T)
+        columns = innovations.T
+    value = (
+        marginal.log_likelihood(columns, variance, share)
+        if free
+        else share @ noise.tails.log_density(own, columns[0], variance)
     )
-    variance = batch.error**2 + own_jitter**2
-    terms = (batch.rv - own_offset - curves.sum(-2)) ** 2 / variance + jnp.log(2 * math.pi * variance)
-    return -(batch.weight * terms).sum(-1) / 2
+    # An instrument with no column of its own gives NaN, not its neighbour's value.
+    fewest = min(len(values) for name, values in own.items() if DIMENSIONS.get(name) == "instrument")
+    return jnp.where(star.instrument.max() < fewest, value, jnp.nan)

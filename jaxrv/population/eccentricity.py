@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import betaln, softmax
 
 from jaxrv import runtime
+from jaxrv.api.result import Result
 from jaxrv.kinds import Plain
 from jaxrv.model.priors import Beta
 from jaxrv.population.reweighting import Samples, companions, effective_draws, gather, likely_planets
 from jaxrv.population.selection import Selection
-from jaxrv.results.result import Result
 from jaxrv.results.summary import quantity
 from jaxrv.results.tables import with_errors
 

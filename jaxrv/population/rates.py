@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxrv.api.result import Result
 from jaxrv.errors import InputError
 from jaxrv.kinds import Plain
 from jaxrv.planning.limits import limits
 from jaxrv.population.reweighting import companions
-from jaxrv.results.result import Result
 from jaxrv.results.summary import quantity
 from jaxrv.results.tables import with_errors
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrv.api.result import Result, load
 from jaxrv.errors import InputError, unknown_name
 from jaxrv.kinds import Values
 from jaxrv.model.config import choice_from
 from jaxrv.model.priors import Prior
-from jaxrv.results.result import Result, load
 from jaxrv.survey.catalogue import fitted_folders
 
 _FEW_DRAWS = 50

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import betaln, comb
 
+from jaxrv.api.result import Result
 from jaxrv.model.priors import Uniform
 from jaxrv.planning.limits import inject
 from jaxrv.population.reweighting import likely_planets
-from jaxrv.results.result import Result
 
 _INJECTIONS, _DEGREE = 200, 4  # for each star; and of the polynomial in e that smooths their outcomes
 _MARGIN = 1.3  # by which the population is taken to reach beyond the periods and amplitudes that were found

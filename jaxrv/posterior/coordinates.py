@@ -36,13 +36,15 @@ class Coordinates(NamedTuple):
     turn: Array | None
     noise: Array
     linear: Array
+    geometry: Array
 
 
 def split(space: Space, position: Array) -> Coordinates:
     layout = space.layout
-    orbit, noise, linear = jnp.split(position, np.cumsum([layout.width * layout.slots, len(space.noise_knee)]))
+    sizes = layout.width * layout.slots, len(space.noise_knee), len(layout.direct_linear)
+    orbit, noise, linear, geometry = jnp.split(position, np.cumsum(sizes))
     period, x, y, size, *turn = orbit.reshape(layout.width, layout.slots, -1)
-    return Coordinates(period, x, y, size, turn[0] if turn else None, noise, linear)
+    return Coordinates(period, x, y, size, turn[0] if turn else None, noise, linear, geometry)
 
 
 def _noise(space: Space, x: Array) -> tuple[Array, Array]:
@@ -99,27 +101,28 @@ def decode(space: Space, position: Array) -> tuple[Array, Array]:
     if layout.direct_linear:
         index = np.array(layout.direct_linear)
         linear = linear.at[index].set(space.series.centre[index, None] + at.linear)
-    linear_jacobian = jnp.zeros_like(linear)
-    if layout.inclination is not None:
-        cotangent = at.linear[layout.direct_linear.index(layout.inclination)]
-        linear = linear.at[layout.inclination].set(90 - jnp.degrees(jnp.arctan(cotangent)))
-        linear_jacobian = linear_jacobian.at[layout.inclination].set(jnp.log(math.degrees(1) / (1 + cotangent**2)))
+    geometry, geometry_jacobian = at.geometry, jnp.zeros_like(at.geometry)
+    if "inclination" in layout.geometry:  # its coordinate is its cotangent, which the masses follow
+        cotangent = geometry[row := layout.geometry.index("inclination")]
+        geometry = geometry.at[row].set(90 - jnp.degrees(jnp.arctan(cotangent)))
+        geometry_jacobian = geometry_jacobian.at[row].set(jnp.log(math.degrees(1) / (1 + cotangent**2)))
     noise, noise_jacobian = _noise(space, at.noise)
-    raw = [period, k, e, omega, timing, linear, noise]
-    jacobians = [period_jacobian, k_jacobian, e_jacobian, zero, zero, linear_jacobian, noise_jacobian]
+    raw = [period, k, e, omega, timing, linear, noise, geometry]
+    jacobians = [period_jacobian, k_jacobian, e_jacobian, zero, zero, jnp.zeros_like(linear)]
+    jacobians += [noise_jacobian, geometry_jacobian]
     return jnp.concatenate(raw), jnp.concatenate(jacobians)
 
 
 def to_parameters(space: Space, raw: Array) -> Parameters:
     """With the fixed values put in. Outside the prior, e is held where Kepler's equation still has a root."""
     fixed = space.fixed[:, None]
-    period, k, e, omega, timing, linear, noise = space.layout.unpack(jnp.where(jnp.isnan(fixed), raw, fixed))
+    period, k, e, omega, timing, *others = space.layout.unpack(jnp.where(jnp.isnan(fixed), raw, fixed))
     e, phase = jnp.minimum(e, _HIGHEST_E), timing
     if space.layout.direct_planets:
         timed = space.timed[:, None]
         at_time = jnp.where(timed == 1, conjunction_anomaly(e, omega), 0) - TURN * (timing - space.epoch) / period
         phase = wrap(jnp.where(timed > 0, at_time, jnp.where(space.direct[:, None], timing - omega, timing)))
-    return Parameters(period, k, e, omega, phase, linear, noise)
+    return Parameters(period, k, e, omega, phase, *others)
 
 
 def time_of_phase(draws: Parameters, conjunction: Values, near: Values) -> np.ndarray:
@@ -172,8 +175,9 @@ def encode(space: Space, draws: Parameters, random: np.random.Generator) -> np.n
     noise = np.hstack([padded(draws.noise[name], width) for name, width in layout.noise_sizes.items()])
     (low, high), noise = space.noise_range, np.log(noise + space.noise_knee)
     noise = np.where(high > low, _logit((noise - low) / np.where(high > low, high - low, 1)), noise)
-    linear = padded(draws.linear, layout.columns) - space.series.centre
-    if layout.inclination is not None:
-        linear[:, layout.inclination] = np.tan(np.radians(90 - draws.linear[:, layout.inclination]))
-    linear = linear[:, list(layout.direct_linear)]
-    return np.where(space.active, np.hstack([orbit[:, : layout.width].reshape(size, -1), noise, linear]), 0)
+    linear = (padded(draws.linear, layout.columns) - space.series.centre)[:, list(layout.direct_linear)]
+    geometry = [
+        np.tan(np.radians(90 - draws.geometry[name])) if name == "inclination" else draws.geometry[name]
+        for name in layout.geometry
+    ]
+    return np.where(space.active, np.hstack([orbit[:, : layout.width].reshape(size, -1), noise, linear, *geometry]), 0)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxrv.model.datasets.base import Motion, observed
 from jaxrv.orbits import n_body
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import basis
@@ -30,17 +31,21 @@ class Curves(NamedTuple):
         if series.itinerary is None:
             return cls(theta, series, dtype)
         period, k, e, omega, phase = (values[series.interacting] for values in theta.orbits.values())
-        k /= jnp.sin(jnp.radians(theta.linear[series.places["inclination"]]))
-        start = n_body.system(period, k, e, omega, basis(phase / TURN, e), theta.linear[series.places["star_mass"]])
+        k /= jnp.sin(jnp.radians(theta.geometry["inclination"][0]))
+        start = n_body.system(period, k, e, omega, basis(phase / TURN, e), theta.geometry["star_mass"][0])
         reflex, intact = n_body.integrate(start, series.itinerary, lambda state: state.reflex)
         return cls(theta, series, dtype, jnp.where(intact, 0, -jnp.inf), jnp.where(intact, reflex, 0) / (k + 1e-300))
 
     def _changed(self, pair: tuple[Array, Array], index: ArrayLike, slot: Array) -> list[Array]:
         """From Keplerian curves at one block's rows, as (row, walker) for one slot or as (row, slot) for one walker."""
         theta, series, found = self.theta, self.series, [curve.astype(self.series.rv.dtype) for curve in pair]
-        if series.secondary is not None:
-            mirrored = series.secondary[index][:, None] & (slot == 0)
-            found = [curve * jnp.where(mirrored, -1 / theta.linear[series.places["q"]], 1) for curve in found]
+        if series.datasets:
+            motion = Motion(
+                found[0], found[1], theta.period[slot], theta.e[slot], slot, series.rows.time[index][:, None]
+            )
+            found = list(
+                observed([(kind, own[index][:, None]) for kind, own in series.datasets], motion, theta.geometry)
+            )
         if self.integrated is not None:
             # Its K and omega have coordinates, so any two columns will do that add up to its curve.
             match, omega = series.interacting == slot[..., None], theta.omega[slot]

@@ -24,16 +24,16 @@ def _program(start: System, plan: Itinerary, turns: Array) -> tuple[Array, Array
 _compiled_program = runtime.compiled(_program)
 
 
-def sine_of_inclination(problem: Problem, theta: Parameters) -> np.ndarray:
-    return np.sin(np.radians(theta.linear[..., problem.places["inclination"]]))
+def sine_of_inclination(theta: Parameters) -> np.ndarray:
+    return np.sin(np.radians(theta.geometry["inclination"][..., 0]))
 
 
 def at_epoch(problem: Problem, draws: Parameters) -> System:
     """With the draws on the last axis."""
     assert problem.dynamics is not None
     period, k, e, omega, phase = (values[:, problem.dynamics.slots].T for values in draws.orbits.values())
-    star, pair = draws.linear[:, problem.places["star_mass"]], host_basis(phase / TURN, e)
-    return n_body.system(period, k / sine_of_inclination(problem, draws), e, omega, pair, star)
+    star, pair = draws.geometry["star_mass"][:, 0], host_basis(phase / TURN, e)
+    return n_body.system(period, k / sine_of_inclination(draws), e, omega, pair, star)
 
 
 def evolve(start: System, time: np.ndarray, step: float) -> tuple[System, np.ndarray]:
@@ -64,4 +64,4 @@ def velocities(
     """Each interacting planet's part of the star's velocity, as (draw, planet, time); and which draws stayed intact."""
     assert problem.dynamics is not None
     state, intact = evolve(at_epoch(problem, draws), time, step or problem.dynamics.step)
-    return (state.reflex * sine_of_inclination(problem, draws)).T, intact
+    return (state.reflex * sine_of_inclination(draws)).T, intact

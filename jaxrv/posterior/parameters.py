@@ -21,11 +21,12 @@ class Parameters(NamedTuple):
     phase: Values  # the mean anomaly at the problem's epoch
     linear: Values  # one entry for each of the problem's columns
     noise: dict[str, Values]  # by the variable's name
+    geometry: dict[str, Values] = {}  # noqa: RUF012 - the curves' further parameters by name, each with one entry
 
     @classmethod
-    def without_planets(cls, linear: np.ndarray, noise: dict[str, np.ndarray]) -> "Parameters":
+    def without_planets(cls, linear: np.ndarray, noise: dict[str, Values], **geometry: np.ndarray) -> "Parameters":
         none = np.empty((*linear.shape[:-1], 0))
-        return cls(none, none, none, none, none, linear, noise)
+        return cls(none, none, none, none, none, linear, noise, geometry)
 
     @property
     def planets(self) -> int:
@@ -36,9 +37,11 @@ class Parameters(NamedTuple):
         return {name: getattr(self, name) for name in ORBITAL}
 
     def map(self, function: Callable[[Values], Values]) -> "Parameters":
-        orbits = {name: function(values) for name, values in self.orbits.items()}
-        noise = {name: function(values) for name, values in self.noise.items()}
-        return Parameters(**orbits, linear=function(self.linear), noise=noise)
+        orbits, noise, geometry = (
+            {name: function(values) for name, values in group.items()}
+            for group in (self.orbits, self.noise, self.geometry)
+        )
+        return Parameters(**orbits, linear=function(self.linear), noise=noise, geometry=geometry)
 
     def take(self, draws: Values) -> "Parameters":
         return self.map(lambda values: values[draws])

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxrv import algebra
 from jaxrv.kinds import Values
+from jaxrv.model.datasets.base import Dataset
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import Rows
 from jaxrv.orbits import n_body
@@ -26,10 +27,9 @@ class Series(NamedTuple):
     centre: Values  # of each linear parameter
     blocks: Values  # how many are in use
     eigen: Values = None  # see `whitening.whiten`
-    secondary: Values = None  # whether each row is the second star's, for a double-lined binary
+    datasets: tuple[tuple[Dataset, Values], ...] = ()  # each with a mask of its rows
     itinerary: Values = None  # of an N-body fit, with its `place` as (block, row)
     interacting: Values = None  # its slots
-    places: Values = None  # of the curves' own parameters among the linear ones, by name
 
     def block(self, index: Values) -> "Series":
         """With arrays over one block's rows."""
@@ -60,9 +60,6 @@ def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
     def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
         return np.pad(values, (0, blocks * width - count), constant_values=fill).reshape(blocks, width)
 
-    def places(*names: str) -> dict[str, np.int32]:
-        return {name: np.int32(problem.places[name]) for name in names}
-
     eigen = None
     if rows.given is not None and not problem.noise.strengths and len(problem.members) == 1:
         eigen = algebra.eigh(rows.given + np.diag(problem.variance - problem.variance[0]))
@@ -76,13 +73,12 @@ def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
         centre=None,
         blocks=np.int32(-(-count // width)),
         eigen=eigen,
+        datasets=tuple((dataset, padded(own[rows.instrument])) for dataset, own in problem.datasets.items()),
     )
-    if problem.double_lined:
-        series = series._replace(secondary=padded(problem.secondary[rows.instrument]), places=places("q"))
     if problem.dynamics:
         plan, slots = n_body.itinerary(rows.time, problem.dynamics.step), np.array(problem.dynamics.slots, np.int32)
         plan = plan._replace(place=padded(plan.place))
-        series = series._replace(itinerary=plan, interacting=slots, places=places("inclination", "star_mass"))
+        series = series._replace(itinerary=plan, interacting=slots)
     columns = len(problem.design)
     room = capacity(columns, _LEAST_COLUMNS) if shared and not problem.noise.dense else columns
     series = with_columns(series, problem.design, problem.rv - problem.centre @ problem.design, room)

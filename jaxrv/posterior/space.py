@@ -1,7 +1,7 @@
 """The space that walkers move in: its coordinates and the prior over them, as arrays for the compiled programs.
 
 This is the kernel's edge, where named parameters are packed. The prior is a table over the "raw" parameters: five
-for each planet (period, K, e, omega, timing), then the linear and the noise parameters. A fixed parameter that
+for each planet (period, K, e, omega, timing), then the linear, noise and geometric ones. A fixed parameter that
 shares two coordinates with a free one keeps a raw value with a uniform dummy prior, which the likelihood never sees.
 """
 
@@ -40,10 +40,10 @@ class Layout:
     columns: int
     instruments: int
     noise: Noise
+    geometry: tuple[str, ...] = ()
     collapsed: bool = True
     direct_planets: bool = False  # whether any planet has coordinates for its K and timing
     direct_linear: tuple[int, ...] = ()  # the linear parameters that have coordinates
-    inclination: int | None = None  # the one of those whose coordinate is its cotangent, which masses follow
     customs: tuple[tuple[int, Callable[[Values], Values]], ...] = ()
     constraints: tuple[tuple[int, Constraints], ...] = ()  # by slot
     no_crossing: bool = False
@@ -55,23 +55,20 @@ class Layout:
         return 5 if self.direct_planets else 4
 
     @property
-    def is_ours(self) -> bool:
-        """Whether a program runs none of the user's functions."""
-        constraints = (prior for _, own in self.constraints for _, prior in own)
-        return not self.customs and not any(isinstance(prior, Custom) for prior in constraints)
-
-    @property
     def noise_sizes(self) -> dict[str, int]:
         return {variable.name: self.instruments if variable.dimension else 1 for variable in self.noise.variables}
 
     def unpack(self, raw: Values) -> Parameters:
         """Name the rows of a table over the raw parameters. `phase` holds the timing."""
-        ends = np.cumsum([self.slots] * len(ORBITAL) + [self.columns, *self.noise_sizes.values()])
-        parts = dict(zip((*ORBITAL, "linear", *self.noise_sizes), namespace(raw).split(raw, ends[:-1]), strict=True))
-        return Parameters(noise={name: parts.pop(name) for name in self.noise_sizes}, **parts)
+        sizes = dict.fromkeys(ORBITAL, self.slots) | {"linear": self.columns} | self.noise_sizes
+        sizes |= dict.fromkeys(self.geometry, 1)
+        parts = dict(zip(sizes, namespace(raw).split(raw, np.cumsum(list(sizes.values()))[:-1]), strict=True))
+        noise, geometry = ({name: parts.pop(name) for name in names} for names in (self.noise_sizes, self.geometry))
+        return Parameters(**parts, noise=noise, geometry=geometry)
 
     def pack(self, theta: Parameters) -> Values:
         parts = [*theta.orbits.values(), theta.linear, *(theta.noise[name] for name in self.noise_sizes)]
+        parts += [theta.geometry[name] for name in self.geometry]
         return namespace(*parts).concatenate(parts)
 
 
@@ -102,6 +99,15 @@ class Space(NamedTuple):
     noise_knee: Values  # the coordinate is log(value + knee),
     noise_range: Values  # or the logit of its place between these two, where they differ
 
+    @property
+    def is_ours(self) -> bool:
+        """Whether a program for this space runs no code from outside the package."""
+        layout = self.layout
+        priors = [prior for _, own in layout.constraints for _, prior in own]
+        kinds = [*layout.noise.terms, *(dataset for dataset, _ in self.series.datasets)]
+        foreign = any(not type(each).__module__.startswith("jaxrv.") for each in kinds)
+        return not (layout.customs or foreign or any(isinstance(prior, Custom) for prior in priors))
+
 
 def blocks(space: Space) -> np.ndarray:
     """Which coordinates in use belong to each planet, and then to none, as (slot + 1, coordinate).
@@ -112,8 +118,7 @@ def blocks(space: Space) -> np.ndarray:
     owner = np.where(index < layout.width * slots, index % slots, slots)
     if (together := space.series.interacting) is not None:
         owner[np.isin(owner, together)] = together[0]
-        if layout.inclination is not None:
-            owner[layout.direct_linear.index(layout.inclination) - len(layout.direct_linear)] = together[0]
+        owner[layout.geometry.index("inclination") - len(layout.geometry)] = together[0]
     return (owner == np.arange(slots + 1)[:, None]) & space.active
 
 
@@ -121,7 +126,7 @@ def unpadded(problem: Problem, planets: int, theta: Parameters) -> Parameters:
     """Host draws without their idle slots, columns and instruments."""
     noise = {name: theta.noise[name][..., : len(entries)] for name, entries in problem.noise_entries.items()}
     orbits = {name: values[..., :planets] for name, values in theta.orbits.items()}
-    return Parameters(**orbits, linear=theta.linear[..., : len(problem.columns)], noise=noise)
+    return theta._replace(**orbits, linear=theta.linear[..., : len(problem.columns)], noise=noise)
 
 
 def _is_broad(prior: Settled, low: float, high: float) -> bool:
@@ -179,6 +184,7 @@ def _prior_table(problem: Problem, orbits: list[Orbit], layout: Layout) -> tuple
     choices = [getattr(orbit, name) for name in ("period", "k", "e", "omega", "timing") for orbit in padded]
     choices += problem.linear_priors + [0.0] * (layout.columns - len(problem.columns))
     choices += [entry.prior if entry else 0.0 for entry in _noise_entries(problem, layout)]
+    choices += [each.prior for each in problem.geometry.values()]
     priors = [choice if isinstance(choice, Prior) else None for choice in choices]
     row = layout.unpack(np.arange(len(choices)))
     for slot, orbit in enumerate(orbits):
@@ -229,7 +235,8 @@ def make_space(
     """
     count, columns, error = best.planets, len(series.centre), problem.scales.error
     slots, orbits = max(3, count | 1) if shared else max(1, count), [problem.orbit(slot) for slot in range(count)]
-    sizes = Layout(slots, columns, min(capacity(len(problem.members), 4), columns), problem.noise)
+    instruments = min(capacity(len(problem.members), 4), columns)
+    sizes = Layout(slots, columns, instruments, problem.noise, tuple(problem.geometry))
     priors, fixed = _prior_table(problem, orbits, sizes)
     counted = np.array([prior is not None for prior in priors])
 
@@ -244,7 +251,6 @@ def make_space(
         collapsed=collapsed,
         direct_planets=bool(direct.any()) or not collapsed,
         direct_linear=own_linear,
-        inclination=tilt if (tilt := problem.places.get("inclination")) in own_linear else None,
         customs=tuple((row, prior.function) for row, prior in enumerate(priors) if isinstance(prior, Custom)),
         constraints=tuple((slot, orbit.constraints) for slot, orbit in enumerate(orbits) if orbit.constraints),
         no_crossing=problem.model.no_crossing,
@@ -262,7 +268,9 @@ def make_space(
         layout=layout,
         series=series,
         planets=np.int32(count),
-        active=np.concatenate([*orbit_active, *free.noise.values(), free.linear[list(own_linear)]]),
+        active=np.concatenate(
+            [*orbit_active, *free.noise.values(), free.linear[list(own_linear)], *free.geometry.values()]
+        ),
         log_constant=np.float64(log_labellings - (labels.log_share_uncrossed(orbits) if layout.no_crossing else 0)),
         prior=Formula(*np.array([(prior or _DUMMY_RADIUS).formula() for prior in priors], float).T[:, :, None]),
         counted=counted,

@@ -18,13 +18,12 @@ from scipy.special import logit
 from jaxrv.kinds import Values
 from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.problem import Problem
-from jaxrv.model.terms import DIMENSIONS
 from jaxrv.model.terms.keplerian import Orbit
+from jaxrv.model.variables import DIMENSIONS
 from jaxrv.orbits.conventions import TURN, conjunction_anomaly, wrap
-from jaxrv.posterior import labels
+from jaxrv.posterior import labels, likelihood
 from jaxrv.posterior.constraints import log_factor
 from jaxrv.posterior.coordinates import polar
-from jaxrv.posterior.likelihood import log_likelihood
 from jaxrv.posterior.parameters import ORBITAL, Parameters, concatenate
 from jaxrv.posterior.series import pack
 from jaxrv.posterior.space import any_direction
@@ -34,19 +33,28 @@ _RING = 0.1  # the width of the ring that an angle moves on when its size is fix
 _EDGE = 1e-9  # how near an end of its range a value may be put
 
 
-class Target(NamedTuple):
+class _Released(NamedTuple):
+    """Programs may unpack a target into these three, so it has no further fields."""
+
+    position: np.ndarray
+    log_density: Callable[[Array], Array]
+    parameters: Callable[[Array], dict[str, Array]]
+
+
+class Target(_Released):
     """A posterior for `jit`, `vmap` and `grad`. Get one from `jaxrv.target` or `Result.target`.
 
     position: a flat array at the best fit. Every coordinate is unbounded, and the posterior's width in it is near 1.
     log_density(position): ln(prior x likelihood x Jacobian). Turn on float64 in JAX to resolve it.
     parameters(position): "period", "k", "e", "omega" and the rest, as in `Result.posterior`, for one draw.
+    log_likelihood(position), log_prior(position): the two parts that add up to `log_density`, for tempering or for
+        another prior. The second holds the Jacobian, so it is the prior's density over the positions.
 
     >>> gradient = jax.grad(target.log_density)(target.position)
     """
 
-    position: np.ndarray
-    log_density: Callable[[Array], Array]
-    parameters: Callable[[Array], dict[str, Array]]
+    log_likelihood: Callable[[Array], Array]
+    log_prior: Callable[[Array], Array]
 
 
 class Chart(NamedTuple):
@@ -115,11 +123,12 @@ def make_target(problem: Problem, best: Parameters, near: Parameters) -> Target:
     orbits, order = [problem.orbit(slot) for slot in range(best.planets)], np.argsort(best.period)
     charts = [chart for slot, orbit in enumerate(orbits) for chart in _orbit_charts(slot, orbit)]
     charts += [_line(("linear", index), prior) for index, prior in enumerate(problem.linear_priors)]
+    charts += [_line((name, 0), each.prior) for name, each in problem.geometry.items()]
     charts += [_line((name, i), e.prior) for name, own in problem.noise_entries.items() for i, e in enumerate(own)]
     draws = concatenate([best.take(np.newaxis), near])
     named = to_variables(problem, draws, draws)
     timing = [named[o.timed][:, s] if o.timed else draws.phase[:, s] + draws.omega[:, s] for s, o in enumerate(orbits)]
-    tables = draws.orbits | draws.noise | {"linear": draws.linear, "timing": np.transpose(timing)}
+    tables = draws.orbits | draws.noise | draws.geometry | {"linear": draws.linear, "timing": np.transpose(timing)}
     parts = [chart.encode(*(tables[name][:, index] for name, index in chart.keys)) for chart in charts]
     points, ends = np.array([each for part in parts for each in part]), np.cumsum([len(part) for part in parts])
     # A best fit on an end of its prior lies at infinity, so it is brought in to where there are draws.
@@ -141,19 +150,25 @@ def make_target(problem: Problem, best: Parameters, near: Parameters) -> Target:
         def gathered(name: str) -> Array:
             return jnp.array([values[name, index] for index in range(tables[name].shape[1])], float)
 
-        noise = {name: gathered(name) for name in problem.noise_entries}
-        return Parameters._make([*map(gathered, (*ORBITAL, "linear")), noise]), log_prior
+        groups = ({name: gathered(name) for name in group} for group in (problem.noise_entries, problem.geometry))
+        return Parameters._make([*map(gathered, (*ORBITAL, "linear")), *groups]), log_prior
+
+    def log_prior(position: Array) -> Array:
+        theta, total = decode(position)
+        for slot, orbit in enumerate(orbits):
+            total += jnp.sum(log_factor(orbit.constraints, theta.take(slice(slot, slot + 1)), problem.epoch))
+        if problem.model.no_crossing:
+            total = jnp.where(
+                labels.uncrossed(theta.period[:, None], theta.e[:, None], len(orbits))[0], total, -jnp.inf
+            )
+        return log_constant + total
+
+    def log_likelihood(position: Array) -> Array:
+        with jax.default_matmul_precision("highest"):  # in float32, a GPU would take TF32
+            return likelihood.log_likelihood(decode(position)[0], jax.tree.map(jnp.asarray, series), problem.noise)
 
     def log_density(position: Array) -> Array:
-        theta, log_prior = decode(position)
-        for slot, orbit in enumerate(orbits):
-            log_prior += jnp.sum(log_factor(orbit.constraints, theta.take(slice(slot, slot + 1)), problem.epoch))
-        if problem.model.no_crossing:
-            log_prior = jnp.where(
-                labels.uncrossed(theta.period[:, None], theta.e[:, None], len(orbits))[0], log_prior, -jnp.inf
-            )
-        with jax.default_matmul_precision("highest"):  # in float32, a GPU would take TF32
-            return log_constant + log_prior + log_likelihood(theta, jax.tree.map(jnp.asarray, series), problem.noise)
+        return log_prior(position) + log_likelihood(position)
 
     def parameters(position: Array) -> dict[str, Array]:
         theta, _ = decode(position)
@@ -164,4 +179,6 @@ def make_target(problem: Problem, best: Parameters, near: Parameters) -> Target:
         found |= other_variables(problem, theta)
         return {name: values[order] if DIMENSIONS.get(name) == "planet" else values for name, values in found.items()}
 
-    return Target(np.zeros(len(origin)), log_density, parameters)
+    target = Target(np.zeros(len(origin)), log_density, parameters)
+    target.log_likelihood, target.log_prior = log_likelihood, log_prior
+    return target

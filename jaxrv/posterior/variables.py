@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrv.kinds import Values
 from jaxrv.model.problem import Problem
-from jaxrv.model.terms import DIMENSIONS
+from jaxrv.model.variables import DIMENSIONS
 from jaxrv.orbits.conventions import TURN, circular_mean, conjunction_anomaly, wrap
 from jaxrv.posterior.coordinates import time_of_phase
 from jaxrv.posterior.parameters import Parameters
@@ -42,9 +42,10 @@ def to_variables(problem: Problem, draws: Parameters, typical: Parameters) -> di
 
 
 def other_variables(problem: Problem, theta: Parameters) -> dict[str, Values]:
-    """The linear and the noise variables, for one draw or many, in NumPy or JAX."""
+    """Give the linear, geometric and noise variables, for one draw or many, in NumPy or JAX."""
     names = [column.entry.variable.name for column in problem.columns]
     found = {name: theta.linear[..., np.flatnonzero(np.array(names) == name)] for name in names}
+    found |= {name: theta.geometry[name] for name in problem.geometry}
     found |= {name: theta.noise[name] for name in problem.noise_entries}
     return {name: values if name in DIMENSIONS else values[..., 0] for name, values in found.items()}
 
@@ -53,13 +54,17 @@ def from_variables(problem: Problem, variables: dict[str, np.ndarray]) -> Parame
     orbits = {name: variables[name] for name in ("period", "k", "e", "omega")}
     phase = wrap(TURN * (problem.epoch - variables["t_periastron"]) / variables["period"])
     names = dict.fromkeys(column.entry.variable.name for column in problem.columns)
-    noise = {name: np.column_stack([variables[name]]) for name in problem.noise_entries}
-    return Parameters(**orbits, phase=phase, linear=np.column_stack([variables[name] for name in names]), noise=noise)
+    noise, geometry = (
+        {name: np.column_stack([variables[name]]) for name in group}
+        for group in (problem.noise_entries, problem.geometry)
+    )
+    linear = np.column_stack([variables[name] for name in names])
+    return Parameters(**orbits, phase=phase, linear=linear, noise=noise, geometry=geometry)
 
 
 def entry_names(problem: Problem, planets: int) -> dict[str, list]:
     """The labels along each dimension."""
-    labels: dict[str, list] = {"planet": list(range(planets)), "indicator": [], "step": []}
+    labels: dict[str, list] = {"planet": list(range(planets)), "indicator": [], "step": [], "wave": []}
     for entry in (column.entry for column in problem.columns if column.entry.variable.dimension):
         labels.setdefault(str(entry.variable.dimension), []).append(entry.label)
     return labels

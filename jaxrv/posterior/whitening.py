@@ -32,8 +32,8 @@ class Memory(NamedTuple):
     explained: Values  # (rank, rank, walker)
     forecast: Values  # (rank, column, walker)
     gain: Values  # (rank, walker), of the newest row
-    variance: Values  # (walker,), of its surprise
-    surprise: Values  # (column, walker)
+    variance: Values  # (walker,), of its innovation
+    innovation: Values  # (column, walker)
 
 
 def blank_memory(noise: Noise, own: Own, block: Series, columns: int) -> Memory:
@@ -70,10 +70,10 @@ def _dot(left: Values, right: Values) -> Values:
 def _step(last: Memory, row: tuple[Values, ...]) -> tuple[Memory, tuple[Values, Values]]:
     u, v, decay, white, values = row
     explained = decay * decay[:, None] * (last.explained + last.variance * last.gain * last.gain[:, None])
-    forecast = decay[:, None] * (last.forecast + last.gain[:, None] * last.surprise)
+    forecast = decay[:, None] * (last.forecast + last.gain[:, None] * last.innovation)
     left = v - _dot(u, explained)
-    variance, surprise = white + _dot(u, left), values - _dot(u, forecast)
-    return Memory(explained, forecast, left / variance, variance, surprise), (surprise, variance)
+    variance, innovation = white + _dot(u, left), values - _dot(u, forecast)
+    return Memory(explained, forecast, left / variance, variance, innovation), (innovation, variance)
 
 
 def given_the_past(u: Values, v: Values, decay: Values, explained: Values) -> tuple[Values, Values, Values, Values]:
@@ -96,12 +96,12 @@ def _leap(last: Memory, rows: tuple[Array, ...]) -> tuple[Memory, tuple[Array, A
     factor = jnp.linalg.cholesky(covariance, symmetrize_input=False)
     left = left, values - jnp.einsum("irw,rcw->icw", carried, last.forecast)
     solved = jax.scipy.linalg.solve_triangular(factor, jnp.concatenate(left, 1).transpose(2, 0, 1), lower=True)
-    (gain, news), root = jnp.split(solved, [len(whole)], 2), jnp.diagonal(factor, axis1=1, axis2=2)
+    (gain, scaled), root = jnp.split(solved, [len(whole)], 2), jnp.diagonal(factor, axis1=1, axis2=2)
     memory = last._replace(
         explained=whole * whole[:, None] * last.explained + jnp.einsum("wir,wis->rsw", gain, gain),
-        forecast=whole[:, None] * last.forecast + jnp.einsum("wir,wic->rcw", gain, news),
+        forecast=whole[:, None] * last.forecast + jnp.einsum("wir,wic->rcw", gain, scaled),
     )
-    return memory, ((root[..., None] * news).transpose(1, 2, 0), root.T**2)
+    return memory, ((root[..., None] * scaled).transpose(1, 2, 0), root.T**2)
 
 
 def recur(
@@ -111,8 +111,8 @@ def recur(
     factors = _factors(noise.modes(own, block.rows), block.rows.time, block.gaps, block.share[:, None] > 0, variance)
     rows = (*factors, variance, columns)
     if runtime.on_cpu() or len(variance) % _LEAP:
-        memory, (surprise, variance) = lax.scan(_step, memory, rows)
-        return memory, surprise, variance
+        memory, (innovation, variance) = lax.scan(_step, memory, rows)
+        return memory, innovation, variance
     memory, found = lax.scan(_leap, memory, jax.tree.map(lambda x: x.reshape(-1, _LEAP, *x.shape[1:]), rows))
     return memory, found[0].reshape(columns.shape), found[1].reshape(variance.shape)
 
@@ -128,18 +128,18 @@ def recur_on_host(
     """The same in NumPy, which the search can call with any shapes and no compilation. `columns` is (row, column)."""
     factors = factors_on_host(modes, clocks, variance)
     rank, draws = factors[0].shape[1:]
-    surprise, diagonal = np.empty((*columns.shape, draws)), np.empty_like(variance)
+    innovation, diagonal = np.empty((*columns.shape, draws)), np.empty_like(variance)
     # Here a call costs more than its arithmetic, so `explained` and `forecast` lie side by side, and change in place.
     memory = np.zeros((rank, rank + columns.shape[1], draws))
-    news, change = np.empty_like(memory[0]), np.empty_like(memory)
+    scaled, change = np.empty_like(memory[0]), np.empty_like(memory)
     for index, (u, v, decay) in enumerate(zip(*factors, strict=True)):
         memory *= decay[:, None]
         memory[:, :rank] *= decay
         known = np.einsum("iw,ijw->jw", u, memory)
-        news[:rank], news[rank:] = v - known[:rank], columns[index, :, None] - known[rank:]
-        diagonal[index], surprise[index] = variance[index] + (u * news[:rank]).sum(0), news[rank:]
-        memory += np.multiply((news[:rank] / diagonal[index])[:, None], news, out=change)
-    return surprise, diagonal
+        scaled[:rank], scaled[rank:] = v - known[:rank], columns[index, :, None] - known[rank:]
+        diagonal[index], innovation[index] = variance[index] + (u * scaled[:rank]).sum(0), scaled[rank:]
+        memory += np.multiply((scaled[:rank] / diagonal[index])[:, None], scaled, out=change)
+    return innovation, diagonal
 
 
 def whiten(noise: Noise, own: Own, block: Series, variance: Array, columns: Array) -> tuple[Array, Array]:
@@ -156,5 +156,5 @@ def whiten(noise: Noise, own: Own, block: Series, variance: Array, columns: Arra
         return root[:, None] * jax.scipy.linalg.solve_triangular(factor, columns, lower=True), root**2
     own = {name: values[:, None] for name, values in own.items()}
     memory = blank_memory(noise, own, block, columns.shape[1])
-    _, surprise, variance = recur(noise, own, block, variance[:, None], columns[..., None], memory)
-    return surprise[..., 0], variance[..., 0]
+    _, innovation, variance = recur(noise, own, block, variance[:, None], columns[..., None], memory)
+    return innovation[..., 0], variance[..., 0]

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxrv import runtime
+from jaxrv.api.result import Result
 from jaxrv.files import write_text
 from jaxrv.kinds import Plain
 from jaxrv.model.config import plain
 from jaxrv.model.terms.regressors import usable
 from jaxrv.report import pages
 from jaxrv.results import residuals, tables
-from jaxrv.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,7 +58,7 @@ def _figures(result: Result) -> Iterator[tuple[str, Drawing]]:
             lambda figure: plots.resonant_angles(result, figure),
         )
     yield "What was left at each step of the search.", lambda figure: plots.periodograms(result, figure)
-    if usable(result.fitted.problem.star, result.fitted.problem.additions.steps):
+    if usable(result.fitted.problem.star, result.fitted.problem.model.steps):
         yield "The activity indicators' own periodograms.", lambda figure: plots.indicators(result, figure)
     yield "The evidence for each number of planets.", lambda figure: plots.evidence(result, figure.subplots())
     yield "Each parameter in the main well.", lambda figure: plots.histograms(result, figure=figure)
@@ -86,7 +86,7 @@ def _described(prior: Plain) -> str:
     if not isinstance(prior, dict):
         return f"fixed at {prior:.10g}"
     terms = ", ".join(f"{name} {value:.10g}" for name, value in prior.items() if isinstance(value, int | float))
-    return f"{prior['prior']}: {terms}"
+    return ": ".join(filter(None, (prior["prior"], terms)))
 
 
 def _priors(result: Result) -> list[tuple[str, str]]:

@@ -12,23 +12,25 @@ from jaxrv.fitting.settings import METHODS
 from jaxrv.kinds import Plain
 from jaxrv.model.config import plain
 from jaxrv.model.problem import Problem
-from jaxrv.model.terms import DIMENSIONS
+from jaxrv.model.specification import Model
 from jaxrv.model.terms.keplerian import Orbit
+from jaxrv.model.variables import DIMENSIONS
 from jaxrv.orbits import masses
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import to_variables
-from jaxrv.results import fate, physical, summary
+from jaxrv.results import fate, physical, reasons, summary
 from jaxrv.results.record import FORMAT, Record
+from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.search import counting
 from jaxrv.search.wells import find_wells
 
-_FINDINGS = ("log_evidence", "planet_count", "warnings", "dynamics")
+_FINDINGS = ("log_evidence", "planet_count", "candidates", "warnings", "dynamics", "terms", "set_aside")
 _STANDING = ("probability", "verdict", "reasons", "suspect", "open", "aliases")
 
 
 def _priors(problem: Problem, slots: np.ndarray) -> dict[str, Plain]:
-    """Every prior as it was settled, so that no later default can change what a stored result means."""
+    """List the fitted model's priors in the order of the result's own variables."""
 
     def orbit(own: Orbit) -> dict[str, Plain]:
         entries = {name: getattr(own, name) for name in ("period", "k", "e", "omega")}
@@ -37,12 +39,12 @@ def _priors(problem: Problem, slots: np.ndarray) -> dict[str, Plain]:
     return {
         "planets": [orbit(problem.orbit(slot)) for slot in slots],
         "search": orbit(problem.blind),
-        "linear": plain(problem.linear_priors),
+        "linear": plain([*problem.linear_priors, *(each.prior for each in problem.geometry.values())]),
         "noise": plain([entry.prior for own in problem.noise_entries.values() for entry in own]),
     }
 
 
-def assemble(outcome: Outcome, earlier: Record | None = None) -> Record:
+def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> Record:
     """From a whole fit; or from more draws for an `earlier` record, whose verdicts stand."""
     context, chains = outcome.context, outcome.chains
     problem, settings = context.problem, context.settings
@@ -61,7 +63,7 @@ def assemble(outcome: Outcome, earlier: Record | None = None) -> Record:
     variables = by_period(draws)
     variables |= physical.derived(context, variables, slots)
     table = summary.quantities(problem, variables, wells.main, slots)
-    if len(slots) > 1 and (typical.k > 0).all() and not problem.double_lined:
+    if len(slots) > 1 and (typical.k > 0).all() and not problem.singled_out:
         ratios = masses.mass_ratios(*(field[:, slots] for field in (typical.period, typical.k + 1e-300, typical.e)))
         for planet, ratio in zip(table["planets"], ratios.T, strict=True):
             planet["mass_ratio"] = summary.quantity(ratio)
@@ -78,14 +80,16 @@ def assemble(outcome: Outcome, earlier: Record | None = None) -> Record:
         steps = [dict(level.best._asdict()) for level in outcome.levels]
     else:
         found = {key: earlier.summary[key] for key in _FINDINGS if key in earlier.summary}
-        found["warnings"] = [text for text in found["warnings"] if not text.startswith("Not converged")]
+        before = {name: Diagnosis(**each) for name, each in earlier.summary["diagnostics"].items()}
+        if summary.convergence(before, earlier.settings["ess"])["advice"]:
+            found["warnings"] = found["warnings"][1:]  # that advice, which this run gives afresh
         standings = [
             {key: value for key, value in earlier.summary["planets"][place].items() if key in _STANDING}
             for place in np.argsort(earlier.slots)
         ]
         steps = earlier.steps
-    for planet, slot in zip(table["planets"], slots, strict=True):
-        planet.update(standings[slot])
+    for planet, slot, name in zip(table["planets"], slots, summary.names(problem, slots), strict=True):
+        planet.update(standings[slot], name=name)
     physical.describe(context, table["planets"], slots, {name: x[wells.main] for name, x in variables.items()})
     chain_check = summary.convergence(outcome.diagnoses, settings.ess)
     advice, missed = chain_check.pop("advice"), found.pop("missed", False)
@@ -94,12 +98,14 @@ def assemble(outcome: Outcome, earlier: Record | None = None) -> Record:
         "star": problem.data.name,
         "seed": settings.seed,
         **chain_check,
+        **{"terms": [], "set_aside": [], "candidates": []},
         **found,
         **table,
         "converged": chain_check["converged"] and not missed,
         "warnings": [*filter(None, [advice]), *found["warnings"]],
-        **summary.additions(problem),
-        "notes": [*problem.notes, *physical.drift(context, table), *outcome.notes],
+        "notes": earlier.summary["notes"]
+        if earlier
+        else [*problem.notes, *outcome.account.notes, *physical.drift(context, table | found)],
         "epoch": problem.epoch,
         "main_well": float(wells.main.mean()),
         "version": jaxrv.__version__,
@@ -108,8 +114,8 @@ def assemble(outcome: Outcome, earlier: Record | None = None) -> Record:
     shape = chains.accepted.T.shape
     return Record(
         data=problem.data,
-        model=problem.model,
-        additions=problem.additions,
+        model=asked,
+        fitted_model=problem.model,
         settings=dataclasses.asdict(settings) | {"thin": chains.thin},
         priors=_priors(problem, slots),
         summary=json.loads(json.dumps(report, allow_nan=False)),
@@ -128,7 +134,7 @@ def assemble(outcome: Outcome, earlier: Record | None = None) -> Record:
 
 def _findings(outcome: Outcome, typical: Parameters) -> dict[str, Plain]:
     context, levels, problem, best = outcome.context, outcome.levels, outcome.context.problem, outcome.best
-    warnings = [*problem.additions.warnings, *summary.search_warnings(outcome, typical)]
+    warnings = [*outcome.account.warnings, *summary.search_warnings(outcome, typical)]
     missed = False
     if not METHODS[context.settings.method].collapsed:
         # The paper's method drops wells without weighing them. The search weighed them, so it is a check.
@@ -145,6 +151,11 @@ def _findings(outcome: Outcome, typical: Parameters) -> dict[str, Plain]:
     return {
         "warnings": warnings,
         "missed": missed,
-        "log_evidence": {str(count): level.evidence._asdict() for count, level in enumerate(levels)},
+        "log_evidence": {
+            str(count): level.evidence._asdict() | {"sampled": bool(level.sampled)}
+            for count, level in enumerate(levels)
+        },
+        "candidates": summary.candidates(outcome),
+        **reasons.in_words(outcome.account, problem.data, tuple(problem.model.set_aside)),
         "planet_count": {str(count): float(probability) for count, probability in enumerate(by_count)},
     }

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxrv.kinds import Values
 from jaxrv.model.priors import Prior
-from jaxrv.model.terms import DIMENSIONS, UNITS
+from jaxrv.model.variables import DIMENSIONS, UNITS
 from jaxrv.orbits.conventions import wrap
 from jaxrv.posterior import predict
 from jaxrv.posterior.variables import to_variables

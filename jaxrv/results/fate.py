@@ -9,11 +9,10 @@ from jaxrv.fitting.pipeline import Outcome
 from jaxrv.kinds import Plain
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import n_body
-from jaxrv.orbits.conventions import circular_mean, wrap
+from jaxrv.orbits.conventions import YEAR, circular_mean, wrap
 from jaxrv.posterior import dynamics, predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.search import osculating
-from jaxrv.search.verdicts import YEAR
 
 DRAWS = 128
 LEG, _LEGS = 1000, 10  # orbits of the innermost planet that is integrated. The angles are judged over the first leg.
@@ -102,7 +101,7 @@ def describe(outcome: Outcome, main_well: Parameters) -> tuple[dict[str, Plain],
         "log_evidence": comparison.evidence._asdict(),
         "keplerian_log_evidence": comparison.keplerian_evidence._asdict(),
         "rms": _scatter(problem, best),
-        "keplerian_rms": _scatter(problem.varied(problem.additions._replace(dynamics=None)), comparison.keplerian_best),
+        "keplerian_rms": _scatter(problem.varied(n_body=None), comparison.keplerian_best),
         "step": step,
         "step_error": error,
         "survival": {"share": float(intact.mean()), "years": years, "draws": DRAWS},

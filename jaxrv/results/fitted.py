@@ -1,6 +1,7 @@
 """A result as plots, reports, plans and populations read it: with draws as `Parameters`, in the order of the search."""
 
 import functools
+from typing import Protocol
 
 import numpy as np
 
@@ -8,11 +9,18 @@ from jaxrv.fitting.production import flattened
 from jaxrv.fitting.settings import Settings
 from jaxrv.kinds import Values
 from jaxrv.model.problem import Problem
-from jaxrv.model.terms import DIMENSIONS
+from jaxrv.model.variables import DIMENSIONS
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import from_variables
 from jaxrv.results.record import Record
+
+
+class HasFit(Protocol):
+    """A `Result`, as the layers below that class see it."""
+
+    @property
+    def fitted(self) -> "Fitted": ...
 
 
 class Fitted:
@@ -21,7 +29,7 @@ class Fitted:
 
     @functools.cached_property
     def _as_stored(self) -> Problem:
-        return Problem(self.record.data, self.record.model, self.record.additions)
+        return Problem(self.record.data, self.record.fitted_model)
 
     @functools.cached_property
     def problem(self) -> Problem:
@@ -38,7 +46,8 @@ class Fitted:
     @property
     def stages(self) -> list[Parameters]:
         """The best fit with 0, 1, ... planets."""
-        return [Parameters(**step).map(lambda values: np.array(values, float)) for step in self.record.steps]
+        stored = [Parameters(**step).map(lambda values: np.array(values, float)) for step in self.record.steps]
+        return [theta._replace(geometry=self.best.geometry | theta.geometry) for theta in stored]
 
     def draws(self, rows: Values = slice(None)) -> Parameters:
         """Chain after chain."""

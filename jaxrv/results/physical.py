@@ -6,8 +6,8 @@ from jaxrv.fitting.context import Context
 from jaxrv.keys import Key
 from jaxrv.kinds import Plain
 from jaxrv.model.defaults import Variable, draw, settle
-from jaxrv.model.priors import Choice, Normal, Prior
-from jaxrv.model.terms import DIMENSIONS, double_lined
+from jaxrv.model.priors import Choice, Lomax, ModifiedJeffreys, Normal
+from jaxrv.model.variables import DIMENSIONS
 from jaxrv.orbits import masses
 from jaxrv.results.summary import quantity
 
@@ -24,18 +24,19 @@ def _star_mass(context: Context, count: int) -> np.ndarray:
 def _central_mass(context: Context, variables: dict[str, np.ndarray], slot: int) -> np.ndarray:
     """What the companion in `slot` orbits: the star, or both stars of a double-lined binary."""
     star = _star_mass(context, len(variables["k"]))
-    return star * (1 + variables["q"]) if slot and context.problem.double_lined else star
+    ratios = [ratio for dataset in context.problem.datasets if (ratio := dataset.mass_ratio(variables)) is not None]
+    return star * (1 + ratios[0]) if slot and ratios else star
 
 
 def derived(context: Context, variables: dict[str, np.ndarray], slots: np.ndarray) -> dict[str, np.ndarray]:
-    """Draws of a double-lined binary's masses and size; and of each minimum mass and semi-major axis."""
+    """Give draws of what the datasets derive, and of each minimum mass and semi-major axis."""
     period, k, e = (variables[name] for name in ("period", "k", "e"))
-    found = {}
-    if context.problem.double_lined and len(slots):
-        own = np.argmin(slots)
-        k2 = k[:, own] / variables["q"]
-        sizes = k2, *masses.double_lined(period[:, own], k[:, own], k2, e[:, own])
-        found = dict(zip(double_lined.DERIVED, sizes, strict=True))
+    found: dict[str, np.ndarray] = {}
+    for dataset in context.problem.datasets if len(slots) else ():
+        first = {
+            name: x[:, np.argmin(slots)] if DIMENSIONS.get(name) == "planet" else x for name, x in variables.items()
+        }
+        found |= dataset.derived(first)
     if context.settings.star_mass is None or not len(slots):
         return found
     if context.problem.dynamics:
@@ -88,14 +89,15 @@ def describe(
         own = {name: x[rows, place] if DIMENSIONS.get(name) == "planet" else x[rows] for name, x in variables.items()}
         sizes = _bulk(context, slot, own, random) if context.settings.star_mass else {}
         planet |= {name: quantity(values) for name, values in sizes.items()}
-        # The default prior leans towards zero, which would make a limit too tight. So limits take a flat one.
+        # The default priors lean towards zero, which would make a limit too tight. So limits take a flat one.
         weights = np.ones(len(rows))
-        if orbit.planet.k is None and isinstance(orbit.k, Prior) and not planet["open"]:
+        if isinstance(orbit.k, ModifiedJeffreys | Lomax) and not planet["open"]:
             weights = np.exp(-orbit.k.log_density(own["k"]))
         for name, values in ({"k": own["k"]} | sizes).items():
             planet[f"{name}_upper"] = float(np.quantile(values, 0.95, weights=weights, method="inverted_cdf"))
         k = planet["k"]
-        planet["detected"] = slot >= len(problem.known) or k["median"] > _DETECTED * (k["upper"] - k["lower"]) / 2
+        found_blind = slot < problem.singled_out or problem.interchangeable(slot + 1)[slot]
+        planet["detected"] = bool(found_blind) or k["median"] > _DETECTED * (k["upper"] - k["lower"]) / 2
         if planet["detected"] and planet["verdict"] == "not detected":  # it was on the edge, and has more draws now
             planet |= {"verdict": "companion", "reasons": []}
         elif not planet["detected"] and orbit.timed:
@@ -107,7 +109,7 @@ def describe(
 
 def drift(context: Context, table: dict[str, Plain]) -> list[str]:
     """What an inferred trend says of its cause."""
-    if context.problem.additions.trend <= context.problem.model.trend:
+    if not any(term["name"] == "trend" for term in table["terms"]):
         return []
     star = (context.settings.star_mass or (1.0,))[0]
     mass = masses.least_mass_of_drift(table["trend"]["slope"]["median"], context.problem.baseline, star)

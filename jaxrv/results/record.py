@@ -6,16 +6,15 @@ import numpy as np
 
 from jaxrv.data.observations import RVData
 from jaxrv.kinds import Plain
-from jaxrv.model.additions import Additions
 from jaxrv.model.specification import Model
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Record(NamedTuple):
     data: RVData
-    model: Model
-    additions: Additions
+    model: Model  # as it was given
+    fitted_model: Model  # with nothing left open. The result is rebuilt from this and the data.
     settings: dict[str, Plain]
     priors: dict[str, Plain]
     summary: dict[str, Plain]

@@ -29,7 +29,8 @@ def row_fit(fitted: Fitted) -> RowFit:
 
 
 def as_csv(fitted: Fitted) -> str:
-    data, aside, stream = fitted.record.data, dict(fitted.record.additions.set_aside), io.StringIO()
+    data, stream = fitted.record.data, io.StringIO()
+    aside = {each["row"]: each["reason"] for each in fitted.record.summary.get("set_aside", ())}
     columns = {"time": data.time, "instrument": data.instrument, "rv": data.rv, "error": data.error}
     columns |= {name: values.round(4) for name, values in row_fit(fitted)._asdict().items()}
     writer = csv.writer(stream)

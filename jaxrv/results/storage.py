@@ -1,5 +1,6 @@
-"""posterior.nc, formats 1 and 2: see docs/results.md. It is written with h5netcdf, as importing ArviZ takes seconds."""
+"""posterior.nc, formats 1 to 3: see docs/results.md. It is written with h5netcdf, as importing ArviZ takes seconds."""
 
+import dataclasses
 import json
 from pathlib import Path
 
@@ -9,26 +10,29 @@ from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
 from jaxrv.files import replacing, write_text
 from jaxrv.kinds import Plain, Values
-from jaxrv.model.additions import Additions
-from jaxrv.model.config import model_from, plain
-from jaxrv.model.terms import DIMENSIONS, UNITS
+from jaxrv.model.closing import fingerprint
+from jaxrv.model.config import COVARIANCE_FILE, as_toml, model_from, plain
+from jaxrv.model.terms.seasonal import WAVES
+from jaxrv.model.variables import DIMENSIONS, UNITS
 from jaxrv.results import migration
 from jaxrv.results.record import FORMAT, Record
 
 Group = dict[str, tuple[tuple[str, ...], np.ndarray]]  # name: (dimensions, values)
+_MODELS = ("model", "fitted_model")
 _JSON_FIELDS = ("settings", "priors", "summary", "best", "slots", "steps")
 
 
 def groups(record: Record) -> dict[str, Group]:
     """ArviZ's groups. A variable named after its dimension is a coordinate."""
-    data, model = record.data, record.model
+    data, model = record.data, record.fitted_model
     chains, draws = record.sample_stats["lp"].shape
     index: Group = {"chain": (("chain",), np.arange(chains)), "draw": (("draw",), np.arange(draws))}
     labels = {
         "planet": np.arange(len(record.slots)),
         "instrument": data.instruments,
-        "indicator": [*model.indicators, *record.additions.indicators],
-        "step": [step.label for step in record.additions.steps],
+        "indicator": [*model.indicators, *model.sensitivities],
+        "step": [step.label for step in model.steps],
+        "wave": list(WAVES),
     }
     posterior = dict(index)
     # With no planet the orbital variables would be empty, and ArviZ fails on those.
@@ -54,11 +58,9 @@ def groups(record: Record) -> dict[str, Group]:
 
 def attributes(record: Record) -> dict[str, Plain]:
     """Those of the posterior group."""
-    model = plain(record.model)
-    model.pop("covariance", None)
+    models = {name: plain(dataclasses.replace(getattr(record, name), covariance=None)) for name in _MODELS}
     source = {name: getattr(record.data, name) for name in ("name", "unit", "time_offset", "notes")}
-    texts = {name: plain(getattr(record, name)) for name in _JSON_FIELDS} | {"model": model, "source": source}
-    texts["additions"] = plain(record.additions._asdict())
+    texts = {name: plain(getattr(record, name)) for name in _JSON_FIELDS} | models | {"source": source}
     library = {"inference_library": "jaxrv", "inference_library_version": record.summary["version"]}
     return {"format": FORMAT, **library, **{name: json.dumps(value) for name, value in texts.items()}}
 
@@ -85,6 +87,21 @@ def save(record: Record, folder: Path) -> None:
                     variable.attrs.update({"units": UNITS[name]} if name in UNITS and title == "posterior" else {})
         file["posterior"].attrs.update(attributes(record))
     write_text(folder / "summary.json", json.dumps(record.summary, indent=1, allow_nan=False) + "\n")
+    _save_fitted_model(record, folder)
+
+
+def _save_fitted_model(record: Record, folder: Path) -> None:
+    summary, covariance = record.summary, record.fitted_model.covariance
+    remarks = [
+        f"The model that jaxrv {summary['version']} fitted to {summary['star']}, with nothing left open. Give it to "
+        "`jaxrv fit --config` to repeat the fit, or edit it first.",
+        *(term["reason"] for term in summary.get("terms", ())),
+        *(f"Row {each['row']} is set aside. {each['reason']}" for each in summary.get("set_aside", ())),
+    ]
+    if covariance is not None:
+        with replacing(folder / COVARIANCE_FILE) as draft:
+            np.savetxt(draft, np.asarray(covariance, float))
+    write_text(folder / "fitted-model.toml", as_toml(record.fitted_model, remarks))
 
 
 def load(path: Path) -> Record:
@@ -114,19 +131,19 @@ def _read(file: Values, version: int) -> Record:
         {name: variable[...] for name, variable in file[title].variables.items()}
         for title in ("posterior", "sample_stats", "constant_data")
     )
-    stored = {name: json.loads(file["posterior"].attrs[name]) for name in (*_JSON_FIELDS, "model", "source")}
-    stored = (
-        migration.from_format_1(stored)
-        if version == 1
-        else stored | {"additions": json.loads(file["posterior"].attrs["additions"])}
-    )
-    stored["additions"] = Additions.restored(stored["additions"])
+    later = {1: (), 2: ("additions",)}.get(version, ("fitted_model",))
+    stored = {name: json.loads(file["posterior"].attrs[name]) for name in (*_JSON_FIELDS, "model", "source", *later)}
     indicators = dict(zip(constant.get("indicator", ()), constant.get("indicators", ()), strict=True))
     rv = file["observed_data"]["rv"][...]
     data = RVData(
         constant["time"], rv, constant["error"], constant["instrument"], indicators=indicators, **stored.pop("source")
     )
-    stored["model"] = model_from(stored["model"] | {"covariance": constant.get("covariance")})
+    if version < 2:
+        stored = migration.from_format_1(stored)
+    if version < 3:
+        stored = migration.from_format_2(stored, data)
+        stored["fitted_model"]["fitted_to"] = fingerprint(data)
+    stored |= {name: model_from(stored[name] | {"covariance": constant.get("covariance")}) for name in _MODELS}
     stored["best"] = {name: np.array(value, float) for name, value in stored["best"].items()}
     empty = {name: np.empty((*stats["lp"].shape, 0)) for name, value in stored["best"].items() if not value.size}
     coordinates = {"chain", "draw", *DIMENSIONS.values()}

@@ -1,21 +1,25 @@
 """The summary: quantities within the main well, each planet's standing, and the warnings."""
 
+import string
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
+from jaxrv.fitting.levels import Level
 from jaxrv.fitting.pipeline import Outcome
 from jaxrv.fitting.production import shortfall
 from jaxrv.fitting.tuning import DISAGREEMENT, R_HAT
 from jaxrv.kinds import Plain
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
-from jaxrv.model.terms import DIMENSIONS, double_lined
+from jaxrv.model.variables import DIMENSIONS
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import entry_names
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.search import counting, interactions, verdicts
 from jaxrv.search.wells import Wells
 
-_LEAST_ALIAS, _MOST_ALIASES = 0.005, 10
+_HEAVY_TAIL = 0.7  # the Pareto k above which an importance sum is unreliable (Vehtari et al. 2024)
 _MOST_SORTED = 400_000
 
 
@@ -37,7 +41,7 @@ def quantities(
         if name in DIMENSIONS:
             for entry, column in zip(groups[DIMENSIONS[name]].values(), values.T, strict=True):
                 entry[name] = quantity(column[rows])
-        elif name in (each.name for each in double_lined.VARIABLES):
+        elif name in (each.name for dataset in problem.datasets for each in dataset.variables):
             for place in np.flatnonzero(slots == 0):
                 groups["planet"][place][name] = quantity(values[rows])
         elif name == "inclination":
@@ -48,51 +52,54 @@ def quantities(
     planets = list(groups["planet"].values())
     steps = [
         {"instrument": step.instrument, "time": step.time, "size": groups["step"][step.label]["step_size"]}
-        for step in problem.additions.steps
+        for step in problem.model.steps
     ]
-    by_name = {"instruments": groups["instrument"], "indicators": groups["indicator"]}
+    by_name = {"instruments": groups["instrument"], "indicators": groups["indicator"], "seasonal": groups["wave"]}
     return {"planets": planets, **by_name, **single, "steps": steps}
 
 
-def additions(problem: Problem) -> dict[str, Plain]:
-    """What the fit did by itself."""
-    time, added = problem.data.time, problem.additions
-    return {
-        "terms": [{"name": name, "reason": reason} for name, reason in added.reasons],
-        "set_aside": [{"row": row, "time": float(time[row]), "reason": reason} for row, reason in added.set_aside],
-    }
+def names(problem: Problem, slots: np.ndarray) -> list[str]:
+    """Name the companions in these slots. Those that the model does not name take the free letters in turn."""
+    given = [problem.orbit(slot).planet.name or "B" * (slot < problem.singled_out) for slot in slots.tolist()]
+    free = (letter for letter in string.ascii_lowercase[1:] if letter not in given)
+    return [name or next(free) for name in given]
+
+
+def candidates(outcome: Outcome) -> list[dict[str, Plain]]:
+    """Describe the signals that are named and not fitted."""
+    found = []
+    for period, k, probability, under_white in outcome.candidates:
+        reason = "It is less likely than not" if probability < 0.5 else "It stands only together with another signal"
+        if under_white:
+            reason = "Under white noise it would be claimed, but the star's noise can explain it as well"
+        reasons = [f"{reason}: its probability is {probability:.2f}."]
+        found.append({"period": quantity(period), "k": quantity(k), "probability": probability, "reasons": reasons})
+    return found
 
 
 def standings(outcome: Outcome, period: np.ndarray, wells: Wells) -> list[dict]:
-    """Each slot's probability, aliases and verdict."""
+    """Give each slot's probability, aliases and verdict."""
     problem, levels, best = outcome.context.problem, outcome.levels, outcome.best
     evidences, assumed = [level.evidence.value for level in levels], counting.assumed_planets(problem)
     by_count = counting.count_probabilities(evidences, assumed)
-    found, counted = [], best.planets - len(problem.additions.doubted)
-    for slot, signal in enumerate(verdicts.signals(problem, best)):
-        label = wells.label[:, slot]
-        shares = np.bincount(label)[: 1 + _MOST_ALIASES] / len(label)
-        listed = [period[label == well, slot] for well in range(max(1, int(np.sum(shares >= _LEAST_ALIAS))))]
-        ranges = np.array([(1 / each.max(), 1 / each.min()) for each in listed]) + np.array([-1, 1]) / problem.baseline
-        probability = counting.probability_within(ranges, [level.draws.period for level in levels], by_count)
+    found, counted, by_well = [], best.planets, counting.periods_by_well(period, wells)
+    chances = counting.signal_probabilities(by_well, [each.draws.period for each in levels], by_count, problem.baseline)
+    for signal, listed, probability in zip(verdicts.signals(problem, best), by_well, chances.tolist(), strict=True):
+        slot, shares = signal.slot, np.array([len(each) for each in listed]) / len(period)
         total, medians = evidences[counted], np.array([np.median(each) for each in listed])
         aliases = [
             {"period": float(median), "probability": float(share), "log_evidence": float(total + np.log(share))}
-            for median, share in zip(medians[1:], shares[1:], strict=False)
+            for median, share in zip(medians[1:], shares[1:], strict=True)
         ]
         reasons, suspicions = [], verdicts.doubts(signal) if slot >= assumed and wells.located[slot] else []
-        if slot >= counted:
-            noisy = (
-                "The star's noise can explain it as well" if problem.additions.noise else "The evidence for it is weak"
-            )
-            alone = "It stands only together with another signal" if probability >= counting.SECURE else noisy
-            reasons.append(f"{alone}: its probability is {probability:.2f}.")
-        elif slot >= assumed:
+        if slot >= assumed:
             if probability < counting.SECURE:
-                reasons.append(f"The evidence for it is weak: its probability is {probability:.2f}.")
+                reasons.append(
+                    f"Its probability is {min(probability, 0.989):.3f}, and a companion needs {counting.SECURE}."
+                )
             if not wells.located[slot]:
                 reasons.append("The data do not fix its period, so its figures span many wells.")
-            elif verdicts.ambiguous(medians, shares[: len(listed)]):
+            elif verdicts.ambiguous(medians, shares):
                 reasons.append(f"Its period is ambiguous: the one given holds {shares[0]:.0%} of the probability.")
             if counting.too_few_nights(problem, counted) and evidences[counted] - evidences[counted - 1] < 10:
                 reasons.append("There are too few points to decide.")
@@ -115,24 +122,33 @@ def standings(outcome: Outcome, period: np.ndarray, wells: Wells) -> list[dict]:
 
 
 def _hint(outcome: Outcome) -> list[str]:
-    """Word of a further planet that is more likely than not, but too weak to be fitted."""
-    problem, levels, best = outcome.context.problem, outcome.levels, outcome.best
-    evidences = [level.evidence.value for level in levels]
-    probability = counting.count_probabilities(evidences, counting.assumed_planets(problem))[best.planets + 1 :].sum()
-    if probability < 0.5 or problem.additions.doubted:
-        return []
-    periods = levels[best.planets + 1].best.period
-    newest = periods[np.argmax(np.abs(np.log(periods[:, None] / best.period)).min(1, initial=99))]
+    """Give word of a further planet that is likelier than not, though no one period for it is."""
+    problem, planets = outcome.context.problem, outcome.best.planets
+    evidences = [level.evidence.value for level in outcome.levels]
+    probability = counting.count_probabilities(evidences, counting.assumed_planets(problem))[planets + 1 :].sum()
     return [
-        f"There is a hint of one more signal, perhaps near {newest:.4g} d, with a probability of only "
-        f"{probability:.2f}. --planets {best.planets + 1} fits it."
-    ]
+        f"There is a hint of one more signal, with a probability of {probability:.2f}, but no one period for it is "
+        f"likelier than not. --planets {planets + 1} fits it."
+    ] * bool(probability > 0.5)
+
+
+def _evidence_warnings(levels: Sequence[Level], planets: int) -> Iterator[str]:
+    close = [abs(level.evidence.value - levels[planets].evidence.value) < 10 for level in levels]
+    for count, (_, error, shape) in enumerate(level.evidence for level in levels):
+        named = f"The evidence for {count} planet{'s' * (count != 1)}"
+        if shape > _HEAVY_TAIL and close[count]:
+            yield (
+                f"{named} rests on a few large weights (its Pareto k is {shape:.2f}, above {_HEAVY_TAIL}), so its "
+                f"error of {error:.2f} may be too small. Repeat the fit with another seed to check it."
+            )
+        elif error > 0.5 and close[count] and sum(close) > 1:
+            yield f"{named} is uncertain by {error:.1f}, in its logarithm."
 
 
 def interaction_warnings(outcome: Outcome, slots: list[int]) -> list[str]:
     """Of a Keplerian fit, for the strongest pair among the planets in these slots."""
     problem, best, star = outcome.context.problem, outcome.best, (outcome.context.settings.star_mass or (1.0,))[0]
-    if problem.dynamics or problem.double_lined:
+    if problem.dynamics or problem.singled_out:
         return []
     pairs = interactions.perturbations(problem, best, slots, star)
     felt = [(curve.std(), pair) for pair, curve in pairs.items() if interactions.beyond_the_errors(problem, curve)]
@@ -145,12 +161,7 @@ def interaction_warnings(outcome: Outcome, slots: list[int]) -> list[str]:
 
 
 def search_warnings(outcome: Outcome, draws: Parameters) -> list[str]:
-    problem, settings, levels, planets = (
-        outcome.context.problem,
-        outcome.context.settings,
-        outcome.levels,
-        draws.planets - len(outcome.context.problem.additions.doubted),
-    )
+    problem, settings, planets = outcome.context.problem, outcome.context.settings, draws.planets
     warnings = []
     if counting.too_few_nights(problem, max(planets, 1)):
         warnings.append(
@@ -160,14 +171,7 @@ def search_warnings(outcome: Outcome, draws: Parameters) -> list[str]:
         )
     if settings.planets == "auto" and planets == settings.max_planets:
         warnings.append(f"The search stopped at its limit of {planets} planets. Raise --max-planets to look for more.")
-    warnings += _hint(outcome)
-    close = [i for i, level in enumerate(levels) if abs(level.evidence.value - levels[planets].evidence.value) < 10]
-    for count in close if len(close) > 1 else ():
-        if levels[count].evidence.error > 0.5:
-            warnings.append(
-                f"The evidence for {count} planets is uncertain by {levels[count].evidence.error:.1f}, "
-                "in its logarithm."
-            )
+    warnings += [*_hint(outcome), *_evidence_warnings(outcome.levels, planets)]
     bounded = [
         (n, getattr(problem.orbit(s), n), getattr(draws, n)[:, s]) for s in range(planets) for n in ("period", "k")
     ]

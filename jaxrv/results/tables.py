@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from jaxrv.errors import unknown_name
 from jaxrv.kinds import Plain
-from jaxrv.model.terms import UNITS
+from jaxrv.model.variables import UNITS
 
 _SYMBOLS = {
     "period": ("P", "$P$"),
@@ -88,7 +88,7 @@ def _is_shown(name: str, planet: dict[str, Plain]) -> bool:
 
 def rows(summary: dict[str, Plain], whole: bool = False) -> list[Row]:
     groups = [(planet_name(index, planet), planet) for index, planet in enumerate(summary["planets"])]
-    groups += [*summary["instruments"].items(), *summary["indicators"].items()]
+    groups += [*summary["instruments"].items(), *summary["indicators"].items(), *summary.get("seasonal", {}).items()]
     groups += [
         (f"{step['instrument']} at {step['time']:.1f}", {"step_size": step["size"]})
         for step in summary.get("steps", ())
@@ -125,7 +125,8 @@ def standing(index: int, planet: dict[str, Plain]) -> tuple[str, list[str]]:
     probability = "above 0.999" if planet["probability"] > 0.999 else f"{planet['probability']:.3f}"
     aliases = ", ".join(f"{alias['period']:.6g} d ({alias['probability']:.1%})" for alias in planet["aliases"][:5])
     chance = f", probability {probability}" * planet.get("detected", True)
-    line = f"{planet_name(index, planet)}, at {rounded(planet['period'])[0]} d: {planet['verdict']}{chance}."
+    title = planet_name(index, planet) + (f" ({planet['name']})" if "name" in planet else "")
+    line = f"{title}, at {rounded(planet['period'])[0]} d: {planet['verdict']}{chance}."
     return line, [*planet["reasons"], *[f"Other periods that fit: {aliases}."] * bool(aliases)]
 
 
@@ -136,7 +137,16 @@ def inferred(summary: dict[str, Plain], most_rows: int = 8) -> list[str]:
         f"Row {each['row']}, at {each['time']:.3f}, was set aside. {each['reason']}" for each in aside[:most_rows]
     ]
     lines += [f"{len(aside) - most_rows} more rows were set aside: see residuals.csv."] * (len(aside) > most_rows)
-    return lines + ["To take the rows as they are, with white noise alone, use --noise gaussian."] * bool(lines)
+    advice = "To change any of this, edit fitted-model.toml and give it to --config. --noise gaussian adds nothing."
+    return lines + [advice] * bool(lines)
+
+
+def named_only(summary: dict[str, Plain]) -> list[str]:
+    """Describe the signals that were not fitted."""
+    return [
+        f"At {with_errors(each['period'])} d, with K = {with_errors(each['k'])} m/s. {' '.join(each['reasons'])}"
+        for each in summary.get("candidates", ())
+    ]
 
 
 def dynamical(summary: dict[str, Plain]) -> list[str]:
@@ -168,11 +178,12 @@ def _limit(row: Row) -> str:
 
 
 def _sections(summary: dict[str, Plain]) -> list[tuple[str, list[str]]]:
-    both = [
+    sections = [
+        ("Candidates, which were not fitted", named_only(summary)),
         ("How the planets perturb each other", dynamical(summary)),
         ("What the fit did about the noise", inferred(summary)),
     ]
-    return [(title, texts) for title, texts in both if texts]
+    return [(title, texts) for title, texts in sections if texts]
 
 
 def _bullets(texts: list[str]) -> list[str]:

@@ -4,13 +4,17 @@ import numpy as np
 
 from jaxrv.data.observations import SECONDARY, RVData
 from jaxrv.model.problem import Problem
-from jaxrv.model.specification import Model
+from jaxrv.model.specification import Model, may_add
+from jaxrv.model.terms import keplerian
 from jaxrv.orbits.conventions import TURN
 from jaxrv.posterior import predict
-from jaxrv.search.candidates import add_planet
+from jaxrv.search.account import Account, Reason
 from jaxrv.search.counting import too_few_nights
-from jaxrv.search.periodogram import peaks, periodogram, residuals_of
-from jaxrv.search.solutions import Solution, refit, weigh, without_planets
+from jaxrv.search.periodogram import peaks, periodogram
+from jaxrv.search.residuals import residuals_of
+from jaxrv.search.screening import without_rows
+from jaxrv.search.solutions import Solution, carried, refit, weigh, without_planets
+from jaxrv.search.trials import add_planet
 
 _LOG_ODDS = -4.0  # of a swap in any one spectrum
 _CLEAR = 10.0  # in ln L: nearer conjunction than this allows, a swap would make no difference
@@ -60,8 +64,7 @@ def _settled(plain: Problem, pairs: np.ndarray, swapped: np.ndarray) -> tuple[fl
         if ((better := _gains(plain.data, pairs, solution) > 0) == swapped).all():
             break
         swapped, problem = better, _white(_exchanged(plain.data, pairs[:, better]), plain.model)
-        shift = TURN * (problem.epoch - solution.problem.epoch) / solution.theta.period
-        solution = weigh(problem, solution.theta._replace(phase=solution.theta.phase + shift), None, random)
+        solution = weigh(problem, carried(solution.theta, solution.problem, problem), None, random)
     return solution.log_evidence + _LOG_ODDS * min(swapped.sum(), (~swapped).sum()), swapped, solution
 
 
@@ -91,23 +94,29 @@ def _first_look(plain: Problem) -> tuple[float, np.ndarray]:
     return float(solution.theta.period[0]), np.sort(pairs[:, gain > _CLEAR].ravel())
 
 
-def checked(plain: Problem) -> Problem:
-    """With swapped spectra named, and set aside if the noise is inferred; and with the further search confined."""
-    if too_few_nights(_white(plain.data, plain.model), 1):
-        return plain
-    (period, rows), added = _first_look(plain), plain.additions
-    if plain.model.search.period is None:
-        nearest = _NEAREST_STABLE * min(period, 10 * plain.baseline)
+def checked(plain: Problem, account: Account, shortest: float) -> tuple[Problem, Account, float]:
+    """List the binary in the model, and name any swapped spectra. They are set aside, if the model allows that.
+
+    The last value is the shortest period at which a further companion is sought.
+    """
+    model = plain.model
+    problem = plain.varied(planets=model.planets or [keplerian.orbit(plain.star, model.search, shortest).as_planet()])
+    if too_few_nights(_white(plain.data, model), 1):
+        return problem, account, shortest
+    period, rows = _first_look(plain)
+    if model.search.period is None:
+        shortest = max(shortest, _NEAREST_STABLE * min(period, 10 * plain.baseline))
         note = (
-            f"Further companions were sought beyond {nearest:.3g} d, where they could orbit both stars. For a planet "
+            f"Further companions were sought beyond {shortest:.3g} d, where they could orbit both stars. For a planet "
             "of one star, fit that star's velocities alone."
         )
-        added = added._replace(circumbinary=nearest, notes=(*added.notes, note))
-    if len(rows):
-        times, inferred = ", ".join(f"{t:.3f}" for t in np.unique(plain.data.time[rows])), plain.model.noise == "auto"
-        fate = "They were set aside" if inferred else "They were fitted as they are, so this result is wrong"
+        account = account.adding(notes=[note])
+    if swapped := [row for row in rows.tolist() if row not in model.set_aside]:
+        if may_add(model, "set_aside"):
+            problem, account = without_rows(problem, account, dict.fromkeys(swapped, Reason("swapped", {})))
+        gone = set(swapped) <= set(problem.model.set_aside)
+        fate = "They were set aside" if gone else "They were fitted as they are, so this result is wrong"
+        times = ", ".join(f"{t:.3f}" for t in np.unique(plain.data.time[swapped]))
         warning = f"The two stars are swapped in the spectra at {times}. {fate}: exchange their velocities in the file."
-        reason = "The two stars were swapped in this spectrum: each one's velocity fits the other's orbit."
-        aside = tuple((row, reason) for row in rows.tolist() if inferred)
-        added = added._replace(warnings=(*added.warnings, warning), set_aside=aside)
-    return Problem(plain.data, plain.model, added)
+        account = account.adding(warnings=[warning])
+    return problem, account, shortest

@@ -1,97 +1,63 @@
-"""The wells that one more planet opens, found from periodograms and refined by least squares."""
+"""Signals that are worth naming, though they are less likely than not. They come from draws that we already have."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxrv.model.defaults import likely_range
+from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
-from jaxrv.orbits.conventions import TURN
-from jaxrv.posterior import labels, predict
-from jaxrv.posterior.parameters import Parameters, concatenate
-from jaxrv.search.least_squares import Fits, LeastSquares
-from jaxrv.search.periodogram import eccentric_peaks, peaks, periodogram, residuals_of
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.search.counting import frequency_ranges, inside, periods_by_well, probability_within
+from jaxrv.search.solutions import Solution
+from jaxrv.search.starts import about
+from jaxrv.search.wells import find_wells, label_periods
 
-MOST_WELLS = 7
-_REVISITED = 3  # the latest planets, whose periods are sought again once the next one is in
-_SLIGHT = 0.2  # of an earlier planet's size: a new one that is smaller cannot change which alias that one is
-_APART = 0.3  # in cycles over the baseline, or in e (cos, sin) of the phase: solutions nearer than this are one
-_ROUGH_STEPS, _FINALISTS, _FINE_STEPS = 8, 12, 80
+_LEAST_PROBABILITY, _MOST = 0.02, 5
+_ABOVE_THE_PRIOR = 5.0  # a range of periods that the data favour by less is only where an unseen planet could hide
 
 
-def _trials(problem: Problem, parent: Parameters, slot: int, thorough: bool, random: np.random.Generator) -> Parameters:
-    """One draw, with a planet put into `slot` in each of the places worth a try."""
-    left = residuals_of(problem, parent, slot)
-    scan = periodogram(problem, left, problem.orbit(slot).period)
-    density = scan.log_odds - np.log(np.maximum(scan.frequency * problem.baseline, 1))
-    tops = 1 / scan.frequency[peaks(scan.frequency, density, 12 if thorough else 6, 0.5 / problem.baseline)]
-    guesses = [(period, 0.05) for period in tops]
-    if thorough:
-        guesses += [(period, 0.4) for period in tops[:3] for _ in range(3)]
-        # A trend is a short arc of an orbit far longer than the data.
-        guesses += [(factor * problem.baseline, 0.5) for factor in (1, 2, 4, 12) for _ in range(3)]
-        guesses += [(factor * period, 0.05) for factor in (0.5, 2) for period in parent.period]
-    period, e = np.transpose(guesses)
-    found = np.hstack([[period, e, TURN * random.random(len(e))], eccentric_peaks(problem, left, scan, thorough)])
-    trials = parent.adding(slot, found[0], e=found[1], phase=found[2])
-    if not (thorough and parent.planets):
-        return trials
-    # One eccentric orbit mimics two circular ones at 2:1, so try each planet as such a pair.
-    pairs = parent.adding(slot, parent.period / 2, e=0.02)
-    pairs.e[np.arange(parent.planets), np.delete(np.arange(parent.planets + 1), slot)] = 0.02
-    return concatenate([trials, pairs])
+class Candidate(NamedTuple):
+    period: np.ndarray  # draws
+    k: np.ndarray
+    probability: float
+    under_white: bool = False  # whether these are its draws under white noise, which would claim it
 
 
-def distinct(problem: Problem, theta: Parameters, merit: np.ndarray, most: int) -> np.ndarray:
-    """The indices of the best solutions that differ in some period or shape."""
-    theta = labelled_like(problem, theta, theta.take(np.argmax(merit)))
-    cycles, shape = problem.baseline / theta.period, theta.e * np.exp(1j * theta.phase)
-    kept: list[int] = []
-    for i in np.argsort(-merit, kind="stable"):
-        apart = (np.abs(cycles[kept] - cycles[i]) > _APART) | (np.abs(shape[kept] - shape[i]) > _APART)
-        if len(kept) < most and apart.any(1).all():
-            kept.append(i)
-    return np.array(kept)
+def candidates(
+    problem: Problem, levels: Sequence[Parameters], by_count: np.ndarray, fitted: int, white: Solution | None
+) -> list[Candidate]:
+    """Name the signals beyond the `fitted` number. `levels` holds the posterior for each number of planets.
 
+    `white` is a fit with one more planet, if white noise would claim it. It is named whatever its probability, since
+    it is the one that people publish.
+    """
+    periods, baseline = [each.period for each in levels], problem.baseline
+    own = periods_by_well(periods[fitted], find_wells(periods[fitted], baseline))
+    medians = np.array([np.median(wells[0]) for wells in own])
+    taken = np.vstack([np.empty((0, 2)), *(frequency_ranges(wells, baseline) for wells in own)])
 
-def labelled_like(problem: Problem, theta: Parameters, best: Parameters) -> Parameters:
-    return labels.relabel(labels.anchors_at(problem, best, best.planets), theta)
+    def is_new(period: np.ndarray) -> np.ndarray:
+        return ~inside(period, taken)
 
+    def candidate(period: np.ndarray, k: np.ndarray, under_white: bool = False) -> Candidate:
+        ranges = frequency_ranges([period], baseline, margin=0.5)
+        return Candidate(period, k, probability_within(ranges, medians, periods, by_count), under_white)
 
-def _best_of(solver: LeastSquares, trials: Parameters) -> Parameters:
-    rough = solver.refine(trials, _ROUGH_STEPS)
-    chosen = distinct(solver.problem, rough.theta, solver.log_evidence(rough), _FINALISTS)
-    return solver.refine(rough.theta.take(np.union1d(chosen, np.argsort(solver.cost(rough))[:3])), _FINE_STEPS).theta
-
-
-def _exchanges(problem: Problem, theta: Parameters) -> list[Parameters]:
-    """The solutions with two planets swapped, where one has priors of its own and both periods still fit."""
-    ranges = [likely_range(problem.orbit(slot).period) for slot in range(theta.planets)]
-    swapped = []
-    for first in range(min(len(problem.known), theta.planets)):
-        for second in range(first + 1, theta.planets):
-            order = np.arange(theta.planets)
-            order[[first, second]] = second, first
-            other = theta.pick(order)
-            low, high = np.transpose(ranges)
-            swapped.append(other.take(((other.period >= low) & (other.period <= high)).all(1)))
-    return swapped
-
-
-def add_planet(
-    problem: Problem, parents: Parameters, floor: float, random: np.random.Generator
-) -> tuple[LeastSquares, Fits]:
-    """Add a planet to each parent and refit all. If the best beats `floor`, question the earlier planets too."""
-    slot = parents.planets
-    solver = LeastSquares(problem, range(slot + 1), parents.take(0).noise)
-    trials = [_trials(problem, parents.take(i), slot, i == 0, random) for i in range(len(parents.period))]
-    found = _best_of(solver, concatenate(trials))
-    for earlier in range(max(slot - _REVISITED, 0), slot):
-        merit = solver.log_evidence(solver.solve(found))
-        if not merit.max() > floor:
-            break
-        best = found.take(np.argmax(merit))
-        size = predict.planet_curves(best, problem.time).std(1)
-        if size[slot] > _SLIGHT * size[earlier]:
-            again = _trials(problem, best.without(earlier), earlier, False, random)
-            found = concatenate([found, _best_of(solver, again)])
-    fits = solver.refine(concatenate([found, *_exchanges(problem, found)]), 4)
-    return solver, fits.take(distinct(problem, fits.theta, solver.log_evidence(fits), MOST_WELLS))
+    found = []
+    if fitted + 1 < len(levels) and isinstance(prior := problem.blind.period, Prior):
+        above = levels[fitted + 1 + int(np.argmax(by_count[fitted + 1 :]))]
+        period, k = (values[is_new(above.period)] for values in (above.period, above.k))
+        label = label_periods(period, baseline) if len(period) else np.empty(0, int)
+        for rows in (label == well for well in np.unique(label)[: 2 * _MOST]):
+            expected = np.ptp(prior.cdf(np.quantile(period[rows], [0.05, 0.95])))
+            if rows.sum() / len(above.period) > _ABOVE_THE_PRIOR * expected and rows.sum() > 20:
+                found.append(candidate(period[rows], k[rows]))
+    found = sorted((each for each in found if each.probability > _LEAST_PROBABILITY), key=lambda c: -c.probability)
+    if white is not None and is_new(white.theta.period).sum() == 1:
+        slot, (draws,) = int(np.argmax(is_new(white.theta.period))), about(white, np.random.default_rng(0)).groups
+        cycles = baseline / np.array([white.theta.period[slot], *(np.median(each.period) for each in found[:_MOST])])
+        # Less than half an orbit is a drift, which the noise and the trend describe better.
+        if cycles[0] > 0.5 and (np.abs(cycles[1:] - cycles[0]) > 1).all():
+            return [*found[:_MOST], candidate(draws.period[:, slot], draws.k[:, slot], under_white=True)]
+    return found[:_MOST]

@@ -7,10 +7,12 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxrv.model.problem import Problem
+from jaxrv.search.wells import Wells, find_wells
 
 SECURE = 0.99  # the probability that a companion must have
 LOG_ODDS_PER_PLANET = math.log(0.5)  # before any data, each further planet is half as likely
 SECURE_GAIN = math.log(SECURE / (1 - SECURE)) - LOG_ODDS_PER_PLANET  # in log-evidence
+_LEAST_ALIAS, _MOST_ALIASES = 0.005, 10
 
 
 def assumed_planets(problem: Problem) -> int:
@@ -24,17 +26,48 @@ def count_probabilities(log_evidence: Sequence[float], least: int = 0) -> np.nda
     return softmax(np.where(counts >= least, log_evidence + LOG_ODDS_PER_PLANET * counts, -np.inf))
 
 
-def worth_fitting(log_evidence: Sequence[float], least: int) -> int:
-    """How many planets to report. A weak one roams over all periods and blurs the others, the more so the more
-    there are: so each of the first three must have odds of 20 to 1, and any further one of 100 to 1."""
+def supported(log_evidence: Sequence[float], least: int) -> int:
+    """Count the planets that the evidence supports, wherever their periods lie.
+
+    Each of the first three must have odds of 20 to 1, and any further one of 100 to 1.
+    """
     counts = np.arange(len(log_evidence))
     price = np.cumsum(np.where(counts <= 3, math.log(20), math.log(100)) - LOG_ODDS_PER_PLANET)
     return least + int(np.argmax((log_evidence - price)[least:]))
 
 
+def worth_fitting(log_evidence: Sequence[float], periods: Sequence[np.ndarray], least: int, baseline: float) -> int:
+    """Count the planets to fit: those that are supported, and any further signal that is likelier than not.
+
+    `periods` holds the (draw, planet) posterior for each number of planets.
+    """
+    count, by_count = supported(log_evidence, least), count_probabilities(log_evidence, least)
+    for period in periods[count + 1 :]:
+        wells = find_wells(period, baseline)
+        likely = signal_probabilities(periods_by_well(period, wells), periods, by_count, baseline) > 0.5
+        if not (likely & wells.located).all():
+            break
+        count += 1
+    return count
+
+
+def periods_by_well(period: np.ndarray, wells: Wells) -> list[list[np.ndarray]]:
+    """List each planet's draws of the period in its main well, and then in each of its aliases."""
+    found = []
+    for own, label in zip(period.T, wells.label.T, strict=True):
+        listed = np.sum(np.bincount(label)[: 1 + _MOST_ALIASES] >= _LEAST_ALIAS * len(label))
+        found.append([own[label == well] for well in range(max(1, int(listed)))])
+    return found
+
+
+def frequency_ranges(wells: Sequence[np.ndarray], baseline: float, margin: float = 1.0) -> np.ndarray:
+    """Give the frequencies that each well's periods span, with a margin in cycles over the baseline."""
+    return np.array([(1 / each.max(), 1 / each.min()) for each in wells]) + np.array([-margin, margin]) / baseline
+
+
 def worth_going_on(log_evidence: Sequence[float], least: int) -> bool:
     """Whether to try one more planet. Two of like size hide each other, so one weak step is allowed early on."""
-    top, fitted = len(log_evidence) - 1, worth_fitting(log_evidence, least)
+    top, fitted = len(log_evidence) - 1, supported(log_evidence, least)
     return fitted == top or (fitted == top - 1 <= 2 and count_probabilities(log_evidence, least)[-1] > 0.5)
 
 
@@ -43,13 +76,31 @@ def too_few_nights(problem: Problem, planets: int) -> bool:
     return bool(problem.nights < 2 * problem.free_parameters(planets))
 
 
-def probability_within(ranges: np.ndarray, periods: Sequence[np.ndarray], probabilities: np.ndarray) -> float:
-    """That some planet's frequency lies in one of `ranges`, averaged over the numbers of planets.
+def inside(period: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """Say whether each period's frequency lies in one of these ranges."""
+    frequency = 1 / period[..., None]
+    return ((frequency >= ranges[:, 0]) & (frequency <= ranges[:, 1])).any(-1)
 
-    `periods` holds the (draw, planet) posterior for each number.
+
+def probability_within(
+    ranges: np.ndarray, others: np.ndarray, periods: Sequence[np.ndarray], probabilities: np.ndarray
+) -> float:
+    """Give the probability of a planet in these ranges of frequency, beyond any that lie there among `others`.
+
+    It is averaged over the numbers of planets, and `periods` holds the (draw, planet) posterior for each number.
     """
-    total = 0.0
-    for period, probability in zip(periods, probabilities, strict=True):
-        frequency = 1 / period[..., None]
-        total += probability * ((frequency >= ranges[:, 0]) & (frequency <= ranges[:, 1])).any((1, 2)).mean()
-    return min(float(total), 1.0)
+    shares = [(inside(period, ranges).sum(1) > inside(others, ranges).sum()).mean() for period in periods]
+    return min(float(probabilities @ shares), 1.0)
+
+
+def signal_probabilities(
+    signals: list[list[np.ndarray]], periods: Sequence[np.ndarray], probabilities: np.ndarray, baseline: float
+) -> np.ndarray:
+    """Give the probability of each of a fit's `signals`, as `periods_by_well` lists them, at any of its aliases."""
+    medians = np.array([np.median(wells[0]) for wells in signals])
+    return np.array(
+        [
+            probability_within(frequency_ranges(wells, baseline), np.delete(medians, slot), periods, probabilities)
+            for slot, wells in enumerate(signals)
+        ]
+    )

@@ -12,7 +12,7 @@ from jaxrv import algebra
 from jaxrv.model.defaults import draw, likely_range
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import wrap
-from jaxrv.posterior import dynamics, predict
+from jaxrv.posterior import dynamics, marginal, predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.space import gaussian_stand_in
 
@@ -31,7 +31,7 @@ class Descent(NamedTuple):
 
     problem: Problem
     starts: Parameters
-    origin: np.ndarray  # (trial, axis): five blocks over the planets, and then the linear parameters
+    origin: np.ndarray  # (trial, axis): five blocks over the planets, the inclination, and the linear parameters
     scale: np.ndarray
     place: np.ndarray
 
@@ -41,12 +41,12 @@ class Descent(NamedTuple):
     @property
     def theta(self) -> Parameters:
         planets = self.starts.planets
-        *orbits, linear = np.split(self.origin + self.scale * self.place, planets * np.arange(1, 6), axis=1)
-        frequency, k, x, y, longitude = orbits
-        tilt, omega = self.problem.places["inclination"], np.arctan2(y, x)
-        linear[:, tilt] = np.clip(linear[:, tilt], *likely_range(self.problem.linear_priors[tilt]))
+        ends = np.append(planets * np.arange(1, 6), 5 * planets + 1)
+        frequency, k, x, y, longitude, tilt, linear = np.split(self.origin + self.scale * self.place, ends, axis=1)
+        omega, tilt = np.arctan2(y, x), np.clip(tilt, *likely_range(self.problem.geometry["inclination"].prior))
         e, phase = np.minimum(np.hypot(x, y), _HIGHEST_E), wrap(longitude - omega)
-        return Parameters(1 / np.abs(frequency), np.abs(k), e, omega, phase, linear, self.starts.noise)
+        geometry = self.starts.geometry | {"inclination": tilt}
+        return Parameters(1 / np.abs(frequency), np.abs(k), e, omega, phase, linear, self.starts.noise, geometry)
 
     def residuals(self) -> np.ndarray:
         """A trial that ends in a close encounter fits nothing."""
@@ -60,8 +60,8 @@ class Descent(NamedTuple):
 
     def jacobian(self, residual: np.ndarray) -> np.ndarray:
         """(trial, axis, row). Only the orbits and the inclination need an integration."""
-        (count, size), orbital = self.place.shape, 5 * self.starts.planets
-        axes = np.append(np.arange(orbital), orbital + self.problem.places["inclination"])
+        (count, size), orbital = self.place.shape, 5 * self.starts.planets + 1
+        axes = np.arange(orbital)
         nudged = self.take(np.repeat(np.arange(count), len(axes)))
         nudged = nudged._replace(place=nudged.place + _NUDGE * np.tile(np.eye(size)[axes], (count, 1)))
         found = np.zeros((count, size, len(self.problem.time)))
@@ -111,28 +111,34 @@ class Descent(NamedTuple):
         whitener = algebra.whitener(algebra.cholesky(self.take(np.array([trial])).precision()[0]))
         many = many._replace(place=many.place + random.normal(size=many.place.shape) @ whitener)
         # The curves depend only on sin i times the cube root of the star's mass.
-        theta, (tilt, star) = many.theta, (problem.places[name] for name in ("inclination", "star_mass"))
-        theta.linear[:, star] = draw(problem.linear_priors[star], count, random)
-        sine = dynamics.sine_of_inclination(problem, theta) * np.cbrt(problem.centre[star] / theta.linear[:, star])
-        theta.linear[:, tilt] = np.where(sine < 1, np.degrees(np.arcsin(np.minimum(sine, 1))), theta.linear[:, tilt])
-        return theta
+        theta, star = many.theta, problem.geometry["star_mass"]
+        mass = draw(star.prior, count, random)[:, None]
+        sine = dynamics.sine_of_inclination(theta)[:, None] * np.cbrt(star.guess / mass)
+        tilt = np.where(sine < 1, np.degrees(np.arcsin(np.minimum(sine, 1))), theta.geometry["inclination"])
+        return theta._replace(geometry={"inclination": tilt, "star_mass": mass})
 
 
 def _precision(jacobian: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    return jacobian * weight[:, None] @ jacobian.swapaxes(1, 2) + np.eye(jacobian.shape[1])
+    return np.asarray(marginal.precision(jacobian * weight[:, None] @ jacobian.swapaxes(1, 2)))
 
 
 def descend(problem: Problem, starts: Parameters, widening: bool = True) -> Descent:
     """The trials `starts`, refined, and in order from the best. Without `widening` they must fit roughly already."""
     assert problem.dynamics is not None
     period, k, e, omega, phase = starts.orbits.values()
-    origin = [1 / period, k, e * np.cos(omega), e * np.sin(omega), phase + omega, starts.linear]
-    widths = np.array([gaussian_stand_in(prior)[1] for prior in problem.linear_priors])
-    widths[problem.places["star_mass"]] = 0
+    origin = [
+        1 / period,
+        k,
+        e * np.cos(omega),
+        e * np.sin(omega),
+        phase + omega,
+        starts.geometry["inclination"],
+        starts.linear,
+    ]
+    priors = problem.geometry["inclination"].prior, *problem.linear_priors
+    widths = np.tile([gaussian_stand_in(prior)[1] for prior in priors], (len(k), 1))
     units = [1 / period, k + problem.scales.error, *[np.ones_like(k)] * 3]
-    scale = np.hstack(
-        [*(share * unit for share, unit in zip(_FREEDOM, units, strict=True)), widths + 0 * starts.linear]
-    )
+    scale = np.hstack([*(share * unit for share, unit in zip(_FREEDOM, units, strict=True)), widths])
     now = Descent(problem, starts, np.hstack(origin), scale, np.zeros_like(scale))
     window = _FIRST_WINDOW * float(np.median(period[:, problem.dynamics.slots[-1]]))
     while widening and window < _WIDENING * problem.baseline:

@@ -3,24 +3,24 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Collection
 
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxrv.data.limits import MOST_DENSE_ROWS
 from jaxrv.data.reading.units import USUAL_OFFSETS
-from jaxrv.model import knowledge
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
+from jaxrv.model.specification import noise_names
 from jaxrv.model.terms.keplerian import Orbit
 from jaxrv.orbits.conventions import TURN, wrap
 from jaxrv.posterior import predict
 from jaxrv.posterior.coordinates import time_of_phase
+from jaxrv.posterior.covariance import Correlated, is_white
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.space import gaussian_stand_in
-from jaxrv.search.candidates import add_planet
+from jaxrv.search.account import Reason
 from jaxrv.search.solutions import Solution, weigh, without_planets
+from jaxrv.search.trials import add_planet
 
 # Days, for a period of one day: the central transit of a star with a third of the Sun's density. It grows as P^(1/3).
 _LONGEST_TRANSIT = 0.11
@@ -36,36 +36,38 @@ def _ephemeris(orbit: Orbit, time: float) -> tuple[float, float, float]:
     return period, origin, math.hypot(error, period_error * (time - origin) / period)
 
 
-def rows_in_transit(problem: Problem, aside: Collection[int]) -> dict[int, tuple[int, int]]:
+def rows_in_transit(problem: Problem) -> dict[int, tuple[int, int]]:
     """Each with its planet's slot and the count of its transit. None if too few rows would be left to judge them."""
-    found, data = dict[int, tuple[int, int]](), problem.data
+    found, data, aside = dict[int, tuple[int, int]](), problem.data, problem.model.set_aside
     for slot, orbit in enumerate(problem.known):
         period, origin, error = _ephemeris(orbit, problem.epoch)
         if orbit.timed == "t_conjunction" and error < (half := _LONGEST_TRANSIT * period ** (1 / 3) / 2):
             turns = (data.time - origin) / period
             rows = np.flatnonzero(np.abs(turns - np.rint(turns)) * period < half)
-            found |= {row: (slot, round(turns[row])) for row in rows.tolist() if row not in aside}
-    left = np.delete(np.arange(len(data)), [*found, *aside])
+            found |= {
+                row: (slot, round(turns[row])) for row in rows.tolist() if row not in (*aside, *problem.model.keep)
+            }
+    left = np.delete(np.arange(len(data)), np.array([*found, *aside], int))
     enough = len(left) > 2 * problem.free_parameters(len(problem.known)) and data[left].instruments == data.instruments
     return found if enough else {}
 
 
-def disagreeing(problem: Problem, theta: Parameters, passing: dict[int, tuple[int, int]]) -> dict[int, str]:
+def disagreeing(problem: Problem, theta: Parameters, passing: dict[int, tuple[int, int]]) -> dict[int, Reason]:
     """The rows of each transit that a fit without them cannot explain: the Rossiter-McLaughlin effect."""
-    data, found = problem.data, dict[int, str]()
-    inverse = predict.precision(problem, theta.noise) if passing and problem.noise.correlated else None
+    data, found = problem.data, dict[int, Reason]()
+    whiten = Correlated(problem, theta.noise) if passing and not is_white(problem, theta.noise) else None
     for (slot, _), group in itertools.groupby(sorted(passing, key=passing.__getitem__), passing.__getitem__):
         own = np.array(list(group))
         named = {name: values[own] for name, values in data.indicators.items()}
         rows = problem.rows_at(data.time[own] - problem.epoch, data.instrument_index[own], indicators=named)
         residual = data.rv[own] - predict.mean(problem, theta, rows)
         covariance = np.diag(data.error[own] ** 2 + problem.noise.variance(theta.noise, rows))
-        if inverse is not None and (cross := predict.covariance(problem, theta.noise, rows)) is not None:
-            residual -= cross @ inverse @ predict.residuals(problem, theta)
-            covariance += problem.noise.matrix(theta.noise, rows, rows) - cross @ inverse @ cross.T
+        if whiten is not None:
+            cross = whiten(np.asarray(problem.noise.matrix(theta.noise, rows, problem.rows)))
+            residual -= cross @ whiten(predict.residuals(problem, theta))
+            covariance += problem.noise.matrix(theta.noise, rows, rows) - cross @ cross.T
         if chdtrc(len(own), residual @ np.linalg.lstsq(covariance, residual)[0]) < _LUCK:
-            reason = f"It was taken during a transit of the planet at {theta.period[slot]:.5g} d, and is off the orbit."
-            found |= dict.fromkeys(own.tolist(), reason)
+            found |= dict.fromkeys(own.tolist(), Reason("in transit", {"period": theta.period[slot]}))
     return found
 
 
@@ -102,25 +104,25 @@ def _mismatch(solution: Solution, slot: int, gain: float) -> str | None:
     )
 
 
-def checked(problem: Problem) -> Problem:
-    """Without any time of conjunction that the velocities clearly contradict, and with a warning for each."""
-    model, added = problem.model, problem.additions
-    added, planets = added._replace(notes=(*added.notes, *knowledge.cut_priors(model))), list(model.planets)
-    timed = sum(orbit.timed is not None for orbit in problem.known)
-    if timed and problem.nights > 2 * problem.free_parameters(timed) and len(problem.rv) <= MOST_DENSE_ROWS:
-        # Spots can have any phase, so the noise is given every chance to explain the signal.
-        wary = ("red", *["rotation"] * bool(added.rotation), *{"nightly"}.intersection(added.noise))
-        trial, random = (
-            problem.varied(added._replace(noise=wary)) if model.noise == "auto" else problem,
-            np.random.default_rng(0),
-        )
+def checked(problem: Problem, wary: bool) -> tuple[Problem, list[str]]:
+    """Drop any time of conjunction that the velocities clearly contradict, with a warning for each.
+
+    Spots can have any phase, so if `wary`, red noise and spots are given every chance to explain the signal.
+    """
+    model, warnings = problem.model, []
+    planets, timed = list(model.planets), sum(orbit.timed is not None for orbit in problem.known)
+    if timed and problem.nights > 2 * problem.free_parameters(timed):
+        trial, random = problem, np.random.default_rng(0)
+        if wary and not problem.noise.tails.heavy_tailed:
+            spots = bool(model.rotation_period) and not any(term.period for term in problem.noise.terms)
+            trial = problem.varied(noise=list(dict.fromkeys(["red", *noise_names(model), *["spots"] * spots])))
         solution = weigh(trial, without_planets(trial), None, random)
         for slot, orbit in enumerate(problem.known[:timed]):
             theta = add_planet(trial, solution.fit.theta, np.inf, random)[1].theta.take(0)
             before, solution = solution, weigh(trial, theta, solution.noises, random)
             gain = solution.log_evidence - before.log_evidence
             if orbit.timed == "t_conjunction" and gain > _CLEAR and (warning := _mismatch(solution, slot, gain)):
-                added = added._replace(warnings=(*added.warnings, warning))
+                warnings.append(warning)
                 k = None if getattr(orbit.k, "low", 0) < 0 else orbit.planet.k
                 planets[planets.index(orbit.planet)] = dataclasses.replace(orbit.planet, t_conjunction=None, k=k)
-    return Problem(problem.data, dataclasses.replace(model, planets=planets), added)
+    return problem.varied(planets=planets), warnings

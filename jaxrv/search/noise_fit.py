@@ -14,8 +14,7 @@ from jaxrv.model.defaults import draw
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.noise import Own
-from jaxrv.orbits.conventions import TURN
-from jaxrv.posterior import predict, whitening
+from jaxrv.posterior import covariance, marginal, whitening
 
 # These give an error of about 0.2 in the log-evidence. The sampler makes the precise one.
 _DRAWS, _DRAWS_PER_PARAMETER, _EFFECTIVE_SHARE, _MOST_ROUNDS = 64, 16, 0.2, 12
@@ -42,7 +41,7 @@ def silenced(problem: Problem, noise: Own) -> Own:
 
 def _whitened(problem: Problem, noise: Own, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Independent combinations of the rows of `columns`, as (draw, column, row), and their variances."""
-    variance = predict.variances(problem, noise)
+    variance = covariance.variances(problem, noise)
     if problem.noise.dense:
         from scipy.linalg import solve_triangular
 
@@ -56,10 +55,10 @@ def _whitened(problem: Problem, noise: Own, columns: np.ndarray) -> tuple[np.nda
     modes = problem.noise.modes({name: x.T for name, x in noise.items()}, problem.rows)
     if not modes:
         return columns[None], variance
-    surprise, variance = whitening.recur_on_host(
+    innovations, variance = whitening.recur_on_host(
         modes, problem.rows.clocks, np.ascontiguousarray(variance.T), columns.T
     )
-    return surprise.T, variance.T
+    return np.ascontiguousarray(innovations.T), variance.T
 
 
 def marginal_likelihood(
@@ -74,12 +73,7 @@ def marginal_likelihood(
     columns, place = np.vstack([turn @ free, residual]), turn @ place
 
     def log_likelihood(noise: Own) -> np.ndarray:
-        white, variance = _whitened(problem, noise, columns)
-        white = np.multiply(white, np.sqrt(problem.share / variance)[:, None], order="C")
-        products = white @ white.swapaxes(1, 2)
-        precision, pull = products[:, :-1, :-1] + np.eye(len(place)), products[:, :-1, -1] - place
-        misfit = products[:, -1, -1] - (pull * algebra.solve(precision, pull[..., None])[..., 0]).sum(1)
-        value = -(misfit + np.linalg.slogdet(precision)[1] + np.log(TURN * variance) @ problem.share) / 2
+        value = marginal.log_likelihood(*_whitened(problem, noise, columns), problem.share, place)
         return np.nan_to_num(value, nan=-1e300, neginf=-1e300)
 
     return log_likelihood
@@ -104,9 +98,9 @@ def fit_noise(
         if name in near:
             column[:] = ndtri(np.clip(prior.cdf(near[name][:, index]), 1e-6, 1 - 1e-6)) + 1e-3 * column
     mean, count = start.mean(0), _DRAWS + _DRAWS_PER_PARAMETER * size
-    covariance = (start - mean).T @ (start - mean) / len(start)
+    spread = (start - mean).T @ (start - mean) / len(start)
     for _ in range(_MOST_ROUNDS):
-        factor, normal = _WIDENING * algebra.cholesky(covariance), random.normal(size=(count // 2, size))
+        factor, normal = _WIDENING * algebra.cholesky(spread), random.normal(size=(count // 2, size))
         normal = np.vstack([normal, -normal])
         deviates = mean + normal @ factor.T
         log_weight = log_likelihood(decoded(deviates)) + ((normal**2).sum(1) - (deviates**2).sum(1)) / 2
@@ -115,9 +109,9 @@ def fit_noise(
         enough = np.append(1 / (tempered[:-1] ** 2).sum(1) >= _EFFECTIVE_SHARE * count, True)
         weight = tempered[np.argmax(enough)]
         mean, trust = weight @ deviates, 1 / (1 + size * (weight @ weight))
-        covariance = trust * (weight * (deviates - mean).T) @ (deviates - mean) + (1 - trust) * covariance
+        spread = trust * (weight * (deviates - mean).T) @ (deviates - mean) + (1 - trust) * spread
         if enough[0]:
             break
     log_evidence = logsumexp(log_weight) - np.log(count) + np.log(np.diag(factor)).sum()
-    draws = decoded(mean + random.normal(size=(_KEPT, size)) @ algebra.cholesky(covariance).T)
+    draws = decoded(mean + random.normal(size=(_KEPT, size)) @ algebra.cholesky(spread).T)
     return NoiseFit({name: values[0] for name, values in decoded(mean[None]).items()}, draws, float(log_evidence))

@@ -1,5 +1,7 @@
 """Where an N-body fit starts, and the step that it needs."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxrv.data.observations import RVData
@@ -9,10 +11,10 @@ from jaxrv.model.terms.n_body import Dynamics
 from jaxrv.posterior import dynamics, predict
 from jaxrv.posterior.parameters import Parameters, concatenate
 from jaxrv.search import interactions, screening
-from jaxrv.search.candidates import MOST_WELLS, add_planet
 from jaxrv.search.descent import Descent, descend
 from jaxrv.search.solutions import weigh, without_planets
 from jaxrv.search.starts import Starts, admit
+from jaxrv.search.trials import MOST_WELLS, add_planet
 
 TOLERABLE = 0.05  # the step's error, as a share of the measurements', both as root mean squares
 _STEPS_PER_ORBIT, _SHRINKING, _MOST_SHRINKINGS = 8, 0.8, 12
@@ -26,7 +28,7 @@ def with_dynamics(
 ) -> Problem:
     """With a first step, which follows the fastest passage of periastron."""
     step = float((best.period * (1 - best.e) ** 1.5)[list(slots)].min()) / _STEPS_PER_ORBIT
-    return problem.varied(problem.additions._replace(dynamics=Dynamics(slots, step, star_mass)))
+    return problem.varied(n_body=Dynamics(slots, step, star_mass))
 
 
 def step_error(problem: Problem, draws: Parameters) -> float:
@@ -50,30 +52,27 @@ def with_fine_step(problem: Problem, draws: Parameters) -> Problem:
         assert own is not None
         if step_error(problem, draws) < TOLERABLE / 2 * measurement_error(problem):
             break
-        problem = problem.varied(problem.additions._replace(dynamics=own._replace(step=_SHRINKING * own.step)))
+        problem = problem.varied(n_body=dataclasses.replace(own, step=_SHRINKING * own.step))
     return problem
 
 
 def _tilted(problem: Problem, draws: Parameters, random: np.random.Generator) -> Parameters:
-    """Keplerian draws, with inclinations and masses of the star from their priors."""
-    count, known = draws.linear.shape
-    more = [draw(prior, count, random) for prior in problem.linear_priors[known:]]
-    return draws._replace(linear=np.column_stack([draws.linear, *more]))
+    """Give Keplerian draws inclinations from their prior, and the star its likeliest mass."""
+    count, geometry = len(draws.period), problem.geometry
+    tilt, mass = draw(geometry["inclination"].prior, count, random), np.full(count, geometry["star_mass"].guess)
+    return draws._replace(geometry={"inclination": tilt[:, None], "star_mass": mass[:, None]})
 
 
 def _descended(problem: Problem, draws: Parameters, random: np.random.Generator, *known: Parameters) -> Descent:
     """From Keplerian draws, and from any `known` N-body ones. Then again, with a step that suits what was found."""
     trials = _tilted(problem, draws.take(np.resize(random.permutation(len(draws.period)), _TRIALS)), random)
-    trials.linear[:, problem.places["star_mass"]] = problem.centre[problem.places["star_mass"]]
     rough = concatenate([descend(problem, trials).theta, *known])
     return descend(with_fine_step(problem, rough.take(slice(MOST_WELLS))), rough, widening=False)
 
 
 def without_perturbation(plain: Problem, most: int, star_mass: tuple[float, float]) -> RVData:
     """The data less what the strongest planets do to each other, if that is clear: a search makes planets of it."""
-    random, aside = np.random.default_rng(0), screening.suspect_rows(plain.data) if plain.model.noise == "auto" else {}
-    steps = screening.known_steps(plain.data) if plain.model.noise == "auto" else ()
-    problem = Problem(plain.data, plain.model, plain.additions._replace(set_aside=tuple(aside.items()), steps=steps))
+    random, problem = np.random.default_rng(0), screening.screened(plain)[0]
     solution = weigh(problem, without_planets(problem), None, random)
     for planets in range(1, most + 1):
         solver, fits = add_planet(problem, solution.fit.theta, np.inf, random)

@@ -7,76 +7,27 @@ from typing import NamedTuple
 import finufft
 import numpy as np
 
-from jaxrv.kinds import Values
 from jaxrv.model.defaults import likely_range
 from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import host_basis
-from jaxrv.posterior.parameters import Parameters
+from jaxrv.posterior.covariance import Independent
 from jaxrv.posterior.space import KNOTS
-from jaxrv.search.least_squares import LeastSquares
+from jaxrv.search.residuals import Residuals
 
 _OVERSAMPLING = 5
 _SLOW = 4  # cycles per baseline, below which the grid is logarithmic
+_MOST_PAIRED = 1000  # rows, up to which every pair of them enters the periodogram under correlated noise
 _PHASES = 64
 _ECCENTRICITIES = {0.55: 16, 0.85: 64}  # and the phases at which each is tried
 _ECCENTRIC_OVERSAMPLING, _ECCENTRIC_CYCLES = 24, 500
-
-
-class Residuals(NamedTuple):
-    """What a fit leaves. Its inverse covariance, with the fit's parameters free, is R (1 - Q Q') R'."""
-
-    time: np.ndarray
-    root: np.ndarray  # R; or only its diagonal, if the rows are independent
-    absorbed: np.ndarray  # Q, as (row, direction)
-    pull: np.ndarray  # the inverse covariance times the residuals
-
-    @property
-    def weight(self) -> np.ndarray:
-        """The diagonal of R R'."""
-        return self.root**2 if self.root.ndim == 1 else np.einsum("ij,ij->i", self.root, self.root)
-
-    def whiten(self, columns: Values) -> Values:
-        return columns * self.root if self.root.ndim == 1 else columns @ self.root
-
-    def pull_of(self, residuals: np.ndarray) -> np.ndarray:
-        """That inverse covariance times other residuals, as (..., row)."""
-        white = self.whiten(residuals)
-        return self._replace(root=self.root.T).whiten(white - white @ self.absorbed @ self.absorbed.T)
-
-    def products(self, columns: np.ndarray) -> np.ndarray:
-        """Under that inverse covariance, for columns as (..., column, row)."""
-        white = self.whiten(columns)
-        lost = white @ self.absorbed
-        return white @ white.swapaxes(-1, -2) - lost @ lost.swapaxes(-1, -2)
 
 
 class Periodogram(NamedTuple):
     frequency: np.ndarray  # per day, rising
     gain: np.ndarray  # in log-likelihood, from the best circular orbit
     log_odds: np.ndarray  # the same, integrated over amplitudes
-
-
-def residuals_of(problem: Problem, theta: Parameters, missing: int | None = None) -> Residuals:
-    """For one draw, from which the planet in slot `missing` has been taken out, if any."""
-    slots = [slot for slot in range(theta.planets + 1) if slot != missing][: theta.planets]
-    solver = LeastSquares(problem, slots, theta.noise)
-    fit = solver.refine(theta.take(np.newaxis), 2)
-    left = linearised(solver, fit.weight[0], fit.residual[0], solver.jacobian(fit)[0])
-    if 0 in slots or not problem.double_lined:
-        return left
-    # The orbit sought is the binary's own, which the secondary follows in mirror image.
-    gain = np.where(problem.secondary[problem.rows.instrument], -1 / problem.centre[problem.places["q"]], 1)
-    return left._replace(root=(left.root.T * gain).T, pull=left.pull * gain)
-
-
-def linearised(solver: LeastSquares, weight: np.ndarray, residual: np.ndarray, free: np.ndarray) -> Residuals:
-    """`free` holds, as rows, the directions in which the model may move under unit Gaussian priors."""
-    root = np.sqrt(weight) if solver.whitener is None else solver.whitener.matrix
-    directions, sizes, _ = np.linalg.svd(solver.whiten(np.nan_to_num(free), weight).T, full_matrices=False)
-    left = Residuals(solver.problem.time, root, directions * sizes / np.hypot(1, sizes), residual)
-    return left._replace(pull=left.pull_of(residual))
 
 
 def _sums(time: np.ndarray, values: np.ndarray, even: np.ndarray) -> np.ndarray:
@@ -111,17 +62,35 @@ def periodogram(problem: Problem, left: Residuals, period: Settled) -> Periodogr
 
 def _moments(left: Residuals, even: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For waves w and the inverse covariance A: the pull on w, w* A w / 2, and w A w / 2."""
-    time, pull, weight = left.time, _sums(left.time, left.pull, even), left.weight
-    if left.root.ndim == 1 and 4 * len(time) ** 2 > left.absorbed.shape[1] * len(even):
-        lost = _sums(time, left.root * left.absorbed.T, even)
-        mean = (float(weight.sum()) - (lost.real**2 + lost.imag**2).sum(0)) / 2
-        return pull, mean, (_sums(2 * time, weight, even) - (lost**2).sum(0)) / 2
-    # From A itself, as sums over the differences and the sums of pairs of times.
-    root = np.diag(left.root) if left.root.ndim == 1 else left.root
-    (one, other), lost = np.triu_indices(len(time)), root @ left.absorbed
-    pairs = (root @ root.T - lost @ lost.T)[one, other] * np.where(one == other, 0.5, 1)
-    mean, skew = (_sums(time[one] + sign * time[other], pairs, even) for sign in (-1, 1))
-    return pull, mean.real, skew
+    time, gain, independent = (
+        left.time,
+        np.broadcast_to(left.gain, left.time.shape),
+        isinstance(left.whiten, Independent),
+    )
+    pull, lost = _sums(time, left.pull, even), gain * left.whiten.transposed(left.absorbed.T)
+    if len(time) <= _MOST_PAIRED and not (independent and 4 * len(time) ** 2 > len(lost) * len(even)):
+        root = left.whiten(np.diag(gain))
+        return pull, *_paired(time, [(slice(len(time)), root @ root.T - lost.T @ lost)], even)
+    if independent:
+        mean, skew = float(left.weight.sum()) / 2, _sums(2 * time, left.weight, even) / 2
+    else:
+        # Pairs from different blocks are left out. That understates slow peaks a little, and least squares follows.
+        blocks = [(rows, gain[rows] * gain[rows, None] * block) for rows, block in left.whiten.blocks()]
+        mean, skew = _paired(time, blocks, even)
+    lost = _sums(time, lost, even)
+    return pull, mean - (lost.real**2 + lost.imag**2).sum(0) / 2, skew - (lost**2).sum(0) / 2
+
+
+def _paired(
+    time: np.ndarray, blocks: list[tuple[slice, np.ndarray]], even: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The last two moments from blocks of A itself, as sums over the differences and the sums of pairs of times."""
+    parts = []
+    for rows, block in blocks:
+        one, other = np.triu_indices(len(block))
+        parts.append([time[rows][one], time[rows][other], block[one, other] * np.where(one == other, 0.5, 1)])
+    first, second, pairs = np.hstack(parts)
+    return _sums(first - second, pairs, even).real, _sums(first + second, pairs, even)
 
 
 def _gains(sums: np.ndarray, mean: np.ndarray, skew: np.ndarray, total: float, problem: Problem) -> np.ndarray:
@@ -197,23 +166,23 @@ def eccentric_peaks(problem: Problem, left: Residuals, scan: Periodogram, thorou
     if len(frequency) == 0:
         return np.empty((3, 0))
     chunks = np.array_split(frequency, 1 + len(frequency) * (len(left.time) + 200) // 200_000)
-    weight = left.weight
-    gain, best = np.hstack([_match(left, weight, chunk) for chunk in chunks if len(chunk)])
+    weight, pull = left.weight, left.pull
+    gain, best = np.hstack([_match(left.time, weight, pull, chunk) for chunk in chunks if len(chunk)])
     top = peaks(frequency, gain, 8 if thorough else 3, 0.5 / problem.baseline)
     _, e, phase = _templates()
     return np.array([1 / frequency[top], e[best[top].astype(int)], phase[best[top].astype(int)]])
 
 
-def _match(left: Residuals, row_weight: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+def _match(time: np.ndarray, row_weight: np.ndarray, row_pull: np.ndarray, frequency: np.ndarray) -> np.ndarray:
     (along, across), _, _ = _templates()
-    bins = np.floor(np.outer(frequency * _PHASES, left.time)).astype(np.int64) & (_PHASES - 1)
+    bins = np.floor(np.outer(frequency * _PHASES, time)).astype(np.int64) & (_PHASES - 1)
     bins += _PHASES * np.arange(len(frequency))[:, None]
     total = row_weight.sum()
     weight, pull = (
         np.bincount(bins.ravel(), np.tile(values, len(frequency)), _PHASES * len(frequency))
         .reshape(-1, _PHASES)
         .astype(np.float32)
-        for values in (row_weight / total, left.pull / math.sqrt(total))
+        for values in (row_weight / total, row_pull / math.sqrt(total))
     )
     mean_a, mean_b, pull_a, pull_b = weight @ along, weight @ across, pull @ along, pull @ across
     aa, bb = weight @ along**2 - mean_a**2 + 1e-4, weight @ across**2 - mean_b**2 + 1e-4

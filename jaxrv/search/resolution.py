@@ -2,29 +2,41 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxrv.data.nights import group_visits
-from jaxrv.model.additions import NOTHING, Additions
+from jaxrv.data.nights import VISIT, group_visits
 from jaxrv.model.defaults import likely_range
 from jaxrv.model.priors import LogUniform
 from jaxrv.model.problem import Problem
+from jaxrv.model.specification import Model
 from jaxrv.model.terms.keplerian import SHORTEST_PERIOD, ULTRA_SHORT
 from jaxrv.orbits.conventions import TURN
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.search.counting import too_few_nights
-from jaxrv.search.periodogram import periodogram, residuals_of
+from jaxrv.search.periodogram import periodogram
+from jaxrv.search.residuals import residuals_of
 
 _VISITS_PER_ORBIT = 40  # for a known period. It costs K a part in a thousand.
 _HARMLESS = 0.1  # of the error of K
 _CLEAR = 5.0  # ln of the odds for a signal
 
 
-def first(problem: Problem) -> Additions:
+class Resolution(NamedTuple):
+    visit: float  # days: the longest span over which rows are averaged
+    shortest: float = SHORTEST_PERIOD  # of the blind search
+
+    @property
+    def notes(self) -> list[str]:
+        note = f"A signal fits best below {SHORTEST_PERIOD} d, so the search went down to {self.shortest} d."
+        return [note] * (self.shortest < SHORTEST_PERIOD)
+
+
+def first(problem: Problem) -> Resolution:
     periods = [likely_range(orbit.period)[1] for orbit in problem.known]
-    return NOTHING._replace(visit=min([NOTHING.visit, *(period / _VISITS_PER_ORBIT for period in periods)]))
+    return Resolution(problem.model.visit or min([VISIT, *(period / _VISITS_PER_ORBIT for period in periods)]))
 
 
 def _longest_visit(problem: Problem, best: Parameters) -> float:
@@ -40,7 +52,7 @@ def _has_ultra_short(problem: Problem, stages: Sequence[Parameters]) -> bool:
     Several planets at its aliases can fit such a signal between them, so the last stage alone would not tell.
     """
     prior = LogUniform(ULTRA_SHORT, max(problem.baseline, 2 * SHORTEST_PERIOD))
-    for theta in stages[len(problem.known) :]:
+    for theta in stages[max(len(problem.known), problem.singled_out) :]:
         scan = periodogram(problem, residuals_of(problem, theta), prior)
         mass = scan.log_odds + np.log(np.gradient(np.log(scan.frequency)) / math.log(prior.high / prior.low) + 1e-300)
         short = scan.frequency > 1 / SHORTEST_PERIOD
@@ -49,18 +61,13 @@ def _has_ultra_short(problem: Problem, stages: Sequence[Parameters]) -> bool:
     return False
 
 
-def finer(problem: Problem, stages: Sequence[Parameters]) -> Additions | None:
-    """What to search again from, if the best fits with 0, 1, ... planets call for that."""
-    best = stages[-1]
-    now = NOTHING._replace(visit=problem.additions.visit, shortest=problem.additions.shortest)
-    wanted, kept = now, problem.data[problem.kept]
-    if len(problem.rv) < len(kept) and (span := _longest_visit(problem, best)) < now.visit:
+def finer(problem: Problem, asked: Model, now: Resolution, stages: Sequence[Parameters]) -> Resolution:
+    """Give the resolution that the best fits with 0, 1, ... planets call for. It may be the present one."""
+    best, wanted, kept = stages[-1], now, problem.data[problem.kept]
+    if asked.visit is None and len(problem.rv) < len(kept) and (span := _longest_visit(problem, best)) < now.visit:
         changes = len(group_visits(kept, True, False, span).data) > len(problem.rv)
         wanted = wanted._replace(visit=span / 2) if changes else wanted
-    open_search = problem.model.search.period is None and not problem.scales.paper and now.shortest > ULTRA_SHORT
+    open_search = asked.search.period is None and not problem.scales.paper and now.shortest > ULTRA_SHORT
     if open_search and not too_few_nights(problem, max(best.planets, 1)) and _has_ultra_short(problem, stages):
         wanted = wanted._replace(shortest=ULTRA_SHORT)
-    if wanted.shortest < SHORTEST_PERIOD:
-        note = f"A signal fits best below {SHORTEST_PERIOD} d, so the search went down to {ULTRA_SHORT} d."
-        return None if wanted == now else wanted._replace(notes=(note,))
-    return None if wanted == now else wanted
+    return wanted

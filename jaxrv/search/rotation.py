@@ -1,14 +1,17 @@
 """The star's rotation period, from its activity indicators alone. The velocities cannot tell a spot from a planet."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxrv.model.defaults import settle
+from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.noise import Mode
 from jaxrv.model.terms.regressors import usable
-from jaxrv.model.terms.rotation import oscillators
+from jaxrv.model.terms.rotation import LATITUDE, PERIOD, oscillators, usual_priors
 from jaxrv.posterior.whitening import recur_on_host
 
 _OCTAVE, _MODELS_EACH, _AT_A_TIME = 18, 32, 448
@@ -22,8 +25,8 @@ CLEAR = 4.0  # ln of a Bayes factor. Below this a period is only a guess, which 
 
 
 class Rotation(NamedTuple):
-    period: float
-    indicators: list[str]  # that show it
+    period: float | None  # None, if the user's prior on it is broad
+    indicators: list[str]  # that show it. There are none if the user gave it.
     log_odds: float
 
 
@@ -39,13 +42,25 @@ def _log_likelihoods(time: np.ndarray, scores: np.ndarray, models: np.ndarray) -
     spots = np.sqrt((1 - white) * share)
     modes = oscillators(spots, period, life, harmonic) if period.any() else [Mode(spots, 1 / life)]
     modes.append(Mode(np.sqrt((1 - white) * (1 - share)), 1 / wandering))
-    surprise, variance = recur_on_host(modes, {"time": time}, np.tile(white, (len(time), 1)), scores)
-    return -len(time) / 2 * np.log((surprise**2 / variance[:, None]).sum(0)) - np.log(variance).sum(0) / 2
+    innovation, variance = recur_on_host(modes, {"time": time}, np.tile(white, (len(time), 1)), scores)
+    return -len(time) / 2 * np.log((innovation**2 / variance[:, None]).sum(0)) - np.log(variance).sum(0) / 2
+
+
+def rotation_of(problem: Problem) -> Rotation | None:
+    """Take the period that the user gives, or their prior on it; and otherwise seek it in the indicators."""
+    model, choice = problem.model, problem.model.noise_priors.get("rotation")
+    if model.rotation_period is not None:
+        return Rotation(model.rotation_period, [], np.inf)
+    if choice is None or isinstance(choice, Mapping):
+        return find_rotation(problem)
+    prior = settle(PERIOD, choice, usual_priors(problem.scales)["rotation"])
+    low, middle, high = prior.quantile([0.16, 0.5, 0.84]).tolist() if isinstance(prior, Prior) else [prior] * 3
+    return Rotation(middle if high < LATITUDE**2 * low else None, [], np.inf)
 
 
 def find_rotation(problem: Problem) -> Rotation | None:
     """Spots at each period, weighed against a wandering with no period. None if that is the likelier."""
-    named, night = usable(problem.star, problem.additions.steps), problem.rows.night
+    named, night = usable(problem.star, problem.model.steps), problem.rows.night
     values = np.reshape(list(named.values()), (len(named), len(night)))
     counts = np.array([np.bincount(night, known) for known in np.isfinite(values)])
     if not named or (seen := counts.any(0)).sum() < _LEAST_NIGHTS:

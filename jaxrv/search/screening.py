@@ -1,6 +1,7 @@
 """Rows that are bad on the evidence of everything but their velocity, and what is known of the instruments."""
 
 import re
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,11 @@ import numpy as np
 from jaxrv.data import indicators
 from jaxrv.data.observations import RVData
 from jaxrv.data.reading.units import possible_offsets
+from jaxrv.model.priors import Normal
+from jaxrv.model.problem import Problem
+from jaxrv.model.specification import may_add
 from jaxrv.model.terms.steps import Step
+from jaxrv.search.account import NOTHING, Account, Reason
 
 _FAR_LINE, _OTHER_LINE = 8.0, 25.0  # standard deviations: beyond spots and flares; and of another star or mask
 _FAINT = 5.0  # times the median error: a twenty-fifth of the usual light
@@ -41,22 +46,46 @@ def changes(data: RVData) -> list[tuple[Step, Change, bool]]:
         for change in named or CHANGES:
             date = change.date - (offset if time[0] < 2e6 else 0)
             if time.min() < date < time.max():
-                found.append((Step(name, date, change.scale), change, bool(named)))
+                found.append((Step(name, date, Normal(0.0, change.scale)), change, bool(named)))
     return found
 
 
-def known_steps(data: RVData) -> tuple[Step, ...]:
-    """Two changes with no row between them are one step."""
-    steps: dict[tuple[str, int], Step] = {}
-    for step in (step for step, _, named in changes(data) if named):
-        steps.setdefault(
-            (step.instrument, int(np.sum(data.time[data.instrument == step.instrument] < step.time))), step
-        )
-    return tuple(steps.values())
+def place(data: RVData, step: Step) -> tuple[str, int]:
+    """Say which rows a step divides. Two steps with no row between them are one."""
+    return step.instrument, int(np.sum(data.time[data.instrument == step.instrument] < step.time))
 
 
-def suspect_rows(data: RVData) -> dict[int, str]:
-    """Spectra of the wrong star or of hardly any light, each with its reason."""
+def known_steps(data: RVData, given: Sequence[Step]) -> dict[Step, Change]:
+    """List the changes of the instruments that the data name, but for those that the `given` steps cover."""
+    found, taken = {}, {place(data, step) for step in given}
+    for step, change, named in changes(data):
+        if named and place(data, step) not in taken:
+            found[step] = change
+            taken.add(place(data, step))
+    return found
+
+
+def without_rows(problem: Problem, account: Account, rows: Mapping[int, Reason]) -> tuple[Problem, Account]:
+    """Set these rows aside, but for those that the user keeps or has already set aside."""
+    model = problem.model
+    new = {row: reason for row, reason in rows.items() if row not in (*model.keep, *model.set_aside)}
+    return problem.varied(set_aside=[*model.set_aside, *new]), account._replace(rows={**account.rows, **new})
+
+
+def screened(problem: Problem, account: Account = NOTHING) -> tuple[Problem, Account]:
+    """Set the bad spectra aside and add the instruments' known steps, as far as the model allows."""
+    if may_add(problem.model, "set_aside"):
+        problem, account = without_rows(problem, account, suspect_rows(problem.data))
+    if may_add(problem.model, "step"):
+        known = known_steps(problem.data[problem.kept], problem.model.steps)
+        problem = problem.varied(steps=[*problem.model.steps, *known])
+        reasons = [Reason("known step", {"step": step, "change": change.what}) for step, change in known.items()]
+        account = account.adding(terms=reasons)
+    return problem, account
+
+
+def suspect_rows(data: RVData) -> dict[int, Reason]:
+    """Find spectra of the wrong star or of hardly any light, each with its reason."""
     era = data.instrument_index
     for step, *_ in changes(data):
         era = era + len(data.instruments) * ((data.instrument == step.instrument) & (data.time > step.time))
@@ -66,14 +95,11 @@ def suspect_rows(data: RVData) -> dict[int, str]:
 
     usual = np.array([np.median(data.error[data.instrument == name]) for name in data.instruments])
     ratio = data.error / usual[data.instrument_index]
-    found = {
-        row: f"Its error is {ratio[row]:.0f} times the usual one."
-        for row in rare(ratio > _FAINT, data.instrument_index)
-    }
+    found = {row: Reason("faint", {"ratio": ratio[row]}) for row in rare(ratio > _FAINT, data.instrument_index)}
     for name, values in data.indicators.items():
         if indicators.LINE_SHAPE.match(name.lower()):
             # Archives write a missing value as 0 or as a large negative number.
             distance = np.abs(indicators.scores(np.where((values == 0) | (values <= -9999), np.nan, values), era))
             for row in np.union1d(rare(distance > _FAR_LINE, era), np.flatnonzero(distance > _OTHER_LINE)):
-                found[row] = f"Its {name} is {distance[row]:.0f} standard deviations from the other spectra's."
+                found[row] = Reason("line shape", {"name": name, "distance": distance[row]})
     return {int(row): reason for row, reason in found.items()}

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.noise import Own
+from jaxrv.orbits.conventions import TURN, wrap
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.search.least_squares import Fits, LeastSquares
 from jaxrv.search.noise_fit import fit_noise, marginal_likelihood, prior_draws, silenced
@@ -74,6 +75,28 @@ def weigh(problem: Problem, theta: Parameters, near: Own | None, random: np.rand
 
 
 def without_planets(problem: Problem) -> Parameters:
-    """One draw to start from, under white noise."""
+    """Give one draw to start from, under white noise."""
     noise = white_noise(problem, np.full(len(problem.members), problem.scales.error))
-    return Parameters.without_planets(problem.centre, noise)
+    geometry = {name: np.array([each.guess]) for name, each in problem.geometry.items()}
+    return Parameters.without_planets(problem.centre, noise, **geometry)
+
+
+def carried(theta: Parameters, source: Problem, problem: Problem) -> Parameters:
+    """Bring draws over to another model of the same data, which may have another epoch and other terms.
+
+    A noise term that they lack is silent. Their linear parameters are placeholders, which least squares solves for.
+    """
+    blank, shape = without_planets(problem), theta.period.shape[:-1]
+    blank = blank.map(lambda values: np.broadcast_to(values, (*shape, len(values))))
+    return theta._replace(
+        phase=wrap(theta.phase + TURN * (problem.epoch - source.epoch) / theta.period),
+        linear=blank.linear,
+        noise={name: theta.noise.get(name, values) for name, values in blank.noise.items()},
+        geometry={name: theta.geometry.get(name, values) for name, values in blank.geometry.items()},
+    )
+
+
+def reweigh(solution: Solution, problem: Problem, random: np.random.Generator) -> Solution:
+    """Weigh the same orbits under another model."""
+    near = solution.noises if problem.noise.strengths else None
+    return weigh(problem, carried(solution.theta, solution.problem, problem), near, random)

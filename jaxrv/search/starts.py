@@ -1,7 +1,6 @@
 """Where walkers start: draws about each promising well, and over the prior if those may not be all."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,23 +8,21 @@ import numpy as np
 from jaxrv.model.defaults import draw, likely_range
 from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.problem import Problem
-from jaxrv.model.terms.noise import Own
 from jaxrv.orbits.conventions import TURN, conjunction_anomaly, wrap
 from jaxrv.posterior.constraints import constrained
 from jaxrv.posterior.coordinates import time_of_phase
 from jaxrv.posterior.parameters import ORBITAL, Parameters, concatenate
 from jaxrv.posterior.space import KNOTS
-from jaxrv.search.candidates import MOST_WELLS, add_planet, distinct, labelled_like
-from jaxrv.search.least_squares import Fits, LeastSquares
 from jaxrv.search.noise_fit import prior_draws
-from jaxrv.search.periodogram import peaks, periodogram, residuals_of, warp_from
-from jaxrv.search.solutions import refit, weigh, white_noise, without_planets
+from jaxrv.search.periodogram import periodogram, warp_from
+from jaxrv.search.residuals import residuals_of
+from jaxrv.search.solutions import Solution, refit, without_planets
+from jaxrv.search.trials import MOST_WELLS, distinct, labelled_like
+from jaxrv.search.views import View
 
 _WELL_DEPTH = 9.0  # in log-evidence: a well this far below the best is not sampled
-_RIVAL_DEPTH = 25.0  # but it may still win once the next planet is in
 _CERTAIN = 10.0  # a gain in log-evidence beyond which the chance of no planet needs no walkers
-_OTHER_PERIOD = 0.2  # in its logarithm
-_PARENTS, _DRAWS_PER_WELL = 3, 128
+_DRAWS_PER_WELL = 128
 
 
 class Starts(NamedTuple):
@@ -33,22 +30,14 @@ class Starts(NamedTuple):
     groups: list[Parameters]
 
 
-class Found(NamedTuple):
-    """Wells with one more planet, under one draw of the noise."""
-
-    solver: LeastSquares
-    fits: Fits
-    gain: np.ndarray  # in log-evidence, over the best solution without that planet
-    noises: Own  # draws that suit them
+def about(solution: Solution, random: np.random.Generator) -> Starts:
+    """Draw about one solution, by Laplace's approximation."""
+    return Starts(solution.fit.theta, [admit(solution.problem, _about(View.of(solution), 0, random), random)])
 
 
-def first_starts(problem: Problem, random: np.random.Generator) -> Starts:
-    """With no planet. An inferred noise starts from a quick fit, and a named one from its prior."""
+def from_the_prior(problem: Problem, random: np.random.Generator) -> Starts:
+    """Draw a model with no planet, with any correlated noise from its prior."""
     theta, count = without_planets(problem), 4 * _DRAWS_PER_WELL
-    if problem.additions.noise:
-        best = weigh(problem, theta, None, random)
-        group = _about(Found(best.solver, best.fit, np.zeros(1), best.noises), 0, random)
-        return Starts(best.fit.theta, [admit(problem, group, random)])
     solver, fit = refit(problem, theta.take(np.newaxis), theta.noise, 20)
     group = solver.scatter(fit, count, random).theta
     if problem.noise.strengths:
@@ -58,58 +47,10 @@ def first_starts(problem: Problem, random: np.random.Generator) -> Starts:
     return Starts(fit.theta, [admit(problem, group, random)])
 
 
-def _search(problem: Problem, parents: Parameters, noise: Own, noises: Own, random: np.random.Generator) -> Found:
-    """From the first parent, and from the best few of the others."""
-    before, fits = refit(problem, parents, noise, 8)
-    merit = before.log_evidence(fits)
-    floor, alive = merit.max(), merit > merit.max() - _RIVAL_DEPTH
-    merit[0] = np.inf
-    chosen = distinct(problem, fits.theta, merit, _PARENTS)
-    solver, fits = add_planet(problem, fits.theta.take(chosen[alive[chosen] | (chosen == 0)]), floor, random)
-    return Found(solver, fits, solver.log_evidence(fits) - floor, noises)
-
-
-def _under_own_noise(problem: Problem, found: Found, floor: float, random: np.random.Generator) -> Found:
-    best = weigh(problem, found.fits.theta.take(0), found.noises or None, random)
-    fits = best.solver.refine(concatenate([best.fit.theta, found.fits.theta]).with_noise(best.theta.noise), 8)
-    merit = best.solver.log_evidence(fits)
-    return Found(best.solver, fits, merit - merit[0] + best.log_evidence - floor, best.noises)
-
-
-def _at_other_periods(problem: Problem, best: Parameters, random: np.random.Generator) -> Iterator[Found]:
-    """A periodic noise may have locked on to the planet, so look again with it at the star's other periods."""
-    for term in (term for term in problem.noise.terms if term.period):
-        prior, now = problem.noise_entries[str(term.period)][0].prior, best.noise[str(term.period)][0]
-        if not isinstance(prior, Prior) or math.log(prior.high / max(prior.low, 1e-9)) < 2 * _OTHER_PERIOD:
-            continue
-        scan = periodogram(
-            problem, residuals_of(problem, best._replace(noise=white_noise(problem, best.noise["jitter"]))), prior
-        )
-        for period in 1 / scan.frequency[peaks(np.log(scan.frequency), scan.gain, 3, _OTHER_PERIOD)]:
-            if abs(math.log(period / now)) > _OTHER_PERIOD:
-                noise = best.noise | {name: np.array([value]) for name, value in term.at_period(period).items()}
-                near = {
-                    name: x * np.exp(random.normal(0, 0.15, (_DRAWS_PER_WELL, len(x)))) for name, x in noise.items()
-                }
-                parents = admit(
-                    problem, best.take(np.newaxis).take(np.zeros(_DRAWS_PER_WELL, int)).with_noise(near), random
-                )
-                centre = {name: np.median(values, 0) for name, values in parents.noise.items()}
-                yield _search(problem, best.take(np.newaxis), centre, parents.noise, random)
-
-
-def next_starts(
-    problem: Problem, draws: Parameters, best: Parameters, rivals: Parameters, random: np.random.Generator
+def from_views(
+    problem: Problem, views: list[View], draws: Parameters, best: Parameters, random: np.random.Generator
 ) -> Starts:
-    """With one more planet than the posterior `draws`, whose best single draw is `best`."""
-    parents = concatenate([best.take(np.newaxis), rivals.take(slice(_PARENTS * MOST_WELLS))])
-    views = [_search(problem, parents, best.noise, draws.noise, random)]
-    if problem.noise.strengths:
-        # The noise may have absorbed the planet, so look as if it were white too, and refit it for what is found.
-        white = _search(problem, parents.take([0]), white_noise(problem, best.noise["jitter"]), {}, random)
-        floor = weigh(problem, best, draws.noise, random).log_evidence
-        views += [white, *_at_other_periods(problem, best, random)]
-        views = [_under_own_noise(problem, view, floor, random) for view in views]
+    """Draw about the wells in `views`. They have one more planet than the posterior `draws`, whose best is `best`."""
     wells, gain = concatenate([view.fits.theta for view in views]), np.concatenate([view.gain for view in views])
     owners = [(view, index) for view in views for index in range(len(view.gain))]
     chosen = distinct(problem, wells, gain, MOST_WELLS)
@@ -122,7 +63,7 @@ def next_starts(
     return Starts(labelled_like(problem, wells.take(chosen), anchor), groups)
 
 
-def _about(found: Found, well: int, random: np.random.Generator) -> Parameters:
+def _about(found: View, well: int, random: np.random.Generator) -> Parameters:
     """Draws about one well, the likeliest first."""
     group = found.solver.scatter(found.fits.take([well]), _DRAWS_PER_WELL, random)
     some = random.integers(len(found.noises["jitter"]), size=_DRAWS_PER_WELL)
@@ -153,7 +94,8 @@ def _roaming(problem: Problem, draws: Parameters, best: Parameters, random: np.r
 
 def prior_sample(problem: Problem, planets: int, count: int, random: np.random.Generator) -> Parameters:
     linear = np.column_stack([draw(prior, count, random) for prior in problem.linear_priors])
-    theta = Parameters.without_planets(linear, prior_draws(problem, count, random))
+    geometry = {name: draw(each.prior, count, random)[:, None] for name, each in problem.geometry.items()}
+    theta = Parameters.without_planets(linear, prior_draws(problem, count, random), **geometry)
     for slot, orbit in enumerate(map(problem.orbit, range(planets))):
         period, k, e, omega, phase = (draw(getattr(orbit, name), count, random) for name in (*ORBITAL[:-1], "timing"))
         if orbit.timed:
@@ -184,7 +126,9 @@ def admit(problem: Problem, group: Parameters, random: np.random.Generator) -> P
     own = {name: admitted(values, [getattr(orbit, name) for orbit in orbits]) for name, values in given.items()}
     noise = {name: admitted(group.noise[name], [e.prior for e in each]) for name, each in problem.noise_entries.items()}
     phase = group.phase + group.omega - own["omega"]
-    theta = Parameters(**own, phase=phase, linear=admitted(group.linear, problem.linear_priors), noise=noise)
+    geometry = {name: admitted(group.geometry[name], [each.prior]) for name, each in problem.geometry.items()}
+    linear = admitted(group.linear, problem.linear_priors)
+    theta = Parameters(**own, phase=phase, linear=linear, noise=noise, geometry=geometry)
     for slot, orbit in enumerate(orbits):
         if orbit.timed:
             one, conjunction = theta.pick([slot]), orbit.timed == "t_conjunction"

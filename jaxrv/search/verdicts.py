@@ -6,15 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxrv.data.limits import MOST_DENSE_ROWS
 from jaxrv.model.problem import Problem
+from jaxrv.model.terms import seasonal
 from jaxrv.model.terms.noise import Own
+from jaxrv.orbits.conventions import YEAR
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.search.least_squares import LeastSquares
-from jaxrv.search.periodogram import Residuals, linearised
+from jaxrv.search.residuals import Residuals
 
-YEAR, MONTH = 365.25, 29.53
+MONTH = 29.53
 SETTLED = 0.9  # the least share of a planet's posterior at one period for that period to count as known
 _SKIMMING = 0.116  # days: the period of an orbit at the Sun's surface
 _SIGNIFICANT = 1e-3  # the chance below which a test's failure is not luck
@@ -25,6 +26,7 @@ class Outline(NamedTuple):
 
     period: float
     k: float
+    e: float
     size: float  # half the range that the data sample; for an open orbit, K is an extrapolation
     scatter: float  # of one night about the whole fit, in m/s
     unrest: float  # the same, with any red noise and spots that were inferred
@@ -39,11 +41,11 @@ def nightly_scatter(problem: Problem, noise: Own) -> float:
     return float(np.average(predict.scatter(problem, noise) ** -2, weights=problem.share) ** -0.5)
 
 
-def outline(problem: Problem, fitted: Parameters, period: float, k: float, curve: np.ndarray) -> Outline:
+def outline(problem: Problem, fitted: Parameters, period: float, k: float, e: float, curve: np.ndarray) -> Outline:
     scatter, modes = nightly_scatter(problem, fitted.noise), problem.noise.modes(fitted.noise, problem.rows)
-    lasting = sum(np.mean(mode.loading**2) for mode in modes if mode.clock == "time" and problem.additions.noise)
+    lasting = sum(np.mean(mode.loading**2) for mode in modes if mode.clock == "time")
     return Outline(
-        period, k, float(np.ptp(curve)) / 2, scatter, (scatter**2 + lasting) ** 0.5, problem.baseline, fitted
+        period, k, e, float(np.ptp(curve)) / 2, scatter, (scatter**2 + lasting) ** 0.5, problem.baseline, fitted
     )
 
 
@@ -74,14 +76,13 @@ def signals(problem: Problem, theta: Parameters) -> list[Signal]:
     solver, count = LeastSquares(problem, range(theta.planets), theta.noise), theta.planets
     fit = solver.solve(theta.take(np.newaxis))
     jacobian, residual, weight = solver.jacobian(fit)[0], fit.residual[0], fit.weight[0]
-    one, gain = fit.theta.take(0), solver.gains(fit.theta.take(0))
-    curves = gain * predict.planet_curves(one, problem.time)
-    turned = gain * predict.planet_curves(theta._replace(omega=theta.omega + np.pi / 2), problem.time)
+    curves = predict.combined(fit.theta.take(0), solver.basis(fit.theta.take(0)))
+    turned = predict.combined(theta._replace(omega=theta.omega + np.pi / 2), solver.basis(theta))
     found = []
     for slot, curve in enumerate(curves):
-        others = np.delete(jacobian, slot + count * np.arange(5), axis=0)
-        rest = linearised(solver, weight, residual + curve, others)
-        shape = outline(problem, theta, theta.period[slot], theta.k[slot], curve)
+        others = np.delete(jacobian, len(problem.geometry) + slot + count * np.arange(5), axis=0)
+        rest = Residuals.of(solver, fit, others).refitted(residual + curve)
+        shape = outline(problem, theta, theta.period[slot], theta.k[slot], theta.e[slot], curve)
         found.append(Signal(problem, theta, slot, curve, turned[slot], weight, rest, shape))
     return found
 
@@ -89,9 +90,10 @@ def signals(problem: Problem, theta: Parameters) -> list[Signal]:
 def _calendar(signal: Outline) -> Iterator[str]:
     """Tellurics, moonlight and the nightly routine give signals about as large as the scatter. A wrong barycentric
     correction gives one of any size, at just a year or a day."""
-    size = signal.size / signal.scatter
+    # They reach a few m/s, however noisy the star is.
+    size = signal.size / signal.scatter if signal.size < 3 * seasonal.USUAL.sd else np.inf
     # Errors tied to the season change from year to year, which widens their peak. Their harmonics are weaker.
-    if signal.near(1 / YEAR, 0.09 / YEAR) if size < 4 else abs(signal.period / YEAR - 1) < 0.01:
+    if signal.near(1 / YEAR, 0.09 / YEAR) if size < 4 else abs(signal.period / YEAR - 1) < 0.01 and signal.e < 0.1:
         yield "Its period is near a year, where errors that follow the seasons appear."
     if size < 2.5 and signal.near(2 / YEAR, 0.09 / YEAR):
         yield "Its period is near half a year, where errors that follow the seasons appear."
@@ -197,7 +199,7 @@ def _activity(signal: Signal) -> Iterator[str]:
 
 def _rotation(signal: Signal) -> Iterator[str]:
     """A spot that lives as long as the data is a steady signal, which no noise model can tell from an orbit."""
-    shown = signal.problem.additions.rotation
+    shown = signal.problem.model.rotation_period
     for rotation in filter(None, (shown, *signal.theta.noise.get("rotation", ()))):
         # The fourth harmonic is weak, and counts only where the indicators bear the period out.
         slack = {1: 0.05, 2: 0.05, 3: 0.05, 4: 0.03 * bool(shown)}
@@ -236,8 +238,5 @@ def doubts_of_outline(signal: Outline) -> list[str]:
 
 
 def doubts(signal: Signal) -> list[str]:
-    tests = [_one_instrument, _few_points, _activity, _rotation, _grazing]
-    # Where correlated noise was inferred, it was itself weighed as a signal that comes and goes.
-    if not signal.problem.additions.leaning or len(signal.problem.rv) > MOST_DENSE_ROWS:
-        tests.insert(0, _drift)
+    tests = [_drift, _one_instrument, _few_points, _activity, _rotation, _grazing]
     return doubts_of_outline(signal.outline) + [reason for test in tests for reason in test(signal)]

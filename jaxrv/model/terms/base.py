@@ -1,13 +1,13 @@
 """What terms are given, and what a linear term gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxrv.kinds import Values
-from jaxrv.model.defaults import Scales, Variable
-from jaxrv.model.priors import Settled
+from jaxrv.model.defaults import Scales, Variable, likely_range, settle
+from jaxrv.model.priors import Choice, Prior, Settled
 
 
 class Rows(NamedTuple):
@@ -53,9 +53,23 @@ class Column(NamedTuple):
     note: str | None = None
 
 
-def curve_parameter(entry: Entry, guess: float) -> Column:
-    """One that shapes the curves and adds nothing itself. It travels with the linear ones, and has a coordinate."""
-    return Column(entry, lambda rows: 0.0 * rows.time, guess)
+class Geometric(NamedTuple):
+    """A parameter that shapes the curves, beside each companion's five elements."""
+
+    variable: Variable
+    prior: Settled
+    guess: float  # where the search starts
+
+    @property
+    def entry(self) -> Entry:
+        return Entry(self.variable, None, self.prior)
+
+    def under(self, choices: Mapping[str, Choice]) -> "Geometric":
+        """Apply the user's choice for this parameter, if there is one."""
+        if (choice := choices.get(self.variable.name)) is None:
+            return self
+        prior = settle(self.variable, choice, self.prior if isinstance(self.prior, Prior) else None)
+        return Geometric(self.variable, prior, float(np.clip(self.guess, *likely_range(prior))))
 
 
 def reach(star: Star, values: np.ndarray) -> float:

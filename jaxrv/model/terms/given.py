@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrv.errors import InputError
 from jaxrv.kinds import Values
@@ -19,13 +20,13 @@ class Given(NoiseTerm):
         return 0.0 if left.given is None else left.given
 
 
-def checked(covariance: Values, order: np.ndarray) -> np.ndarray:
-    """The matrix, with its rows and columns in this order."""
-    matrix, count = np.asarray(covariance, float), len(order)
+def checked(covariance: ArrayLike, count: int) -> np.ndarray:
+    """Give the user's matrix as an array, if it can be the covariance of this many rows."""
+    matrix = np.asarray(covariance, float)
     if matrix.shape != (count, count):
         raise InputError(f"the covariance must have shape {(count, count)}, one row per row, not {matrix.shape}.")
     if not (np.isfinite(matrix).all() and np.allclose(matrix, matrix.T)) or (
         np.linalg.eigvalsh(matrix)[0] < -1e-8 * np.trace(matrix)
     ):
         raise InputError("the covariance must be finite, symmetric and positive semi-definite.")
-    return matrix[np.ix_(order, order)]
+    return matrix

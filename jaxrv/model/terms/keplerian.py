@@ -4,8 +4,8 @@ The curve is linear in K cos(omega) and K sin(omega), so it gives two columns fo
 """
 
 import math
-from dataclasses import astuple, dataclass, fields
-from typing import NamedTuple
+from dataclasses import astuple, dataclass, fields, replace
+from typing import Any, NamedTuple
 
 from jaxrv.errors import InputError
 from jaxrv.model.defaults import ANY_NUMBER, LARGEST_K, Variable, settle
@@ -62,6 +62,7 @@ class Planet:
     omega_degrees: in place of omega.
     t_eclipse, sqrt_e_cos_omega, sqrt_e_sin_omega: priors that multiply the others.
     radius: in Earth radii, for the density. inclination: in degrees, for the true mass.
+    name: what the output calls it, such as "b".
 
     >>> Planet(period=Bounds(10, 20), e=0)
     """
@@ -78,10 +79,13 @@ class Planet:
     sqrt_e_sin_omega: Choice = None
     radius: Choice = None
     inclination: Choice = None
+    name: str | None = None
 
     def __post_init__(self) -> None:
-        for each in fields(self):
-            check_choice(each.name, getattr(self, each.name))
+        for name in (each.name for each in fields(self) if each.name != "name"):
+            check_choice(name, getattr(self, name))
+        if not isinstance(self.name, str | None):
+            raise InputError(f'a planet\'s name must be text, such as "b", not {self.name!r}.')
         if self.t_conjunction is not None and self.t_periastron is not None:
             raise InputError("give t_conjunction or t_periastron, not both: each follows from the other.")
         if self.omega is not None and self.omega_degrees is not None:
@@ -108,7 +112,17 @@ class Orbit(NamedTuple):
     timing: Settled
     timed: str | None
     constraints: tuple[tuple[str, Settled], ...] = ()  # further priors, named as in `CONSTRAINTS`
-    planet: Planet = Planet()  # as the user gave it
+    planet: Planet = Planet()  # as the model gives it
+
+    def as_planet(self) -> Planet:
+        """Give the planet with every prior written out."""
+        written: dict[str, Any] = {name: getattr(self, name) for name in ("period", "k", "e", "omega")}
+        written |= dict(self.constraints) | ({self.timed: self.timing} if self.timed else {})
+        return replace(self.planet, omega_degrees=None, **written)
+
+    def is_like(self, other: "Orbit") -> bool:
+        """Say whether the two have the same priors."""
+        return self._replace(planet=other.planet) == other
 
 
 def _period(choice: Choice, shortest: float, leaning: bool, baseline: float) -> Settled:
@@ -157,6 +171,7 @@ def _time(star: Star, name: str, choice: Choice) -> Settled:
 
 
 def orbit(star: Star, planet: Planet, shortest: float = SHORTEST_PERIOD, leaning: bool = False) -> Orbit:
+    """Settle a planet's priors. If `leaning`, the defaults follow the known planets, and are otherwise broad."""
     scales = star.scales
     largest = min(LARGEST_K * scales.spread, max(_FASTEST_ORBIT, scales.spread))
     period = _period(planet.period, shortest, leaning, scales.baseline)

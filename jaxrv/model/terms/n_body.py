@@ -5,7 +5,7 @@ The curves then depend on the true masses, and so on the inclination and on the 
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 
@@ -13,15 +13,18 @@ from jaxrv.errors import InputError
 from jaxrv.kinds import Values
 from jaxrv.model.defaults import Variable, settle
 from jaxrv.model.priors import Custom, Normal, Prior
-from jaxrv.model.terms.base import Column, Entry, curve_parameter
+from jaxrv.model.terms.base import Geometric
 from jaxrv.model.terms.keplerian import Planet
 
 INCLINATION, STAR_MASS = Variable("inclination", "deg", domain=(0.0, 180.0)), Variable("star_mass", "M_Sun")
 VARIABLES = (INCLINATION, STAR_MASS)
 
 
-class Dynamics(NamedTuple):
-    slots: tuple[int, ...]  # of the planets that are integrated, from the inside out
+@dataclass(frozen=True)
+class Dynamics:
+    """How the planets are integrated."""
+
+    slots: tuple[int, ...]  # the places in the model's list of those that are, from the inside out
     step: float  # days
     star_mass: tuple[float, float]  # in suns, with its error
 
@@ -36,7 +39,7 @@ def isotropic() -> Prior:
     return Custom(_log_sine, 1.0, 90.0)
 
 
-def columns(dynamics: Dynamics, planets: Sequence[Planet]) -> list[Column]:
+def geometry(dynamics: Dynamics, planets: Sequence[Planet]) -> list[Geometric]:
     """A planet with a radius transits, so its system is edge-on unless the user says more."""
     given = {each.inclination for each in planets if each.inclination is not None}
     if len(given) > 1:
@@ -45,6 +48,6 @@ def columns(dynamics: Dynamics, planets: Sequence[Planet]) -> list[Column]:
     mass, error = dynamics.star_mass
     priors = settle(INCLINATION, choice, isotropic()), Normal(mass, error, low=0) if error else mass
     return [
-        curve_parameter(Entry(variable, None, prior), float(prior.quantile(0.5) if isinstance(prior, Prior) else prior))
+        Geometric(variable, prior, float(prior.quantile(0.5) if isinstance(prior, Prior) else prior))
         for variable, prior in zip(VARIABLES, priors, strict=True)
     ]

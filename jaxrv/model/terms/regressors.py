@@ -7,7 +7,7 @@ import numpy as np
 from jaxrv.data import indicators
 from jaxrv.errors import InputError, unknown_name
 from jaxrv.model.defaults import ANY_NUMBER, Variable, broad_prior, settle
-from jaxrv.model.priors import Choice, Normal
+from jaxrv.model.priors import Choice
 from jaxrv.model.terms import steps
 from jaxrv.model.terms.base import Column, Entry, Rows, Star, reach
 
@@ -16,7 +16,6 @@ SENSITIVITY = Variable("sensitivity", "m/s per sd", "indicator", ANY_NUMBER)
 VARIABLES = (COEFFICIENT, SENSITIVITY)
 _CLIP, _BROKEN = 3.0, 10.0  # standard deviations: a flare must not set the slope, and a failed measurement says nothing
 _LEAST_VISITS = 12
-_SPREAD_IN_SD = 6.0  # the range of a few hundred normal values
 
 
 def _values(rows: Rows, name: str) -> np.ndarray:
@@ -53,12 +52,12 @@ def _tamed(score: np.ndarray) -> np.ndarray:
     return np.where(np.abs(score) < _BROKEN, np.clip(score, -_CLIP, _CLIP), np.nan)
 
 
-def standardised(star: Star, name: str, jumps: Sequence[steps.Step]) -> Column:
-    """The fit's own choice: the column centred and scaled within each era, and clipped."""
+def standardised(star: Star, name: str, jumps: Sequence[steps.Step], choice: Choice = None) -> Column:
+    """Give the column centred and scaled within each era, and clipped. This is the form that a fit adds itself."""
     standards = indicators.standards(_values(star.rows, name), steps.eras(star, jumps, star.rows))
 
     def at(rows: Rows) -> np.ndarray:
         score = indicators.scores(_values(rows, name), steps.eras(star, jumps, rows), standards)
         return np.nan_to_num(_tamed(score))
 
-    return Column(Entry(SENSITIVITY, name, Normal(0.0, star.scales.spread / _SPREAD_IN_SD)), at)
+    return Column(Entry(SENSITIVITY, name, settle(SENSITIVITY, choice, broad_prior(0.0, star.scales.spread))), at)

@@ -15,7 +15,7 @@ AMPLITUDE, PERIOD, DECAY = (
     Variable("decay", "d"),
 )
 _SHARE = Variable("harmonic_share", domain=(0.0, 1.0), vanishes=True)
-_LATITUDE = 1.15  # the factor by which the velocities' period may differ from the indicators'
+LATITUDE = 1.15  # the factor by which the velocities' period may differ from the indicators'
 _LIFETIME = (1.5, 100.0)  # of spots, in turns of the star
 _OVERTONES = {2: (1.0,), 4: (0.7, 0.2, 0.1)}  # by the number of harmonics: how the higher ones divide their share
 
@@ -26,7 +26,7 @@ def usual_priors(scales: Scales) -> dict[str, Prior]:
 
 def priors_near(period: float) -> dict[str, Prior]:
     """For a star whose indicators vary with this period."""
-    rotation, decay = LogUniform(period / _LATITUDE, period * _LATITUDE), LogUniform(*(period * n for n in _LIFETIME))
+    rotation, decay = LogUniform(period / LATITUDE, period * LATITUDE), LogUniform(*(period * n for n in _LIFETIME))
     return {"rotation": rotation, "decay": decay}
 
 

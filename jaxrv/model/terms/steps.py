@@ -1,22 +1,36 @@
 """A jump in an instrument's zero point, as when its fibres or its detector were changed."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from jaxrv.model.defaults import ANY_NUMBER, Variable
-from jaxrv.model.priors import Normal
+from jaxrv.errors import InputError, unknown_name
+from jaxrv.model.defaults import ANY_NUMBER, Variable, broad_prior, settle
+from jaxrv.model.priors import Choice, check_choice, is_number
 from jaxrv.model.terms.base import Column, Entry, Rows, Star
 
 SIZE = Variable("step_size", "m/s", "step", ANY_NUMBER)
 VARIABLES = (SIZE,)
 
 
-class Step(NamedTuple):
+@dataclass(frozen=True)
+class Step:
+    """From this time on, the instrument's velocities are higher by `size`, in m/s."""
+
     instrument: str
     time: float  # in the data's system
-    scale: float  # of the size's normal prior, in m/s
+    size: Choice = None
+
+    @classmethod
+    def of(cls, given: object) -> "Step":
+        """Make a step from what a user wrote."""
+        if isinstance(given, Mapping) and {"instrument", "time"} <= given.keys() <= {"instrument", "time", "size"}:
+            given = cls(**given)
+        if not (isinstance(given, cls) and isinstance(given.instrument, str) and is_number(given.time)):
+            raise InputError(f"a step needs an instrument's name and a time, and may have a size; not {given!r}.")
+        check_choice("a step's size", given.size)
+        return given
 
     @property
     def label(self) -> str:
@@ -33,4 +47,7 @@ def eras(star: Star, steps: Sequence[Step], rows: Rows) -> np.ndarray:
 
 
 def column(star: Star, step: Step) -> Column:
-    return Column(Entry(SIZE, step.label, Normal(0.0, step.scale)), lambda rows: 1.0 * after(star, step, rows))
+    if step.instrument not in star.instruments:
+        raise unknown_name("instrument under steps", step.instrument, star.instruments)
+    prior = settle(SIZE, step.size, broad_prior(0.0, star.scales.spread))
+    return Column(Entry(SIZE, step.label, prior), lambda rows: 1.0 * after(star, step, rows))

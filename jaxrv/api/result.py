@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-import jaxrv
 from jaxrv import runtime
 from jaxrv.data.observations import RVData
 from jaxrv.data.times import in_own_system
@@ -32,8 +31,8 @@ class Result:
     `fitted` is the same result in the sampler's own terms, for the package's plots and tools. It is not promised.
     """
 
-    def __init__(self, record: Record | pipeline.Outcome) -> None:
-        self._record = record if isinstance(record, Record) else assemble(record)
+    def __init__(self, record: Record) -> None:
+        self._record = record
         self.fitted = Fitted(self._record)
 
     @property
@@ -42,7 +41,16 @@ class Result:
 
     @property
     def model(self) -> Model:
+        """The model as it was given."""
         return self._record.model
+
+    @property
+    def fitted_model(self) -> Model:
+        """The model that was sampled, with every row that was set aside, every term and every prior written out.
+
+        Fitting the same data with it searches for no noise, and gives the same posterior.
+        """
+        return self._record.fitted_model
 
     @property
     def posterior(self) -> dict[str, np.ndarray]:
@@ -69,10 +77,13 @@ class Result:
         `component=2` is the secondary of a double-lined binary.
         """
         times, problem = in_own_system(self.data, time), self.fitted.problem
-        if component not in (1, 1 + problem.double_lined):
+        if component not in range(1, 1 + len(problem.one_of_each)):
             raise InputError(f"component must be 1, or 2 for a double-lined binary's secondary, not {component!r}.")
         since = np.nan_to_num(times - problem.epoch)
-        return predict.star_velocity(problem, self.fitted.some(draws), since, component == 2) + 0 * times
+        return (
+            predict.star_velocity(problem, self.fitted.some(draws), since, problem.one_of_each[component - 1])
+            + 0 * times
+        )
 
     def sample_more(self, ess: int) -> "Result":
         """A new result, with these draws and enough further ones to reach this effective sample size."""
@@ -90,7 +101,9 @@ class Result:
             ensembles, thin = production.warm_up(key.fold("warm-up"), context, some, self.fitted.best)
             chains = Chains(blob, stats["accepted"].T > 0, thin, 0)
             found = production.sample_until_converged(key, ensembles, context, thin, chains, lambda *_: None)
-            return Result(assemble(pipeline.finish(key, context._replace(settings=settings), *found), record))
+            return Result(
+                assemble(pipeline.finish(key, context._replace(settings=settings), *found), record.model, record)
+            )
 
     def target(self) -> Target:
         """This posterior as a pure, unbounded and differentiable density, for another sampler or a larger model."""
@@ -108,10 +121,12 @@ class Result:
 
     def plot(self) -> Values:
         """A matplotlib figure of the velocities, the residuals and each planet's phase curve."""
-        return jaxrv.plots.overview(self)  # a shorthand: the package finds that layer only when it is asked for
+        from jaxrv import plots  # matplotlib takes a second to import
+
+        return plots.overview(self)
 
     def save(self, folder: str | Path) -> None:
-        """Write posterior.nc and summary.json. An earlier result stays whole until the new one is."""
+        """Write posterior.nc, summary.json and fitted-model.toml. An earlier result stays whole meanwhile."""
         storage.save(self._record, Path(folder))
 
     def __repr__(self) -> str:

@@ -6,21 +6,23 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-import jaxrv
-from jaxrv import runtime
+from jaxrv import __version__, runtime
+from jaxrv.api.result import Result
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
-from jaxrv.fitting import pipeline
+from jaxrv.fitting import counts, pipeline
 from jaxrv.fitting.checkpoint import Checkpoint
 from jaxrv.fitting.polish import polish
 from jaxrv.fitting.progress import Progress
 from jaxrv.fitting.settings import METHODS, Settings
 from jaxrv.keys import Key
 from jaxrv.model import knowledge
+from jaxrv.model.closing import on_other_rows
 from jaxrv.model.config import plain
 from jaxrv.model.knowledge import Measured
 from jaxrv.model.specification import Model
 from jaxrv.posterior.target import Target, make_target
+from jaxrv.results.assembly import assemble
 from jaxrv.sampling.evidence import Evidence
 
 
@@ -29,7 +31,7 @@ def fit(
     planets: int | str = "auto",
     *,
     model: Model | None = None,
-    noise: str | None = None,
+    noise: str | Sequence[str] | None = None,
     transits: Sequence[Sequence[Measured]] = (),
     max_planets: int = Settings.max_planets,
     method: str = Settings.method,
@@ -42,12 +44,12 @@ def fit(
     evidence_error: float = Settings.evidence_error,
     checkpoint: str | Path | None = None,
     progress: bool | None = None,
-) -> "jaxrv.Result":
+) -> Result:
     """Find and measure the star's companions, with no starting guess.
 
     planets: how many to fit, the model's known ones included; "auto" lets the evidence decide, up to `max_planets`.
     model: priors, known planets, trends and noise. By default, priors that scale with the data.
-    noise: in place of the model's. "auto" infers it, and "gaussian" takes the rows as they are.
+    noise: in place of the model's. "auto" infers it, and "gaussian" adds no term and sets no row aside.
     transits: (period, time of transit) for each transiting planet, and its radius in Earths if known. Each number may
         be (value, error).
     method: "auto", or "hou2012" for the paper's priors, coordinates, annealing and stretch move.
@@ -57,12 +59,15 @@ def fit(
     walkers: over both ensembles of the final run. By default, sized from the model and the device.
     precision: "float64", or "mixed" to solve Kepler's equation in float32, for GPUs that are slow in float64.
     dynamics: "keplerian", or "n-body" for planets that perturb each other. That needs `star_mass`.
-    evidence_error: the error aimed at in each natural-log evidence.
+    evidence_error: the error aimed at in each natural-log evidence that is sampled. At the default or above, numbers
+        of planets that are far behind are only approximated; below it, all are sampled.
     checkpoint: a folder in which finished stages are kept, so that the same call resumes if interrupted.
     progress: whether to show a bar. By default, in a terminal or a notebook.
 
     >>> result = jaxrv.fit(jaxrv.read("star.rdb"))
     """
+    if isinstance(model, Model) and model.n_body:
+        dynamics, star_mass = "n-body", star_mass or model.n_body.star_mass
     settings = Settings(
         planets=planets,
         max_planets=max_planets,
@@ -78,8 +83,7 @@ def fit(
     model = _checked(data, model, method, noise, transits)
     stages = Checkpoint(Path(checkpoint) if checkpoint else None, fingerprint(data, model, settings))
     with runtime.numerics(), Progress(progress) as bar:
-        # Results are the layer above, since they can sample further. The package hands that class down.
-        result = jaxrv.Result(pipeline.run(Key(settings.seed), data, model, settings, stages, bar))
+        result = Result(assemble(pipeline.run(Key(settings.seed), data, model, settings, stages, bar), model))
     stages.clear()
     return result
 
@@ -94,7 +98,7 @@ def evidences(
     settings = Settings(planets=planets, seed=seed, evidence_error=error)
     with runtime.numerics(), Progress(None) as bar:
         model = _checked(data, model, settings.method)
-        _, levels = pipeline.explore_all(Key(seed), data, model, settings, Checkpoint(None, ""), bar)
+        *_, levels = pipeline.search(Key(seed), data, model, settings, Checkpoint(None, ""), bar, every=True)
         return [level.evidence for level in levels]
 
 
@@ -107,8 +111,8 @@ def target(data: RVData, planets: int | str = "auto", *, model: Model | None = N
     settings, key = Settings(planets=planets, seed=seed), Key(seed)
     with runtime.numerics(), Progress(None) as bar:
         model = _checked(data, model, settings.method)
-        context, levels = pipeline.explore_all(key, data, model, settings, Checkpoint(None, ""), bar)
-        level = pipeline.chosen(context, levels)
+        context, _, levels = pipeline.search(key, data, model, settings, Checkpoint(None, ""), bar)
+        level = counts.chosen(context, levels)
         well = pipeline.main_well(context.problem, level.draws)
         return make_target(context.problem, polish(key.fold("polish"), context, well, level.best), well)
 
@@ -117,7 +121,7 @@ def _checked(
     data: RVData,
     model: Model | None,
     method: str,
-    noise: str | None = None,
+    noise: str | Sequence[str] | None = None,
     transits: Sequence[Sequence[Measured]] = (),
 ) -> Model:
     """With the choices that the model leaves to the method written in, so that they are stored."""
@@ -125,7 +129,10 @@ def _checked(
         raise InputError("give data from jaxrv.read or jaxrv.RVData, and a model from jaxrv.Model or jaxrv.read_model.")
     model = model or Model()
     planets = [*model.planets, *(knowledge.transiting(data, each) for each in transits)]
-    model = dataclasses.replace(model, planets=planets, noise=noise or model.noise)
+    steps = knowledge.dated(data, model.steps)
+    # The search is Keplerian. Which planets are integrated, and with what step, is settled again after it.
+    model = dataclasses.replace(model, planets=planets, noise=noise or model.noise, steps=steps, n_body=None)
+    on_other_rows(model, data)  # which raises at once, if the rows that the model names have moved
     knowledge.check_angles(model)
     nights = "independent" if model.covariance is not None else METHODS[method].nights
     as_given = model.covariance is not None or not METHODS[method].collapsed
@@ -137,4 +144,4 @@ def _checked(
 def fingerprint(data: RVData, model: Model, settings: Settings) -> str:
     """A digest of all that decides a fit's answer."""
     columns = [data.time, data.rv, data.error, data.instrument, data.indicators]
-    return hashlib.sha256(json.dumps(plain([jaxrv.__version__, columns, model, settings])).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(plain([__version__, columns, model, settings])).encode()).hexdigest()

@@ -1,0 +1,88 @@
+"""Is the default fit calibrated on stars with red noise, steps and outliers? Nothing is told to the fit."""
+
+import functools
+import itertools
+
+import common
+import numpy as np
+from calibration import report_ranks
+
+import jaxrv
+from jaxrv.model.priors import Beta, LogUniform, Lomax, ModifiedJeffreys
+
+STARS, NIGHTS, SPAN, LONGEST = 300, 60, 1000, 500.0
+# The default priors for errors of 1 m/s, but with no open orbit, and with at least 1 m/s of red noise in every star.
+ANY_PERIOD = Lomax(8.0, 100.0 * SPAN, 0.4, 0.2)
+ORBIT = {"period": ANY_PERIOD.within(0, LONGEST), "k": Lomax(3.0, 1000.0, shape=0.7), "e": Beta(1.0, 3.0)}
+NOISE = Lomax(10.0, 50.0, 1.0, 8.0), LogUniform(2.0, 3000.0), ModifiedJeffreys(1.0, 3.0)
+# Two stars in three have a planet here. The fit's prior has fewer, so each star without one stands for this many.
+WEIGHT_OF_NONE = 2 / (0.5 * float(ANY_PERIOD.cdf(LONGEST)))
+BINS = (0.02, 0.1, 0.5, 0.9, 0.99, 1.01)
+
+
+def star(seed):
+    """Half of the stars have a step of some 10 m/s, and each has up to two outliers of some 40."""
+    random = np.random.default_rng([22, seed])
+    time = common.nights(random, NIGHTS, SPAN)
+    *truth, red, red_time, jitter = (float(prior.quantile(random.random())) for prior in (*ORBIT.values(), *NOISE))
+    rv = common.simulate(random, time, [common.random_orbit(random, *truth)] * bool(seed % 3), jitter=jitter).rv
+    rv = rv + common.activity(random, time, red, red_time)
+    rv += random.integers(2) * random.normal(0, 10) * (time > random.choice(time[5:-5]))
+    bad = random.choice(NIGHTS, random.integers(3), replace=False)
+    rv[bad] += random.normal(0, 40, len(bad))
+    return jaxrv.RVData(time, rv, np.ones(NIGHTS)), truth if seed % 3 else None
+
+
+def outcome(seed, forbid=()):
+    data, truth = star(seed)
+    result = jaxrv.fit(data, model=jaxrv.Model(forbid=forbid), seed=seed, ess=1000)
+    summary, ranks = result.summary(), None
+
+    def is_right(signal):
+        periods = np.array([signal["period"]["median"], *(alias["period"] for alias in signal.get("aliases", ()))])
+        return bool(truth) and np.abs(1 / periods - 1 / truth[0]).min() < 1 / SPAN
+
+    # The choice of stars depends on the data alone, and so leaves the ranks uniform.
+    if truth and len(summary["planets"]) == 1 and (closed := result.posterior["period"] < LONGEST).mean() > 0.5:
+        ranks = [np.mean(result.posterior[name][closed] < x) for name, x in zip(ORBIT, truth, strict=True)]
+    signals = [each for each in summary["planets"] + summary["candidates"] if each["period"]["median"] < LONGEST]
+    first = max(signals, key=lambda each: each["probability"], default=None)
+    return {
+        "ranks": ranks,
+        "weight": 1.0 if truth else WEIGHT_OF_NONE,
+        "stated": first["probability"] if first else 0.0,
+        "right": bool(first) and is_right(first),
+        "claims": [is_right(each) for each in summary["planets"] if each["verdict"] == "companion"],
+        "converged": summary["converged"],
+        "heavy tail": any("Pareto" in text for text in summary["warnings"]),
+    }
+
+
+def report(found):
+    ranks, claims = [each["ranks"] for each in found if each["ranks"]], [x for each in found for x in each["claims"]]
+    counts = (f"{sum(each[name] for each in found)} {name}" for name in ("converged", "heavy tail"))
+    print(f"{len(found)} stars", *counts, f"{len(claims)} claims, {claims.count(False)} false", sep="; ")
+    print(f"{len(ranks)} are ranked, so a 68% interval should cover 0.68 +/- {np.sqrt(0.68 * 0.32 / len(ranks)):.2f}")
+    report_ranks(ORBIT, ranks)
+    weight, stated, right = (np.array([each[name] for each in found]) for name in ("weight", "stated", "right"))
+    for low, high in itertools.pairwise(BINS):
+        if (own := (stated >= low) & (stated < high)).any():
+            mean, share = (np.average(x[own], weights=weight[own]) for x in (stated, right))
+            # Under calibration a miss is most often a star with no planet, and so has that weight.
+            error = np.sqrt(mean * (1 - mean) * (1 + mean * (WEIGHT_OF_NONE - 1)) / weight[own].sum())
+            counted = f"p from {low}: {own.sum()} signals, {right[own].sum()} real"
+            print(f"{counted}; stated {mean:.3f}, found {share:.3f} +/- {error:.3f}")
+
+
+def default(_):
+    """The default fit of 300 stars, a third of which have no planet."""
+    report(common.each(outcome, range(STARS)))
+
+
+def broken(_):
+    """The same check must fail if red noise is forbidden. It takes the first 120 stars."""
+    report(common.each(functools.partial(outcome, forbid=["red"]), range(120)))
+
+
+if __name__ == "__main__":
+    common.main(__doc__, default, broken)

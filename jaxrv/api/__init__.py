@@ -1,0 +1,1 @@
+"""What users call and hold: `fit`, and the `Result` that it returns."""

@@ -1,0 +1,58 @@
+"""A draft of the fitted model: the user's model with some terms added, and a quick fit of it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrv.model.problem import OUTLIER_ERROR, Problem
+from jaxrv.model.specification import Model
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.search.menu import Term, model_with
+from jaxrv.search.solutions import Solution, carried, reweigh, weigh
+
+_OUTLIER = -5.0  # the log prior odds that a visit is bad
+
+
+class Draft(NamedTuple):
+    asked: Model
+    terms: tuple[Term, ...]
+    noises: tuple[str, ...]  # beyond those that the user named
+    solution: Solution
+
+    @property
+    def problem(self) -> Problem:
+        return self.solution.problem
+
+    @property
+    def theta(self) -> Parameters:
+        return self.solution.theta
+
+    @property
+    def score(self) -> float:
+        """The log-evidence, with the prior odds of what was added. An outlier is as likely as its own size makes it."""
+        outliers = self.problem.ignored.sum() * (math.log(OUTLIER_ERROR) - 0.5 + _OUTLIER)
+        return float(self.solution.log_evidence + sum(term.log_odds for term in self.terms) + outliers)
+
+    def with_terms(self, terms: tuple[Term, ...], outlying: np.ndarray | None, random: np.random.Generator) -> "Draft":
+        """Refit under other linear terms, and with other outliers if any are given."""
+        problem = self.problem.under(model_with(self.asked, terms, self.noises), outlying)
+        theta = carried(self.theta, self.problem, problem)
+        return self._replace(terms=terms, solution=weigh(problem, theta, self.solution.noises, random))
+
+    def with_noises(self, noises: tuple[str, ...], random: np.random.Generator) -> "Draft":
+        if noises == self.noises:
+            return self
+        problem = self.problem.under(model_with(self.asked, self.terms, noises))
+        return self._replace(noises=noises, solution=reweigh(self.solution, problem, random))
+
+    def with_orbits(self, other: Solution, random: np.random.Generator) -> "Draft":
+        """Refit with the planets of another solution in place of its own."""
+        theta = carried(other.theta, other.problem, self.problem)._replace(noise=self.theta.noise)
+        return self._replace(solution=weigh(self.problem, theta, self.solution.noises, random))
+
+    def as_white(self, random: np.random.Generator) -> Solution:
+        """Refit as if there were no correlated noise."""
+        if not self.problem.noise.strengths:
+            return self.solution
+        return reweigh(self.solution, self.problem.under(model_with(self.asked, self.terms, (), white=True)), random)

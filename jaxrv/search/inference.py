@@ -1,0 +1,158 @@
+"""Turn the user's model into one whose rows and terms are settled. It runs on the host, and no seed changes it."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxrv.data.observations import RVData
+from jaxrv.model import knowledge
+from jaxrv.model.datasets import SecondStar
+from jaxrv.model.problem import Problem
+from jaxrv.model.specification import Model, infers, may_add, noise_names
+from jaxrv.model.terms import keplerian
+from jaxrv.model.terms.regressors import usable
+from jaxrv.search import binary, ephemerides, outliers, screening
+from jaxrv.search.account import NOTHING, Account, Reason
+from jaxrv.search.counting import too_few_nights
+from jaxrv.search.drafts import Draft
+from jaxrv.search.ladder import Rung, climb
+from jaxrv.search.menu import model_with
+from jaxrv.search.resolution import Resolution
+from jaxrv.search.rotation import CLEAR, Rotation, rotation_of
+from jaxrv.search.solutions import weigh, without_planets
+from jaxrv.search.views import roaming_periods
+
+# The log-evidence that a noise must bring to be sampled. Each makes a fit slower, and spots can imitate red noise.
+_PRICES = {"red": 1.5, "nightly": 1.5, "spots": 3.0, "sharp-spots": 6.0}
+_LEAST_REVISITS = 3  # beyond each night's first visit, for the nights' shared noise to matter
+# Checks that a kind of observation makes of the raw data, before anything else.
+_FIRST_LOOKS = {SecondStar(): binary.checked}
+
+
+class Inference(NamedTuple):
+    problem: Problem
+    account: Account
+    rungs: tuple[Rung, ...] = ()  # none, where only the sampler can be trusted to find the noise and the planets
+    settled: Draft | None = None  # the draft that became the problem
+
+    def own_terms(self, planets: int) -> float:
+        """Give the log-evidence that this number of planets gains if it has the terms that suit it, and not these.
+
+        That is its evidence with its own linear terms and outliers, averaged over having red noise and spots or not.
+        """
+        random, final, draft = np.random.default_rng(0), self.settled, self.rungs[planets].draft
+        assert final is not None and draft is not None
+        shared = final if planets == final.theta.planets else final.with_orbits(draft.solution, random)
+        spots = "sharp-spots" if "sharp-spots" in final.noises else "spots"
+        options = [
+            [(name,) * (name in final.noises)] if name == "nightly" else [(), (spots if "spots" in name else name,)]
+            for name in draft.noises
+        ]
+        same = draft.terms == final.terms and (draft.problem.ignored == final.problem.ignored).all()
+        scores = [
+            (shared if same and noises == final.noises else draft.with_noises(noises, random)).score
+            for noises in (sum(each, ()) for each in itertools.product(*options))
+        ]
+        return float(max(logsumexp(scores), shared.score) - np.log(len(scores)) - shared.score)
+
+
+def infer(data: RVData, model: Model, resolution: Resolution, least: int, most: int) -> Inference:
+    """Settle the model for a star with `least` to `most` planets. What the user has fixed is left alone."""
+    problem = Problem(data, dataclasses.replace(model, visit=resolution.visit))
+    account, shortest = NOTHING.adding(notes=[*resolution.notes, *knowledge.cut_priors(model)]), resolution.shortest
+    for dataset in problem.datasets.keys() & _FIRST_LOOKS.keys() if most else ():
+        problem, account, shortest = _FIRST_LOOKS[dataset](problem, account, shortest)
+    problem, account = screening.screened(problem, account)
+    if infers(model) and not usable(problem.star, problem.model.steps):
+        note = "There are no activity indicators, and velocities alone cannot tell a steady spot from a planet."
+        account = account.adding(notes=[note])
+    if problem.seen.binning.average and not (problem.seen.binning.share_nights or problem.noise.tails.heavy_tailed):
+        problem = problem.varied(nights="visits")  # so that every draft sees the same visits, whatever its noise
+
+    least = max(least, len(problem.known))
+    sparse = too_few_nights(problem, max(least, 1))
+    search = keplerian.orbit(problem.star, model.search, shortest, leaning=infers(model) and not sparse)
+    problem = problem.varied(search=search.as_planet())
+    if sparse:
+        # Too few to tell what the noise is, so the visits of a night must not count as independent.
+        noises = tuple(name for name in _noises_on_offer(problem, None) if name == "nightly")
+        found = Inference(problem.under(model_with(problem.model, (), noises)), account.adding(_reasons(noises)))
+    elif infers(model) or _suits_least_squares(problem):
+        found = _searched(problem, account, least, most)
+    else:
+        found = Inference(problem, account)
+
+    problem, warnings = ephemerides.checked(found.problem, wary=infers(model))
+    usable_rungs = found.rungs if _suits_least_squares(problem) and not warnings else ()
+    return Inference(problem, found.account.adding(warnings=warnings), usable_rungs, found.settled)
+
+
+def _suits_least_squares(problem: Problem) -> bool:
+    return not (problem.noise.tails.heavy_tailed or problem.noise.dense or roaming_periods(problem))
+
+
+def _noises_on_offer(problem: Problem, rotation: Rotation | None) -> tuple[str, ...]:
+    model, revisits = problem.model, len(problem.rv) - len(np.unique(problem.visits.night))
+    has_spots = any(term.period for term in problem.noise.terms)
+    offered = {
+        "red": may_add(model, "red"),
+        "nightly": may_add(model, "nightly") and revisits >= _LEAST_REVISITS,
+        "sharp-spots": may_add(model, "rotation") and rotation is not None and not has_spots,
+    }
+    possible = not problem.noise.tails.heavy_tailed
+    return tuple(name for name in offered if offered[name] and possible and name not in noise_names(model))
+
+
+def _searched(problem: Problem, account: Account, least: int, most: int) -> Inference:
+    """Climb the ladder with every noise on offer, each free to vanish; and then drop those that are not needed."""
+    given, random = problem.model, np.random.default_rng(0)
+    passing = ephemerides.rows_in_transit(problem) if may_add(given, "set_aside") else {}
+    problem = problem.varied(set_aside=[*given.set_aside, *passing])
+    rotation = rotation_of(problem) if infers(given) else None
+    asked = dataclasses.replace(problem.model, rotation_period=rotation.period if rotation else given.rotation_period)
+    noises = _noises_on_offer(problem, rotation)
+    problem = problem.under(model_with(asked, (), noises))
+    rungs = climb(Draft(asked, (), noises, weigh(problem, without_planets(problem), None, random)), least, most, random)
+
+    # A planet that is not secure must go on competing with whatever noise could stand in for it.
+    secure = [rung.draft for rung in rungs if rung.secure and rung.draft][-1]
+    last = [rung.draft for count, rung in enumerate(rungs) if rung.draft and (rung.secure or count <= least)][-1]
+    simplest = _with_simplest_noise(secure, random)
+    settled = simplest if last is secure else last.with_noises(simplest.noises, random)
+
+    spotted = any(term.period for term in settled.problem.noise.terms)
+    period = asked.rotation_period if spotted or (rotation and rotation.log_odds > CLEAR) else given.rotation_period
+    problem = settled.problem.varied(rotation_period=period)
+    problem = Problem(problem.data, dataclasses.replace(problem.model, set_aside=given.set_aside))
+    rows = ephemerides.disagreeing(last.problem, last.theta, passing) | outliers.rows_of(last)
+    reasons = [*_term_reasons(settled), *_reasons(settled.noises, rotation)]
+    return Inference(*screening.without_rows(problem, account.adding(reasons), rows), tuple(rungs), settled)
+
+
+def _with_simplest_noise(draft: Draft, random: np.random.Generator) -> Draft:
+    def worth(each: Draft) -> float:
+        return each.solution.log_evidence - sum(_PRICES[name] for name in each.noises)
+
+    smoother = tuple("spots" if name == "sharp-spots" else name for name in draft.noises)
+    draft = max(draft.with_noises(smoother, random), draft, key=worth)
+    while names := draft.noises:
+        simpler = [draft.with_noises(tuple(each for each in names if each != name), random) for name in names]
+        if worth(best := max(simpler, key=worth)) < worth(draft):
+            break
+        draft = best
+    return draft
+
+
+def _term_reasons(draft: Draft) -> Iterator[Reason]:
+    dates = {(step.instrument, step.time): change.what for step, change, _ in screening.changes(draft.problem.data)}
+    for term in sorted(draft.terms, key=lambda term: (term.name != "step", term.name != "trend")):
+        if term.name != "trend" or term.subject == draft.problem.model.trend:
+            yield Reason(term.name, {"subject": term.subject, "change": dates.get(term.subject)})
+
+
+def _reasons(noises: tuple[str, ...], rotation: Rotation | None = None) -> list[Reason]:
+    return [Reason("rotation" if "spots" in name else name, {"rotation": rotation}) for name in noises]
