@@ -3,8 +3,10 @@
 import copy
 import dataclasses
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrv import runtime
 from jaxrv.data.observations import RVData
@@ -14,7 +16,6 @@ from jaxrv.fitting import pipeline, production, tuning
 from jaxrv.fitting.context import Context
 from jaxrv.fitting.production import Chains
 from jaxrv.keys import Key
-from jaxrv.kinds import Plain, Values
 from jaxrv.model.specification import Model
 from jaxrv.posterior import predict
 from jaxrv.posterior.density import Draw
@@ -23,6 +24,9 @@ from jaxrv.results import export, storage, tables
 from jaxrv.results.assembly import assemble
 from jaxrv.results.fitted import Fitted
 from jaxrv.results.record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Result:
@@ -62,7 +66,7 @@ class Result:
         """Each variable at the maximum of the posterior, in the main well."""
         return dict(self._record.best)
 
-    def summary(self) -> dict[str, Plain]:
+    def summary(self) -> dict[str, Any]:
         """What summary.json holds."""
         return copy.deepcopy(self._record.summary)
 
@@ -70,7 +74,7 @@ class Result:
         """The orbits, as "text", "csv", "latex" or "html"."""
         return tables.render(self._record.summary, style)
 
-    def predict(self, time: Values, draws: int = 1000, component: int = 1) -> np.ndarray:
+    def predict(self, time: ArrayLike, draws: int = 1000, component: int = 1) -> np.ndarray:
         """The star's velocity from its planets and trend, in m/s, as (draw, time). No offset or noise is added.
 
         Times are full or reduced Julian dates, or an astropy `Time`. A masked one gives NaN.
@@ -110,7 +114,7 @@ class Result:
         with runtime.numerics():
             return make_target(self.fitted.problem, self.fitted.best, self.fitted.some(2000, main_well=True))
 
-    def to_arviz(self, log_likelihood: bool = False, predictive: bool = False) -> Values:
+    def to_arviz(self, log_likelihood: bool = False, predictive: bool = False) -> Any:
         """An `xarray.DataTree` with ArviZ 1, and an `InferenceData` with ArviZ 0.
 
         `log_likelihood` adds each visit's log-likelihood for each draw, which `az.loo` needs.
@@ -119,7 +123,7 @@ class Result:
         with runtime.numerics():
             return export.to_arviz(self.fitted, log_likelihood, predictive)
 
-    def plot(self) -> Values:
+    def plot(self) -> "Figure":
         """A matplotlib figure of the velocities, the residuals and each planet's phase curve."""
         from jaxrv import plots  # matplotlib takes a second to import
 

@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrv.data.indicators import ACTIVITY
 from jaxrv.data.limits import MOST_INSTRUMENTS, MOST_ROWS
 from jaxrv.errors import InputError
-from jaxrv.kinds import Values
 
 DEFAULT_INSTRUMENT = "rv"
 SECONDARY = " (secondary)"  # ends the instrument's name in the rows of a double-lined binary's second star
@@ -27,13 +27,13 @@ class RVData:
 
     def __init__(
         self,
-        time: Values,
-        rv: Values,
-        error: Values,
-        instrument: Values = None,
+        time: ArrayLike,
+        rv: ArrayLike,
+        error: ArrayLike,
+        instrument: ArrayLike | None = None,
         *,
-        component: Values = None,
-        indicators: Mapping[str, Values] | None = None,
+        component: ArrayLike | None = None,
+        indicators: Mapping[str, ArrayLike] | None = None,
         name: str = "star",
         unit: str = "m/s",
         time_offset: float | None = None,
@@ -56,8 +56,8 @@ class RVData:
         self._drop_masked(time, rv, error)
         self._check()
 
-    def _drop_masked(self, *given: Values) -> None:
-        masks = [np.asarray(each.mask) for each in given if not callable(getattr(each, "mask", len))]
+    def _drop_masked(self, *given: ArrayLike) -> None:
+        masks = [np.asarray(mask) for each in given if not callable(mask := getattr(each, "mask", len))]
         columns = (self.rv, self.error, self.instrument, *self.indicators.values())
         if not any(mask.any() for mask in masks) or any(each.shape != self.time.shape for each in columns):
             return
@@ -113,7 +113,7 @@ class RVData:
     def __len__(self) -> int:
         return len(self.time)
 
-    def __getitem__(self, rows: Values) -> "RVData":
+    def __getitem__(self, rows: slice | np.ndarray | Sequence[int]) -> "RVData":
         """The rows picked by a slice, a mask or an array of indices."""
         return RVData(
             *(column[rows] for column in (self.time, self.rv, self.error, self.instrument)),
@@ -128,7 +128,7 @@ class RVData:
         return f"<RVData {self.name!r}: {len(self)} rows over {np.ptp(self.time):.1f} d from {self.instruments}>"
 
 
-def _column(name: str, values: Values, unit: str | None) -> np.ndarray:
+def _column(name: str, values: ArrayLike, unit: str | None) -> np.ndarray:
     try:
         mask = getattr(values, "mask", False)
         if unit and getattr(values, "unit", None) is not None and hasattr(values, "to"):

@@ -1,16 +1,16 @@
 """Times that a user gives after the data were read, brought into the data's own system."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrv.data.observations import RVData
 from jaxrv.data.reading.units import USUAL_OFFSETS
 from jaxrv.errors import InputError
-from jaxrv.kinds import Values
 
 _FULL, _HALF_DAY_DOUBT = 2e6, 3e4  # above the first a time is a Julian date, and between the two it may be an MJD
 
 
-def in_own_system(data: RVData, time: Values) -> np.ndarray:
+def in_own_system(data: RVData, time: ArrayLike) -> np.ndarray:
     """From an astropy `Time`, or from full or reduced Julian dates. A masked time becomes NaN."""
     given = getattr(time, "jd", time)
     values = np.atleast_1d(np.array(getattr(given, "unmasked", given), float))

@@ -1,8 +1,9 @@
 """Weigh each number of planets. Those that are close are sampled, and those far behind are approximated."""
 
-from collections.abc import Callable
+import functools
 
 import numpy as np
+from scipy.special import logsumexp
 
 from jaxrv.fitting.checkpoint import Checkpoint
 from jaxrv.fitting.context import Context
@@ -71,21 +72,28 @@ def _shifted(level: Level, by: float, error: float) -> Level:
     return level._replace(evidence=Evidence(value + by, float(np.hypot(np.nan_to_num(own_error), error)), shape))
 
 
-def _own_terms(found: Inference) -> Callable[[int], float | None]:
-    """Give a function for what a count gains from having its own terms, beside the settled count's gain."""
-    known: dict[int, float] = {}
+class _OwnTerms:
+    """Correct each sampled evidence, which is under the settled terms, to the terms that suit its number of planets.
 
-    def gain(planets: int) -> float | None:
-        if not (found.settled and planets < len(found.rungs) and (draft := found.rungs[planets].draft)):
-            return None
-        settled = found.settled.theta.planets
-        nothing_to_choose = not draft.noises and draft.terms == found.settled.terms
-        if planets == settled or nothing_to_choose or (planets > settled and _gain(found, planets) < _HOPELESS):
-            return None
-        known.update({count: found.own_terms(count) for count in (settled, planets) if count not in known})
-        return known[planets] - known[settled]
+    The search measures that gain in its best well. Draws outside that well have a planet too faint to change the
+    terms, so they gain what the settled number does.
+    """
 
-    return gain
+    def __init__(self, found: Inference) -> None:
+        self.found, self.gain = found, functools.cache(found.own_terms)
+
+    def corrected(self, level: Level) -> Level:
+        found, settled = self.found, self.found.settled
+        drafts = [rung.draft for rung in found.rungs[: level.best.planets + 1] if rung.draft]
+        if not (settled and drafts) or (planets := len(drafts) - 1) == settled.theta.planets:
+            return level
+        nothing_to_choose = not drafts[-1].noises and drafts[-1].terms == settled.terms
+        if nothing_to_choose or (planets > settled.theta.planets and _gain(found, planets) < _HOPELESS):
+            return level
+        apart = found.problem.baseline * np.abs(1 / level.draws.period[..., None] - 1 / drafts[-1].theta.period)
+        share = (apart < 1).any(1).all(1).mean()
+        change = logsumexp([self.gain(planets) - self.gain(settled.theta.planets), 0], b=[share, 1 - share])
+        return _shifted(level, float(change), _NOISE_ERROR * share)
 
 
 def weigh_counts(
@@ -95,7 +103,7 @@ def weigh_counts(
     problem, theta = context.problem, without_planets(context.problem)
     (least, most), first = context.settings.counts(problem), 0 if every else _first_to_sample(found)
     levels = [_approximated(found, rung.draft, key.generator()) for rung in found.rungs[:first] if rung.draft]
-    own_terms = _own_terms(found)
+    own_terms = _OwnTerms(found)
     for planets in range(first, most + 1):
         if planets > max(least, first, 1):
             promising = counting.worth_going_on([level.evidence.value for level in levels], least)
@@ -105,7 +113,7 @@ def weigh_counts(
         level = checkpoint.load(f"level{planets}", Level(theta, theta, theta, Evidence(0, 0, 0)))
         if level is None:
             level = _sampled(key.fold("level", planets), context, found, levels[-1] if levels else None, planets)
-            level = level if (gain := own_terms(planets)) is None else _shifted(level, gain, _NOISE_ERROR)
+            level = own_terms.corrected(level)
             checkpoint.save(f"level{planets}", level)
         if planets == first and levels and (anchor := found.rungs[first].draft):
             # The search's scores are tied to the first evidence that was sampled.

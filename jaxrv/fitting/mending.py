@@ -40,8 +40,8 @@ def unstuck(walkers: Walkers) -> Walkers:
         return walkers
 
     def neglect(records: int) -> tuple[Cloud, np.ndarray]:
-        cloud = Cloud(np.vstack(visited.position[-records:])[:, walkers.space.active])
-        log_target = (visited.log_prior + visited.log_likelihood)[-records:].ravel()
+        cloud = Cloud(np.vstack([*visited.position[-records:]])[:, walkers.space.active])
+        log_target = np.ravel((visited.log_prior + visited.log_likelihood)[-records:])
         return cloud, mixture_fit.neglect(components, cloud, log_target)
 
     if neglect(1)[1].max() < _STUCK:

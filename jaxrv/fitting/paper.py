@@ -19,7 +19,7 @@ def _ball(problem: Problem, centre: Parameters, count: int, random: np.random.Ge
         return values + tuning.PAPER_BALL * size * random.normal(size=(count, len(values)))
 
     period = centre.period * np.minimum(centre.period / problem.baseline, 1)
-    sizes = centre._replace(period=period, e=1 - centre.e, omega=1.0, phase=1.0, linear=problem.reach / 10)
+    sizes = centre.updated(period=period, e=1 - centre.e, omega=1.0, phase=1.0, linear=problem.reach / 10)
     return admit(problem, jax.tree.map(around, centre, sizes), random)
 
 

@@ -69,7 +69,7 @@ def run(
         progress.sampling(done)
         checkpoint.save_now_and_then("chains", chains)
 
-    earlier = checkpoint.load("chains", Chains(Draw(level.best, 0, 0), np.empty(0), 0, 0))
+    earlier = checkpoint.load("chains", Chains(Draw(level.best, np.empty(0), np.empty(0)), np.empty(0), 0, 0))
     fresh = key.fold("sample", earlier.steps if earlier else 0)  # or a resumed run would repeat its draws
     drawn = sample_until_converged(fresh, ensembles, context, thin, earlier, report)
     settings = dataclasses.replace(settings, ess=production.wanted_ess(context, ensembles[0]))

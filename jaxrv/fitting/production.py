@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from jaxrv.fitting.settings import Settings
 from jaxrv.fitting.tuning import ENSEMBLES
 from jaxrv.fitting.walkers import Walkers, adapt, halve, jump_acceptance, sample, start
 from jaxrv.keys import Key
-from jaxrv.kinds import Values
+from jaxrv.kinds import Index
 from jaxrv.model.problem import Problem
 from jaxrv.model.variables import DIMENSIONS
 from jaxrv.posterior import labels
@@ -152,7 +152,7 @@ def _extended(
     draws = jax.tree.map(lambda array: np.empty((length, width, *array.shape[1:])), example)
     accepted = np.empty((length, width), bool)
 
-    def write(place: Values, *values: Values) -> None:
+    def write(place: Index, *values: Any) -> None:
         for whole, part in zip(jax.tree.leaves((draws, accepted)), jax.tree.leaves(values), strict=True):
             whole[place] = part
 
@@ -181,7 +181,7 @@ def _budget(context: Context, one: Walkers) -> int:
     if one.components is None:
         return int(40_000 * max(ess / 4000, 1))
     # A longer run rescues small problems. The large ones that fail have rare wells that no run is long enough for.
-    usual = np.clip(6e10 / context.cost_per_draw(one.space.planets) ** 2, 6000, 80_000)
+    usual = np.clip(6e10 / context.cost_per_draw(int(one.space.planets)) ** 2, 6000, 80_000)
     return int(usual * max(max(ess / 4000, 1) * 2 * tuning.LEAST_CHAINS / walkers, 1))
 
 

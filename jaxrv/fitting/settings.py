@@ -2,11 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxrv.data.limits import MOST_PLANETS
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.kinds import Plain
 from jaxrv.model.priors import is_number
 from jaxrv.model.problem import Problem
 
@@ -57,7 +56,7 @@ class Settings:
         if not (is_number(self.evidence_error) and self.evidence_error > 0):
             raise InputError(f"evidence_error must be above 0, not {self.evidence_error!r}.")
         if self.star_mass is not None:
-            given: Plain = (self.star_mass, 0.0) if is_number(self.star_mass) else self.star_mass
+            given: Any = (self.star_mass, 0.0) if is_number(self.star_mass) else self.star_mass
             if not (isinstance(given, tuple | list) and len(given) == 2 and all(map(is_number, given))):
                 raise InputError(f"star_mass must be a mass in suns, or (mass, error), not {self.star_mass!r}.")
             if not 0 <= given[1] < given[0] < math.inf:

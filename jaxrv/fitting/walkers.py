@@ -5,16 +5,15 @@ All of them run one compiled program.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxrv import runtime
 from jaxrv.fitting import tuning
 from jaxrv.keys import Key
-from jaxrv.kinds import Values
+from jaxrv.kinds import Numbers
 from jaxrv.posterior.coordinates import encode
 from jaxrv.posterior.density import Draw, evaluate
 from jaxrv.posterior.parameters import Parameters
@@ -23,7 +22,7 @@ from jaxrv.sampling import clustering, mixture_fit
 from jaxrv.sampling.annealing import cooling
 from jaxrv.sampling.cloud import Cloud
 from jaxrv.sampling.ensemble import Ensemble, Schedule, Trace, run
-from jaxrv.sampling.evidence import Evidence, importance_evidence
+from jaxrv.sampling.evidence import HEAVY_TAIL, Evidence, importance_evidence
 from jaxrv.sampling.mixture import CAPACITY, FREEDOM, MOST_FREEDOM, Mixture, block_move, mixture_move
 from jaxrv.sampling.moves import differential_evolution, stretch
 
@@ -58,13 +57,13 @@ class Walkers(NamedTuple):
 
 
 def program(
-    seed: Array,
+    seed: jax.Array,
     space: Space,
     ensemble: Ensemble,
     schedule: Schedule,
     mixture: Mixture | None,
-    jumps: Array,
-    blocks: Values,
+    jumps: jax.Array,
+    blocks: jax.Array | None,
 ) -> tuple[Ensemble, Trace]:
     dim = space.active.sum()
     if mixture is None:
@@ -85,7 +84,8 @@ _cluster = runtime.compiled(clustering.cluster, keep=lambda *_: True)
 def unevaluated(space: Space, position: np.ndarray) -> Ensemble:
     count = len(position)
     theta = space.layout.unpack(np.zeros((len(space.fixed), count))).map(np.transpose)
-    return Ensemble(position, np.full(count, -np.inf), np.zeros(count), Draw(theta, np.zeros(count), np.zeros(count)))
+    zero = np.zeros(count)
+    return Ensemble._make([position, zero - np.inf, zero, Draw(theta, zero, zero)])
 
 
 def start(
@@ -119,7 +119,7 @@ def _mixture(walkers: Walkers, block: np.ndarray) -> Mixture:
 
 
 def arguments(
-    key: Key, walkers: Walkers, beta: Values = 1.0, thin: int = 1, jumps: float = 0.9, differential: float = 0.0
+    key: Key, walkers: Walkers, beta: Numbers = 1.0, thin: int = 1, jumps: float = 0.9, differential: float = 0.0
 ) -> tuple:
     """For `program`. `jumps` is the share of the mixture's steps that ignore where the walker is."""
     mixture, shares, by_block = None, [1.0], None
@@ -136,7 +136,7 @@ def arguments(
     return seed, walkers.on_device, ensemble, schedule, mixture, np.float64(jumps), by_block
 
 
-def advance(key: Key, walkers: Walkers, keep: int = 1, **options: Values) -> Walkers:
+def advance(key: Key, walkers: Walkers, keep: int = 1, **options: Any) -> Walkers:
     """One call, with the options of `arguments`. The history keeps the last `keep` calls."""
     ensemble, trace = jax.device_get(_compiled_program(*arguments(key, walkers, **options)))
     return walkers._replace(ensemble=ensemble, calls=walkers.calls + 1, history=(*walkers.history, trace)[-keep:])
@@ -217,7 +217,7 @@ def learn(
 
 
 def adapt(key: Key, walkers: Walkers, error: float, least_rounds: int, most_rounds: int) -> Walkers:
-    """Sample and refit by turns, until the mixture stops improving and the evidence is good to `error`.
+    """Sample and refit by turns, until the mixture settles and the evidence is good to `error`, with no heavy tail.
 
     The history keeps the later half of the rounds.
     """
@@ -226,12 +226,14 @@ def adapt(key: Key, walkers: Walkers, error: float, least_rounds: int, most_roun
         walkers = advance(key, walkers, count - count // 2, thin=walkers.stride, jumps=tuning.ADAPTING_JUMPS)
         rates.append(jump_acceptance(walkers.trace))
         settled = rates[-1] > tuning.GOOD_FIT or (count > 2 and rates[-1] < tuning.STILL_IMPROVING * rates[-3])
-        if count == most_rounds or (count >= least_rounds and settled and evidence(walkers).error < error):
+        _, own_error, shape = evidence(walkers) if error < np.inf else (0, 0, 0)
+        if count == most_rounds or (count >= least_rounds and settled and own_error < error and shape < HEAVY_TAIL):
             break
         independent = sum(0.5 * rate + 0.3 / max(walkers.dim, 1) for rate in rates[count // 2 :])
         if count < 12 or count % 4 == 0:  # later rounds mostly add draws
             worth = independent * walkers.trace.accepted.size
-            walkers = learn(key, walkers, walkers.history, worth, split=rates[-1] < tuning.NO_MORE_SPLITS)
+            split = rates[-1] < tuning.NO_MORE_SPLITS or shape > HEAVY_TAIL
+            walkers = learn(key, walkers, walkers.history, worth, split=split)
     return walkers
 
 

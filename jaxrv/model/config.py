@@ -7,12 +7,14 @@ import textwrap
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 import tomlkit
 
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.kinds import Plain, Values
+from jaxrv.kinds import Array
 from jaxrv.model import priors
 from jaxrv.model.priors import Bounds, Choice, Custom, Prior
 from jaxrv.model.specification import Model
@@ -48,7 +50,7 @@ def read_model(path: str | Path) -> Model:
         raise InputError(f"{path}: {error}") from None
 
 
-def _checked(kind: type, entries: Plain, where: str) -> dict[str, Plain]:
+def _checked(kind: type, entries: Any, where: str) -> dict[str, Any]:
     if not isinstance(entries, Mapping):
         raise InputError(f"{where} must be a table of keys and values, not {entries!r}.")
     fields = {field.name: field for field in dataclasses.fields(kind)}
@@ -61,7 +63,7 @@ def _checked(kind: type, entries: Plain, where: str) -> dict[str, Plain]:
     return dict(entries)
 
 
-def choice_from(entry: Plain, where: str, folder: Path | None = None) -> Choice:
+def choice_from(entry: Any, where: str, folder: Path | None = None) -> Choice:
     """Only with a `folder`, that of the user's own file, may an entry name code to run."""
     if isinstance(entry, str):
         if entry not in _NAMED:
@@ -91,7 +93,7 @@ def choice_from(entry: Plain, where: str, folder: Path | None = None) -> Choice:
     return _FAMILIES[family](**terms)
 
 
-def _function(reference: str, folder: Path | None) -> Callable[[Values], Values]:
+def _function(reference: str, folder: Path | None) -> Callable[[jax.Array], Array]:
     file, _, name = reference.rpartition(":")
     if folder is None or not (folder / file).is_file():
         raise InputError(
@@ -103,21 +105,21 @@ def _function(reference: str, folder: Path | None) -> Callable[[Values], Values]
     return names[name]
 
 
-def model_from(entries: Mapping[str, Plain], folder: Path | None = None) -> Model:
+def model_from(entries: Mapping[str, Any], folder: Path | None = None) -> Model:
     given = _checked(Model, entries, "the model")
 
-    def choices(table: Mapping[str, Plain], where: str) -> dict[str, Plain]:
+    def choices(table: Mapping[str, Any], where: str) -> dict[str, Any]:
         return {key: choice_from(entry, f"{where}.{key}", folder) for key, entry in table.items()}
 
-    def planet(table: Plain, where: str) -> Planet:
+    def planet(table: Any, where: str) -> Planet:
         own = _checked(Planet, table, where)
         return Planet(name=own.pop("name", None), **choices(own, where))
 
-    def step(table: Plain) -> Step:
+    def step(table: Any) -> Step:
         own = _checked(Step, table, "a step")
-        return Step(**own | {"size": choice_from(own.get("size"), "steps.size", folder)})
+        return Step(own["instrument"], own["time"], choice_from(own.get("size"), "steps.size", folder))
 
-    def per_instrument(entry: Plain, where: str) -> Choice | dict[str, Choice]:
+    def per_instrument(entry: Any, where: str) -> Choice | dict[str, Choice]:
         by_name = isinstance(entry, Mapping) and _by_name(entry)
         return choices(entry, where) if by_name else choice_from(entry, where, folder)
 
@@ -132,8 +134,8 @@ def model_from(entries: Mapping[str, Plain], folder: Path | None = None) -> Mode
         elif key == "steps" and isinstance(entry, list):
             given[key] = list(map(step, entry))
         elif key == "n_body":
-            own = _checked(Dynamics, entry, key).items()
-            given[key] = Dynamics(**{name: tuple(x) if isinstance(x, list) else x for name, x in own})
+            own = _checked(Dynamics, entry, key)
+            given[key] = Dynamics(tuple(own["slots"]), own["step"], tuple(own["star_mass"]))
         elif table and key in ("indicators", "sensitivities", "geometry"):
             given[key] = choices(entry, key)
         elif table and key == "noise_priors":
@@ -150,7 +152,7 @@ def model_from(entries: Mapping[str, Plain], folder: Path | None = None) -> Mode
     return Model(**given)
 
 
-def _by_name(table: Mapping[str, Plain]) -> bool:
+def _by_name(table: Mapping[str, Any]) -> bool:
     """Whether a table's keys are instruments, rather than the parts of one prior."""
     return not (isinstance(table.get("prior"), str) or (table and set(table) <= {"low", "high"}))
 
@@ -158,7 +160,7 @@ def _by_name(table: Mapping[str, Plain]) -> bool:
 def as_toml(model: Model, remarks: Sequence[str] = ()) -> str:
     """Write the model as `read_model` reads it, under these remarks. A covariance is named, and not included."""
 
-    def inline(value: Plain) -> Plain:
+    def inline(value: Any) -> Any:
         if isinstance(value, list):
             array = tomlkit.array()
             array.extend(map(inline, value))
@@ -169,7 +171,7 @@ def as_toml(model: Model, remarks: Sequence[str] = ()) -> str:
         table.update({key: inline(entry) for key, entry in value.items()})
         return table
 
-    def section(entries: dict[str, Plain]) -> str:
+    def section(entries: dict[str, Any]) -> str:
         return tomlkit.dumps({key: inline(entry) for key, entry in entries.items()})
 
     entries = plain(dataclasses.replace(model, covariance=None))
@@ -187,7 +189,7 @@ def as_toml(model: Model, remarks: Sequence[str] = ()) -> str:
     return "\n".join([head, section(entries), *(f"{title}\n{section(own)}" for title, own in tables)])
 
 
-def plain(value: Plain) -> Plain:
+def plain(value: Any) -> Any:
     """A model, or any part of one, as strict JSON. `model_from` and `choice_from` read it back."""
     if isinstance(value, Custom) and value == isotropic():
         return {"prior": "isotropic"}
@@ -195,7 +197,7 @@ def plain(value: Plain) -> Plain:
         return {"prior": "tabulated", "grid": value.table[0].tolist(), "log_density": value.table[1].tolist()}
     if dataclasses.is_dataclass(value):
         entries = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        named: dict[str, Plain] = {"prior": value.family} if isinstance(value, Prior) else {}
+        named: dict[str, Any] = {"prior": value.family} if isinstance(value, Prior) else {}
         # What is None or infinite is so by default.
         return named | {
             key: plain(entry)

@@ -15,24 +15,25 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxrv.errors import InputError
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array, Numbers, Same
 from jaxrv.orbits.conventions import namespace
 
 
 class Formula(NamedTuple):
-    low: Values
-    high: Values
-    log_norm: Values
-    power: Values = 0.0
-    shift: Values = 0.0
-    complement: Values = 0.0
-    centre: Values = 0.0
-    precision: Values = 0.0
+    low: Numbers
+    high: Numbers
+    log_norm: Numbers
+    power: Numbers = 0.0
+    shift: Numbers = 0.0
+    complement: Numbers = 0.0
+    centre: Numbers = 0.0
+    precision: Numbers = 0.0
 
-    def log_density(self, x: Values) -> Values:
+    def log_density(self, x: Same) -> Same:
         xp = namespace(x, self.low)
         inside = (x >= self.low) & (x <= self.high)
         # Unused terms take log(1), and the floor keeps the gradient finite at a closed end such as e = 0.
@@ -71,10 +72,10 @@ class Prior:
     def _terms(self) -> dict[str, float]:
         return {}
 
-    def _integral(self, x: Values) -> Values:
+    def _integral(self, x: np.ndarray | float) -> np.ndarray | float:
         return x
 
-    def _inverse(self, area: Values) -> Values:
+    def _inverse(self, area: np.ndarray | float) -> np.ndarray | float:
         return area
 
     def _mass(self) -> float:
@@ -83,14 +84,14 @@ class Prior:
     def formula(self) -> Formula:
         return Formula(self.low, self.high, math.log(self._mass()), **self._terms())
 
-    def log_density(self, x: Values) -> Values:
+    def log_density(self, x: Same) -> Same:
         """The normalised log-density, for NumPy or JAX arrays."""
         return self.formula().log_density(x)
 
-    def cdf(self, x: Values) -> np.ndarray:
-        return (self._integral(np.clip(x, self.low, self.high)) - self._integral(self.low)) / self._mass()
+    def cdf(self, x: ArrayLike) -> np.ndarray:
+        return np.asarray(self._integral(np.clip(x, self.low, self.high)) - self._integral(self.low)) / self._mass()
 
-    def quantile(self, share: Values) -> np.ndarray:
+    def quantile(self, share: ArrayLike) -> np.ndarray:
         area = self._integral(self.low) + np.asarray(share) * self._mass()
         return np.clip(self._inverse(area), self.low, self.high)
 
@@ -99,7 +100,7 @@ class Prior:
         return dataclasses.replace(self, low=max(low, self.low), high=min(high, self.high))  # type: ignore[type-var]
 
 
-def is_number(value: Values) -> bool:
+def is_number(value: object) -> bool:
     return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool) and value == value
 
 
@@ -123,10 +124,10 @@ class LogUniform(Prior):
     def _terms(self) -> dict[str, float]:
         return {"power": -1.0}
 
-    def _integral(self, x: Values) -> Values:
+    def _integral(self, x: np.ndarray | float) -> np.ndarray | float:
         return np.log(x)
 
-    def _inverse(self, area: Values) -> Values:
+    def _inverse(self, area: np.ndarray | float) -> np.ndarray | float:
         return np.exp(area)
 
 
@@ -142,10 +143,10 @@ class ModifiedJeffreys(Prior):
     def _terms(self) -> dict[str, float]:
         return {"power": -1.0, "shift": self.knee}
 
-    def _integral(self, x: Values) -> Values:
+    def _integral(self, x: np.ndarray | float) -> np.ndarray | float:
         return np.log1p(x / self.knee)
 
-    def _inverse(self, area: Values) -> Values:
+    def _inverse(self, area: np.ndarray | float) -> np.ndarray | float:
         return self.knee * np.expm1(area)
 
 
@@ -162,10 +163,10 @@ class Lomax(Prior):
     def _terms(self) -> dict[str, float]:
         return {"power": -1 - self.shape, "shift": self.knee}
 
-    def _integral(self, x: Values) -> Values:
+    def _integral(self, x: np.ndarray | float) -> np.ndarray | float:
         return -((x + self.knee) ** -self.shape) / self.shape
 
-    def _inverse(self, area: Values) -> Values:
+    def _inverse(self, area: np.ndarray | float) -> np.ndarray | float:
         return (-self.shape * np.minimum(area, -1e-300)) ** (-1 / self.shape) - self.knee
 
 
@@ -187,10 +188,10 @@ class Normal(Prior):
         # Integrate from the nearer tail, so that a cut far above the mean keeps its precision.
         return -self.sd if self.low > self.mean else self.sd
 
-    def _integral(self, x: Values) -> Values:
+    def _integral(self, x: np.ndarray | float) -> np.ndarray | float:
         return self._signed_sd * math.sqrt(2 * math.pi) * special.ndtr((x - self.mean) / self._signed_sd)
 
-    def _inverse(self, area: Values) -> Values:
+    def _inverse(self, area: np.ndarray | float) -> np.ndarray | float:
         return self.mean + self._signed_sd * special.ndtri(area / (self._signed_sd * math.sqrt(2 * math.pi)))
 
 
@@ -207,10 +208,10 @@ class Beta(Prior):
     def _terms(self) -> dict[str, float]:
         return {"power": self.a - 1, "complement": self.b - 1}
 
-    def _integral(self, x: Values) -> Values:
+    def _integral(self, x: np.ndarray | float) -> np.ndarray | float:
         return special.beta(self.a, self.b) * special.betainc(self.a, self.b, x)
 
-    def _inverse(self, area: Values) -> Values:
+    def _inverse(self, area: np.ndarray | float) -> np.ndarray | float:
         return special.betaincinv(self.a, self.b, np.minimum(area / special.beta(self.a, self.b), 1))
 
 
@@ -226,10 +227,10 @@ class Rayleigh(Prior):
     def _terms(self) -> dict[str, float]:
         return {"power": 1.0, "precision": 1 / self.scale}
 
-    def _integral(self, x: Values) -> Values:
+    def _integral(self, x: np.ndarray | float) -> np.ndarray | float:
         return -(self.scale**2) * np.exp(-((x / self.scale) ** 2) / 2)
 
-    def _inverse(self, area: Values) -> Values:
+    def _inverse(self, area: np.ndarray | float) -> np.ndarray | float:
         return self.scale * np.sqrt(-2 * np.log(np.clip(-area / self.scale**2, 1e-300, 1)))
 
 
@@ -240,7 +241,7 @@ class Custom(Prior):
     It is normalised on a grid of 4097 points, which a stored result keeps in the function's place.
     """
 
-    function: Callable[[Values], Values]
+    function: Callable[[jax.Array], Array]
     low: float
     high: float
     family = "custom"
@@ -263,17 +264,17 @@ class Custom(Prior):
         height = np.exp(values - values.max())
         return np.append(0, np.cumsum(np.diff(grid) * (height[1:] + height[:-1]) / 2))
 
-    def _integral(self, x: Values) -> Values:
+    def _integral(self, x: np.ndarray | float) -> np.ndarray | float:
         return np.interp(x, self.table[0], self._areas)
 
-    def _inverse(self, area: Values) -> Values:
+    def _inverse(self, area: np.ndarray | float) -> np.ndarray | float:
         return np.interp(area, self._areas, self.table[0])
 
     def formula(self) -> Formula:
         """All but the function itself, which the caller adds."""
         return Formula(self.low, self.high, math.log(self._mass()) + self.table[1].max())
 
-    def log_density(self, x: Values) -> Values:
+    def log_density(self, x: Same) -> Same:
         own = np.interp(x, *self.table) if namespace(x) is np else jnp.vectorize(self.function)(x)
         return self.formula().log_density(x) + own
 

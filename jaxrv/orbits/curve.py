@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxrv import kinds
 from jaxrv.errors import InputError
 from jaxrv.orbits.kepler import as_floats, solve_reduced
 from jaxrv.runtime import compiled, on_host
@@ -17,7 +18,7 @@ _LATEST_FLOAT32_TIME = 2.0**15
 _HOST_BLOCK = 4096
 
 
-def basis(cycles: Array, e: Array, dtype: DTypeLike | None = None) -> tuple[Array, Array]:
+def basis(cycles: kinds.Array, e: kinds.Array, dtype: DTypeLike | None = None) -> tuple[Array, Array]:
     """The two curves that K cos(omega) and K sin(omega) multiply: cos f + e, and -sin f.
 
     `cycles` counts orbits since periastron. It is reduced in its own precision, and the rest runs in `dtype`.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array, Numbers, Same
 from jaxrv.orbits.conventions import TURN, namespace
 
 # IAU 2015 Resolution B3 (nominal GM, in m^3/s^2) and 2012 Resolution B2 (the astronomical unit, in m).
@@ -30,7 +30,7 @@ def minimum_mass(period: np.ndarray, k: np.ndarray, e: np.ndarray, star_mass: np
     return np.sign(k) * ratio * star_mass
 
 
-def jacobi_masses(period: Values, k: Values, e: Values, star_mass: Values) -> Values:
+def jacobi_masses(period: Same, k: Array, e: Array, star_mass: Numbers) -> Same:
     """Of planets along the first axis, from the inside out. Each orbits the star and all the planets inside it."""
     xp, inside, found = namespace(period, k, e, star_mass), star_mass, []
     for root in xp.cbrt(period / (TURN * SUN)) * k * xp.sqrt(1 - e**2):

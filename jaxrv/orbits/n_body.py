@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
 
 from jaxrv.errors import InputError
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array, Numbers
 from jaxrv.orbits.conventions import TURN, namespace
 from jaxrv.orbits.curve import basis
 from jaxrv.orbits.masses import SUN, jacobi_masses
@@ -33,17 +33,17 @@ MOST_DRIFTS = 3_000_000
 class Turn(NamedTuple):
     """Of the loop: a drift, and then a kick, in the middle of which the state may be kept."""
 
-    drift: Values
-    kick_before: Values
-    kick_after: Values
-    restart: Values  # from time zero, to go the other way
-    keep: Values  # the stop that it is, or else the number of stops
+    drift: Array
+    kick_before: Array
+    kick_after: Array
+    restart: Array  # from time zero, to go the other way
+    keep: Array  # the stop that it is, or else the number of stops
 
 
 class Itinerary(NamedTuple):
     turns: Turn
-    stops: Values  # the distinct times
-    place: Values  # of each time among them
+    stops: Array  # the distinct times
+    place: Array  # of each time among them
 
 
 def itinerary(time: np.ndarray, step: float) -> Itinerary:
@@ -66,19 +66,19 @@ def itinerary(time: np.ndarray, step: float) -> Itinerary:
 class System(NamedTuple):
     """Each planet relative to the centre of mass of the star and the planets inside it."""
 
-    position: Values  # (2, planet, ...). The second axis of space points away from us, in an edge-on system.
-    velocity: Values
-    mass: Values
-    total: Values  # of the star and the planets as far as this one
-    size: Values  # the semi-major axis at time zero
+    position: Array  # (2, planet, ...). The second axis of space points away from us, in an edge-on system.
+    velocity: Array
+    mass: Array
+    total: Array  # of the star and the planets as far as this one
+    size: Array  # the semi-major axis at time zero
 
     @property
-    def reflex(self) -> Values:
+    def reflex(self) -> Array:
         """Each planet's part of the star's velocity along the second axis."""
         return self.mass / self.total * self.velocity[1]
 
 
-def system(period: Values, k: Values, e: Values, omega: Values, pair: tuple[Values, Values], star: Values) -> System:
+def system(period: Array, k: Array, e: Array, omega: Array, pair: tuple[Array, Array], star: Numbers) -> System:
     """From osculating elements, with `pair` the `basis` at their mean anomalies, and `k` as if seen edge-on.
 
     Were the planets not to perturb each other, the star would follow the Keplerian curves of just these elements.
@@ -88,7 +88,7 @@ def system(period: Values, k: Values, e: Values, omega: Values, pair: tuple[Valu
     total = SUN * star + xp.cumsum(mass, axis=0)
     size = xp.cbrt(total * (period / TURN) ** 2)
 
-    def turned(x: Values, y: Values) -> Values:
+    def turned(x: Array, y: Array) -> Array:
         return xp.stack([x * xp.cos(omega) - y * xp.sin(omega), x * xp.sin(omega) + y * xp.cos(omega)])
 
     (along, across), flatness = pair, 1 - e**2
@@ -106,25 +106,25 @@ def elements(state: System) -> tuple[np.ndarray, np.ndarray]:
     return periastron + np.arctan2(e_sine, 1 - radius * inverse_size) - e_sine, periastron
 
 
-def _over_cube(vector: Values) -> tuple[Values, Values]:
+def _over_cube(vector: Array) -> tuple[Array, Array]:
     """The vector over the cube of its length, and the square of that length."""
     square = vector[0] ** 2 + vector[1] ** 2
     return vector * (1 / (square * namespace(square).sqrt(square) + 1e-300)), square
 
 
-def pull(state: System) -> tuple[Values, Values]:
+def pull(state: System) -> tuple[Array, Array]:
     """The accelerations beyond the Keplerian ones, and whether all planets are outside their mutual Hill radii."""
     xp, mass, count = namespace(state.position), state.mass, len(state.mass)
     star, jacobi = state.total[0] - mass[0], [state.position[:, index] for index in range(count)]
     shifts = itertools.accumulate(mass[index] / state.total[index] * jacobi[index] for index in range(count - 1))
     places = [jacobi[0], *(own + shift for own, shift in zip(jacobi[1:], shifts, strict=True))]  # from the star
     inward = [_over_cube(place)[0] for place in places]
-    forces, apart = [-star * each for each in inward], True
+    forces, apart = [-star * each for each in inward], xp.ones((), bool)
     for inner, outer in itertools.combinations(range(count), 2):
         toward, square = _over_cube(places[outer] - places[inner])
         forces[inner], forces[outer] = forces[inner] + mass[outer] * toward, forces[outer] - mass[inner] * toward
         hill = (mass[inner] + mass[outer]) / (3 * star) * ((state.size[inner] + state.size[outer]) / 2) ** 3
-        apart &= square**3 > hill**2
+        apart = apart & (square**3 > hill**2)
     inside, found = star * sum(own * each for own, each in zip(mass, inward, strict=True)), []
     for index, force in enumerate(forces):
         keplerian = state.total[index] * _over_cube(jacobi[index])[0]
@@ -219,6 +219,6 @@ def n_body_velocity(
     if period.ndim != 1 or period.dtype != jnp.float64 or not step > 0:
         raise InputError("give one element for each planet and a step above 0, with float64 turned on in JAX.")
     sine, plan = jnp.sin(jnp.radians(inclination)), itinerary(np.asarray(time, float), step)
-    start = system(period, k / sine, e, omega, basis(anomaly / TURN, e), star_mass)
+    start = system(period, k / sine, e, omega, basis(anomaly / TURN, e), jnp.asarray(star_mass))
     velocity, intact = integrate(start, plan, lambda state: state.reflex.sum(0))
     return jnp.where(intact, sine * velocity[plan.place], jnp.nan)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -9,7 +10,7 @@ from scipy.special import expit
 from jaxrv import runtime
 from jaxrv.api.result import Result
 from jaxrv.errors import InputError
-from jaxrv.kinds import Plain, Values
+from jaxrv.kinds import Array
 from jaxrv.model.priors import KIPPING_2013, LogUniform, Prior
 from jaxrv.orbits import masses
 from jaxrv.orbits.conventions import TURN
@@ -32,7 +33,7 @@ class Limits:
     star_mass: float | None
     warnings: list[str]
 
-    def completeness(self, period: Values, k: Values) -> np.ndarray:
+    def completeness(self, period: Array, k: Array) -> np.ndarray:
         """The share recovered among the injections near each period (d) and K (m/s). NaN far from them all."""
         period, k = np.broadcast_arrays(period, k)
         known = np.log([self.injected["period"], self.injected["k"]])
@@ -58,7 +59,7 @@ class Limits:
             raise InputError("masses need the star's mass. Give star_mass.")
         return masses.minimum_mass(period, k, np.zeros(1), self.star_mass) * masses.JUPITERS_PER_SUN
 
-    def summary(self) -> dict[str, Plain]:
+    def summary(self) -> dict[str, Any]:
         period, k, share = self.grid()
         found = {"period": period.tolist(), "k": k.tolist(), "completeness": share.tolist()}
         found |= {"m_sin_i": self.mass(period, k[:, None]).tolist()} if self.star_mass else {}

@@ -2,11 +2,12 @@
 
 import time as clock
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from jaxrv import runtime
@@ -16,7 +17,6 @@ from jaxrv.data.reading.cells import UNIX_EPOCH
 from jaxrv.data.reading.units import possible_offsets
 from jaxrv.data.times import in_own_system
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.kinds import Plain, Values
 from jaxrv.planning import sky
 from jaxrv.posterior import predict
 
@@ -35,7 +35,7 @@ class Plan:
     candidate_bits: np.ndarray
     warnings: list[str]
 
-    def summary(self) -> dict[str, Plain]:
+    def summary(self) -> dict[str, Any]:
         rows = zip(self.time.tolist(), self.dates, self.bits.tolist(), strict=True)
         return {
             "times": [{"time": time, "date": date, "bits": bits} for time, date, bits in rows],
@@ -47,13 +47,13 @@ class Plan:
         return "\n".join([f"{'Date (UTC)':16}  {'Time (d)':>13}  Expected information (bits)", *rows])
 
 
-def information(mean: Array, sd: Array, normal: Array) -> Array:
+def information(mean: jax.Array, sd: jax.Array, normal: jax.Array) -> jax.Array:
     """The mutual information, in bits, between a new velocity and the parameters.
 
     `mean` is (time, draw), `sd` is the velocity's scatter about it, and `normal` has one deviate for each draw.
     """
 
-    def at(centre: Array) -> Array:
+    def at(centre: jax.Array) -> jax.Array:
         misfit = (((centre + sd * normal)[:, None] - centre) / sd) ** 2 / 2
         return -jnp.log2(jnp.exp(normal[:, None] ** 2 / 2 - misfit).mean(1)).mean()
 
@@ -100,8 +100,8 @@ def soonest(data: RVData) -> float:
 
 def plan(
     result: Result,
-    start: Values,
-    end: Values,
+    start: ArrayLike,
+    end: ArrayLike,
     *,
     count: int = 10,
     coordinates: tuple[float, float] | None = None,

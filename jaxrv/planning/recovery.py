@@ -10,10 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrv import runtime
-from jaxrv.kinds import Values
 from jaxrv.model.defaults import draw
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
@@ -31,9 +29,9 @@ _PEAK_WIDTH = 0.15  # cycles per baseline: a little wider than the posterior of 
 class Trials(NamedTuple):
     """(injection, trial)."""
 
-    period: Values
-    e: Values
-    phase: Values
+    period: np.ndarray
+    e: np.ndarray
+    phase: np.ndarray
 
 
 class Noise(NamedTuple):
@@ -44,10 +42,10 @@ class Noise(NamedTuple):
     absorbed: np.ndarray
 
 
-def fits(left: Noise, pull: Array, trials: Trials) -> Array:
+def fits(left: Noise, pull: jax.Array, trials: Trials) -> jax.Array:
     """For `pull` as (injection, row): each trial's fall in chi-squared, its K, and the root of its determinant."""
 
-    def one(arguments: tuple[Array, Trials]) -> Array:
+    def one(arguments: tuple[jax.Array, Trials]) -> jax.Array:
         own_pull, (period, e, phase) = arguments
         curves = jnp.stack(basis(left.time / period[:, None] + phase[:, None] / TURN, e[:, None]))
         white = curves * left.root if left.root.ndim == 1 else curves @ left.root

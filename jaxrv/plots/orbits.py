@@ -115,7 +115,7 @@ def velocities(result: HasFit, axes: Sequence[Axes] | None = None) -> Sequence[A
     for other_kind, instrument in enumerate(problem.one_of_each):
         curve = predict.star_velocity(problem, best, time, instrument, slow) + activity
         if len(fast):
-            k = best.k[fast] * [predict.gains(problem, best, slot, instrument) for slot in fast]
+            k = best.k[fast] * [predict.gains(problem, best, slot, instrument) for slot in fast.tolist()]
             centre, swing = k @ (best.e * np.cos(best.omega))[fast], np.abs(k).sum()
             swept, name = (curve + centre - swing, curve + centre + swing), "range of short orbits" * (not other_kind)
             upper.fill_between(time + shift, *swept, color="0.88", lw=0, zorder=0, label=name)

@@ -19,12 +19,11 @@ from jaxrv.model.specification import NIGHTS, Model
 from jaxrv.model.terms import NOISES
 from jaxrv.model.terms.base import Rows
 from jaxrv.model.terms.jitter import Jitter
-from jaxrv.model.terms.noise import Noise
+from jaxrv.model.terms.noise import Noise, Own
 from jaxrv.model.variables import DIMENSIONS
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import radial_velocity
 from jaxrv.posterior import marginal, whitening
-from jaxrv.posterior.series import Series
 from jaxrv.posterior.space import gaussian_stand_in
 
 
@@ -118,7 +117,7 @@ def _noise_with(names: set[str], harmonics: int) -> Noise:
     for name in sorted(names.difference(*(known[term] for term in terms))):
         if not (needed := [own - names for own in known.values() if name in own]):
             raise unknown_name("parameter", name, set().union(*known.values()))
-        raise InputError(f"{name} needs {' and '.join(sorted(min(needed, key=len)))} too.")
+        raise InputError(f"{name} needs {' and '.join(min((len(own), sorted(own)) for own in needed)[1])} too.")
     return Noise((Jitter(), *terms))
 
 
@@ -163,30 +162,26 @@ def log_likelihood(
         raise InputError(f"heavy tails need independent rows, and every linear term given: {', '.join(batch.linear)}.")
     curves = radial_velocity(jnp.asarray(batch.time)[..., None, :], *(each[..., None] for each in orbit)).sum(-2)
 
-    def one(star: Batch, curve: jax.Array, own: dict[str, jax.Array]) -> jax.Array:
+    def one(star: Batch, curve: jax.Array, own: Own) -> jax.Array:
         return _of_one_star(star, star.rv - curve, own, noise)
 
     with jax.default_matmul_precision("highest"):  # in float32, a GPU would take TF32
-        return (jax.vmap(one) if batch.time.ndim == 2 else one)(jax.tree.map(jnp.asarray, batch), curves, given)
+        return (jax.vmap(one) if batch.time.ndim == 2 else one)(*jax.tree.map(jnp.asarray, (batch, curves, given)))
 
 
-def _of_one_star(star: Batch, residual: Array, own: dict[str, jax.Array], noise: Noise) -> jax.Array:
+def _of_one_star(star: Batch, residual: Array, own: Own, noise: Noise) -> jax.Array:
     free = [term for name, term in star.linear.items() if name not in own]
     residual = residual - sum(term.mean @ term.design for term in free)
     for name in star.linear.keys() & own.keys() - {"offset"}:
         residual -= own[name] @ star.linear[name].design
     if "offset" in own:
         residual -= own["offset"][star.instrument]
-    rows, share = Rows(star.time, star.instrument, star.night), star.weight
+    rows, share = Rows._make([star.time, star.instrument, star.night, None, None]), star.weight
     variance = star.error**2 + noise.variance(own, rows)
-    columns = jnp.vstack([*(term.sd[:, None] * term.design for term in free), residual])
+    columns: Array = jnp.vstack([*(term.sd[:, None] * term.design for term in free), residual])
     if noise.correlated:
-        gaps, share = (
-            {name: jnp.diff(clock, prepend=clock[:1]) for name, clock in rows.clocks.items()},
-            1.0 * (share > 0),
-        )
-        block = Series(rows, gaps, columns[-1], variance, share, columns[:0], columns[:0, 0], 1)
-        innovations, variance = whitening.whiten(noise, own, block, variance, columns.T)
+        share = 1.0 * (share > 0)
+        innovations, variance = whitening.whiten_rows(noise, own, rows, share > 0, variance, columns.T)
         columns = innovations.T
     value = (
         marginal.log_likelihood(columns, variance, share)

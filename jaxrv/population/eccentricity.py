@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import betaln, softmax
 
 from jaxrv import runtime
 from jaxrv.api.result import Result
-from jaxrv.kinds import Plain
 from jaxrv.model.priors import Beta
 from jaxrv.population.reweighting import Samples, companions, effective_draws, gather, likely_planets
 from jaxrv.population.selection import Selection
@@ -35,7 +35,7 @@ class Eccentricities:
         """The population at its median shapes, as the prior of a new fit."""
         return Beta(float(np.median(self.a)), float(np.median(self.b)))
 
-    def summary(self) -> dict[str, Plain]:
+    def summary(self) -> dict[str, Any]:
         shapes = {"a": quantity(self.a), "b": quantity(self.b), "mean": quantity(self.a / (self.a + self.b))}
         return shapes | {"n_planets": len(self.best_fits), "n_stars": self.stars, "warnings": self.warnings}
 

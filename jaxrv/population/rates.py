@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxrv.api.result import Result
 from jaxrv.errors import InputError
-from jaxrv.kinds import Plain
 from jaxrv.planning.limits import limits
 from jaxrv.population.reweighting import companions
 from jaxrv.results.summary import quantity
@@ -26,7 +26,7 @@ class Occurrence:
     completeness: float  # the mean over stars
     warnings: list[str]
 
-    def summary(self) -> dict[str, Plain]:
+    def summary(self) -> dict[str, Any]:
         counts = {"detected": self.detected, "n_stars": self.stars, "completeness": self.completeness}
         return {"rate": quantity(self.rate), **counts, "warnings": self.warnings}
 

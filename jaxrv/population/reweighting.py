@@ -8,11 +8,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrv.api.result import Result, load
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array
 from jaxrv.model.config import choice_from
 from jaxrv.model.priors import Prior
 from jaxrv.survey.catalogue import fitted_folders
@@ -24,11 +23,11 @@ _REWEIGHTABLE = ("period", "k", "e")
 class Samples(NamedTuple):
     """Draws of every companion, as (planet, draw). The planets of one star keep their draws in step."""
 
-    values: dict[str, Values]
-    log_prior: Values  # (star, draw), under the priors stored with each fit
-    star: Values  # (planet,): its row in `log_prior`
-    best: dict[str, Values]  # (planet,): the best fit
-    weight: Values = None  # (star,): how much each counts, if not in full
+    values: dict[str, np.ndarray]
+    log_prior: np.ndarray  # (star, draw), under the priors stored with each fit
+    star: np.ndarray  # (planet,): its row in `log_prior`
+    best: dict[str, np.ndarray]  # (planet,): the best fit
+    weight: np.ndarray | None = None  # (star,): how much each counts, if not in full
 
 
 def load_survey(folder: str | Path) -> Iterator[Result]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import softmax
 
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array
 from jaxrv.model.defaults import draw
 from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.problem import Problem
@@ -16,7 +16,7 @@ Constraints = tuple[tuple[str, Settled], ...]
 _TRIALS = 200_000  # an eclipse fixes e cos omega to a part in a thousand
 
 
-def log_factor(constraints: Constraints, orbit: Parameters, epoch: Values) -> Values:
+def log_factor(constraints: Constraints, orbit: Parameters, epoch: float) -> Array:
     """Each prior over the flat one that it replaces. `orbit` holds one planet, in arrays of any shape."""
     xp, total, names = namespace(orbit.e), 0 * orbit.e, dict(constraints)
     for name, prior in constraints:

@@ -15,9 +15,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array
 from jaxrv.orbits.conventions import TURN, conjunction_anomaly, wrap
 from jaxrv.orbits.curve import host_basis
 from jaxrv.posterior.parameters import Parameters
@@ -88,7 +87,8 @@ def decode(space: Space, position: Array) -> tuple[Array, Array]:
     # The mean anomaly of an open orbit narrows into a funnel as the period grows. The eccentric anomaly does not.
     bend = space.slow[:, None] * e * jax.lax.rsqrt(square + 1e-30)
     e_jacobian += jnp.log(1 - bend * at.x)
-    k, k_jacobian, timing = zero, zero, angle - bend * at.y
+    k: Array = zero
+    k_jacobian, timing = zero, angle - bend * at.y
     if at.turn is not None:
         timed = space.timed[:, None] > 0
         k, longitude = polar(at.size, at.turn)
@@ -101,7 +101,7 @@ def decode(space: Space, position: Array) -> tuple[Array, Array]:
     if layout.direct_linear:
         index = np.array(layout.direct_linear)
         linear = linear.at[index].set(space.series.centre[index, None] + at.linear)
-    geometry, geometry_jacobian = at.geometry, jnp.zeros_like(at.geometry)
+    geometry, geometry_jacobian = jnp.asarray(at.geometry), jnp.zeros_like(at.geometry)
     if "inclination" in layout.geometry:  # its coordinate is its cotangent, which the masses follow
         cotangent = geometry[row := layout.geometry.index("inclination")]
         geometry = geometry.at[row].set(90 - jnp.degrees(jnp.arctan(cotangent)))
@@ -116,16 +116,17 @@ def decode(space: Space, position: Array) -> tuple[Array, Array]:
 def to_parameters(space: Space, raw: Array) -> Parameters:
     """With the fixed values put in. Outside the prior, e is held where Kepler's equation still has a root."""
     fixed = space.fixed[:, None]
-    period, k, e, omega, timing, *others = space.layout.unpack(jnp.where(jnp.isnan(fixed), raw, fixed))
-    e, phase = jnp.minimum(e, _HIGHEST_E), timing
+    theta = space.layout.unpack(jnp.where(jnp.isnan(fixed), raw, fixed))
+    period, omega, timing = theta.period, theta.omega, jnp.asarray(theta.phase)
+    e, phase = jnp.minimum(theta.e, _HIGHEST_E), timing
     if space.layout.direct_planets:
         timed = space.timed[:, None]
         at_time = jnp.where(timed == 1, conjunction_anomaly(e, omega), 0) - TURN * (timing - space.epoch) / period
         phase = wrap(jnp.where(timed > 0, at_time, jnp.where(space.direct[:, None], timing - omega, timing)))
-    return Parameters(period, k, e, omega, phase, *others)
+    return theta.updated(e=e, phase=phase)
 
 
-def time_of_phase(draws: Parameters, conjunction: Values, near: Values) -> np.ndarray:
+def time_of_phase(draws: Parameters, conjunction: np.ndarray | bool, near: np.ndarray | float) -> np.ndarray:
     """The conjunction, or else the periastron, that is nearest to `near`. Times count from the epoch."""
     anomaly = np.where(conjunction, conjunction_anomaly(draws.e, draws.omega), 0) if np.any(conjunction) else 0
     return draws.period * wrap(anomaly - draws.phase, TURN * near / draws.period) / TURN

@@ -40,7 +40,8 @@ class Independent(NamedTuple):
     def __call__(self, values: np.ndarray) -> np.ndarray:
         return values * self.root
 
-    transposed = __call__
+    def transposed(self, white: np.ndarray) -> np.ndarray:
+        return self(white)
 
     def diagonal(self) -> np.ndarray:
         return self.root**2
@@ -65,7 +66,7 @@ class Correlated:
     def __init__(self, problem: Problem, noise: Own) -> None:
         variance, self.stretches = variances(problem, noise), list[_Stretch]()
         if problem.noise.dense:
-            whole = problem.noise.matrix(noise, problem.rows, problem.rows) + np.diag(variance)
+            whole = np.asarray(problem.noise.matrix(noise, problem.rows, problem.rows)) + np.diag(variance)
             own = algebra.whitener(algebra.cholesky(whole)).T
             self.stretches.append(_Stretch(slice(0, len(own)), own, own[:0], own[:, :0], np.empty(0)))
             return
@@ -129,7 +130,11 @@ def times_covariance(problem: Problem, noise: Own, rows: Rows, weights: np.ndarr
     pairs = zip(problem.noise.modes(noise, rows), problem.noise.modes(noise, problem.rows), strict=True)
     total = 0.0 * rows.time
     for there, here in pairs:
-        at, known, weighted = rows.clocks[here.clock], problem.rows.clocks[here.clock], here.loading * weights
+        at, known, weighted = (
+            rows.clocks[here.clock],
+            problem.rows.clocks[here.clock],
+            np.asarray(here.loading) * weights,
+        )
         both = _from_earlier(here, at, known, weighted, True) + _from_earlier(
             here, -at, -known[::-1], weighted[::-1], False
         )

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
 
+from jaxrv.kinds import Array, Numbers
 from jaxrv.model.datasets.base import Motion, observed
 from jaxrv.orbits import n_body
 from jaxrv.orbits.conventions import TURN
@@ -23,7 +25,7 @@ class Curves(NamedTuple):
     theta: Parameters
     series: Series
     dtype: DTypeLike | None
-    log_allowed: Array | float = 0.0  # minus infinity after a close encounter
+    log_allowed: Numbers = 0.0  # minus infinity after a close encounter
     integrated: Array | None = None  # (stop, interacting planet, ...): its part of the star's velocity, over its K
 
     @classmethod
@@ -36,7 +38,7 @@ class Curves(NamedTuple):
         reflex, intact = n_body.integrate(start, series.itinerary, lambda state: state.reflex)
         return cls(theta, series, dtype, jnp.where(intact, 0, -jnp.inf), jnp.where(intact, reflex, 0) / (k + 1e-300))
 
-    def _changed(self, pair: tuple[Array, Array], index: ArrayLike, slot: Array) -> list[Array]:
+    def _changed(self, pair: tuple[Array, Array], index: Array | int, slot: Array) -> list[Array]:
         """From Keplerian curves at one block's rows, as (row, walker) for one slot or as (row, slot) for one walker."""
         theta, series, found = self.theta, self.series, [curve.astype(self.series.rv.dtype) for curve in pair]
         if series.datasets:
@@ -46,9 +48,9 @@ class Curves(NamedTuple):
             found = list(
                 observed([(kind, own[index][:, None]) for kind, own in series.datasets], motion, theta.geometry)
             )
-        if self.integrated is not None:
+        if self.integrated is not None and series.itinerary is not None:
             # Its K and omega have coordinates, so any two columns will do that add up to its curve.
-            match, omega = series.interacting == slot[..., None], theta.omega[slot]
+            match, omega = jnp.asarray(series.interacting) == slot[..., None], theta.omega[slot]
             own = self.integrated[series.itinerary.place[index]][:, match.argmax(-1)]
             found = [
                 jnp.where(match.any(-1), own * f(omega), x) for f, x in zip((jnp.cos, jnp.sin), found, strict=True)
@@ -62,7 +64,7 @@ class Curves(NamedTuple):
         along, across = basis(cycles, theta.e[:, None], self.dtype)
         return jnp.concatenate([each.T for each in self._changed((along.T, across.T), 0, jnp.arange(len(along)))])
 
-    def fold(self, index: Array, planets: Array, use: Callable[..., Total], start: Total) -> Total:
+    def fold(self, index: Array, planets: np.int32, use: Callable[..., Total], start: Total) -> Total:
         """Fold `use` over the planets in use, giving it each one's curves in one block, as (row, walker)."""
         theta, time = self.theta, self.series.rows.time[index]
         frequency, turns = 1 / theta.period, theta.phase / TURN

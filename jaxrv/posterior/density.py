@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
 
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array
 from jaxrv.orbits.conventions import TURN, wrap
 from jaxrv.posterior import labels
 from jaxrv.posterior.constraints import log_factor
@@ -24,12 +25,12 @@ class Draw(NamedTuple):
     """What each walker carries beside its position."""
 
     parameters: Parameters
-    log_likelihood: Values
-    log_prior: Values  # over the physical parameters
+    log_likelihood: np.ndarray
+    log_prior: np.ndarray  # over the physical parameters
 
 
 def _log_priors(space: Space, raw: Array) -> Array:
-    values = space.prior.log_density(raw)
+    values = space.prior.log_density(jnp.asarray(raw))
     for row, function in space.layout.customs:
         values = values.at[row].add(jax.vmap(function)(raw[row]))
     return jnp.where(space.counted[:, None], values, 0)
@@ -67,13 +68,13 @@ def evaluate(space: Space, key: Array, position: Array) -> Ensemble:
         theta, log_like, log_correction = _collapse(space, key, theta, split(space, position.T).size)
         proposed, direct = layout.unpack(raw), space.direct[:, None]
         k, omega = jnp.where(direct, proposed.k, theta.k), jnp.where(direct, proposed.omega, theta.omega)
-        raw = layout.pack(proposed._replace(k=k, omega=omega, linear=theta.linear))
+        raw = layout.pack(proposed.updated(k=k, omega=omega, linear=theta.linear))
     else:
         log_like = ensemble_log_likelihood(theta, space.series, space.planets, layout.noise, layout.dtype)
         log_correction = jnp.zeros_like(log_like)
     log_prior = _log_priors(space, raw).sum(0) + _log_rules(space, theta)
-    draw = Draw(theta.map(jnp.transpose), log_like, log_prior)
-    return Ensemble(position, log_prior + log_volume, log_like + log_correction, draw)
+    draw = Draw._make([theta.map(jnp.transpose), log_like, log_prior])
+    return Ensemble._make([position, log_prior + log_volume, log_like + log_correction, draw])
 
 
 def _collapse(space: Space, key: Array, theta: Parameters, log_scale: Array) -> tuple[Parameters, Array, Array]:
@@ -87,7 +88,7 @@ def _collapse(space: Space, key: Array, theta: Parameters, log_scale: Array) -> 
     k_scale = jnp.where(space.loose[:, None], jnp.exp(log_scale), space.k_scale[:, None])
     scale = jnp.concatenate([k_scale, k_scale, jnp.broadcast_to(space.linear_scale[:, None], theta.linear.shape)])
     if layout.direct_planets:
-        mean = coefficients(theta._replace(k=jnp.where(space.direct[:, None], theta.k, 0)), series)
+        mean = coefficients(theta.updated(k=jnp.where(space.direct[:, None], theta.k, 0)), series)
     else:
         mean = jnp.concatenate([jnp.zeros((2 * slots, walkers)), theta.linear - series.centre[:, None]])
     normal = jnp.where(scale > 0, jax.random.normal(key, scale.shape), 0)
@@ -112,7 +113,7 @@ def _collapse(space: Space, key: Array, theta: Parameters, log_scale: Array) -> 
     drawn = mean + scale * (mode + deviation)
     along, across = drawn[:slots], drawn[slots : 2 * slots]
     k, is_drawn = jnp.sqrt(along**2 + across**2), k_scale > 0
-    theta = theta._replace(
+    theta = theta.updated(
         k=jnp.where(is_drawn, k, theta.k),
         omega=jnp.where(is_drawn, wrap(jnp.arctan2(across, along), space.omega_centre[:, None]), theta.omega),
         linear=drawn[2 * slots :] + series.centre[:, None],

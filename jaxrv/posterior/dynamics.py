@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrv import runtime
+from jaxrv.kinds import Array
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import n_body
 from jaxrv.orbits.conventions import TURN
@@ -43,7 +43,7 @@ def evolve(start: System, time: np.ndarray, step: float) -> tuple[System, np.nda
     padded = Itinerary(
         jax.tree.map(lambda each: np.resize(each, capacity(turns, 2**16, 4)), plan.turns),
         np.resize(plan.stops, capacity(stops, 512, 4)),
-        None,
+        np.empty(0, int),
     )
 
     def some(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,4 +64,4 @@ def velocities(
     """Each interacting planet's part of the star's velocity, as (draw, planet, time); and which draws stayed intact."""
     assert problem.dynamics is not None
     state, intact = evolve(at_epoch(problem, draws), time, step or problem.dynamics.step)
-    return (state.reflex * sine_of_inclination(draws)).T, intact
+    return (np.asarray(state.reflex) * sine_of_inclination(draws)).T, intact

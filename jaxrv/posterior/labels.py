@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrv.errors import InputError
-from jaxrv.kinds import Values
-from jaxrv.model.priors import Prior
+from jaxrv.kinds import Array
+from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.keplerian import Orbit
 from jaxrv.orbits.conventions import namespace
@@ -21,10 +21,10 @@ from jaxrv.posterior.parameters import Parameters
 
 
 class Anchors(NamedTuple):
-    log_period: Values
-    log_k: Values
-    knee: Values  # amplitudes below this are all alike
-    rivals: Values  # [i, j]: whether slot i has first choice over slot j
+    log_period: np.ndarray
+    log_k: np.ndarray
+    knee: float  # amplitudes below this are all alike
+    rivals: np.ndarray  # [i, j]: whether slot i has first choice over slot j
 
 
 def anchors_at(problem: Problem, best: Parameters, slots: int) -> Anchors:
@@ -35,14 +35,14 @@ def anchors_at(problem: Problem, best: Parameters, slots: int) -> Anchors:
     return Anchors(log_period, log_k, np.float64(knee), np.triu(np.outer(blind, blind), 1))
 
 
-def _distances(anchors: Anchors, period: Values, k: Values) -> Values:
+def _distances(anchors: Anchors, period: Array, k: Array) -> Array:
     """[anchor, planet, draw], from (planet, draw) arrays."""
     xp, count = namespace(period), len(period)
     in_period = xp.log(period) - anchors.log_period[:count, None, None]
-    return in_period**2 + (xp.log(abs(k) + anchors.knee) - anchors.log_k[:count, None, None]) ** 2 / 2
+    return in_period**2 + (xp.log(xp.abs(k) + anchors.knee) - anchors.log_k[:count, None, None]) ** 2 / 2
 
 
-def well_labelled(anchors: Anchors, period: Values, k: Values) -> Values:
+def well_labelled(anchors: Anchors, period: Array, k: Array) -> Array:
     distance, index = _distances(anchors, period, k), np.arange(len(period))
     return ~(anchors.rivals[:, :, None] & (distance < distance[index, index][:, None])).any((0, 1))
 
@@ -59,7 +59,7 @@ def relabel(anchors: Anchors, draws: Parameters) -> Parameters:
     return draws.pick(order)
 
 
-def uncrossed(period: Values, e: Values, planets: Values) -> Values:
+def uncrossed(period: Array, e: Array, planets: int | np.int32) -> Array:
     """Whether every inner apastron is inside every outer periastron, for (planet, draw) arrays."""
     size, index = period ** (2 / 3), np.arange(len(period))
     pairs = (index[:, None] < index) & (index < planets)
@@ -72,7 +72,7 @@ def log_share_uncrossed(orbits: Sequence[Orbit]) -> float:
     count = 400_000
     random = np.random.default_rng(0)
 
-    def draw(priors: list[Values]) -> np.ndarray:
+    def draw(priors: list[Settled]) -> np.ndarray:
         rows = [p.quantile(random.random(count)) if isinstance(p, Prior) else np.full(count, p) for p in priors]
         return np.reshape(rows, (len(priors), count))
 

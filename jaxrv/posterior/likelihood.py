@@ -5,10 +5,11 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import DTypeLike
 
 from jaxrv import logarithm
+from jaxrv.kinds import Array
 from jaxrv.model.terms.noise import Noise
 from jaxrv.orbits.conventions import TURN
 from jaxrv.posterior import whitening
@@ -45,7 +46,7 @@ def _store(curves: Pair, slot: Array, along: Array, across: Array) -> Pair:
 
 
 def ensemble_log_likelihood(
-    theta: Parameters, series: Series, planets: Array, noise: Noise, dtype: DTypeLike | None = None
+    theta: Parameters, series: Series, planets: np.int32, noise: Noise, dtype: DTypeLike | None = None
 ) -> Array:
     """`log_likelihood` vmapped over walkers on the last axis, of which the first `planets` slots are in use.
 
@@ -73,7 +74,12 @@ def ensemble_log_likelihood(
 
 
 def normal_equations(
-    theta: Parameters, series: Series, planets: Array, noise: Noise, dtype: DTypeLike | None, guess: Array | None = None
+    theta: Parameters,
+    series: Series,
+    planets: np.int32,
+    noise: Noise,
+    dtype: DTypeLike | None,
+    guess: Array | None = None,
 ) -> Pair:
     """The weighted products of [basis curves, design, velocities], as (column, column, walker), and the
     Gaussian likelihood's constant. Heavy-tailed rows are weighted by their residuals under `guess`."""
@@ -87,7 +93,7 @@ def normal_equations(
     return products, constant + curves.log_allowed
 
 
-def _independent_equations(curves: Curves, planets: Array, noise: Noise, guess: Array | None) -> Pair:
+def _independent_equations(curves: Curves, planets: np.int32, noise: Noise, guess: Array | None) -> Pair:
     """The design is the same for all walkers, so its products are formed once."""
     theta, series = curves.theta, curves.series
     slots, walkers = theta.period.shape
@@ -130,7 +136,7 @@ def _independent_equations(curves: Curves, planets: Array, noise: Noise, guess: 
     return jnp.concatenate([jnp.concatenate(row, axis=1) for row in blocks]), -log_variance.sum(0) / 2
 
 
-def _recursive_equations(curves: Curves, planets: Array, noise: Noise) -> Pair:
+def _recursive_equations(curves: Curves, planets: np.int32, noise: Noise) -> Pair:
     theta, series = curves.theta, curves.series
     slots, walkers = theta.period.shape
     width, size = series.rv.shape[1], 2 * slots + len(series.centre) + 1

@@ -9,11 +9,13 @@ The search and `jaxrv.log_likelihood` call this. `density.py` holds a form of it
 walkers, and the tests hold the two together.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrv import algebra
-from jaxrv.kinds import Array
+from jaxrv.kinds import Array, Numbers
 from jaxrv.orbits.conventions import TURN, namespace
 
 
@@ -23,17 +25,18 @@ def precision(products: Array) -> Array:
     return products + np.eye(products.shape[-1], dtype=products.dtype) * (1 + 1e-14 * products)
 
 
-def log_integral(products: Array, place: Array | float = 0.0) -> Array:
+def log_integral(products: Array, place: Numbers = 0.0) -> Array:
     """Give ln Z, less the variances' term, from the products of [X, y] with themselves, as (..., column, column).
 
     If y is the residual of a model at b = `place`, this leaves out that model's own prior term, -place^2 / 2.
     """
     xp, matrix, pull = namespace(products), precision(products[..., :-1, :-1]), products[..., :-1, -1] - place
-    mode = (algebra.solve if xp is np else jnp.linalg.solve)(matrix, pull[..., None])[..., 0]
+    solve: Callable = algebra.solve if xp is np else jnp.linalg.solve
+    mode = solve(matrix, pull[..., None])[..., 0]
     return -(products[..., -1, -1] - (pull * mode).sum(-1) + xp.linalg.slogdet(matrix)[1]) / 2
 
 
-def log_likelihood(innovations: Array, variance: Array, share: Array, place: Array | float = 0.0) -> Array:
+def log_likelihood(innovations: Array, variance: Array, share: Array, place: Numbers = 0.0) -> Array:
     """Give ln Z from independent combinations of the rows of [X, y], as (..., column, row), and their variances.
 
     `share` is each row's exponent in the likelihood, which is 0 for padding.

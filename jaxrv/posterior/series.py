@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrv import algebra
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array, Index
 from jaxrv.model.datasets.base import Dataset
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import Rows
@@ -19,19 +19,19 @@ class Series(NamedTuple):
     """Arrays over (block, row). Padding has no share in the likelihood."""
 
     rows: Rows
-    gaps: dict[str, Values]  # since the row before, by each clock of `Rows`
-    rv: Values  # less the instrument's centre
-    variance: Values
-    share: Values
-    design: Values  # (block, linear parameter, row)
-    centre: Values  # of each linear parameter
-    blocks: Values  # how many are in use
-    eigen: Values = None  # see `whitening.whiten`
-    datasets: tuple[tuple[Dataset, Values], ...] = ()  # each with a mask of its rows
-    itinerary: Values = None  # of an N-body fit, with its `place` as (block, row)
-    interacting: Values = None  # its slots
+    gaps: dict[str, np.ndarray]  # since the row before, by each clock of `Rows`
+    rv: np.ndarray  # less the instrument's centre
+    variance: np.ndarray
+    share: np.ndarray
+    design: np.ndarray  # (block, linear parameter, row)
+    centre: np.ndarray  # of each linear parameter
+    blocks: np.int32  # how many are in use
+    eigen: tuple[np.ndarray, np.ndarray] | None = None  # see `whitening.whiten`
+    datasets: tuple[tuple[Dataset, Array], ...] = ()  # each with a mask of its rows
+    itinerary: n_body.Itinerary | None = None  # of an N-body fit, with its `place` as (block, row)
+    interacting: np.ndarray | None = None  # its slots
 
-    def block(self, index: Values) -> "Series":
+    def block(self, index: Index) -> "Series":
         """With arrays over one block's rows."""
         rows = Rows(self.rows.time[index], self.rows.instrument[index], self.rows.night[index], given=self.rows.given)
         arrays = {name: getattr(self, name)[index] for name in ("rv", "variance", "share", "design")}
@@ -57,7 +57,7 @@ def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
     else:
         blocks, width = capacity(count, 2048, 4) // BLOCK, BLOCK
 
-    def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
+    def padded(values: Array, fill: float = 0) -> np.ndarray:
         return np.pad(values, (0, blocks * width - count), constant_values=fill).reshape(blocks, width)
 
     eigen = None
@@ -69,8 +69,8 @@ def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
         rv=padded(problem.rv),
         variance=padded(problem.variance, 1),
         share=padded(problem.share),
-        design=None,
-        centre=None,
+        design=np.empty(0),
+        centre=np.empty(0),
         blocks=np.int32(-(-count // width)),
         eigen=eigen,
         datasets=tuple((dataset, padded(own[rows.instrument])) for dataset, own in problem.datasets.items()),

@@ -7,14 +7,14 @@ shares two coordinates with a free one keeps a raw value with a uniform dummy pr
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array
 from jaxrv.model.priors import Custom, Formula, LogUniform, Lomax, ModifiedJeffreys, Normal, Prior, Settled, Uniform
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import Entry
@@ -44,7 +44,7 @@ class Layout:
     collapsed: bool = True
     direct_planets: bool = False  # whether any planet has coordinates for its K and timing
     direct_linear: tuple[int, ...] = ()  # the linear parameters that have coordinates
-    customs: tuple[tuple[int, Callable[[Values], Values]], ...] = ()
+    customs: tuple[tuple[int, Callable[[jax.Array], Array]], ...] = ()
     constraints: tuple[tuple[int, Constraints], ...] = ()  # by slot
     no_crossing: bool = False
     dtype: str = "float64"
@@ -58,7 +58,7 @@ class Layout:
     def noise_sizes(self) -> dict[str, int]:
         return {variable.name: self.instruments if variable.dimension else 1 for variable in self.noise.variables}
 
-    def unpack(self, raw: Values) -> Parameters:
+    def unpack(self, raw: Array) -> Parameters:
         """Name the rows of a table over the raw parameters. `phase` holds the timing."""
         sizes = dict.fromkeys(ORBITAL, self.slots) | {"linear": self.columns} | self.noise_sizes
         sizes |= dict.fromkeys(self.geometry, 1)
@@ -66,7 +66,7 @@ class Layout:
         noise, geometry = ({name: parts.pop(name) for name in names} for names in (self.noise_sizes, self.geometry))
         return Parameters(**parts, noise=noise, geometry=geometry)
 
-    def pack(self, theta: Parameters) -> Values:
+    def pack(self, theta: Parameters) -> Array:
         parts = [*theta.orbits.values(), theta.linear, *(theta.noise[name] for name in self.noise_sizes)]
         parts += [theta.geometry[name] for name in self.geometry]
         return namespace(*parts).concatenate(parts)
@@ -75,29 +75,29 @@ class Layout:
 class Space(NamedTuple):
     layout: Layout
     series: Series
-    planets: Values
-    active: Values  # the coordinates in use
-    log_constant: Values
-    epoch: Values
+    planets: np.int32
+    active: np.ndarray  # the coordinates in use
+    log_constant: float
+    epoch: float
     # Over the raw parameters:
     prior: Formula
-    counted: Values  # whether the prior applies
-    fixed: Values  # the value, or NaN
+    counted: np.ndarray  # whether the prior applies
+    fixed: np.ndarray  # the value, or NaN
     # Over planets:
-    direct: Values
-    timed: Values  # 0 for no time, 1 for the conjunction, 2 for the periastron
-    time_origin: Values  # where the coordinate of a planet's time is zero
-    omega_centre: Values
-    slow: Values  # whether the angle of the disc is the eccentric anomaly, and not the mean one
-    loose: Values  # whether the scale of K is a coordinate
-    k_scale: Values  # that scale otherwise
-    warp: Values  # log period at evenly spaced values of the logistic of its coordinate
+    direct: np.ndarray
+    timed: np.ndarray  # 0 for no time, 1 for the conjunction, 2 for the periastron
+    time_origin: np.ndarray  # where the coordinate of a planet's time is zero
+    omega_centre: np.ndarray
+    slow: np.ndarray  # whether the angle of the disc is the eccentric anomaly, and not the mean one
+    loose: np.ndarray  # whether the scale of K is a coordinate
+    k_scale: np.ndarray  # that scale otherwise
+    warp: np.ndarray  # log period at evenly spaced values of the logistic of its coordinate
     anchors: labels.Anchors
     # Over the linear and the noise parameters:
-    linear_mean: Values
-    linear_scale: Values  # zero unless collapsed
-    noise_knee: Values  # the coordinate is log(value + knee),
-    noise_range: Values  # or the logit of its place between these two, where they differ
+    linear_mean: np.ndarray
+    linear_scale: np.ndarray  # zero unless collapsed
+    noise_knee: np.ndarray  # the coordinate is log(value + knee),
+    noise_range: np.ndarray  # or the logit of its place between these two, where they differ
 
     @property
     def is_ours(self) -> bool:
@@ -122,11 +122,11 @@ def blocks(space: Space) -> np.ndarray:
     return (owner == np.arange(slots + 1)[:, None]) & space.active
 
 
-def unpadded(problem: Problem, planets: int, theta: Parameters) -> Parameters:
+def unpadded(problem: Problem, planets: int | np.int32, theta: Parameters) -> Parameters:
     """Host draws without their idle slots, columns and instruments."""
     noise = {name: theta.noise[name][..., : len(entries)] for name, entries in problem.noise_entries.items()}
     orbits = {name: values[..., :planets] for name, values in theta.orbits.items()}
-    return theta._replace(**orbits, linear=theta.linear[..., : len(problem.columns)], noise=noise)
+    return theta.updated(**orbits)._replace(linear=theta.linear[..., : len(problem.columns)], noise=noise)
 
 
 def _is_broad(prior: Settled, low: float, high: float) -> bool:
@@ -240,7 +240,7 @@ def make_space(
     priors, fixed = _prior_table(problem, orbits, sizes)
     counted = np.array([prior is not None for prior in priors])
 
-    def per_slot(values: Values, fill: Values = 0) -> np.ndarray:
+    def per_slot(values: Iterable[float], fill: float = 0) -> np.ndarray:
         return np.array([*values, *[fill] * (slots - count)], type(fill))
 
     direct = per_slot([not collapsed or needs_coordinates(problem, orbit) for orbit in orbits], False)

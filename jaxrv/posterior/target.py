@@ -12,10 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.special import logit
 
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array, Numbers
 from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.keplerian import Orbit
@@ -37,8 +36,8 @@ class _Released(NamedTuple):
     """Programs may unpack a target into these three, so it has no further fields."""
 
     position: np.ndarray
-    log_density: Callable[[Array], Array]
-    parameters: Callable[[Array], dict[str, Array]]
+    log_density: Callable[[jax.Array], jax.Array]
+    parameters: Callable[[jax.Array], dict[str, jax.Array]]
 
 
 class Target(_Released):
@@ -53,15 +52,17 @@ class Target(_Released):
     >>> gradient = jax.grad(target.log_density)(target.position)
     """
 
-    log_likelihood: Callable[[Array], Array]
-    log_prior: Callable[[Array], Array]
+    log_likelihood: Callable[[jax.Array], Array]
+    log_prior: Callable[[jax.Array], jax.Array]
 
 
 class Chart(NamedTuple):
     """Coordinates for the parameters that have these keys."""
 
     keys: tuple[tuple[str, int], ...]
-    decode: Callable[[Array], tuple[list[Values], Values]]  # to their values, and their log prior with the Jacobian
+    decode: Callable[
+        [jax.Array], tuple[list[Numbers], Numbers]
+    ]  # to their values, and their log prior with the Jacobian
     encode: Callable[..., list[np.ndarray]]
 
 
@@ -71,7 +72,7 @@ def _line(key: tuple[str, int], prior: Settled) -> Chart:
     low, high = prior.low, prior.high
     end, side = (low, 1) if math.isfinite(low) else (high, -1)
 
-    def decode(x: Array) -> tuple[list[Values], Values]:
+    def decode(x: jax.Array) -> tuple[list[Numbers], Numbers]:
         value, log_jacobian = x[0], jnp.zeros(())
         if math.isfinite(high - low):
             value = jnp.clip(low + (high - low) * jax.nn.sigmoid(x[0]), low, high)
@@ -92,7 +93,7 @@ def _plane(keys: tuple[tuple[str, int], ...], size: Settled) -> Chart:
     """For a size, and an angle with a uniform prior."""
     low, span = (size.low, size.high - size.low) if isinstance(size, Prior) else (size, 0.0)
 
-    def decode(x: Array) -> tuple[list[Values], Values]:
+    def decode(x: jax.Array) -> tuple[list[Numbers], Numbers]:
         square, angle = polar(x[0], x[1])
         if not isinstance(size, Prior):
             return [size, angle], jax.scipy.stats.norm.logpdf(square, 1, _RING) - math.log(math.pi)
@@ -137,8 +138,8 @@ def make_target(problem: Problem, best: Parameters, near: Parameters) -> Target:
     series = pack(problem, broadcast=True, shared=False)
     log_constant = np.log(scale).sum() - (labels.log_share_uncrossed(orbits) if problem.model.no_crossing else 0)
 
-    def decode(position: Array) -> tuple[Parameters, Array]:
-        values, log_prior = dict[tuple[str, int], Values](), jnp.zeros(())
+    def decode(position: jax.Array) -> tuple[Parameters, jax.Array]:
+        values, log_prior = dict[tuple[str, int], Numbers](), jnp.zeros(())
         for chart, x in zip(charts, jnp.split(origin + scale * jnp.asarray(position), ends[:-1]), strict=True):
             found, log_density = chart.decode(x)
             values, log_prior = values | dict(zip(chart.keys, found, strict=True)), log_prior + log_density
@@ -147,13 +148,13 @@ def make_target(problem: Problem, best: Parameters, near: Parameters) -> Target:
             anomaly = conjunction_anomaly(e, omega) if orbit.timed == "t_conjunction" else 0
             values["phase", slot] = anomaly - TURN * (time - problem.epoch) / period if orbit.timed else time - omega
 
-        def gathered(name: str) -> Array:
+        def gathered(name: str) -> jax.Array:
             return jnp.array([values[name, index] for index in range(tables[name].shape[1])], float)
 
         groups = ({name: gathered(name) for name in group} for group in (problem.noise_entries, problem.geometry))
         return Parameters._make([*map(gathered, (*ORBITAL, "linear")), *groups]), log_prior
 
-    def log_prior(position: Array) -> Array:
+    def log_prior(position: jax.Array) -> jax.Array:
         theta, total = decode(position)
         for slot, orbit in enumerate(orbits):
             total += jnp.sum(log_factor(orbit.constraints, theta.take(slice(slot, slot + 1)), problem.epoch))
@@ -163,21 +164,21 @@ def make_target(problem: Problem, best: Parameters, near: Parameters) -> Target:
             )
         return log_constant + total
 
-    def log_likelihood(position: Array) -> Array:
+    def log_likelihood(position: jax.Array) -> Array:
         with jax.default_matmul_precision("highest"):  # in float32, a GPU would take TF32
             return likelihood.log_likelihood(decode(position)[0], jax.tree.map(jnp.asarray, series), problem.noise)
 
-    def log_density(position: Array) -> Array:
+    def log_density(position: jax.Array) -> jax.Array:
         return log_prior(position) + log_likelihood(position)
 
-    def parameters(position: Array) -> dict[str, Array]:
+    def parameters(position: jax.Array) -> dict[str, jax.Array]:
         theta, _ = decode(position)
         found = {"period": theta.period, "k": theta.k, "e": theta.e, "omega": wrap(theta.omega, named["omega"][0])}
         for name, anomaly in (("t_periastron", 0), ("t_conjunction", conjunction_anomaly(theta.e, theta.omega))):
             turns = wrap(anomaly - theta.phase, TURN * (named[name][0] - problem.epoch) / theta.period) / TURN
             found[name] = problem.epoch + theta.period * turns
         found |= other_variables(problem, theta)
-        return {name: values[order] if DIMENSIONS.get(name) == "planet" else values for name, values in found.items()}
+        return {name: jnp.asarray(x[order] if DIMENSIONS.get(name) == "planet" else x) for name, x in found.items()}
 
     target = Target(np.zeros(len(origin)), log_density, parameters)
     target.log_likelihood, target.log_prior = log_likelihood, log_prior

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from jaxrv.kinds import Values
 from jaxrv.model.problem import Problem
 from jaxrv.model.variables import DIMENSIONS
 from jaxrv.orbits.conventions import TURN, circular_mean, conjunction_anomaly, wrap
@@ -41,7 +40,7 @@ def to_variables(problem: Problem, draws: Parameters, typical: Parameters) -> di
     return variables | other_variables(problem, draws)
 
 
-def other_variables(problem: Problem, theta: Parameters) -> dict[str, Values]:
+def other_variables(problem: Problem, theta: Parameters) -> dict[str, np.ndarray]:
     """Give the linear, geometric and noise variables, for one draw or many, in NumPy or JAX."""
     names = [column.entry.variable.name for column in problem.columns]
     found = {name: theta.linear[..., np.flatnonzero(np.array(names) == name)] for name in names}

@@ -5,15 +5,17 @@ With a covariance L D L', each function gives L^-1 times the columns, and the di
 
 import functools
 import operator
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxrv import runtime
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array, Numbers, Same
+from jaxrv.model.terms.base import Rows
 from jaxrv.model.terms.noise import Mode, Noise, Own
 from jaxrv.orbits.conventions import TURN, namespace
 from jaxrv.orbits.kepler import cosine_and_sine
@@ -29,11 +31,11 @@ class Memory(NamedTuple):
     The newest row is folded in only at the next turn. XLA would otherwise compute it again for each of its uses.
     """
 
-    explained: Values  # (rank, rank, walker)
-    forecast: Values  # (rank, column, walker)
-    gain: Values  # (rank, walker), of the newest row
-    variance: Values  # (walker,), of its innovation
-    innovation: Values  # (column, walker)
+    explained: Array  # (rank, rank, walker)
+    forecast: Array  # (rank, column, walker)
+    gain: Array  # (rank, walker), of the newest row
+    variance: Array  # (walker,), of its innovation
+    innovation: Array  # (column, walker)
 
 
 def blank_memory(noise: Noise, own: Own, block: Series, columns: int) -> Memory:
@@ -42,7 +44,7 @@ def blank_memory(noise: Noise, own: Own, block: Series, columns: int) -> Memory:
     return Memory(*(jnp.zeros((*shape, own["jitter"].shape[1]), block.rv.dtype) for shape in shapes))
 
 
-def _factors(modes: list[Mode], time: Values, gaps: dict[str, Values], present: Values, like: Values) -> list[Values]:
+def _factors(modes: list[Mode], time: Array, gaps: Mapping[str, Array], present: Numbers, like: Same) -> list[Same]:
     """u, v and the decay since the row before, as (row, rank, walker). Rows i > j have covariance u_i decay v_j."""
     parts, xp = [], namespace(like)
     for mode in modes:
@@ -52,22 +54,22 @@ def _factors(modes: list[Mode], time: Values, gaps: dict[str, Values], present: 
             continue
         cosine, sine = (loading * wave for wave in _waves(time[:, None] * mode.frequency))
         parts += [(cosine + mode.skew * sine, cosine, decay), (sine - mode.skew * cosine, sine, decay)]
-    return [xp.stack([xp.broadcast_to(x, like.shape) for x in each], axis=1) for each in zip(*parts, strict=True)]
+    return [xp.stack([xp.broadcast_to(x, np.shape(like)) for x in each], axis=1) for each in zip(*parts, strict=True)]
 
 
-def _waves(turns: Values) -> tuple[Values, Values]:
+def _waves(turns: Array) -> tuple[Array, Array]:
     if namespace(turns) is not np:
-        return cosine_and_sine(turns)
+        return cosine_and_sine(jnp.asarray(turns))
     half = np.tan(TURN / 2 * turns)  # NumPy's tangent is vectorised, and its float64 sine is not
     return (1 - half**2) / (1 + half**2), 2 * half / (1 + half**2)
 
 
-def _dot(left: Values, right: Values) -> Values:
+def _dot(left: Array, right: Array) -> Array:
     """Over the first axis, written out so that it vectorises over walkers."""
     return functools.reduce(operator.add, (left[i] * right[i] for i in range(len(left))))
 
 
-def _step(last: Memory, row: tuple[Values, ...]) -> tuple[Memory, tuple[Values, Values]]:
+def _step(last: Memory, row: tuple[Array, ...]) -> tuple[Memory, tuple[Array, Array]]:
     u, v, decay, white, values = row
     explained = decay * decay[:, None] * (last.explained + last.variance * last.gain * last.gain[:, None])
     forecast = decay[:, None] * (last.forecast + last.gain[:, None] * last.innovation)
@@ -76,7 +78,7 @@ def _step(last: Memory, row: tuple[Values, ...]) -> tuple[Memory, tuple[Values, 
     return Memory(explained, forecast, left / variance, variance, innovation), (innovation, variance)
 
 
-def given_the_past(u: Values, v: Values, decay: Values, explained: Values) -> tuple[Values, Values, Values, Values]:
+def given_the_past(u: Same, v: Array, decay: Array, explained: Array) -> tuple[Same, Same, Same, Same]:
     """For a stretch of rows, with walkers on the last axis: the lower triangle of the process's covariance given the
     earlier rows, their forecast's map to these rows, these rows' covariance with the next forecast, and the decay."""
     xp = namespace(u)
@@ -94,8 +96,8 @@ def _leap(last: Memory, rows: tuple[Array, ...]) -> tuple[Memory, tuple[Array, A
     covariance, carried, left, whole = given_the_past(u, v, decay, last.explained)
     covariance = covariance.transpose(2, 0, 1) + jax.vmap(jnp.diag)(white.T)
     factor = jnp.linalg.cholesky(covariance, symmetrize_input=False)
-    left = left, values - jnp.einsum("irw,rcw->icw", carried, last.forecast)
-    solved = jax.scipy.linalg.solve_triangular(factor, jnp.concatenate(left, 1).transpose(2, 0, 1), lower=True)
+    both = left, values - jnp.einsum("irw,rcw->icw", carried, last.forecast)
+    solved = jax.scipy.linalg.solve_triangular(factor, jnp.concatenate(both, 1).transpose(2, 0, 1), lower=True)
     (gain, scaled), root = jnp.split(solved, [len(whole)], 2), jnp.diagonal(factor, axis1=1, axis2=2)
     memory = last._replace(
         explained=whole * whole[:, None] * last.explained + jnp.einsum("wir,wis->rsw", gain, gain),
@@ -109,7 +111,8 @@ def recur(
 ) -> tuple[Memory, Array, Array]:
     """Go on through one block. `variance` is (row, walker), and `columns` (row, column, walker)."""
     factors = _factors(noise.modes(own, block.rows), block.rows.time, block.gaps, block.share[:, None] > 0, variance)
-    rows = (*factors, variance, columns)
+    rows = tuple(map(jnp.asarray, (*factors, variance, columns)))
+    innovation: Array
     if runtime.on_cpu() or len(variance) % _LEAP:
         memory, (innovation, variance) = lax.scan(_step, memory, rows)
         return memory, innovation, variance
@@ -140,6 +143,17 @@ def recur_on_host(
         diagonal[index], innovation[index] = variance[index] + (u * scaled[:rank]).sum(0), scaled[rank:]
         memory += np.multiply((scaled[:rank] / diagonal[index])[:, None], scaled, out=change)
     return innovation, diagonal
+
+
+def whiten_rows(
+    noise: Noise, own: Own, rows: Rows, present: Array, variance: Array, columns: Array
+) -> tuple[Array, Array]:
+    """Call `whiten` for rows that were not packed into a series. Padding is not `present`, and comes last."""
+    gaps = {name: jnp.diff(clock, prepend=clock[:1]) for name, clock in rows.clocks.items()}
+    block = Series._make(
+        [rows, gaps, columns[:, 0], variance, present, None, None, 1, *Series._field_defaults.values()]
+    )
+    return whiten(noise, own, block, variance, columns)
 
 
 def whiten(noise: Noise, own: Own, block: Series, variance: Array, columns: Array) -> tuple[Array, Array]:

@@ -7,12 +7,11 @@ import json
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxrv import runtime
 from jaxrv.api.result import Result
 from jaxrv.files import write_text
-from jaxrv.kinds import Plain
 from jaxrv.model.config import plain
 from jaxrv.model.terms.regressors import usable
 from jaxrv.report import pages
@@ -82,7 +81,7 @@ def _image(draw: Drawing) -> str:
     return base64.b64encode(stream.getvalue()).decode()
 
 
-def _described(prior: Plain) -> str:
+def _described(prior: Any) -> str:
     if not isinstance(prior, dict):
         return f"fixed at {prior:.10g}"
     terms = ", ".join(f"{name} {value:.10g}" for name, value in prior.items() if isinstance(value, int | float))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,6 @@ import jaxrv
 from jaxrv.fitting.pipeline import Outcome
 from jaxrv.fitting.production import flattened, spaced
 from jaxrv.fitting.settings import METHODS
-from jaxrv.kinds import Plain
 from jaxrv.model.config import plain
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
@@ -29,10 +29,10 @@ _FINDINGS = ("log_evidence", "planet_count", "candidates", "warnings", "dynamics
 _STANDING = ("probability", "verdict", "reasons", "suspect", "open", "aliases")
 
 
-def _priors(problem: Problem, slots: np.ndarray) -> dict[str, Plain]:
+def _priors(problem: Problem, slots: np.ndarray) -> dict[str, Any]:
     """List the fitted model's priors in the order of the result's own variables."""
 
-    def orbit(own: Orbit) -> dict[str, Plain]:
+    def orbit(own: Orbit) -> dict[str, Any]:
         entries = {name: getattr(own, name) for name in ("period", "k", "e", "omega")}
         return plain(entries | dict(own.constraints) | ({own.timed: own.timing} if own.timed else {}))
 
@@ -132,7 +132,7 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
     )
 
 
-def _findings(outcome: Outcome, typical: Parameters) -> dict[str, Plain]:
+def _findings(outcome: Outcome, typical: Parameters) -> dict[str, Any]:
     context, levels, problem, best = outcome.context, outcome.levels, outcome.context.problem, outcome.best
     warnings = [*outcome.account.warnings, *summary.search_warnings(outcome, typical)]
     missed = False

@@ -1,9 +1,10 @@
 """A result as ArviZ data."""
 
+from typing import Any
+
 import numpy as np
 
-from jaxrv.kinds import Values
-from jaxrv.model.priors import Prior
+from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.variables import DIMENSIONS, UNITS
 from jaxrv.orbits.conventions import wrap
 from jaxrv.posterior import predict
@@ -17,7 +18,7 @@ _PRIOR_DRAWS = 4000
 _CELLS_AT_A_TIME = 500_000
 
 
-def to_arviz(fitted: Fitted, log_likelihood: bool, predictive: bool) -> Values:
+def to_arviz(fitted: Fitted, log_likelihood: bool, predictive: bool) -> Any:
     import arviz
     import xarray
 
@@ -26,7 +27,7 @@ def to_arviz(fitted: Fitted, log_likelihood: bool, predictive: bool) -> Values:
         groups |= _by_visit(fitted, groups, log_likelihood, predictive)
     if predictive:
         groups |= {"prior": _prior(fitted, groups["posterior"]), "log_prior": _log_prior(fitted, groups["posterior"])}
-    datasets: dict[str, Values] = {title: xarray.Dataset(variables) for title, variables in groups.items()}
+    datasets: dict[str, Any] = {title: xarray.Dataset(variables) for title, variables in groups.items()}
     datasets["posterior"].attrs.update(storage.attributes(fitted.record))
     for name in UNITS.keys() & datasets["posterior"].keys():
         datasets["posterior"][name].attrs["units"] = UNITS[name]
@@ -83,7 +84,7 @@ def _log_prior(fitted: Fitted, posterior: Group) -> Group:
     for entry in problem.entries:
         priors.setdefault(entry.variable.name, []).append(entry.prior)
 
-    def density(name: str, prior: Values, values: np.ndarray) -> np.ndarray:
+    def density(name: str, prior: Settled | None, values: np.ndarray) -> np.ndarray:
         if not isinstance(prior, Prior):
             return np.zeros(values.shape)
         return prior.log_density(wrap(values, (prior.low + prior.high) / 2) if name == "omega" else values)

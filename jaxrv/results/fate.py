@@ -1,12 +1,11 @@
 """What becomes of an N-body fit's draws: which resonant angles librate, and how many systems survive."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrv.fitting.pipeline import Outcome
-from jaxrv.kinds import Plain
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import n_body
 from jaxrv.orbits.conventions import YEAR, circular_mean, wrap
@@ -68,11 +67,11 @@ def leg(problem: Problem, best: Parameters, samples: int = _SAMPLES) -> np.ndarr
     return np.linspace(0, LEG * best.period[problem.dynamics.slots[0]], samples)
 
 
-def _libration(name: str, values: np.ndarray, intact: np.ndarray) -> dict[str, Plain]:
+def _libration(name: str, values: np.ndarray, intact: np.ndarray) -> dict[str, Any]:
     centre = circular_mean(values)
     reach = np.abs(wrap(values - centre)).max(0)
     librating = intact & (reach < _LIBRATING)
-    found: dict[str, Plain] = {"name": name, "librating": float(librating.mean())}
+    found: dict[str, Any] = {"name": name, "librating": float(librating.mean())}
     if librating.any():
         found["centre"] = float(np.degrees(circular_mean(centre[librating])))
         found["amplitude"] = float(np.degrees(np.median(reach[librating])))
@@ -83,7 +82,7 @@ def _scatter(problem: Problem, best: Parameters) -> float:
     return float(np.sqrt(np.mean(predict.residuals(problem, best) ** 2)))
 
 
-def describe(outcome: Outcome, main_well: Parameters) -> tuple[dict[str, Plain], list[str]]:
+def describe(outcome: Outcome, main_well: Parameters) -> tuple[dict[str, Any], list[str]]:
     """The summary's `dynamics`, and warnings."""
     problem, best, comparison = outcome.context.problem, outcome.best, outcome.comparison
     assert problem.dynamics is not None and comparison is not None

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrv.fitting.production import flattened
 from jaxrv.fitting.settings import Settings
-from jaxrv.kinds import Values
+from jaxrv.kinds import Index
 from jaxrv.model.problem import Problem
 from jaxrv.model.variables import DIMENSIONS
 from jaxrv.posterior import predict
@@ -49,7 +49,7 @@ class Fitted:
         stored = [Parameters(**step).map(lambda values: np.array(values, float)) for step in self.record.steps]
         return [theta._replace(geometry=self.best.geometry | theta.geometry) for theta in stored]
 
-    def draws(self, rows: Values = slice(None)) -> Parameters:
+    def draws(self, rows: Index = slice(None)) -> Parameters:
         """Chain after chain."""
         return self._parameters({name: values[rows] for name, values in flattened(self.record.posterior).items()})
 

@@ -1,10 +1,11 @@
 """What the orbits say of the companions themselves: masses, densities, and limits on those that were not seen."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxrv.fitting.context import Context
 from jaxrv.keys import Key
-from jaxrv.kinds import Plain
 from jaxrv.model.defaults import Variable, draw, settle
 from jaxrv.model.priors import Choice, Lomax, ModifiedJeffreys, Normal
 from jaxrv.model.variables import DIMENSIONS
@@ -79,7 +80,7 @@ def _bulk(
 
 
 def describe(
-    context: Context, planets: list[dict[str, Plain]], slots: np.ndarray, variables: dict[str, np.ndarray]
+    context: Context, planets: list[dict[str, Any]], slots: np.ndarray, variables: dict[str, np.ndarray]
 ) -> None:
     """Add these to each planet's summary, from the main well's draws."""
     problem, random = context.problem, Key(context.settings.seed).fold("bulk").generator()
@@ -107,7 +108,7 @@ def describe(
             planet["detected"] = True  # its evidence says so, though K has a long tail
 
 
-def drift(context: Context, table: dict[str, Plain]) -> list[str]:
+def drift(context: Context, table: dict[str, Any]) -> list[str]:
     """What an inferred trend says of its cause."""
     if not any(term["name"] == "trend" for term in table["terms"]):
         return []

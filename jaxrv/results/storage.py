@@ -3,13 +3,13 @@
 import dataclasses
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
 from jaxrv.files import replacing, write_text
-from jaxrv.kinds import Plain, Values
 from jaxrv.model.closing import fingerprint
 from jaxrv.model.config import COVARIANCE_FILE, as_toml, model_from, plain
 from jaxrv.model.terms.seasonal import WAVES
@@ -56,7 +56,7 @@ def groups(record: Record) -> dict[str, Group]:
     }
 
 
-def attributes(record: Record) -> dict[str, Plain]:
+def attributes(record: Record) -> dict[str, Any]:
     """Those of the posterior group."""
     models = {name: plain(dataclasses.replace(getattr(record, name), covariance=None)) for name in _MODELS}
     source = {name: getattr(record.data, name) for name in ("name", "unit", "time_offset", "notes")}
@@ -126,7 +126,7 @@ def load(path: Path) -> Record:
         ) from None
 
 
-def _read(file: Values, version: int) -> Record:
+def _read(file: Any, version: int) -> Record:
     posterior, stats, constant = (
         {name: variable[...] for name, variable in file[title].variables.items()}
         for title in ("posterior", "sample_stats", "constant_data")

@@ -2,6 +2,7 @@
 
 import string
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,17 +10,16 @@ from jaxrv.fitting.levels import Level
 from jaxrv.fitting.pipeline import Outcome
 from jaxrv.fitting.production import shortfall
 from jaxrv.fitting.tuning import DISAGREEMENT, R_HAT
-from jaxrv.kinds import Plain
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
 from jaxrv.model.variables import DIMENSIONS
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import entry_names
 from jaxrv.sampling.diagnostics import Diagnosis
+from jaxrv.sampling.evidence import HEAVY_TAIL
 from jaxrv.search import counting, interactions, verdicts
 from jaxrv.search.wells import Wells
 
-_HEAVY_TAIL = 0.7  # the Pareto k above which an importance sum is unreliable (Vehtari et al. 2024)
 _MOST_SORTED = 400_000
 
 
@@ -30,7 +30,7 @@ def quantity(values: np.ndarray) -> dict[str, float]:
 
 def quantities(
     problem: Problem, variables: dict[str, np.ndarray], main: np.ndarray, slots: np.ndarray
-) -> dict[str, Plain]:
+) -> dict[str, Any]:
     """Every variable's median and interval over the draws `main`, laid out as in summary.json."""
     rows = np.flatnonzero(main)
     rows = rows[:: 1 + 2 * (len(rows) // (2 * _MOST_SORTED))]
@@ -65,7 +65,7 @@ def names(problem: Problem, slots: np.ndarray) -> list[str]:
     return [name or next(free) for name in given]
 
 
-def candidates(outcome: Outcome) -> list[dict[str, Plain]]:
+def candidates(outcome: Outcome) -> list[dict[str, Any]]:
     """Describe the signals that are named and not fitted."""
     found = []
     for period, k, probability, under_white in outcome.candidates:
@@ -136,9 +136,9 @@ def _evidence_warnings(levels: Sequence[Level], planets: int) -> Iterator[str]:
     close = [abs(level.evidence.value - levels[planets].evidence.value) < 10 for level in levels]
     for count, (_, error, shape) in enumerate(level.evidence for level in levels):
         named = f"The evidence for {count} planet{'s' * (count != 1)}"
-        if shape > _HEAVY_TAIL and close[count]:
+        if shape > HEAVY_TAIL and close[count]:
             yield (
-                f"{named} rests on a few large weights (its Pareto k is {shape:.2f}, above {_HEAVY_TAIL}), so its "
+                f"{named} rests on a few large weights (its Pareto k is {shape:.2f}, above {HEAVY_TAIL}), so its "
                 f"error of {error:.2f} may be too small. Repeat the fit with another seed to check it."
             )
         elif error > 0.5 and close[count] and sum(close) > 1:
@@ -192,7 +192,7 @@ def search_warnings(outcome: Outcome, draws: Parameters) -> list[str]:
     return warnings
 
 
-def convergence(diagnoses: dict[str, Diagnosis], ess: int) -> dict[str, Plain]:
+def convergence(diagnoses: dict[str, Diagnosis], ess: int) -> dict[str, Any]:
     """The verdict on the chains. A failure names its worst parameter and the next step."""
     sizes = [min(each.ess_bulk, each.ess_tail) for each in diagnoses.values()]
     failed = sorted(

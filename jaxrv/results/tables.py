@@ -6,10 +6,9 @@ import io
 import math
 import re
 import textwrap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxrv.errors import unknown_name
-from jaxrv.kinds import Plain
 from jaxrv.model.variables import UNITS
 
 _SYMBOLS = {
@@ -56,7 +55,7 @@ class Row(NamedTuple):
         return UNITS.get(self.name, "")
 
 
-def planet_name(index: int, planet: dict[str, Plain]) -> str:
+def planet_name(index: int, planet: dict[str, Any]) -> str:
     return "The binary" if "k2" in planet else f"Planet {index + 1}"
 
 
@@ -78,7 +77,7 @@ def with_errors(quantity: dict[str, float]) -> str:
     )
 
 
-def _is_shown(name: str, planet: dict[str, Plain]) -> bool:
+def _is_shown(name: str, planet: dict[str, Any]) -> bool:
     """One mass, in the unit that suits it."""
     if name not in ("m_sin_i", "mass", "mass_earth") or "mass_earth" not in planet:
         return True
@@ -86,7 +85,7 @@ def _is_shown(name: str, planet: dict[str, Plain]) -> bool:
     return name == ("mass_earth" if planet["mass_earth"]["median"] < _GIANT else giant)
 
 
-def rows(summary: dict[str, Plain], whole: bool = False) -> list[Row]:
+def rows(summary: dict[str, Any], whole: bool = False) -> list[Row]:
     groups = [(planet_name(index, planet), planet) for index, planet in enumerate(summary["planets"])]
     groups += [*summary["instruments"].items(), *summary["indicators"].items(), *summary.get("seasonal", {}).items()]
     groups += [
@@ -110,7 +109,7 @@ def rows(summary: dict[str, Plain], whole: bool = False) -> list[Row]:
     ]
 
 
-def headline(summary: dict[str, Plain]) -> str:
+def headline(summary: dict[str, Any]) -> str:
     claimed = sum(planet["verdict"] == "companion" for planet in summary["planets"])
     unseen = sum(planet["verdict"] == "not detected" for planet in summary["planets"])
     doubted = len(summary["planets"]) - claimed - unseen
@@ -120,7 +119,7 @@ def headline(summary: dict[str, Plain]) -> str:
     return f"{summary['star']}: {text}." + " The fit did not converge." * (not summary["converged"])
 
 
-def standing(index: int, planet: dict[str, Plain]) -> tuple[str, list[str]]:
+def standing(index: int, planet: dict[str, Any]) -> tuple[str, list[str]]:
     """A line on one planet, and the remarks that go under it."""
     probability = "above 0.999" if planet["probability"] > 0.999 else f"{planet['probability']:.3f}"
     aliases = ", ".join(f"{alias['period']:.6g} d ({alias['probability']:.1%})" for alias in planet["aliases"][:5])
@@ -130,7 +129,7 @@ def standing(index: int, planet: dict[str, Plain]) -> tuple[str, list[str]]:
     return line, [*planet["reasons"], *[f"Other periods that fit: {aliases}."] * bool(aliases)]
 
 
-def inferred(summary: dict[str, Plain], most_rows: int = 8) -> list[str]:
+def inferred(summary: dict[str, Any], most_rows: int = 8) -> list[str]:
     """What the fit added or set aside by itself, and how to stop it."""
     lines, aside = [term["reason"] for term in summary.get("terms", ())], summary.get("set_aside", [])
     lines += [
@@ -141,7 +140,7 @@ def inferred(summary: dict[str, Plain], most_rows: int = 8) -> list[str]:
     return lines + [advice] * bool(lines)
 
 
-def named_only(summary: dict[str, Plain]) -> list[str]:
+def named_only(summary: dict[str, Any]) -> list[str]:
     """Describe the signals that were not fitted."""
     return [
         f"At {with_errors(each['period'])} d, with K = {with_errors(each['k'])} m/s. {' '.join(each['reasons'])}"
@@ -149,7 +148,7 @@ def named_only(summary: dict[str, Plain]) -> list[str]:
     ]
 
 
-def dynamical(summary: dict[str, Plain]) -> list[str]:
+def dynamical(summary: dict[str, Any]) -> list[str]:
     """What an N-body fit found."""
     if not (own := summary.get("dynamics")):
         return []
@@ -177,7 +176,7 @@ def _limit(row: Row) -> str:
     return "" if row.limit is None else f", below {row.limit:.3g} at 95%"
 
 
-def _sections(summary: dict[str, Plain]) -> list[tuple[str, list[str]]]:
+def _sections(summary: dict[str, Any]) -> list[tuple[str, list[str]]]:
     sections = [
         ("Candidates, which were not fitted", named_only(summary)),
         ("How the planets perturb each other", dynamical(summary)),
@@ -190,7 +189,7 @@ def _bullets(texts: list[str]) -> list[str]:
     return [textwrap.fill(text, 100, initial_indent="  * ", subsequent_indent="    ") for text in texts]
 
 
-def _text(summary: dict[str, Plain]) -> str:
+def _text(summary: dict[str, Any]) -> str:
     lines = [headline(summary)]
     titles = {planet_name(index, planet): standing(index, planet) for index, planet in enumerate(summary["planets"])}
     group = None
@@ -213,12 +212,12 @@ def _text(summary: dict[str, Plain]) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", "\n".join(lines))
 
 
-def as_csv_text(cell: Plain) -> Plain:
+def as_csv_text(cell: Any) -> Any:
     """Keep a spreadsheet from running a name as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ")[:1] in tuple("=+-@\t\r") else cell
 
 
-def _csv(summary: dict[str, Plain]) -> str:
+def _csv(summary: dict[str, Any]) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream)
     writer.writerow(["group", "parameter", "median", "lower", "upper", "unit"])
@@ -229,7 +228,7 @@ def _csv(summary: dict[str, Plain]) -> str:
     return stream.getvalue()
 
 
-def _latex(summary: dict[str, Plain]) -> str:
+def _latex(summary: dict[str, Any]) -> str:
     def escaped(text: str) -> str:
         return "".join(_LATEX.get(c, f"\\{c}" if c in "&%$#_{}" else c) for c in " ".join(text.split()))
 
@@ -249,7 +248,7 @@ def _latex(summary: dict[str, Plain]) -> str:
     return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
 
 
-def html_verdict(summary: dict[str, Plain]) -> str:
+def html_verdict(summary: dict[str, Any]) -> str:
     items = []
     for index, planet in enumerate(summary["planets"]):
         line, remarks = standing(index, planet)
@@ -261,7 +260,7 @@ def html_verdict(summary: dict[str, Plain]) -> str:
     return f"<ul>{''.join(items)}</ul>"
 
 
-def html_table(summary: dict[str, Plain]) -> str:
+def html_table(summary: dict[str, Any]) -> str:
     lines, group = [], None
     for row in rows(summary):
         value, above, below = rounded(row.quantity)
@@ -277,11 +276,11 @@ def html_table(summary: dict[str, Plain]) -> str:
     return f'<table class="orbits">{head}{"".join(lines)}</table>'
 
 
-def _html(summary: dict[str, Plain]) -> str:
+def _html(summary: dict[str, Any]) -> str:
     return f"<div><b>{html.escape(headline(summary))}</b>{html_verdict(summary)}{html_table(summary)}</div>"
 
 
-def render(summary: dict[str, Plain], style: str) -> str:
+def render(summary: dict[str, Any], style: str) -> str:
     styles = {"text": _text, "csv": _csv, "latex": _latex, "html": _html}
     if style not in styles:
         raise unknown_name("table style", style, styles)

@@ -120,7 +120,7 @@ def _warm_up(key: Array, log_density: Callable[[Array], ArrayLike], start: Array
         start = chain.positions[-1]
         if stage >= 2:
             fitted = _fit(np.asarray(chain.positions[5:], float).reshape(-1, start.shape[1])[::-1][:20_000])
-            mixture = Mixture(*(jnp.asarray(field, start.dtype) for field in fitted))._replace(dim=fitted.dim)
+            mixture = Mixture._make(jnp.asarray(field, start.dtype) for field in fitted)._replace(dim=fitted.dim)
     return start, mixture
 
 

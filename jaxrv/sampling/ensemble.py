@@ -1,24 +1,24 @@
 """The ensemble loop: a `lax.scan` in which the red and the black half take turns to move."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrv.kinds import Values
+from jaxrv import kinds
 from jaxrv.sampling.moves import Dice, Move, Proposal, stay
 
 
 class Ensemble(NamedTuple):
     """Walkers along the first axis. `blob` is whatever the density wants kept with each position."""
 
-    position: Values
-    log_prior: Values
-    log_likelihood: Values
-    blob: Values = None
+    position: Array
+    log_prior: Array
+    log_likelihood: Array
+    blob: Any = None
 
 
 # Positions in, evaluated walkers out. With the key, a density may be an unbiased random estimate.
@@ -28,8 +28,8 @@ Density = Callable[[Array, Array], Ensemble]
 class Schedule(NamedTuple):
     """What a run does. Only the length of `beta` is compiled in."""
 
-    beta: Values  # the likelihood's exponent, for each record
-    move_shares: Values  # how often each move is used
+    beta: kinds.Array  # the likelihood's exponent, for each record
+    move_shares: kinds.Array  # how often each move is used
     thin: ArrayLike = 1  # steps per record
     evaluate: ArrayLike = False  # spend the first step on evaluating the walkers where they stand
 
@@ -38,8 +38,8 @@ class Trace(NamedTuple):
     """One row per record."""
 
     walkers: Ensemble
-    accepted: Values  # in the record's last step
-    log_weight: Values  # target over proposal for that step's independent proposals; NaN for the others
+    accepted: Array  # in the record's last step
+    log_weight: Array  # target over proposal for that step's independent proposals; NaN for the others
 
 
 def _half_step(
@@ -91,4 +91,4 @@ def run(
         row = jax.tree.map(lambda *both: jnp.stack(both, 1).reshape(2 * half, *both[0].shape[1:]), red, black)
         return row.walkers, row
 
-    return lax.scan(record, ensemble, (jnp.arange(len(schedule.beta)), schedule.beta))
+    return lax.scan(record, ensemble, (jnp.arange(len(schedule.beta)), jnp.asarray(schedule.beta)))

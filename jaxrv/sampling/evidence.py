@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+HEAVY_TAIL = 0.7  # the Pareto k above which an importance sum is unreliable (Vehtari et al. 2024)
+
 
 class Evidence(NamedTuple):
     value: float  # natural logarithm
@@ -40,4 +42,4 @@ def combine(estimates: Sequence[Evidence]) -> Evidence:
     values, errors, shapes = np.transpose(estimates)
     stated = np.linalg.norm(softmax(values) * errors)
     seen = np.std(values, ddof=1) / np.sqrt(len(values))
-    return Evidence(float(logsumexp(values) - np.log(len(values))), float(max(stated, seen)), float(max(shapes)))
+    return Evidence(float(logsumexp(values) - np.log(len(values))), float(max(stated, seen)), float(np.mean(shapes)))

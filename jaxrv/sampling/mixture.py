@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrv import logarithm
-from jaxrv.kinds import Values
 from jaxrv.sampling.moves import SPARE_UNIFORMS, Dice, Move, Proposal
 
 FREEDOM, MOST_FREEDOM = 12, 36  # as fitted, and for a target that has proved to be nearly normal
@@ -21,14 +21,14 @@ _CHOICES = SPARE_UNIFORMS - MOST_FREEDOM // 2  # uniforms left over once a chi-s
 class Mixture(NamedTuple):
     """Arrays over components. Unused components have weight zero, and coordinates left alone have zero rows."""
 
-    weight: Values
-    log_height: Values  # weight times density, at the mean
-    mean: Values
-    factor: Values  # factor @ factor.T is the scale matrix
-    whitener: Values  # its inverse
-    offset: Values  # of the mean from the first one, whitened
-    freedom: Values
-    dim: Values  # the number of coordinates in use
+    weight: np.ndarray
+    log_height: np.ndarray  # weight times density, at the mean
+    mean: np.ndarray
+    factor: np.ndarray  # factor @ factor.T is the scale matrix
+    whitener: np.ndarray  # its inverse
+    offset: np.ndarray  # of the mean from the first one, whitened
+    freedom: np.int32
+    dim: np.int32  # the number of coordinates in use
 
 
 class _Block(NamedTuple):

@@ -44,8 +44,11 @@ def worth_fitting(log_evidence: Sequence[float], periods: Sequence[np.ndarray], 
     count, by_count = supported(log_evidence, least), count_probabilities(log_evidence, least)
     for period in periods[count + 1 :]:
         wells = find_wells(period, baseline)
-        likely = signal_probabilities(periods_by_well(period, wells), periods, by_count, baseline) > 0.5
-        if not (likely & wells.located).all():
+        # An open orbit that is not supported is only a drift, which the trend and the noise describe already.
+        closed = wells.located & (np.median(period[wells.main], 0) < baseline)
+        main = [own[:1] for own in periods_by_well(period, wells)]
+        likely = closed & (signal_probabilities(main, periods, by_count, baseline) > 0.5)
+        if likely.sum() <= count - np.sum(np.median(periods[count], 0) > baseline):
             break
         count += 1
     return count

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from jaxrv.data.observations import RVData
 from jaxrv.model import knowledge
-from jaxrv.model.datasets import SecondStar
+from jaxrv.model.datasets import Dataset, SecondStar
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model, infers, may_add, noise_names
 from jaxrv.model.terms import keplerian
@@ -30,7 +30,9 @@ from jaxrv.search.views import roaming_periods
 _PRICES = {"red": 1.5, "nightly": 1.5, "spots": 3.0, "sharp-spots": 6.0}
 _LEAST_REVISITS = 3  # beyond each night's first visit, for the nights' shared noise to matter
 # Checks that a kind of observation makes of the raw data, before anything else.
-_FIRST_LOOKS = {SecondStar(): binary.checked}
+_FIRST_LOOKS: dict[Dataset, Callable[[Problem, Account, float], tuple[Problem, Account, float]]] = {
+    SecondStar(): binary.checked
+}
 
 
 class Inference(NamedTuple):
@@ -42,7 +44,7 @@ class Inference(NamedTuple):
     def own_terms(self, planets: int) -> float:
         """Give the log-evidence that this number of planets gains if it has the terms that suit it, and not these.
 
-        That is its evidence with its own linear terms and outliers, averaged over having red noise and spots or not.
+        That is its evidence with its own linear terms and outliers, summed over having red noise and spots or not.
         """
         random, final, draft = np.random.default_rng(0), self.settled, self.rungs[planets].draft
         assert final is not None and draft is not None
@@ -57,7 +59,7 @@ class Inference(NamedTuple):
             (shared if same and noises == final.noises else draft.with_noises(noises, random)).score
             for noises in (sum(each, ()) for each in itertools.product(*options))
         ]
-        return float(max(logsumexp(scores), shared.score) - np.log(len(scores)) - shared.score)
+        return float(max(logsumexp(scores), shared.score) - shared.score)
 
 
 def infer(data: RVData, model: Model, resolution: Resolution, least: int, most: int) -> Inference:

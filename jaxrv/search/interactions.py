@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxrv.kinds import Array
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import n_body
 from jaxrv.orbits.conventions import TURN
@@ -32,7 +33,7 @@ def first_order(pair: Parameters, time: np.ndarray, star_mass: float) -> np.ndar
     state = n_body.system(period, k, e, omega, host_basis(grid / period + phase / TURN, e), star_mass)
     (x, y), (u, v), (fx, fy), rate = state.position, state.velocity, n_body.pull(state)[0], TURN / period
 
-    def summed(values: np.ndarray) -> np.ndarray:
+    def summed(values: Array) -> np.ndarray:
         return step * (np.cumsum(values, -1) - values / 2)
 
     spin, torque, shape = x * v - y * u, x * fy - y * fx, e * np.exp(1j * omega)

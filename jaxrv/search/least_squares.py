@@ -5,13 +5,13 @@ This only finds places to start from. The samplers, which hold the exact priors,
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxrv import algebra
-from jaxrv.kinds import Values
+from jaxrv.kinds import Index
 from jaxrv.model.defaults import likely_range
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
@@ -39,7 +39,7 @@ class Fits(NamedTuple):
     weight: np.ndarray
     penalty: np.ndarray  # from the priors
 
-    def take(self, index: Values) -> "Fits":
+    def take(self, index: Index) -> "Fits":
         return Fits(self.theta.take(index), *(field[index] for field in self[1:]))
 
 
@@ -123,7 +123,7 @@ class LeastSquares:
         """Differentiate any dataset's curves. Each planet's are its own, so all planets are nudged at once."""
         curves, reach = predict.combined(theta, self.basis(theta)), TURN * self.problem.baseline
 
-        def change(**nudged: Values) -> np.ndarray:
+        def change(**nudged: Any) -> np.ndarray:
             other = theta._replace(**nudged)
             return (predict.combined(other, self.basis(other)) - curves) / _NUDGE
 

@@ -67,7 +67,7 @@ def model_with(asked: Model, terms: Sequence[Term], noises: Sequence[str], white
         trend=len(powers),
         slope=powers.get(1),
         curvature=powers.get(2),
-        steps=[*asked.steps, *(Step(*term.subject, size=term.prior) for term in own["step"])],
+        steps=[*asked.steps, *(Step(term.subject[0], term.subject[1], term.prior) for term in own["step"])],
         sensitivities={**asked.sensitivities, **{term.subject: term.prior for term in own["indicator"]}},
         seasonal=own["seasonal"][0].prior if own["seasonal"] else asked.seasonal,
         noise=names or "gaussian",
@@ -147,6 +147,6 @@ def best_of(rivals: Sequence[Offer], left: Residuals) -> tuple[Term, float]:
     )
     odds = rarer + [[each.term.log_odds] for each in rivals]
     gain = left.log_bayes_factors(np.array([each.columns for each in rivals]), widths) + odds
-    rival, rung = np.unravel_index(np.argmax(np.nan_to_num(gain, nan=-np.inf)), gain.shape)
+    rival, rung = divmod(int(np.argmax(np.nan_to_num(gain, nan=-np.inf))), len(_WIDER))
     term = rivals[rival].term._replace(log_odds=float(odds[rival, rung]))
     return term._replace(prior=Normal(0.0, float(widths[rival, rung]))) if rung else term, float(gain[rival, rung])

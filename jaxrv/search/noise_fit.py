@@ -48,7 +48,7 @@ def _whitened(problem: Problem, noise: Own, columns: np.ndarray) -> tuple[np.nda
         white = np.empty((len(variance), *columns.shape))
         for index, own in enumerate(variance):
             matrix = problem.noise.matrix({name: x[index] for name, x in noise.items()}, problem.rows, problem.rows)
-            factor = algebra.cholesky(matrix + np.diag(own))
+            factor = algebra.cholesky(np.asarray(matrix) + np.diag(own))
             root = np.diag(factor)
             white[index], own[:] = root * solve_triangular(factor, columns.T, lower=True, check_finite=False).T, root**2
         return white, variance

@@ -71,8 +71,9 @@ def _moments(left: Residuals, even: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     if len(time) <= _MOST_PAIRED and not (independent and 4 * len(time) ** 2 > len(lost) * len(even)):
         root = left.whiten(np.diag(gain))
         return pull, *_paired(time, [(slice(len(time)), root @ root.T - lost.T @ lost)], even)
+    mean: np.ndarray | np.float32
     if independent:
-        mean, skew = float(left.weight.sum()) / 2, _sums(2 * time, left.weight, even) / 2
+        mean, skew = np.float32(left.weight.sum() / 2), _sums(2 * time, left.weight, even) / 2
     else:
         # Pairs from different blocks are left out. That understates slow peaks a little, and least squares follows.
         blocks = [(rows, gain[rows] * gain[rows, None] * block) for rows, block in left.whiten.blocks()]

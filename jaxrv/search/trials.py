@@ -73,7 +73,7 @@ def _exchanges(problem: Problem, theta: Parameters) -> list[Parameters]:
     """The solutions with two planets swapped, where one has priors of its own and both periods still fit."""
     ranges = [likely_range(problem.orbit(slot).period) for slot in range(theta.planets)]
     swapped = []
-    for first in np.flatnonzero(~problem.interchangeable(theta.planets)):
+    for first in np.flatnonzero(~problem.interchangeable(theta.planets)).tolist():
         for second in range(first + 1, theta.planets):
             order = np.arange(theta.planets)
             order[[first, second]] = second, first

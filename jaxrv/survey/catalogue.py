@@ -4,9 +4,9 @@ import csv
 import io
 import json
 from pathlib import Path
+from typing import Any
 
 from jaxrv.files import write_text
-from jaxrv.kinds import Plain
 from jaxrv.report import pages
 from jaxrv.results.tables import as_csv_text
 from jaxrv.survey.star import Outcome
@@ -19,7 +19,7 @@ _LATER_QUANTITIES = ("k2", "q", "mass", "inclination")  # last, so that no relea
 _COLUMNS += [name + suffix for name in _LATER_QUANTITIES for suffix in _ENDS]
 
 
-def _planet_cells(index: int, planet: dict[str, Plain]) -> dict[str, Plain]:
+def _planet_cells(index: int, planet: dict[str, Any]) -> dict[str, Any]:
     cells = {
         name + suffix: planet[name][end]
         for name in (*_QUANTITIES, *_LATER_QUANTITIES)
@@ -36,7 +36,7 @@ def _planet_cells(index: int, planet: dict[str, Plain]) -> dict[str, Plain]:
 
 def write(out: Path, outcomes: dict[str, Outcome]) -> None:
     stream = io.StringIO()
-    stars: list[dict[str, Plain]] = []
+    stars: list[dict[str, Any]] = []
     table = csv.DictWriter(stream, _COLUMNS)
     table.writeheader()
     for name, outcome in outcomes.items():

@@ -6,23 +6,22 @@ import hashlib
 import json
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jaxrv
 from jaxrv.data.limits import MOST_BYTES
 from jaxrv.errors import InputError
 from jaxrv.files import write_text
-from jaxrv.kinds import Plain
 
-Outcome = dict[str, Plain]  # status, reason and seconds
+Outcome = dict[str, Any]  # status, reason and seconds
 _RECEIPT = "survey.json"
 
 
 class Recipe(NamedTuple):
     """Plain data, since it travels to the workers."""
 
-    reading: dict[str, Plain]
-    fitting: dict[str, Plain]
+    reading: dict[str, Any]
+    fitting: dict[str, Any]
     config: str | None
     report: bool
     time_limit: float
@@ -30,7 +29,7 @@ class Recipe(NamedTuple):
 
     @classmethod
     def of(
-        cls, reading: dict[str, Plain], fitting: dict[str, Plain], config: Path | None, report: bool, time_limit: float
+        cls, reading: dict[str, Any], fitting: dict[str, Any], config: Path | None, report: bool, time_limit: float
     ) -> "Recipe":
         """Bad settings fail here, once, and not for every star."""
         from jaxrv.fitting.settings import Settings

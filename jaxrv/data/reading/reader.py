@@ -6,6 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,10 @@ from jaxrv.data.observations import DEFAULT_INSTRUMENT, SECONDARY, RVData
 from jaxrv.data.reading import cells, columns, components, names, rows, sources, stars, units
 from jaxrv.data.reading.sheet import Sheet, listed
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.kinds import Values
 
 
 def read(
-    *files: Values,
+    *files: Any,
     unit: str | None = None,
     error_unit: str | None = None,
     columns: Mapping[str, str | int] | None = None,

@@ -9,6 +9,7 @@ import re
 import warnings
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from jaxrv.data.limits import MOST_BYTES, MOST_COLUMNS, MOST_ROWS
 from jaxrv.data.reading import fixed, names, text
 from jaxrv.data.reading.sheet import Sheet, check_size
 from jaxrv.errors import InputError
-from jaxrv.kinds import Values
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -161,7 +161,7 @@ def _from_workbook(content: bytes) -> Sheet:
     return _only(tables, "sheet")
 
 
-def from_table(table: Values) -> Sheet:
+def from_table(table: Any) -> Sheet:
     """From a DataFrame or an astropy table."""
     if not hasattr(table, "colnames") and (table.index.name or table.index.dtype.kind in "Mf"):
         table = table.reset_index(names=table.index.name or "time")

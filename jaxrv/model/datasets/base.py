@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import numpy as np
 
-from jaxrv.kinds import Array
+from jaxrv.kinds import Array, Numbers
 from jaxrv.model.defaults import Variable
 from jaxrv.model.terms.base import Geometric, Star
 from jaxrv.orbits.conventions import namespace
@@ -50,7 +50,7 @@ class Dataset:
         """Give the parameters that it adds to the orbits. `rows` is a mask of its own visits."""
         return []
 
-    def gain(self, geometry: Geometry, slot: Array) -> Array | float:
+    def gain(self, geometry: Geometry, slot: Array) -> Numbers:
         """Give the multiple of the star's velocity that its rows show. Periodograms leave out rows where it is 0."""
         return 0.0
 

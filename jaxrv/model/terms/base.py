@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrv.kinds import Values
 from jaxrv.model.defaults import Scales, Variable, likely_range, settle
 from jaxrv.model.priors import Choice, Prior, Settled
 
@@ -13,14 +12,14 @@ from jaxrv.model.priors import Choice, Prior, Settled
 class Rows(NamedTuple):
     """Where and when velocities were measured, or might be."""
 
-    time: Values  # days from the epoch
-    instrument: Values  # the place in the data's `instruments`
-    night: Values  # a count that rises with time
+    time: np.ndarray  # days from the epoch
+    instrument: np.ndarray  # the place in the data's `instruments`
+    night: np.ndarray  # a count that rises with time
     indicators: dict[str, np.ndarray] | None = None
-    given: Values = None  # the user's covariance of these rows
+    given: np.ndarray | None = None  # the user's covariance of these rows
 
     @property
-    def clocks(self) -> dict[str, Values]:
+    def clocks(self) -> dict[str, np.ndarray]:
         """What a noise may measure its gaps in."""
         return {"time": self.time, "night": self.night}
 

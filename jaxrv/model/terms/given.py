@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrv.errors import InputError
-from jaxrv.kinds import Values
+from jaxrv.kinds import Numbers
 from jaxrv.model.terms.base import Rows
 from jaxrv.model.terms.noise import NoiseTerm, Own
 
@@ -15,7 +15,7 @@ from jaxrv.model.terms.noise import NoiseTerm, Own
 class Given(NoiseTerm):
     correlated, dense, cost = True, True, 20.0
 
-    def matrix(self, own: Own, left: Rows, right: Rows) -> Values:
+    def matrix(self, own: Own, left: Rows, right: Rows) -> Numbers:
         """It says nothing of any rows but the data's own."""
         return 0.0 if left.given is None else left.given
 

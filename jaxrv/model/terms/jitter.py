@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array
 from jaxrv.model.defaults import Scales, Variable
 from jaxrv.model.priors import Prior
 from jaxrv.model.terms.base import Rows
@@ -16,5 +16,5 @@ class Jitter(NoiseTerm):
     def priors(self, scales: Scales) -> dict[str, Prior]:
         return {"jitter": scales.amplitude}
 
-    def variance(self, own: Own, rows: Rows) -> Values:
+    def variance(self, own: Own, rows: Rows) -> Array:
         return own["jitter"][rows.instrument] ** 2

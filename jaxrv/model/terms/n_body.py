@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 
 from jaxrv.errors import InputError
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array
 from jaxrv.model.defaults import Variable, settle
 from jaxrv.model.priors import Custom, Normal, Prior
 from jaxrv.model.terms.base import Geometric
@@ -29,7 +29,7 @@ class Dynamics:
     star_mass: tuple[float, float]  # in suns, with its error
 
 
-def _log_sine(degrees: Values) -> Values:
+def _log_sine(degrees: Array) -> Array:
     return jnp.log(jnp.sin(jnp.radians(degrees)))
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array
 from jaxrv.model.defaults import Scales, Variable
 from jaxrv.model.priors import Prior, Uniform
 from jaxrv.model.terms.base import Rows
@@ -21,7 +21,7 @@ class Nightly(NoiseTerm):
     def priors(self, scales: Scales) -> dict[str, Prior]:
         return {"nightly_share": Uniform(0.0, 1.0)}
 
-    def variance(self, own: Own, rows: Rows) -> Values:
+    def variance(self, own: Own, rows: Rows) -> Array:
         (share,) = own["nightly_share"]
         return -share * own["jitter"][rows.instrument] ** 2
 

@@ -11,13 +11,13 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from jaxrv import logarithm
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array, Numbers
 from jaxrv.model.defaults import Scales, Variable
 from jaxrv.model.priors import Prior
 from jaxrv.model.terms.base import Rows
 from jaxrv.orbits.conventions import TURN, namespace
 
-Own = dict[str, Values]
+Own = dict[str, np.ndarray]
 
 
 class Mode(NamedTuple):
@@ -26,10 +26,10 @@ class Mode(NamedTuple):
     loading_i loading_j exp(-rate dt) [cos(2 pi frequency dt) + skew sin(2 pi frequency dt)]
     """
 
-    loading: Values  # in m/s: one number, or one for each row
-    rate: Values
-    frequency: Values = None  # None for a plain decay
-    skew: Values = 0.0
+    loading: Array  # in m/s: one number, or one for each row
+    rate: Numbers
+    frequency: Array | None = None  # None for a plain decay
+    skew: Numbers = 0.0
     clock: str = "time"  # the field of `Rows` that the gap is measured in
 
 
@@ -53,14 +53,14 @@ class NoiseTerm:
         """Values to start from, for a term with a `period`."""
         return {}
 
-    def variance(self, own: Own, rows: Rows) -> Values:
+    def variance(self, own: Own, rows: Rows) -> Numbers:
         """What it adds to each row alone."""
         return 0.0
 
     def modes(self, own: Own, rows: Rows) -> list[Mode]:
         return []
 
-    def matrix(self, own: Own, left: Rows, right: Rows) -> Values:
+    def matrix(self, own: Own, left: Rows, right: Rows) -> Numbers:
         """Its covariance between two sets of rows, for one draw."""
         total = 0.0
         for mode, other in zip(self.modes(own, left), self.modes(own, right), strict=True):
@@ -73,7 +73,7 @@ class NoiseTerm:
             total = total + xp.reshape(mode.loading, (-1, 1)) * shape * other.loading
         return total
 
-    def log_density(self, own: Own, residual: Values, variance: Values) -> Values:
+    def log_density(self, own: Own, residual: Array, variance: Array) -> Array:
         """Of each independent residual."""
         log = np.log if namespace(variance) is np else logarithm.log
         return -(residual**2 / variance + log(2 * math.pi * variance)) / 2
@@ -82,11 +82,11 @@ class NoiseTerm:
         """Draws from `log_density`, at unit variance."""
         return random.normal(size=shape)
 
-    def reweight(self, own: Own, residual: Values, variance: Values) -> Values:
+    def reweight(self, own: Own, residual: Array, variance: Array) -> Numbers:
         """The factor on each row's weight that makes least squares find the mode of `log_density`."""
         return 1.0
 
-    def widening(self, own: Own) -> Values:
+    def widening(self, own: Own) -> Numbers:
         """By how much the errors of that least squares are too small."""
         return 1.0
 
@@ -123,11 +123,11 @@ class Noise:
     def cost(self) -> float:
         return sum(term.cost for term in self.terms)
 
-    def variance(self, own: Own, rows: Rows) -> Values:
+    def variance(self, own: Own, rows: Rows) -> Numbers:
         return sum(term.variance(own, rows) for term in self.terms)
 
     def modes(self, own: Own, rows: Rows) -> list[Mode]:
         return [mode for term in self.terms for mode in term.modes(own, rows)]
 
-    def matrix(self, own: Own, left: Rows, right: Rows) -> Values:
+    def matrix(self, own: Own, left: Rows, right: Rows) -> Numbers:
         return sum(term.matrix(own, left, right) for term in self.terms)

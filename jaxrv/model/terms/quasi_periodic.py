@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array
 from jaxrv.model.defaults import Scales, Variable
 from jaxrv.model.priors import LogUniform, Prior
 from jaxrv.model.terms import rotation
@@ -22,7 +22,7 @@ class QuasiPeriodic(NoiseTerm):
     def at_period(self, period: float) -> dict[str, float]:
         return {"rotation": period, "decay": 2 * period, "smoothness": 0.5}
 
-    def matrix(self, own: Own, left: Rows, right: Rows) -> Values:
+    def matrix(self, own: Own, left: Rows, right: Rows) -> Array:
         (amplitude,), (period,), (decay,), (smoothness,) = (own[variable.name] for variable in self.variables)
         gap = left.time[:, None] - right.time
         xp = namespace(gap, period)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array
 from jaxrv.model.defaults import Scales, Variable
 from jaxrv.model.priors import LogUniform, Prior, Uniform
 from jaxrv.model.terms.base import Rows
@@ -30,7 +30,7 @@ def priors_near(period: float) -> dict[str, Prior]:
     return {"rotation": rotation, "decay": decay}
 
 
-def oscillators(amplitude: Values, period: Values, decay: Values, share: Values, harmonics: int = 2) -> list[Mode]:
+def oscillators(amplitude: Array, period: Array, decay: Array, share: Array, harmonics: int = 2) -> list[Mode]:
     parts = 1 - share, *(share * each for each in _OVERTONES[harmonics])
     return [
         Mode(amplitude * part**0.5, 1 / decay, order / period, period / (TURN * order * decay))
@@ -55,7 +55,7 @@ class Rotation(NoiseTerm):
     def at_period(self, period: float) -> dict[str, float]:
         return {"rotation": period, "decay": 2 * period, "harmonic_share": 0.5}
 
-    def amplitude(self, own: Own, rows: Rows) -> Values:
+    def amplitude(self, own: Own, rows: Rows) -> Array:
         return own["amplitude"][0]
 
     def modes(self, own: Own, rows: Rows) -> list[Mode]:
@@ -73,5 +73,5 @@ class Spots(Rotation):
     def priors(self, scales: Scales) -> dict[str, Prior]:
         return super().priors(scales) | {"rotation_amplitude": scales.amplitude}
 
-    def amplitude(self, own: Own, rows: Rows) -> Values:
+    def amplitude(self, own: Own, rows: Rows) -> Array:
         return own["rotation_amplitude"][rows.instrument]

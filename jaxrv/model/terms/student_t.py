@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxrv.kinds import Values
+from jaxrv.kinds import Array
 from jaxrv.model.defaults import Scales, Variable
 from jaxrv.model.priors import LogUniform, Prior
 from jaxrv.model.terms.noise import NoiseTerm, Own
@@ -22,7 +22,7 @@ class StudentT(NoiseTerm):
     def priors(self, scales: Scales) -> dict[str, Prior]:
         return {"degrees_of_freedom": LogUniform(2.0, 100.0)}
 
-    def log_density(self, own: Own, residual: Values, variance: Values) -> Values:
+    def log_density(self, own: Own, residual: Array, variance: Array) -> Array:
         xp, (freedom,) = namespace(residual), own["degrees_of_freedom"]
         log_gamma = special.gammaln if xp is np else jax.lax.lgamma
         height = log_gamma((freedom + 1) / 2) - log_gamma(freedom / 2) - xp.log(math.pi * freedom * variance) / 2
@@ -31,10 +31,10 @@ class StudentT(NoiseTerm):
     def deviates(self, own: Own, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
         return random.standard_t(own["degrees_of_freedom"][0], shape)
 
-    def reweight(self, own: Own, residual: Values, variance: Values) -> Values:
+    def reweight(self, own: Own, residual: Array, variance: Array) -> Array:
         (freedom,) = own["degrees_of_freedom"]
         return (freedom + 1) / (freedom + residual**2 / variance)
 
-    def widening(self, own: Own) -> Values:
+    def widening(self, own: Own) -> Array:
         (freedom,) = own["degrees_of_freedom"]
         return ((freedom + 3) / (freedom + 1)) ** 0.5
