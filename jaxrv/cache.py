@@ -1,19 +1,19 @@
-"""Compiled programs, kept in the user's cache folder. Only our own processes turn this on.
+"""Compiled programs, kept in the user's cache folder. No setting of JAX is changed.
 
-JAX's cache spares a program its compilation, but not its tracing, which is a third of a short fit. So the largest
-programs are also kept under a name that needs no tracing.
+A program is kept under a name that needs no tracing, since tracing is a third of a short fit. The folder holds code
+that we run, so it is used only if it belongs to the user and nobody else can write to it. Whatever goes wrong with it
+costs a compilation, and nothing else.
 """
 
 import contextlib
 import functools
-import glob
 import hashlib
-import math
 import os
 import pickle
 import platform
 import re
-import threading
+import stat
+import uuid
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -28,60 +28,65 @@ from jax.stages import Compiled
 
 from jaxrv.files import replacing
 
-_THRESHOLD, _WORTH_KEEPING = "jax_persistent_cache_min_compile_time_secs", 0.02
-_folder: Path | None = None
-_compiling = threading.Lock()
+OFF = ("off", "0", "false", "no", "none")  # values of JAXRV_CACHE
+_MEGABYTES = 500.0
+_OURS = re.compile(r"program-[0-9a-f]{64}|jit_.*-[0-9a-f]{64}-(cache|atime)")  # the second kind is from release 0.2
 
 
-def enable() -> None:
-    """A folder that is read-only or damaged costs a compilation, and nothing else."""
-    global _folder
-    jax.config.update("jax_cpu_enable_async_dispatch", False)  # we wait for every call, so a handover only costs time
-    folder = Path(os.environ.get("JAXRV_CACHE") or platformdirs.user_cache_dir("jaxrv"))
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-    if not folder.is_dir():
-        return
-    _folder = folder
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update(_THRESHOLD, _WORTH_KEEPING)
-    show = warnings.showwarning
-
-    def heal(message: Warning | str, *where: Any, **named: Any) -> None:
-        failure = re.match(r"Error (\w+) persistent compilation cache entry for '(.*?)'", str(message))
-        if not failure:
-            show(message, *where, **named)
-        elif failure[1] == "reading":
-            # JAX never overwrites an entry, so a damaged one would stay for ever.
-            for entry in folder.glob(f"{glob.escape(failure[2])}-*"):
-                with contextlib.suppress(OSError):
-                    entry.unlink()
-
-    warnings.showwarning = heal
+def _is_private(status: os.stat_result) -> bool:
+    if not hasattr(os, "geteuid"):  # Windows keeps a user's own folders private by other means
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
-def is_on() -> bool:
-    return _folder is not None
+def folder() -> Path | None:
+    """Give the cache's folder, or None if it is turned off, cannot be reached, or is not private."""
+    named = os.environ.get("JAXRV_CACHE", "")
+    if named.lower() in OFF:
+        return None
+    try:
+        path = Path(named or platformdirs.user_cache_dir("jaxrv"))
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if _is_private(path.stat()):
+            return path
+    except (OSError, RuntimeError):
+        return None
+    _warn_once(path)
+    return None
+
+
+@functools.cache
+def _warn_once(path: Path) -> None:
+    warnings.warn(
+        f"Other users can write to {path}, so jaxrv keeps no compiled programs there. Delete that folder, or name "
+        "one of your own in JAXRV_CACHE.",
+        stacklevel=1,
+    )
 
 
 @functools.cache
 def processor_features() -> str:
-    with contextlib.suppress(OSError, TypeError):
-        return re.search(r"^(flags|Features).*", Path("/proc/cpuinfo").read_text(), re.MULTILINE)[0]  # type: ignore[index]
+    with contextlib.suppress(OSError):
+        if found := re.search(r"^(flags|Features).*", Path("/proc/cpuinfo").read_text(), re.MULTILINE):
+            return found[0]
     return platform.node()
 
 
 @functools.cache
 def _surroundings() -> bytes:
-    """All that a program depends on, but for its arguments."""
+    """Digest all that a program depends on, but for its arguments and JAX's configuration."""
     devices = [(each.device_kind, each.client.platform_version) for each in jax.local_devices()]
-    settings = sorted(each for each in os.environ.items() if each[0].startswith(("XLA_", "JAX_")))
-    digest = hashlib.sha256(
-        repr((jax.__version__, jaxlib.__version__, devices, settings, processor_features())).encode()
-    )
+    flags = os.environ.get("XLA_FLAGS")
+    digest = hashlib.sha256(repr((jax.__version__, jaxlib.__version__, devices, flags, processor_features())).encode())
     for source in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.digest()
+
+
+def _configuration() -> str:
+    """A user's program may change these between two fits, and each changes what is compiled."""
+    names = "jax_default_matmul_precision", "jax_threefry_partitionable", "jax_disable_most_optimizations"
+    return repr([getattr(jax.config, name, None) for name in (*names, "jax_enable_x64")])
 
 
 @functools.cache
@@ -90,33 +95,57 @@ def _link_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
 
 
-def _afresh(function: Callable, build: Callable[[Callable], Compiled]) -> Compiled:
-    """What JAX's cache gives back cannot be stored again. So this has a name of its own, and never goes in there."""
+def _load(path: Path, device: Any) -> Compiled | None:
+    with contextlib.suppress(Exception), path.open("rb") as stream:
+        checksum, content = stream.read(32), stream.read()
+        if _is_private(os.fstat(stream.fileno())) and checksum == hashlib.sha256(content).digest():
+            calls_lapack, (code, inputs, outputs) = pickle.loads(content)
+            if calls_lapack:
+                _link_lapack()
+            program = serialize_executable.deserialize_and_load(
+                code, inputs, outputs, backend=device.client, execution_devices=[device]
+            )
+            with contextlib.suppress(OSError):
+                path.touch()  # it is now the most recently used
+            return program
+    return None
 
-    def kept_program(*arguments: Any) -> Any:
+
+def _store(path: Path, program: Compiled) -> None:
+    with contextlib.suppress(Exception):
+        parts = serialize_executable.serialize(program)
+        content = pickle.dumps((b"lapack" in parts[0], parts))
+        with replacing(path) as draft:
+            draft.touch(mode=0o600)
+            draft.write_bytes(hashlib.sha256(content).digest() + content)
+        _trim(path.parent)
+
+
+def _trim(path: Path) -> None:
+    """Drop the programs that were used longest ago, until the rest fit in the limit."""
+    room = 1e6 * _MEGABYTES
+    with contextlib.suppress(KeyError, ValueError):
+        room = 1e6 * float(os.environ["JAXRV_CACHE_MB"])
+    programs = [(each.stat(), each) for each in path.iterdir() if _OURS.fullmatch(each.name)]
+    for status, file in sorted(programs, key=lambda each: -each[0].st_mtime_ns):
+        if (room := room - status.st_size) < 0:
+            file.unlink(missing_ok=True)
+
+
+def kept(function: Callable, description: str, device: Any, build: Callable[[Callable], Compiled]) -> Compiled:
+    """Give `build(function)` for arguments so described on this device: from the folder, if it is there and whole."""
+    if jax.local_device_count() > 1 or (home := folder()) is None:
+        return build(function)
+    description += f"{function.__module__} {function.__name__} {device.platform} {_configuration()}"
+    path = home / f"program-{hashlib.sha256(_surroundings() + description.encode()).hexdigest()}"
+    if program := _load(path, device):
+        return program
+
+    def fresh(*arguments: Any) -> Any:
         return function(*arguments)
 
-    with _compiling:
-        jax.config.update(_THRESHOLD, math.inf)
-        try:
-            return build(kept_program)
-        finally:
-            jax.config.update(_THRESHOLD, _WORTH_KEEPING)
-
-
-def kept(function: Callable, description: str, build: Callable[[Callable], Compiled]) -> Compiled:
-    """`build(function)` for arguments so described: from the folder, if it is there and whole."""
-    if _folder is None or jax.local_device_count() > 1:
-        return build(function)
-    description += function.__module__ + function.__name__
-    path = _folder / f"program-{hashlib.sha256(_surroundings() + description.encode()).hexdigest()}"
-    with contextlib.suppress(Exception):
-        checksum, content = (whole := path.read_bytes())[:32], whole[32:]
-        if checksum == hashlib.sha256(content).digest():
-            _link_lapack()
-            return serialize_executable.deserialize_and_load(*pickle.loads(content))
-    program = _afresh(function, build)
-    with contextlib.suppress(Exception), replacing(path) as temporary:
-        content = pickle.dumps(serialize_executable.serialize(program))
-        temporary.write_bytes(hashlib.sha256(content).digest() + content)
+    # The user may have turned on JAX's own cache, and what that gives back cannot be stored again.
+    # Under a new name the program is never found there.
+    fresh.__name__ = f"{function.__name__}_{uuid.uuid4().hex}"
+    _store(path, program := build(fresh))
     return program

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import re
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -10,7 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from jaxrv import cache
 
@@ -23,8 +24,25 @@ _thread = threading.local()  # `stopped` is set in the threads of `side_by_side`
 @contextlib.contextmanager
 def numerics() -> Iterator[None]:
     """Float64 and one BLAS thread, so that a seed gives the same bits on any number of cores."""
-    with _float64(), threadpool_limits(1, user_api="blas"):
+    with _float64(), _one_blas_thread():
         yield
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    """Finding the libraries takes milliseconds, so it is done once, with SciPy's own BLAS loaded."""
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _one_blas_thread() -> contextlib.AbstractContextManager:
+    return _blas().limit(limits=1)
+
+
+def alone_in_process() -> None:
+    """Set JAX up for a process that runs only jaxrv. We wait for every call, so a handover only costs time."""
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 @contextlib.contextmanager
@@ -77,11 +95,13 @@ def compiled(function: Callable[..., Output], keep: Callable[..., bool] = lambda
         def build(_: None) -> Any:
             with lock:
                 if signature not in programs:
-                    for oldest in list(programs)[: 1 - _MOST_PROGRAMS] if cache.is_on() else ():
+                    for oldest in list(programs)[: 1 - _MOST_PROGRAMS] if cache.folder() else ():
                         del programs[oldest]
-                    description = repr((on_cpu(), signature))
+                    # A function's address changes from one process to the next.
+                    description = re.sub(r" at 0x[0-9a-f]+", "", repr((on_cpu(), signature)))
+                    ours = keep(*arguments)
                     programs[signature] = (
-                        cache.kept(function, description, make) if keep(*arguments) else make(function)
+                        cache.kept(function, description, _device(leaves), make) if ours else make(function)
                     )
                 return programs[signature]
 
@@ -89,6 +109,12 @@ def compiled(function: Callable[..., Output], keep: Callable[..., bool] = lambda
         return (programs.get(signature) or side_by_side(build, [None])[0])(*arguments)
 
     return call
+
+
+def _device(leaves: list[Any]) -> Any:
+    """A program runs where its arguments were put, and otherwise on the default device."""
+    placed = (next(iter(leaf.devices())) for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed)
+    return next(placed, None) or jax.local_devices()[0]
 
 
 def _kind(leaf: Any) -> Any:
@@ -105,6 +131,8 @@ def side_by_side(function: Callable[[Item], Output], items: Iterable[Item]) -> l
 
     def call(item: Item) -> Output:
         _thread.stopped = stopped
+        # A BLAS built on OpenMP keeps its limit for each thread. This one ends with the pool, so none is restored.
+        _blas().select(threading_layer="openmp").limit(limits=1)
         with _float64():
             return function(item)
 

@@ -131,9 +131,9 @@ def command(*arguments, cores=None, **environment):
 
 def _settle(cores):
     os.sched_setaffinity(0, [cores.get()])
-    from jaxrv import cache
+    from jaxrv import runtime
 
-    cache.enable()
+    runtime.alone_in_process()
 
 
 def each(function, items):
@@ -148,14 +148,14 @@ def each(function, items):
 
 def main(description, *studies):
     """Run the studies named on the command line, or all of them. Each takes the folder of real data."""
-    from jaxrv import cache
+    from jaxrv import runtime
 
     known = {study.__name__: study for study in studies}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"any of: {', '.join(known)}")
     parser.add_argument("--data", type=Path, default=Path(__file__).parents[3] / "shared/data")
     options = parser.parse_args()
-    cache.enable()
+    runtime.alone_in_process()
     for name in options.studies or known:
         print(f"\n{name}: {known[name].__doc__}", flush=True)
         known[name](options.data)

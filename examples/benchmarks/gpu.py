@@ -16,12 +16,12 @@ import jax
 import numpy as np
 
 import jaxrv
-from jaxrv import cache, runtime
+from jaxrv import runtime
 
 
 def fit(file, out, options):
     """Prints the seconds of a warm fit, those in calls to the device, and their number."""
-    cache.enable()
+    runtime.alone_in_process()
     calls, call = [], jax.stages.Compiled.__call__
 
     def timed(*arguments):

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import jaxrv
-from jaxrv import cache, runtime
+from jaxrv import runtime
 from jaxrv.fitting import production
 from jaxrv.fitting.context import Context
 from jaxrv.posterior.likelihood import ensemble_log_likelihood
@@ -95,7 +95,7 @@ def run_fit(job):
 
 
 if __name__ == "__main__":
-    cache.enable()
+    runtime.alone_in_process()
     job = json.loads(Path(sys.argv[1]).read_text())
     with runtime.numerics():
         np.savez(sys.argv[2], **globals()[f"run_{job['peer']}"](job))

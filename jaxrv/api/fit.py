@@ -114,7 +114,7 @@ def target(data: RVData, planets: int | str = "auto", *, model: Model | None = N
         context, _, levels = pipeline.search(key, data, model, settings, Checkpoint(None, ""), bar)
         level = counts.chosen(context, levels)
         well = pipeline.main_well(context.problem, level.draws)
-        return make_target(context.problem, polish(key.fold("polish"), context, well, level.best), well)
+        return make_target(context.problem, polish(context.problem, well, level.best), well)
 
 
 def _checked(

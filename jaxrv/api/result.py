@@ -105,9 +105,7 @@ class Result:
             ensembles, thin = production.warm_up(key.fold("warm-up"), context, some, self.fitted.best)
             chains = Chains(blob, stats["accepted"].T > 0, thin, 0)
             found = production.sample_until_converged(key, ensembles, context, thin, chains, lambda *_: None)
-            return Result(
-                assemble(pipeline.finish(key, context._replace(settings=settings), *found), record.model, record)
-            )
+            return Result(assemble(pipeline.finish(context._replace(settings=settings), *found), record.model, record))
 
     def target(self) -> Target:
         """This posterior as a pure, unbounded and differentiable density, for another sampler or a larger model."""

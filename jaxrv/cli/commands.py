@@ -39,10 +39,10 @@ def _fitting(options: Namespace) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
-def _keep_programs() -> None:
-    from jaxrv import cache
+def _start_jax() -> None:
+    from jaxrv import runtime
 
-    cache.enable()
+    runtime.alone_in_process()
 
 
 def fit(options: Namespace) -> int:
@@ -51,7 +51,7 @@ def fit(options: Namespace) -> int:
     out = options.out or Path(f"{options.files[0].stem if options.files else 'example'}-fit")
     data = jaxrv.read(options.files, **_reading(options)) if options.files else None
     check_writable(out)
-    _keep_programs()
+    _start_jax()
     from jaxrv.report import writer
 
     data = data or jaxrv.example()
@@ -99,7 +99,7 @@ def inspect(options: Namespace) -> None:
 
 
 def report(options: Namespace) -> None:
-    _keep_programs()
+    _start_jax()
     from jaxrv.report import writer
 
     result, folder = jaxrv.load(options.result), _folder(options.result)
@@ -142,7 +142,7 @@ def _publish(answer: Any, draw: Any, stem: Path, as_json: bool) -> None:
 def population(options: Namespace) -> None:
     if (options.of == "occurrence") != bool(options.period) or bool(options.period) != bool(options.k):
         raise InputError("--period and --k give the range for --of occurrence: give both with it, and neither without.")
-    _keep_programs()
+    _start_jax()
     results = jaxrv.population.load_survey(options.survey)
     if options.of == "eccentricity":
         answer, draw = jaxrv.population.eccentricities(results), jaxrv.plots.eccentricities
@@ -152,7 +152,7 @@ def population(options: Namespace) -> None:
 
 
 def limits(options: Namespace) -> None:
-    _keep_programs()
+    _start_jax()
     found = jaxrv.limits(
         jaxrv.load(options.result), injections=options.injections, star_mass=options.star_mass, seed=options.seed
     )
@@ -160,7 +160,7 @@ def limits(options: Namespace) -> None:
 
 
 def plan(options: Namespace) -> None:
-    _keep_programs()
+    _start_jax()
     choices = {name: getattr(options, name) for name in ("count", "coordinates", "site", "instrument", "time_offset")}
     found = jaxrv.plan(jaxrv.load(options.result), options.start, options.end, **choices)
     _publish(found, jaxrv.plots.plan, _folder(options.result) / "plan", options.json)

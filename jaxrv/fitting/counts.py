@@ -1,9 +1,6 @@
 """Weigh each number of planets. Those that are close are sampled, and those far behind are approximated."""
 
-import functools
-
 import numpy as np
-from scipy.special import logsumexp
 
 from jaxrv.fitting.checkpoint import Checkpoint
 from jaxrv.fitting.context import Context
@@ -23,7 +20,6 @@ from jaxrv.search.solutions import Solution, carried, refit, reweigh, without_pl
 FAR_BEHIND = 12.0
 # The errors of the search's log-evidences: of Laplace's method for each planet, and of the integral over the noise.
 _LAPLACE_ERROR, _NOISE_ERROR = 1.0, 0.3
-_HOPELESS = -3.0  # the search's gain for a planet that no choice of terms would make a candidate
 
 
 def in_problem(draft: Draft, problem: Problem) -> Solution:
@@ -72,28 +68,18 @@ def _shifted(level: Level, by: float, error: float) -> Level:
     return level._replace(evidence=Evidence(value + by, float(np.hypot(np.nan_to_num(own_error), error)), shape))
 
 
-class _OwnTerms:
-    """Correct each sampled evidence, which is under the settled terms, to the terms that suit its number of planets.
+def _under_own_terms(found: Inference, level: Level) -> Level:
+    """Give a smaller number of planets the terms that suit it, such as a trend in the place of an orbit.
 
-    The search measures that gain in its best well. Draws outside that well have a planet too faint to change the
-    terms, so they gain what the settled number does.
+    Its evidence was sampled under the settled terms, and the search measures what its own would add. A larger number
+    keeps the settled terms, all free to vanish: a planet that is not secure must compete with what could replace it.
     """
-
-    def __init__(self, found: Inference) -> None:
-        self.found, self.gain = found, functools.cache(found.own_terms)
-
-    def corrected(self, level: Level) -> Level:
-        found, settled = self.found, self.found.settled
-        drafts = [rung.draft for rung in found.rungs[: level.best.planets + 1] if rung.draft]
-        if not (settled and drafts) or (planets := len(drafts) - 1) == settled.theta.planets:
-            return level
-        nothing_to_choose = not drafts[-1].noises and drafts[-1].terms == settled.terms
-        if nothing_to_choose or (planets > settled.theta.planets and _gain(found, planets) < _HOPELESS):
-            return level
-        apart = found.problem.baseline * np.abs(1 / level.draws.period[..., None] - 1 / drafts[-1].theta.period)
-        share = (apart < 1).any(1).all(1).mean()
-        change = logsumexp([self.gain(planets) - self.gain(settled.theta.planets), 0], b=[share, 1 - share])
-        return _shifted(level, float(change), _NOISE_ERROR * share)
+    settled, planets = found.settled, level.best.planets
+    if not (settled and found.rungs) or planets >= settled.theta.planets:
+        return level
+    if (draft := found.rungs[planets].draft) is None or (not draft.noises and draft.terms == settled.terms):
+        return level
+    return _shifted(level, found.own_terms(planets) - found.own_terms(settled.theta.planets), _NOISE_ERROR)
 
 
 def weigh_counts(
@@ -103,7 +89,6 @@ def weigh_counts(
     problem, theta = context.problem, without_planets(context.problem)
     (least, most), first = context.settings.counts(problem), 0 if every else _first_to_sample(found)
     levels = [_approximated(found, rung.draft, key.generator()) for rung in found.rungs[:first] if rung.draft]
-    own_terms = _OwnTerms(found)
     for planets in range(first, most + 1):
         if planets > max(least, first, 1):
             promising = counting.worth_going_on([level.evidence.value for level in levels], least)
@@ -113,7 +98,7 @@ def weigh_counts(
         level = checkpoint.load(f"level{planets}", Level(theta, theta, theta, Evidence(0, 0, 0)))
         if level is None:
             level = _sampled(key.fold("level", planets), context, found, levels[-1] if levels else None, planets)
-            level = own_terms.corrected(level)
+            level = _under_own_terms(found, level)
             checkpoint.save(f"level{planets}", level)
         if planets == first and levels and (anchor := found.rungs[first].draft):
             # The search's scores are tied to the first evidence that was sampled.

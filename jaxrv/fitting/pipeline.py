@@ -73,7 +73,7 @@ def run(
     fresh = key.fold("sample", earlier.steps if earlier else 0)  # or a resumed run would repeat its draws
     drawn = sample_until_converged(fresh, ensembles, context, thin, earlier, report)
     settings = dataclasses.replace(settings, ess=production.wanted_ess(context, ensembles[0]))
-    outcome = finish(key, context._replace(settings=settings), *drawn)
+    outcome = finish(context._replace(settings=settings), *drawn)
     account = account.adding(notes=checkpoint.notes())
     return outcome._replace(levels=tuple(levels), account=account, candidates=named, comparison=comparison)
 
@@ -135,13 +135,13 @@ def main_well(problem: Problem, draws: Parameters) -> Parameters:
     return draws.take(find_wells(draws.period, problem.baseline).main)
 
 
-def finish(key: Key, context: Context, chains: Chains, diagnoses: dict[str, Diagnosis]) -> Outcome:
+def finish(context: Context, chains: Chains, diagnoses: dict[str, Diagnosis]) -> Outcome:
     """Polish the best draw of the main well."""
     problem, draws = context.problem, flattened(chains.draws)
     some = np.unique(np.linspace(0, len(draws.log_prior) - 1, tuning.TYPICAL_DRAWS).astype(int))
     typical = draws.parameters.take(some)
     best = best_in_main_well(problem, typical, (draws.log_likelihood + draws.log_prior)[some])
-    best = polish(key.fold("polish"), context, main_well(problem, typical), best)
+    best = polish(problem, main_well(problem, typical), best)
     return Outcome(context._replace(problem=predict.holding(problem, best)), chains, diagnoses, best)
 
 

@@ -150,3 +150,35 @@ def _from_earlier(mode: Mode, at: np.ndarray, known: np.ndarray, weights: np.nda
     count = np.searchsorted(known, at, "right" if inclusive else "left")
     total = sums[count] * np.exp(-rate * np.maximum(at - known[np.maximum(count - 1, 0)], 0))
     return total.real + mode.skew * total.imag
+
+
+def innovations(problem: Problem, noise: Own, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give independent combinations of the rows of `columns`, and their variances, for many draws of the noise.
+
+    `columns` is (draw, column, row), where the first axis may have length 1, and so is the answer.
+    """
+    variance = variances(problem, noise)
+    if problem.noise.dense:
+        return _dense_innovations(
+            problem, noise, np.broadcast_to(columns, (len(variance), *columns.shape[1:])), variance
+        )
+    if not (modes := problem.noise.modes({name: x.T for name, x in noise.items()}, problem.rows)):
+        return columns, variance
+    found, variance = whitening.recur_on_host(modes, problem.rows.clocks, np.ascontiguousarray(variance.T), columns.T)
+    return np.ascontiguousarray(found.T), variance.T
+
+
+def _dense_innovations(
+    problem: Problem, noise: Own, columns: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws that repeat the one before them share its factor."""
+    from scipy.linalg import solve_triangular
+
+    found, table = np.empty(columns.shape), np.hstack(list(noise.values()))
+    for index, own in enumerate(variance):
+        if not index or (table[index] != table[index - 1]).any():
+            matrix = problem.noise.matrix({name: x[index] for name, x in noise.items()}, problem.rows, problem.rows)
+            factor = algebra.cholesky(np.asarray(matrix) + np.diag(own))
+        found[index] = np.diag(factor) * solve_triangular(factor, columns[index].T, lower=True, check_finite=False).T
+        own[:] = np.diag(factor) ** 2
+    return found, variance

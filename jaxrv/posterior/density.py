@@ -13,7 +13,7 @@ from jaxrv.orbits.conventions import TURN, wrap
 from jaxrv.posterior import labels
 from jaxrv.posterior.constraints import log_factor
 from jaxrv.posterior.coordinates import decode, split, to_parameters
-from jaxrv.posterior.likelihood import coefficients, ensemble_log_likelihood, log_likelihood, normal_equations
+from jaxrv.posterior.likelihood import coefficients, ensemble_log_likelihood, normal_equations
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.space import Space
 from jaxrv.sampling.ensemble import Ensemble
@@ -45,17 +45,6 @@ def _log_rules(space: Space, theta: Parameters) -> Array:
         log_factor(own, theta.take(slice(slot, slot + 1)), space.epoch)[0] for slot, own in space.layout.constraints
     )
     return jnp.where(allowed, space.log_constant + sum(factors), -jnp.inf)
-
-
-def log_posterior(space: Space, position: Array) -> Array:
-    """Prior times likelihood over the physical parameters, at one position in the paper's coordinates.
-
-    Its gradient is finite everywhere inside the prior.
-    """
-    raw, _ = decode(space, position[:, None])
-    theta = to_parameters(space, raw)
-    log_prior = _log_priors(space, raw).sum() + _log_rules(space, theta)[0]
-    return log_prior + log_likelihood(theta.take((..., 0)), space.series, space.layout.noise)
 
 
 def evaluate(space: Space, key: Array, position: Array) -> Ensemble:

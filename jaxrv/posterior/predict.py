@@ -109,6 +109,12 @@ def residuals(problem: Problem, theta: Parameters) -> np.ndarray:
     return problem.rv - theta.linear @ problem.design - moving
 
 
+def log_likelihood(problem: Problem, draws: Parameters) -> np.ndarray:
+    """Give each draw's log-likelihood, with its linear parameters as they are."""
+    residual, variance = covariance.innovations(problem, draws.noise, residuals(problem, draws)[:, None])
+    return np.asarray(problem.noise.tails.log_density(for_rows(draws.noise), residual[:, 0], variance) @ problem.share)
+
+
 def scatter(problem: Problem, noise: Own) -> np.ndarray:
     """Give each visit's error and jitter, in quadrature."""
     return np.sqrt(problem.variance + noise["jitter"][..., problem.rows.instrument] ** 2)

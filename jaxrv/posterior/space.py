@@ -19,6 +19,7 @@ from jaxrv.model.priors import Custom, Formula, LogUniform, Lomax, ModifiedJeffr
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import Entry
 from jaxrv.model.terms.keplerian import ANY_ANGLE, Orbit
+from jaxrv.model.terms.n_body import isotropic
 from jaxrv.model.terms.noise import Noise
 from jaxrv.orbits.conventions import namespace
 from jaxrv.posterior import labels
@@ -106,7 +107,8 @@ class Space(NamedTuple):
         priors = [prior for _, own in layout.constraints for _, prior in own]
         kinds = [*layout.noise.terms, *(dataset for dataset, _ in self.series.datasets)]
         foreign = any(not type(each).__module__.startswith("jaxrv.") for each in kinds)
-        return not (layout.customs or foreign or any(isinstance(prior, Custom) for prior in priors))
+        foreign |= any(function is not isotropic().function for _, function in layout.customs)
+        return not (foreign or any(isinstance(prior, Custom) for prior in priors))
 
 
 def blocks(space: Space) -> np.ndarray:

@@ -128,10 +128,10 @@ def factors_on_host(modes: list[Mode], clocks: dict[str, np.ndarray], like: np.n
 def recur_on_host(
     modes: list[Mode], clocks: dict[str, np.ndarray], variance: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The same in NumPy, which the search can call with any shapes and no compilation. `columns` is (row, column)."""
+    """Do the same in NumPy, for any shapes and with no compilation. `columns` is (row, column, draw or 1)."""
     factors = factors_on_host(modes, clocks, variance)
     rank, draws = factors[0].shape[1:]
-    innovation, diagonal = np.empty((*columns.shape, draws)), np.empty_like(variance)
+    innovation, diagonal = np.empty((*columns.shape[:2], draws)), np.empty_like(variance)
     # Here a call costs more than its arithmetic, so `explained` and `forecast` lie side by side, and change in place.
     memory = np.zeros((rank, rank + columns.shape[1], draws))
     scaled, change = np.empty_like(memory[0]), np.empty_like(memory)
@@ -139,7 +139,7 @@ def recur_on_host(
         memory *= decay[:, None]
         memory[:, :rank] *= decay
         known = np.einsum("iw,ijw->jw", u, memory)
-        scaled[:rank], scaled[rank:] = v - known[:rank], columns[index, :, None] - known[rank:]
+        scaled[:rank], scaled[rank:] = v - known[:rank], columns[index] - known[rank:]
         diagonal[index], innovation[index] = variance[index] + (u * scaled[:rank]).sum(0), scaled[rank:]
         memory += np.multiply((scaled[:rank] / diagonal[index])[:, None], scaled, out=change)
     return innovation, diagonal

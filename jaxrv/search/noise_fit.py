@@ -14,7 +14,7 @@ from jaxrv.model.defaults import draw
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.noise import Own
-from jaxrv.posterior import covariance, marginal, whitening
+from jaxrv.posterior import covariance, marginal
 
 # These give an error of about 0.2 in the log-evidence. The sampler makes the precise one.
 _DRAWS, _DRAWS_PER_PARAMETER, _EFFECTIVE_SHARE, _MOST_ROUNDS = 64, 16, 0.2, 12
@@ -39,28 +39,6 @@ def silenced(problem: Problem, noise: Own) -> Own:
     return noise | {name: 0 * noise[name] for name in problem.noise.strengths}
 
 
-def _whitened(problem: Problem, noise: Own, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Independent combinations of the rows of `columns`, as (draw, column, row), and their variances."""
-    variance = covariance.variances(problem, noise)
-    if problem.noise.dense:
-        from scipy.linalg import solve_triangular
-
-        white = np.empty((len(variance), *columns.shape))
-        for index, own in enumerate(variance):
-            matrix = problem.noise.matrix({name: x[index] for name, x in noise.items()}, problem.rows, problem.rows)
-            factor = algebra.cholesky(np.asarray(matrix) + np.diag(own))
-            root = np.diag(factor)
-            white[index], own[:] = root * solve_triangular(factor, columns.T, lower=True, check_finite=False).T, root**2
-        return white, variance
-    modes = problem.noise.modes({name: x.T for name, x in noise.items()}, problem.rows)
-    if not modes:
-        return columns[None], variance
-    innovations, variance = whitening.recur_on_host(
-        modes, problem.rows.clocks, np.ascontiguousarray(variance.T), columns.T
-    )
-    return np.ascontiguousarray(innovations.T), variance.T
-
-
 def marginal_likelihood(
     problem: Problem, residual: np.ndarray, free: np.ndarray, place: np.ndarray
 ) -> Callable[[Own], np.ndarray]:
@@ -73,7 +51,7 @@ def marginal_likelihood(
     columns, place = np.vstack([turn @ free, residual]), turn @ place
 
     def log_likelihood(noise: Own) -> np.ndarray:
-        value = marginal.log_likelihood(*_whitened(problem, noise, columns), problem.share, place)
+        value = marginal.log_likelihood(*covariance.innovations(problem, noise, columns[None]), problem.share, place)
         return np.nan_to_num(value, nan=-1e300, neginf=-1e300)
 
     return log_likelihood

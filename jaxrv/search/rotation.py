@@ -42,7 +42,7 @@ def _log_likelihoods(time: np.ndarray, scores: np.ndarray, models: np.ndarray) -
     spots = np.sqrt((1 - white) * share)
     modes = oscillators(spots, period, life, harmonic) if period.any() else [Mode(spots, 1 / life)]
     modes.append(Mode(np.sqrt((1 - white) * (1 - share)), 1 / wandering))
-    innovation, variance = recur_on_host(modes, {"time": time}, np.tile(white, (len(time), 1)), scores)
+    innovation, variance = recur_on_host(modes, {"time": time}, np.tile(white, (len(time), 1)), scores[..., None])
     return -len(time) / 2 * np.log((innovation**2 / variance[:, None]).sum(0)) - np.log(variance).sum(0) / 2
 
 

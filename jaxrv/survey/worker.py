@@ -132,9 +132,9 @@ def _serve(cores: list[int] | None) -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     outcomes, sys.stdout = sys.stdout, sys.stderr
-    from jaxrv import cache
+    from jaxrv import runtime
 
-    cache.enable()
+    runtime.alone_in_process()
     while True:
         file, folder, recipe = json.loads(jobs.get())
         print(json.dumps(star.fit(Path(file), Path(folder), star.Recipe(*recipe))), file=outcomes, flush=True)

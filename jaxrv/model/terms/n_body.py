@@ -34,7 +34,7 @@ def _log_sine(degrees: Array) -> Array:
 
 
 @functools.cache
-def isotropic() -> Prior:
+def isotropic() -> Custom:
     """Velocities cannot tell i from 180 - i."""
     return Custom(_log_sine, 1.0, 90.0)
 
