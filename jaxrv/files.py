@@ -3,7 +3,7 @@
 import contextlib
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from jaxrv.errors import InputError
@@ -17,8 +17,17 @@ def replacing(target: Path) -> Iterator[Path]:
     try:
         yield draft
         os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(target)) from None  # the draft's name would mean nothing
     finally:
         draft.unlink(missing_ok=True)
+
+
+def remove_drafts(folder: Path, names: Iterable[str]) -> None:
+    """Remove the drafts of these files, and of checkpoints, that a killed process left."""
+    for name in (*names, "checkpoint-*.npz"):
+        for draft in folder.glob(f".{'[0-9a-f]' * 8}-{name}"):
+            draft.unlink(missing_ok=True)
 
 
 def write_text(target: Path, text: str) -> None:

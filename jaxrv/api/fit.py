@@ -11,7 +11,7 @@ from jaxrv.api.result import Result
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
 from jaxrv.fitting import counts, pipeline
-from jaxrv.fitting.checkpoint import Checkpoint
+from jaxrv.fitting.checkpoint import Checkpoint, UntilStored
 from jaxrv.fitting.polish import polish
 from jaxrv.fitting.progress import Progress
 from jaxrv.fitting.settings import METHODS, Settings
@@ -42,7 +42,7 @@ def fit(
     precision: str = Settings.precision,
     dynamics: str = Settings.dynamics,
     evidence_error: float = Settings.evidence_error,
-    checkpoint: str | Path | None = None,
+    checkpoint: str | Path | UntilStored | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Find and measure the star's companions, with no starting guess.
@@ -81,10 +81,15 @@ def fit(
         evidence_error=evidence_error,
     )
     model = _checked(data, model, method, noise, transits)
-    stages = Checkpoint(Path(checkpoint) if checkpoint else None, fingerprint(data, model, settings))
+    held = checkpoint if isinstance(checkpoint, UntilStored) else None
+    folder = checkpoint.folder if isinstance(checkpoint, UntilStored) else checkpoint or None
+    stages = Checkpoint(folder, fingerprint(data, model, settings))
     with runtime.numerics(), Progress(progress) as bar:
         result = Result(assemble(pipeline.run(Key(settings.seed), data, model, settings, stages, bar), model))
-    stages.clear()
+    if held:
+        held.stages = stages
+    else:
+        stages.clear()
     return result
 
 

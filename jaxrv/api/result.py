@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -128,8 +129,13 @@ class Result:
         return plots.overview(self)
 
     def save(self, folder: str | Path) -> None:
-        """Write posterior.nc, summary.json and fitted-model.toml. An earlier result stays whole meanwhile."""
-        storage.save(self._record, Path(folder))
+        """Write posterior.nc, summary.json and fitted-model.toml.
+
+        An earlier result stays whole until the new one is, and what was made from it is then removed. A file that
+        jaxrv did not write is never overwritten.
+        """
+        for note in storage.save(self._record, Path(folder)):
+            logging.getLogger("jaxrv").warning(note)
 
     def __repr__(self) -> str:
         return self.table()

@@ -4,12 +4,13 @@ import contextlib
 import json
 import sys
 from argparse import Namespace
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import jaxrv
 from jaxrv.errors import InputError
-from jaxrv.files import check_writable, write_text
+from jaxrv.files import write_text
 
 NOT_CONVERGED = 3
 _FEW_ROWS, _SEASON = 12, 90.0  # with fewer rows, the command says when to observe within so many days
@@ -50,15 +51,19 @@ def fit(options: Namespace) -> int:
         raise InputError("give a file to fit, or --example for a simulated star.")
     out = options.out or Path(f"{options.files[0].stem if options.files else 'example'}-fit")
     data = jaxrv.read(options.files, **_reading(options)) if options.files else None
-    check_writable(out)
     _start_jax()
+    from jaxrv.fitting.checkpoint import UntilStored
     from jaxrv.report import writer
+    from jaxrv.results import folder
+
+    folder.check(out, [*options.files, *filter(None, [options.config])])
 
     data = data or jaxrv.example()
     model = jaxrv.read_model(options.config) if options.config else None
     _tell(*data.notes)
-    result = jaxrv.fit(data, model=model, checkpoint=out, **_fitting(options))
-    failures = writer.write_all(result, out, report=not options.no_report)
+    with UntilStored(out) as checkpoint:
+        result = jaxrv.fit(data, model=model, checkpoint=checkpoint, **_fitting(options))
+        failures = writer.write_all(result, out, report=not options.no_report)
     summary = result.summary()
     print(result)
     _tell(*summary["notes"][len(data.notes) :], *(f"Warning: {text}" for text in summary["warnings"] + failures))
@@ -101,8 +106,10 @@ def inspect(options: Namespace) -> None:
 def report(options: Namespace) -> None:
     _start_jax()
     from jaxrv.report import writer
+    from jaxrv.results.folder import check
 
     result, folder = jaxrv.load(options.result), _folder(options.result)
+    check(folder, names=("orbits.csv", "orbits.tex", "residuals.csv", "report.html"))
     writer.write_tables(result, folder)
     _tell(*(f"Warning: {text}" for text in writer.write_report(result, folder)))
     print(folder / "report.html")
@@ -129,11 +136,23 @@ def survey(options: Namespace) -> int:
     return NOT_CONVERGED if unconverged else 0
 
 
+def _check_replaceable(stem: Path, keys: Collection[str]) -> None:
+    """An earlier answer of the same kind has mostly the same keys, and its figure lies beside it."""
+    earlier = stem.with_suffix(".json")
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        if 2 * len(set(json.loads(earlier.read_text(encoding="utf-8"))) & set(keys)) > len(keys):
+            return
+    for path in (earlier, stem.with_suffix(".png")):
+        if path.exists():
+            raise InputError(f"{path} was not written by jaxrv, and would be overwritten. Move it, and run this again.")
+
+
 def _publish(answer: Any, draw: Any, stem: Path, as_json: bool) -> None:
     """Print the answer, and keep it and its figure beside the results that it came from."""
     text = json.dumps(answer.summary(), allow_nan=False)
     print(text if as_json else answer)
     _tell(*(f"Warning: {warning}" for warning in answer.warnings))
+    _check_replaceable(stem, json.loads(text).keys())
     write_text(stem.with_suffix(".json"), text + "\n")
     draw(answer).figure.savefig(stem.with_suffix(".png"), dpi=150)
     _tell(f"Wrote {stem}.json and {stem}.png.")

@@ -1,5 +1,6 @@
 """The `jaxrv` command: parse, call, and turn the outcome into an exit status."""
 
+import errno
 import gc
 import os
 import sys
@@ -22,8 +23,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+    except ImportError as error:
+        print(f"jaxrv: a library could not be loaded ({error}). Install it, or install jaxrv again.", file=sys.stderr)
     except OSError as error:
-        print(f"jaxrv: {error.filename or 'a file operation failed'}: {error.strerror or error}.", file=sys.stderr)
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        advice = " Make room, and the same command goes on from what was finished." * full
+        print(
+            f"jaxrv: {error.filename or 'a file operation failed'}: {error.strerror or error}.{advice}", file=sys.stderr
+        )
     except KeyboardInterrupt:
         print("jaxrv: interrupted. The same command goes on from what was finished.", file=sys.stderr)
         return INTERRUPTED

@@ -39,6 +39,8 @@ class RVData:
         time_offset: float | None = None,
         notes: Sequence[str] = (),
     ) -> None:
+        notes = [*notes, *note_on_scale(time)]
+        self.time_scale: str | None = getattr(time, "scale", None) if hasattr(time, "jd") else None
         self.time = _column("time", time := getattr(time, "jd", time), "d")
         if hasattr(rv, "to_value") != hasattr(error, "to_value"):
             raise InputError("only one of rv and error has a unit. Give both a unit, or give both in m/s.")
@@ -115,7 +117,7 @@ class RVData:
 
     def __getitem__(self, rows: slice | np.ndarray | Sequence[int]) -> "RVData":
         """The rows picked by a slice, a mask or an array of indices."""
-        return RVData(
+        part = RVData(
             *(column[rows] for column in (self.time, self.rv, self.error, self.instrument)),
             indicators={key: values[rows] for key, values in self.indicators.items()},
             name=self.name,
@@ -123,9 +125,20 @@ class RVData:
             time_offset=self.time_offset,
             notes=self.notes,
         )
+        part.time_scale = self.time_scale
+        return part
 
     def __repr__(self) -> str:
         return f"<RVData {self.name!r}: {len(self)} rows over {np.ptp(self.time):.1f} d from {self.instruments}>"
+
+
+def note_on_scale(time: object) -> list[str]:
+    """An astropy `Time` gives Julian dates in its own scale, and ephemerides are usually in TDB."""
+    scale = getattr(time, "scale", "tdb") if hasattr(time, "jd") else "tdb"
+    return [
+        f"The times are in {scale.upper()}, and were kept so. They differ from TDB, the usual scale of ephemerides "
+        "(by about 69 s for UTC), and no barycentric correction was added."
+    ] * (scale not in ("tdb", "tt"))
 
 
 def _column(name: str, values: ArrayLike, unit: str | None) -> np.ndarray:

@@ -11,7 +11,12 @@ _FULL, _HALF_DAY_DOUBT = 2e6, 3e4  # above the first a time is a Julian date, an
 
 
 def in_own_system(data: RVData, time: ArrayLike) -> np.ndarray:
-    """From an astropy `Time`, or from full or reduced Julian dates. A masked time becomes NaN."""
+    """From an astropy `Time`, or from full or reduced Julian dates. A masked time becomes NaN.
+
+    A `Time` is first brought into the data's own scale.
+    """
+    if hasattr(time, "jd"):
+        time = getattr(time, data.time_scale or "tdb")  # plain Julian dates are taken to be in TDB, as BJD is
     given = getattr(time, "jd", time)
     values = np.atleast_1d(np.array(getattr(given, "unmasked", given), float))
     if not callable(mask := getattr(given, "mask", False)):

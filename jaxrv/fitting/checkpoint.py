@@ -13,13 +13,14 @@ import numpy as np
 from jaxrv.files import replacing
 
 _INTERVAL = 10.0  # seconds between saves of the final run
+_WORTH_KEEPING = 1.0  # seconds of work at its end, which a failure to store the result would lose
 Stage = TypeVar("Stage")
 
 
 class Checkpoint:
     """With no folder it keeps nothing. Files of another fit, and damaged ones, are passed over."""
 
-    def __init__(self, folder: Path | None, fingerprint: str) -> None:
+    def __init__(self, folder: str | Path | None, fingerprint: str) -> None:
         self.folder = None if folder is None else Path(folder)
         self.prefix = f"checkpoint-{hashlib.sha256(fingerprint.encode()).hexdigest()[:16]}"
         self._saved_at = time.monotonic()
@@ -47,8 +48,8 @@ class Checkpoint:
                 np.savez(stream, *jax.tree.leaves(stage))
             self._saved_at = time.monotonic()
 
-    def save_now_and_then(self, name: str, stage: object) -> None:
-        if time.monotonic() - self._saved_at > _INTERVAL:
+    def save_now_and_then(self, name: str, stage: object, last: bool = False) -> None:
+        if time.monotonic() - self._saved_at > (_WORTH_KEEPING if last else _INTERVAL):
             self.save(name, stage)
 
     def notes(self) -> list[str]:
@@ -66,3 +67,17 @@ class Checkpoint:
     def clear(self) -> None:
         for path in self.folder.glob(f"{self.prefix}-*.npz") if self.folder else ():
             path.unlink(missing_ok=True)
+
+
+class UntilStored:
+    """Give this to `fit` in place of a folder. The stages are then cleared only when the `with` block ends well."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.stages = folder, Checkpoint(None, "")
+
+    def __enter__(self) -> "UntilStored":
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        if error is None:
+            self.stages.clear()

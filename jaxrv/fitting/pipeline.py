@@ -27,6 +27,7 @@ from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.search import osculating, resolution
 from jaxrv.search.account import NOTHING, Account
 from jaxrv.search.candidates import Candidate, candidates
+from jaxrv.search.checks import checks
 from jaxrv.search.counting import assumed_planets, count_probabilities
 from jaxrv.search.inference import Inference, infer
 from jaxrv.search.wells import find_wells
@@ -47,10 +48,14 @@ def run(
     key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
 ) -> Outcome:
     """Settle the model, weigh each number of planets, sample the chosen one, and polish its best draw."""
+    if settings.dynamics == "n-body":  # the integration makes the planets precess
+        model = dataclasses.replace(model, forbid=[*model.forbid, "apsidal"])
     searched = _searched(data, model, settings, progress)
     context, found, levels = search(key, searched, model, settings, checkpoint, progress)
     level, comparison = counts.chosen(context, levels), None
     account = found.account.adding(warnings=filter(None, [on_other_rows(model, data)]))
+    stages = [each.best for each in levels[: level.best.planets + 1]]
+    account = account.checked(*checks(context.problem, stages, [each.evidence.value for each in levels]))
     named = _candidates(found, levels, level.best.planets)
     if settings.dynamics == "n-body":
         progress.integrating(searched=True)
@@ -67,7 +72,7 @@ def run(
 
     def report(chains: Chains, done: float) -> None:
         progress.sampling(done)
-        checkpoint.save_now_and_then("chains", chains)
+        checkpoint.save_now_and_then("chains", chains, last=done >= 1)
 
     earlier = checkpoint.load("chains", Chains(Draw(level.best, np.empty(0), np.empty(0)), np.empty(0), 0, 0))
     fresh = key.fold("sample", earlier.steps if earlier else 0)  # or a resumed run would repeat its draws
@@ -84,7 +89,7 @@ def _searched(data: RVData, model: Model, settings: Settings, progress: Progress
         return data
     if (problem := Problem(data, model)).datasets:
         raise InputError(
-            "an n-body fit is of planets round one star, and this is a double-lined binary. Drop --dynamics."
+            "an n-body fit is of planets round one star, with no second star and no omega_rate. Drop --dynamics."
         )
     progress.integrating(searched=False)
     _check_size(problem, settings.planets)

@@ -30,6 +30,7 @@ def closed(problem: Problem, planets: int) -> Model:
         steps=[dataclasses.replace(step, size=sizes[step.label]) for step in model.steps],
         indicators=priors.get("coefficient", ()),
         sensitivities=priors.get("sensitivity", {}),
+        drifts=priors.get("drift", {}),
         seasonal=next(iter(priors.get("seasonal", {}).values()), None),
         geometry={name: priors[name] for name in problem.geometry},
         noise=[name for name in noise_names(model) if name not in ("auto", "gaussian")] or "gaussian",

@@ -22,7 +22,6 @@ from jaxrv.model.terms.keplerian import Planet
 from jaxrv.model.terms.n_body import Dynamics, isotropic
 from jaxrv.model.terms.steps import Step
 
-COVARIANCE_FILE = "fitted-covariance.txt"
 _KINDS = (
     priors.Uniform,
     priors.LogUniform,
@@ -136,7 +135,7 @@ def model_from(entries: Mapping[str, Any], folder: Path | None = None) -> Model:
         elif key == "n_body":
             own = _checked(Dynamics, entry, key)
             given[key] = Dynamics(tuple(own["slots"]), own["step"], tuple(own["star_mass"]))
-        elif table and key in ("indicators", "sensitivities", "geometry"):
+        elif table and key in ("indicators", "sensitivities", "geometry", "drifts"):
             given[key] = choices(entry, key)
         elif table and key == "noise_priors":
             given[key] = {name: per_instrument(each, f"{key}.{name}") for name, each in entry.items()}
@@ -157,7 +156,7 @@ def _by_name(table: Mapping[str, Any]) -> bool:
     return not (isinstance(table.get("prior"), str) or (table and set(table) <= {"low", "high"}))
 
 
-def as_toml(model: Model, remarks: Sequence[str] = ()) -> str:
+def as_toml(model: Model, remarks: Sequence[str] = (), covariance_file: str = "") -> str:
     """Write the model as `read_model` reads it, under these remarks. A covariance is named, and not included."""
 
     def inline(value: Any) -> Any:
@@ -176,7 +175,7 @@ def as_toml(model: Model, remarks: Sequence[str] = ()) -> str:
 
     entries = plain(dataclasses.replace(model, covariance=None))
     entries = {key: entry for key, entry in entries.items() if entry not in ([], {})}
-    entries |= {} if model.covariance is None else {"covariance": COVARIANCE_FILE}
+    entries |= {} if model.covariance is None else {"covariance": covariance_file}
     tables = [("[[planets]]", planet) for planet in entries.pop("planets", [])]
     tables += [
         (f"[{key}]", entries.pop(key))

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,8 +27,13 @@ _LOST = 0.01  # of a prior's mass: a cut that takes more is told
 
 def transiting(data: RVData, ephemeris: Sequence[Measured]) -> Planet:
     """From (period, time of transit), and the radius if it is known."""
+
+    def number(value: Any) -> Any:
+        return in_own_system(data, value).item() if hasattr(value, "jd") else value
+
     try:
-        measured = [np.atleast_1d(np.array(getattr(each, "jd", each), float)) for each in ephemeris]
+        parts = [list(map(number, each)) if isinstance(each, tuple | list) else number(each) for each in ephemeris]
+        measured = [np.atleast_1d(np.array(each, float)) for each in parts]
     except (TypeError, ValueError):
         measured = []
     if len(measured) not in (2, 3) or any(

@@ -10,11 +10,11 @@ from jaxrv.data import nights
 from jaxrv.data.limits import LONGEST_BASELINE, MOST_DENSE_ROWS
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
-from jaxrv.model.datasets import DATASETS
+from jaxrv.model.datasets import DATASETS, precession
 from jaxrv.model.defaults import Scales, each_instrument, settle
 from jaxrv.model.priors import Prior
 from jaxrv.model.specification import Model, infers, noise_terms
-from jaxrv.model.terms import given, keplerian, n_body, offsets, regressors, rotation, seasonal, steps, trend
+from jaxrv.model.terms import drifts, given, keplerian, n_body, offsets, regressors, rotation, seasonal, steps, trend
 from jaxrv.model.terms.base import Column, Entry, Rows, Star, reach
 from jaxrv.model.terms.jitter import Jitter
 from jaxrv.model.terms.keplerian import Orbit
@@ -73,8 +73,8 @@ class Problem:
 
     The likelihood sees `visits`. Their values are `rv`, their squared errors `variance`, and their exponents in the
     likelihood `share`. `columns` are the linear terms, `noise` the noise terms with `noise_entries`, `orbit(slot)` a
-    companion's priors, and `geometry` the further parameters of the curves. `datasets` maps each kind of observation
-    that is not the star's own velocity to a mask of its instruments.
+    companion's priors, and `geometry` the further parameters of the curves. `kinds` maps each kind of observation
+    that is not the star's own velocity to a mask of its instruments, and `datasets` adds any precession to those.
 
     The search may also give `outlying`, the residuals of visits that it tries as outliers, which then get too large
     an error to count; and the `perturbation` of an N-body solution, which least squares holds fixed.
@@ -94,13 +94,17 @@ class Problem:
         self.time, self.rv, self.share = self.rows.time, self.visits.data.rv, self.visits.share
         self.outlying = np.zeros(len(self.rv)) if outlying is None else outlying
         self.ignored = self.outlying != 0
-        self.variance = self.visits.data.error**2 + (OUTLIER_ERROR * self.outlying) ** 2
+        self.error_scale = np.array(
+            [each or 1.0 for each in each_instrument("error_scale", model.error_scale, data.instruments)]
+        )
+        self.error = self.visits.data.error * self.error_scale[self.rows.instrument]
+        self.variance = self.error**2 + (OUTLIER_ERROR * self.outlying) ** 2
         self.baseline = max(float(np.ptp(self.time)), 1.0)
         self.members = [self.rows.instrument == index for index in range(len(data.instruments))]
         self.noise = Noise((Jitter(), *noise_terms(model)))
         self._check_size()
 
-        error = float(np.median(data.error[self.kept]))
+        error = float(np.median((data.error * self.error_scale[data.instrument_index])[self.kept]))
         spread = max(float(np.ptp(self.rv[own])) for rows in self.members if (own := rows & ~self.ignored).any())
         self.scales = Scales(self.baseline, error, spread + 10 * error, model.preset == "hou2012")
         self.star = Star(self.rows, self.rv, data.instruments, self.epoch, self.scales)
@@ -113,7 +117,9 @@ class Problem:
         self.noise_entries = _noise_entries(self.star, model, self.noise)
 
         claims = {dataset: dataset.claims(np.array(data.instruments)) for dataset in DATASETS}
-        self.datasets = {dataset: own for dataset, own in claims.items() if own.any()}
+        self.kinds = {dataset: own for dataset, own in claims.items() if own.any()}
+        precessing = [precession.Precession()] * (precession.RATE.name in model.geometry)
+        self.datasets = self.kinds | {each: each.claims(np.array(data.instruments)) for each in precessing}
         further = [
             each for kind, own in self.datasets.items() for each in kind.geometry(self.star, own[self.rows.instrument])
         ]
@@ -171,8 +177,8 @@ class Problem:
     @property
     def one_of_each(self) -> list[int]:
         """An instrument for each kind of observation, beginning with the star's own velocity."""
-        claimed = np.any([np.zeros(len(self.members), bool), *self.datasets.values()], axis=0)
-        return [int(np.argmax(own)) for own in (~claimed, *self.datasets.values())]
+        claimed = np.any([np.zeros(len(self.members), bool), *self.kinds.values()], axis=0)
+        return [int(np.argmax(own)) for own in (~claimed, *self.kinds.values())]
 
     def orbit(self, slot: int) -> Orbit:
         return self.known[slot] if slot < len(self.known) else self.blind
@@ -198,12 +204,13 @@ def _columns(star: Star, model: Model) -> list[Column]:
     asked = model.indicators if isinstance(model.indicators, Mapping) else dict.fromkeys(model.indicators)
     jumps = [steps.column(star, step) for step in model.steps]
     return [
-        *offsets.columns(star, model.offset),
+        *offsets.columns(star, model.offset, model.relative_to),
         *trend.columns(star, [model.slope, model.curvature][: model.trend]),
         *(regressors.named(star, name, choice) for name, choice in asked.items()),
         *(regressors.standardised(star, name, model.steps, choice) for name, choice in model.sensitivities.items()),
         *jumps,
         *seasonal.columns(star, model.seasonal),
+        *drifts.columns(star, model.drifts),
     ]
 
 

@@ -17,8 +17,21 @@ from jaxrv.model.terms.steps import Step
 from jaxrv.model.variables import VARIABLES
 
 # What a fit may add by itself, under the names that `forbid` takes and that the summary's `terms` give.
-ADDITIONS = ("planets", "set_aside", "step", "trend", "indicator", "seasonal", "red", "rotation", "nightly")
-_OTHER_SPELLINGS = {"steps": "step", "indicators": "indicator", "spots": "rotation"}
+ADDITIONS = (
+    "planets",
+    "set_aside",
+    "step",
+    "trend",
+    "indicator",
+    "seasonal",
+    "drift",
+    "apsidal",
+    "error_scale",
+    "red",
+    "rotation",
+    "nightly",
+)
+_OTHER_SPELLINGS = {"steps": "step", "indicators": "indicator", "spots": "rotation", "drifts": "drift"}
 NIGHTS = ("combine", "visits", "independent")
 
 
@@ -30,20 +43,23 @@ class Model:
 
     planets: the companions already known. `search` holds the priors of any further ones.
     offset, jitter: one choice for all instruments, or a mapping from instrument to choice.
+    relative_to: maps an instrument to another. Its offset, and its prior, are then the difference from that one's.
+    drifts: maps an instrument to the choice for a drift of its own, in m/s a year.
+    error_scale: maps an instrument to a factor on its stated errors.
     trend: 0, 1 or 2, the degree of a polynomial in time; `slope` and `curvature` are its coefficients.
     steps: jumps in a zero point, each a mapping with "instrument", "time" and perhaps a choice for "size".
     indicators: names of columns to regress on, or a mapping from name to the coefficient's choice.
     sensitivities: the same, for columns that are first scaled to unit scatter between steps, and clipped.
     seasonal: the prior of each amplitude of waves of a year and half a year. None leaves them out.
-    geometry: choices for the curves' further parameters: "q" of a double-lined binary, and "inclination" (degrees)
-        and "star_mass" of an N-body fit.
+    geometry: choices for the curves' further parameters: "q" of a double-lined binary, "inclination" (degrees) and
+        "star_mass" of an N-body fit. A prior for "omega_rate" (degrees a year) lets the first companion precess.
     noise: a name, or a list of names to add up: "gaussian", "student-t", "quasi-periodic", "rotation", "spots",
         "sharp-spots", "red" or "nightly". With "auto" among them, the fit also adds what the data call for: it
         sets bad rows aside, and infers steps, a trend, regressors, seasonal waves and correlated noise.
     noise_priors: choices for the parameters of the noise, including any that "auto" may add.
     rotation_period: the star's, in days, if it is known. Spots are sought near it, and signals near it are doubted.
-    forbid: what the fit may not add: "set_aside", "step", "trend", "indicator", "seasonal", "red", "rotation",
-        "nightly", or "planets" beyond those that are listed.
+    forbid: what the fit may not add: "set_aside", "step", "trend", "indicator", "seasonal", "drift", "apsidal",
+        "error_scale", "red", "rotation", "nightly", or "planets" beyond those that are listed.
     keep, set_aside: rows that are never set aside, and rows that always are. They count from 0.
     covariance: a fixed matrix in (m/s)^2, added to the errors and jitter.
     no_crossing: rule out orbits that cross.
@@ -59,6 +75,9 @@ class Model:
     search: Planet = field(default_factory=Planet)
     offset: Choice | Mapping[str, Choice] = None
     jitter: Choice | Mapping[str, Choice] = None
+    relative_to: Mapping[str, str] = field(default_factory=dict)
+    drifts: Mapping[str, Choice] = field(default_factory=dict)
+    error_scale: Mapping[str, float] = field(default_factory=dict)
     trend: int = 0
     slope: Choice = None
     curvature: Choice = None
@@ -116,17 +135,19 @@ class Model:
                 raise InputError(f"{name} has a prior, but the trend has no such term. Set trend to {degree}.")
         if isinstance(self.indicators, str) or not isinstance(self.indicators, Sequence | Mapping):
             raise InputError(f"indicators must be a list of column names, not {self.indicators!r}.")
-        for name in ("sensitivities", "geometry"):
+        for name in ("sensitivities", "geometry", "relative_to", "drifts", "error_scale"):
             if not isinstance(getattr(self, name), Mapping):
-                raise InputError(f"{name} must map names to priors, not {getattr(self, name)!r}.")
+                raise InputError(f"{name} must be a table by name, not {getattr(self, name)!r}.")
+        if not all(is_number(scale) and 0 < scale < np.inf for scale in self.error_scale.values()):
+            raise InputError(f"each error_scale must be a number above 0, not {self.error_scale!r}.")
         for name in self.geometry:
-            if name not in VARIABLES:
-                raise unknown_name("parameter under geometry", name, ("q", "inclination", "star_mass"))
+            if name not in VARIABLES or VARIABLES[name].dimension:
+                raise unknown_name("parameter under geometry", name, ("q", "omega_rate", "inclination", "star_mass"))
         if self.sensitivities and self.indicators:
             raise InputError("give indicators or sensitivities, not both: they are two ways to regress on columns.")
         for name in ("slope", "curvature", "seasonal"):
             check_choice(name, getattr(self, name))
-        for name in ("offset", "jitter", "sensitivities", "geometry"):
+        for name in ("offset", "jitter", "sensitivities", "geometry", "drifts"):
             _check_choices(name, getattr(self, name))
         object.__setattr__(self, "steps", tuple(map(Step.of, _listed("steps", self.steps))))
 

@@ -1,13 +1,18 @@
 """Every variable that a result can hold, with its unit and its dimension."""
 
-from jaxrv.model.datasets import DATASETS
-from jaxrv.model.terms import NOISES, keplerian, n_body, offsets, regressors, seasonal, steps, trend
+from jaxrv.model.datasets import DATASETS, precession
+from jaxrv.model.terms import NOISES, drifts, keplerian, n_body, offsets, regressors, seasonal, steps, trend
 from jaxrv.model.terms.jitter import Jitter
 
 _ALL = (
     *keplerian.VARIABLES,
     *(variable for dataset in DATASETS for variable in dataset.variables),
-    *(variable for file in (n_body, offsets, trend, regressors, steps, seasonal) for variable in file.VARIABLES),
+    *(
+        variable
+        for file in (n_body, offsets, trend, regressors, steps, seasonal, drifts)
+        for variable in file.VARIABLES
+    ),
+    precession.RATE,
     *Jitter.variables,
     *(variable for terms in NOISES.values() for term in terms for variable in term.variables),
 )

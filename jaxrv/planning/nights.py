@@ -71,12 +71,13 @@ def expected_bits(result: Result, time: np.ndarray, instrument: int) -> np.ndarr
     variance = np.ravel([problem.noise.variance(own, rows) + problem.noise.matrix(own, rows, rows) for own in noises])
     variance += np.median(problem.variance[problem.members[instrument]])
     count = len(variance)
+    offsets = [column.at(rows)[0] if column.entry.variable.name == "offset" else 0 for column in problem.columns]
     normal = np.random.default_rng(0).permutation(ndtri((np.arange(count) + 0.5) / count))
     bits = []
     with runtime.numerics():
         for batch in np.pad(time, (0, -len(time) % _BATCH), "edge").reshape(-1, _BATCH):
             moving = predict.star_velocity(problem, draws, batch - problem.epoch, instrument)
-            mean = moving.T + draws.linear[:, instrument]
+            mean = moving.T + draws.linear @ offsets
             # One jitter for all draws: any time tells as much about it as any other, and it would only add noise.
             bits.append(_information(mean, np.sqrt(np.median(variance)), normal))
     return np.maximum(np.concatenate(bits)[: len(time)], 0)

@@ -80,12 +80,10 @@ def stack(stars: Sequence[RVData | Result], nights: str = "combine") -> Batch:
     plain = Model(noise="gaussian", nights=nights)
     problems = [star.fitted.problem if isinstance(star, Result) else Problem(star, plain) for star in stars]
     for each in problems:
-        if each.datasets:
+        if each.kinds:
             raise InputError(f"{each.data.name} is double-lined, and a batch is not. Give data[data.component == 1].")
-        if each.rows.given is not None:
-            raise InputError(
-                f"{each.data.name} was fitted with a covariance, which a batch cannot hold. Use its target."
-            )
+        if each.rows.given is not None or each.datasets:
+            raise InputError(f"a batch cannot hold the covariance or precession of {each.data.name}. Use its target.")
     # A fitted trend counts from its fit's epoch.
     dates = [each.visits.data.time for each in problems]
     epoch = [p.epoch if isinstance(s, Result) else t.mean() for s, p, t in zip(stars, problems, dates, strict=True)]
@@ -98,7 +96,7 @@ def stack(stars: Sequence[RVData | Result], nights: str = "combine") -> Batch:
     return Batch(
         time=padded(dates) - np.array(epoch)[:, None],
         rv=padded([each.rv for each in problems]),
-        error=padded([each.visits.data.error for each in problems]),
+        error=padded([each.error for each in problems]),
         instrument=padded([each.rows.instrument for each in problems]),
         weight=np.array([np.pad(each.share, (0, longest - len(each.share))) for each in problems]),
         epoch=np.array(epoch),

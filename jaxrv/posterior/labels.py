@@ -1,7 +1,7 @@
 """Rules among planets: which is which, and that orbits do not cross.
 
-n interchangeable planets can be labelled in n! ways, of which the prior keeps one: each slot in turn holds
-the planet nearest its anchor, in log period and log K. Unlike an order in period, this keeps a planet's
+n interchangeable planets can be labelled in n! ways, of which the prior keeps one: each slot in turn, from the
+best measured planet on, holds the planet nearest its anchor, in log period and log K. Unlike an order in period, this keeps a planet's
 label while a weak neighbour's period roams past it.
 """
 
@@ -32,7 +32,10 @@ def anchors_at(problem: Problem, best: Parameters, slots: int) -> Anchors:
     log_period, log_k = (
         np.pad(np.log(values), (0, slots - best.planets)) for values in (best.period, np.abs(best.k) + knee)
     )
-    return Anchors(log_period, log_k, np.float64(knee), np.triu(np.outer(blind, blind), 1))
+    # An open orbit or a weak signal can stray so far from its anchor that it would choose another's planet.
+    firmness = np.pad(np.abs(best.k) * np.minimum(problem.baseline / best.period, 1) ** 2, (0, slots - best.planets))
+    turn = np.argsort(np.argsort(-firmness, kind="stable"))
+    return Anchors(log_period, log_k, np.float64(knee), np.outer(blind, blind) & (turn[:, None] < turn))
 
 
 def _distances(anchors: Anchors, period: Array, k: Array) -> Array:
@@ -52,7 +55,7 @@ def relabel(anchors: Anchors, draws: Parameters) -> Parameters:
     distance = _distances(anchors, draws.period.T, draws.k.T)
     every = np.arange(len(draws.period))
     order = np.tile(np.arange(draws.planets), (len(every), 1))
-    for slot in np.flatnonzero(anchors.rivals.any(1)):
+    for slot in np.argsort(-anchors.rivals.sum(1))[: anchors.rivals.any(1).sum()]:
         rivals = np.append(slot, np.flatnonzero(anchors.rivals[slot]))
         nearest = rivals[np.take_along_axis(distance[slot].T, order[:, rivals], 1).argmin(1)]
         order[every, slot], order[every, nearest] = order[every, nearest], order[every, slot]

@@ -52,7 +52,7 @@ def gains(problem: Problem, theta: Parameters, slot: int, instrument: np.ndarray
     """Give the multiple of the star's velocity that each row shows, for the companion in one slot and one draw."""
     gain = np.ones(np.shape(instrument))
     for dataset, own in problem.datasets.items():
-        gain = np.where(own[instrument], np.squeeze(dataset.gain(theta.geometry, np.array(slot))), gain)
+        gain = gain * np.where(own[instrument], np.squeeze(dataset.gain(theta.geometry, np.array(slot))), 1)
     return gain
 
 

@@ -63,7 +63,7 @@ def from_variables(problem: Problem, variables: dict[str, np.ndarray]) -> Parame
 
 def entry_names(problem: Problem, planets: int) -> dict[str, list]:
     """The labels along each dimension."""
-    labels: dict[str, list] = {"planet": list(range(planets)), "indicator": [], "step": [], "wave": []}
+    labels: dict[str, list] = {"planet": list(range(planets)), "indicator": [], "step": [], "wave": [], "drifting": []}
     for entry in (column.entry for column in problem.columns if column.entry.variable.dimension):
         labels.setdefault(str(entry.variable.dimension), []).append(entry.label)
     return labels

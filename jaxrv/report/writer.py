@@ -15,7 +15,7 @@ from jaxrv.files import write_text
 from jaxrv.model.config import plain
 from jaxrv.model.terms.regressors import usable
 from jaxrv.report import pages
-from jaxrv.results import residuals, tables
+from jaxrv.results import residuals, storage, tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,14 +24,15 @@ Drawing = Callable[["Figure"], object]
 
 
 def write_all(result: Result, folder: Path, report: bool) -> list[str]:
-    """Returns what could not be drawn. Nothing after the first line can cost the fit its results."""
-    result.save(folder)
-    (folder / "report.html").unlink(missing_ok=True)  # it would describe an earlier fit
+    """Write every file, and give warnings. Nothing after the first line can cost the fit its results."""
+    notes = storage.save(result.fitted.record, folder)
     write_tables(result, folder)
     try:
-        return write_report(result, folder) if report else []
+        return notes + (write_report(result, folder) if report else [])
+    except OSError:
+        raise
     except Exception as error:
-        return [f"The report could not be written ({error}). The results are whole."]
+        return [*notes, f"The report could not be written ({error}). The results are whole."]
 
 
 def write_tables(result: Result, folder: Path) -> None:

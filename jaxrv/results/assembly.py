@@ -25,7 +25,7 @@ from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.search import counting
 from jaxrv.search.wells import find_wells
 
-_FINDINGS = ("log_evidence", "planet_count", "candidates", "warnings", "dynamics", "terms", "set_aside")
+_FINDINGS = ("log_evidence", "planet_count", "candidates", "warnings", "dynamics", "terms", "set_aside", "checks")
 _STANDING = ("probability", "verdict", "reasons", "suspect", "open", "aliases")
 
 
@@ -69,9 +69,11 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
             planet["mass_ratio"] = summary.quantity(ratio)
     if earlier is None:
         found = _findings(outcome, typical)
-        standings = summary.standings(outcome, draws.period, wells)
+        standings = summary.standings(outcome, draws.period, wells, typical)
         located = [
-            slot for slot, own in enumerate(standings) if own["probability"] > counting.SECURE and wells.located[slot]
+            slot
+            for slot, own in enumerate(standings)
+            if own["probability"] > counting.SECURE and wells.located[slot] and not own["suspect"]
         ]
         found["warnings"] += summary.interaction_warnings(outcome, located)
         if problem.dynamics:
@@ -98,7 +100,7 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
         "star": problem.data.name,
         "seed": settings.seed,
         **chain_check,
-        **{"terms": [], "set_aside": [], "candidates": []},
+        **{"terms": [], "set_aside": [], "candidates": [], "checks": []},
         **found,
         **table,
         "converged": chain_check["converged"] and not missed,
@@ -134,7 +136,11 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
 
 def _findings(outcome: Outcome, typical: Parameters) -> dict[str, Any]:
     context, levels, problem, best = outcome.context, outcome.levels, outcome.context.problem, outcome.best
-    warnings = [*outcome.account.warnings, *summary.search_warnings(outcome, typical)]
+    warnings = [
+        *outcome.account.warnings,
+        *map(reasons.of_check, outcome.account.checks),
+        *summary.search_warnings(outcome, typical),
+    ]
     missed = False
     if not METHODS[context.settings.method].collapsed:
         # The paper's method drops wells without weighing them. The search weighed them, so it is a check.

@@ -22,11 +22,25 @@ def _star_mass(context: Context, count: int) -> np.ndarray:
     return draw(Normal(mass, error, low=0) if error else mass, count, random)
 
 
-def _central_mass(context: Context, variables: dict[str, np.ndarray], slot: int) -> np.ndarray:
-    """What the companion in `slot` orbits: the star, or both stars of a double-lined binary."""
-    star = _star_mass(context, len(variables["k"]))
-    ratios = [ratio for dataset in context.problem.datasets if (ratio := dataset.mass_ratio(variables)) is not None]
-    return star * (1 + ratios[0]) if slot and ratios else star
+def _true_masses(
+    context: Context, variables: dict[str, np.ndarray], slots: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the mass that each companion orbits, and its own, in suns, as (draw, planet).
+
+    Each orbits the star and all that lies inside its own orbit. A planet with a radius transits, so it is edge-on
+    unless the user says more. Where the inclination is unknown, the minimum mass stands in.
+    """
+    problem, (count, planets) = context.problem, variables["k"].shape
+    inside, random = _star_mass(context, count), Key(context.settings.seed).fold("inclination").generator()
+    central, own = np.empty((2, count, planets))
+    ratios = [ratio for dataset in problem.datasets if (ratio := dataset.mass_ratio(variables)) is not None]
+    for place, slot in enumerate(slots.tolist()):  # in order of period
+        period, k, e = (variables[name][:, place] for name in ("period", "k", "e"))
+        choice = problem.orbit(slot).planet.inclination
+        tilt = 90.0 if choice is None else _measured(choice, 180, count, random)
+        central[:, place], own[:, place] = inside, masses.minimum_mass(period, k / np.sin(np.radians(tilt)), e, inside)
+        inside = inside * (1 + ratios[0]) if ratios and slot == 0 else inside + np.maximum(own[:, place], 0)
+    return central, own
 
 
 def derived(context: Context, variables: dict[str, np.ndarray], slots: np.ndarray) -> dict[str, np.ndarray]:
@@ -45,30 +59,18 @@ def derived(context: Context, variables: dict[str, np.ndarray], slots: np.ndarra
         mass = masses.jacobi_masses(period.T, (k / sine).T, e.T, star).T
         size, mass = masses.semi_major_axis(period, star[:, None] + mass.cumsum(1)), mass * masses.JUPITERS_PER_SUN
         return {"m_sin_i": mass * sine, "a": size, "mass": mass}
-    star = np.column_stack([_central_mass(context, variables, slot) for slot in slots])
-    companion = masses.minimum_mass(period, k, e, star)
-    return found | {
-        "m_sin_i": companion * masses.JUPITERS_PER_SUN,
-        "a": masses.semi_major_axis(period, star + companion),
-    }
+    central, mass = _true_masses(context, variables, slots)
+    least = masses.minimum_mass(period, k, e, central)
+    return found | {"m_sin_i": least * masses.JUPITERS_PER_SUN, "a": masses.semi_major_axis(period, central + mass)}
 
 
 def _measured(choice: Choice, high: float, count: int, random: np.random.Generator) -> np.ndarray:
     return draw(settle(Variable("", domain=(0.0, high)), choice, None), count, random)
 
 
-def _bulk(
-    context: Context, slot: int, own: dict[str, np.ndarray], random: np.random.Generator
-) -> dict[str, np.ndarray]:
-    """A planet with a radius transits, so it is edge-on unless the user says more."""
-    planet, count = context.problem.orbit(slot).planet, len(own["k"])
-    if context.problem.dynamics:
-        mass = own["mass"] / masses.JUPITERS_PER_SUN
-    else:
-        tilt = 90.0 if planet.inclination is None else _measured(planet.inclination, 180, count, random)
-        mass = masses.minimum_mass(
-            own["period"], own["k"] / np.sin(np.radians(tilt)), own["e"], _central_mass(context, own, slot)
-        )
+def _bulk(context: Context, slot: int, mass: np.ndarray, random: np.random.Generator) -> dict[str, np.ndarray]:
+    """Give draws of a planet's mass in the units that suit it, and of its density, from those in suns."""
+    planet, count = context.problem.orbit(slot).planet, len(mass)
     found = {"mass_earth": mass * masses.EARTHS_PER_SUN}
     if planet.inclination is not None or planet.radius is not None or context.problem.dynamics:
         found["mass"] = mass * masses.JUPITERS_PER_SUN
@@ -85,10 +87,17 @@ def describe(
     """Add these to each planet's summary, from the main well's draws."""
     problem, random = context.problem, Key(context.settings.seed).fold("bulk").generator()
     rows = random.permutation(len(variables["k"]))[:_MOST_DRAWS]
+    variables, mass = {name: values[rows] for name, values in variables.items()}, None
+    if context.settings.star_mass and len(slots):
+        mass = (
+            variables["mass"] / masses.JUPITERS_PER_SUN
+            if problem.dynamics
+            else _true_masses(context, variables, slots)[1]
+        )
     for place, (planet, slot) in enumerate(zip(planets, slots.tolist(), strict=True)):
         orbit = problem.orbit(slot)
-        own = {name: x[rows, place] if DIMENSIONS.get(name) == "planet" else x[rows] for name, x in variables.items()}
-        sizes = _bulk(context, slot, own, random) if context.settings.star_mass else {}
+        own = {"k": variables["k"][:, place]}
+        sizes = {} if mass is None else _bulk(context, slot, mass[:, place], random)
         planet |= {name: quantity(values) for name, values in sizes.items()}
         # The default priors lean towards zero, which would make a limit too tight. So limits take a flat one.
         weights = np.ones(len(rows))

@@ -5,10 +5,11 @@ from typing import Any
 
 from jaxrv.data.observations import RVData
 from jaxrv.search.account import Account, Reason
-from jaxrv.search.rotation import Rotation
+from jaxrv.search.checks import Check
+from jaxrv.search.rotation import VELOCITIES, Rotation
 
 
-def _step(subject: tuple[str, float], change: str | None) -> str:
+def _step(subject: tuple[str, float], change: str | None, **_: object) -> str:
     when = f", when {change}" if change else ""
     return f"The zero point of {subject[0]} jumps near {subject[1]:.1f}{when}, so a step was fitted."
 
@@ -21,6 +22,11 @@ def _trend(subject: int, **_: object) -> str:
 def _rotation(rotation: Rotation) -> str:
     if not rotation.indicators:
         return "The velocities show spots at the rotation period that the model gives, so those were fitted."
+    if VELOCITIES in rotation.indicators:
+        return (
+            f"The velocities vary as spots would on a star that turns in about {rotation.period:.3g} d, and far better "
+            "than planets would, so spots were fitted. No indicator bears that period out."
+        )
     shown = f"The star turns in about {rotation.period:.3g} d, by its {' and '.join(rotation.indicators)}"
     return f"{shown}. The velocities show its spots too, so those were fitted."
 
@@ -36,6 +42,14 @@ _SENTENCES: dict[str, Callable[..., str]] = {
     "fitted.".format,
     "nightly": "The visits of one night can share their noise, so they were not counted as independent.".format,
     "rotation": _rotation,
+    "drift": "{subject} drifts against the other instruments, as when the secular acceleration is left in one "
+    "pipeline, so it was given a slope of its own.".format,
+    "apsidal": "The periastron of the strongest companion advances, so that apsidal motion was fitted. Its period is "
+    "the anomalistic one, and its omega is that at the epoch.".format,
+    "error_scale": "The errors of {subject} are too large for the scatter of its velocities, so they were scaled by "
+    "{scale:.2g}, and the jitter makes up the rest.".format,
+    "bad run": "It is one of a run of bad nights, and lies {distance:.1f} standard deviations from the others.".format,
+    "repeated": "{other} has the same spectrum, in another reduction.".format,
     "given": "The model sets it aside.".format,
     "faint": "Its error is {ratio:.0f} times the usual one.".format,
     "line shape": "Its {name} is {distance:.0f} standard deviations from the other spectra's.".format,
@@ -45,14 +59,88 @@ _SENTENCES: dict[str, Callable[..., str]] = {
 }
 
 
+def _lag(instrument: str, minutes: float, error: float) -> str:
+    return (
+        f"The times of {instrument} are {'early' if minutes > 0 else 'late'} by {abs(minutes):.1f} +/- {error:.1f} "
+        "minutes beside the other instruments', as when they are stamped at the start of each exposure and not at its "
+        f"middle. Add {minutes / 1440:.5f} d to them, or give the midpoints."
+    )
+
+
+def _barycentric(instrument: str | None, minutes: float) -> str:
+    return (
+        f"The times{f' of {instrument}' if instrument else ''} swing by {minutes:.1f} minutes through the year, so "
+        "they are probably not barycentric. Convert them to BJD in TDB, as astropy's Time.light_travel_time does."
+    )
+
+
+def _ephemeris(period: float, wanted: float, multiple: bool) -> str:
+    if multiple:
+        return (
+            f"The velocities show {wanted:.6g} d, in phase with the transits given at {period:.6g} d. They are "
+            f"probably one planet, whose listed period is a multiple or a fraction of the true one. "
+            f"Give {wanted:.6g} d."
+        )
+    return (
+        f"The velocities want a period of {wanted:.6g} d for the planet listed at {period:.6g} d. Its ephemeris may be "
+        "stale, which would bias its K and e. Check its period and its time of transit, and give their errors."
+    )
+
+
+def _coherence(period: float, time: float, before: float, after: float, turn: float) -> str:
+    phase = f", and its phase jumps by {abs(turn):.0f} degrees" * (min(before, after) > max(before, after) / 3)
+    return (
+        f"The signal near {period:.4g} d does not keep its amplitude and phase, as an orbit must: K is "
+        f"{before:.1f} m/s before {time:.0f} and {after:.1f} after{phase}. Spots do that. If the star turns in this "
+        "period or a multiple of it, give rotation_period in a model."
+    )
+
+
+def _duplicates(instrument: str, other: str, count: int, same_light: bool, dropped: bool) -> str:
+    start = f"{instrument} and {other} share {count} times"
+    if not same_light:
+        return f"{start}. If they are two reductions of the same spectra, and not two arms, keep only one in the file."
+    mend = f"Those of {instrument} were set aside" if dropped else "They count twice here, so keep only one in the file"
+    return f"{start}, and look like two reductions of the same spectra. {mend}."
+
+
+def _unfitted_rotation(rotation: Rotation, needed: bool) -> str:
+    start = f"The star's {' and '.join(rotation.indicators)} suggest a rotation near {rotation.period:.3g} d"
+    why = "velocities alone cannot tell spots from a planet" if needed else "the velocities do not clearly need them"
+    return (
+        f'{start}, but no spots were fitted, since {why}. To fit them, give noise = ["auto", "spots"] and '
+        f"rotation_period = {rotation.period:.3g} in a model."
+    )
+
+
+_CHECKS: dict[str, Callable[..., str]] = {
+    "sign": "{instrument} is in antiphase with {others}: it sees the same signal with the opposite sign. Change the "
+    "sign of its velocities, or of the others', whichever does not count recession as positive.".format,
+    "unit": "{instrument} sees the same signal as {others}, but {factor:.3g} times as large. Check their units.".format,
+    "lag": _lag,
+    "barycentric": _barycentric,
+    "ephemeris": _ephemeris,
+    "coherence": _coherence,
+    "duplicates": _duplicates,
+    "rotation": _unfitted_rotation,
+}
+
+
+def of_check(check: Check) -> str:
+    return _CHECKS[check.name](**check.facts)
+
+
 def sentence(reason: Reason) -> str:
     return _SENTENCES[reason.kind](**reason.facts)
 
 
 def in_words(account: Account, data: RVData, set_aside: tuple[int, ...]) -> dict[str, Any]:
-    """Give the summary's `terms` and `set_aside`."""
+    """Give the summary's `terms`, `set_aside` and `checks`."""
     reasons = {row: account.rows.get(row, Reason("given", {})) for row in set_aside}
     return {
         "terms": [{"name": each.kind.removeprefix("known "), "reason": sentence(each)} for each in account.terms],
+        "checks": [
+            {"name": x.name, "instrument": x.facts.get("instrument"), "reason": of_check(x)} for x in account.checks
+        ],
         "set_aside": [{"row": row, "time": float(data.time[row]), "reason": sentence(x)} for row, x in reasons.items()],
     }

@@ -25,7 +25,12 @@ def row_fit(fitted: Fitted) -> RowFit:
     rows = problem.rows_at(data.time - problem.epoch, data.instrument_index, indicators=data.indicators)
     activity = predict.activity(problem, best, rows)
     model = predict.mean(problem, best, rows) + activity
-    return RowFit(model, activity, data.rv - model, np.hypot(data.error, best.noise["jitter"][rows.instrument]))
+    return RowFit(
+        model,
+        activity,
+        data.rv - model,
+        np.hypot(data.error * problem.error_scale[rows.instrument], best.noise["jitter"][rows.instrument]),
+    )
 
 
 def as_csv(fitted: Fitted) -> str:

@@ -1,6 +1,8 @@
 """posterior.nc, formats 1 to 3: see docs/results.md. It is written with h5netcdf, as importing ArviZ takes seconds."""
 
+import contextlib
 import dataclasses
+import io
 import json
 from pathlib import Path
 from typing import Any
@@ -11,10 +13,11 @@ from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
 from jaxrv.files import replacing, write_text
 from jaxrv.model.closing import fingerprint
-from jaxrv.model.config import COVARIANCE_FILE, as_toml, model_from, plain
+from jaxrv.model.config import as_toml, model_from, plain
 from jaxrv.model.terms.seasonal import WAVES
 from jaxrv.model.variables import DIMENSIONS, UNITS
 from jaxrv.results import migration
+from jaxrv.results.folder import COVARIANCE, FITTED_MODEL, STORED, check, make_way, remove_outdated, sealed
 from jaxrv.results.record import FORMAT, Record
 
 Group = dict[str, tuple[tuple[str, ...], np.ndarray]]  # name: (dimensions, values)
@@ -32,6 +35,7 @@ def groups(record: Record) -> dict[str, Group]:
         "instrument": data.instruments,
         "indicator": [*model.indicators, *model.sensitivities],
         "step": [step.label for step in model.steps],
+        "drifting": list(model.drifts),
         "wave": list(WAVES),
     }
     posterior = dict(index)
@@ -59,18 +63,39 @@ def groups(record: Record) -> dict[str, Group]:
 def attributes(record: Record) -> dict[str, Any]:
     """Those of the posterior group."""
     models = {name: plain(dataclasses.replace(getattr(record, name), covariance=None)) for name in _MODELS}
-    source = {name: getattr(record.data, name) for name in ("name", "unit", "time_offset", "notes")}
+    source = {name: getattr(record.data, name) for name in ("name", "unit", "time_offset", "time_scale", "notes")}
     texts = {name: plain(getattr(record, name)) for name in _JSON_FIELDS} | models | {"source": source}
     library = {"inference_library": "jaxrv", "inference_library_version": record.summary["version"]}
     return {"format": FORMAT, **library, **{name: json.dumps(value) for name, value in texts.items()}}
 
 
-def save(record: Record, folder: Path) -> None:
-    """posterior.nc holds the whole result, so replacing that one file is the commit."""
+def save(record: Record, folder: Path) -> list[str]:
+    """Store the result, and give notes on what it replaced. posterior.nc holds it all, and is written first."""
+    needed = [name for name in STORED if name != COVARIANCE or record.fitted_model.covariance is not None]
+    check(folder, names=needed)
+    content, notes = _netcdf(record), make_way(folder, record.summary["star"])
+    with replacing(folder / "posterior.nc") as draft:
+        draft.write_bytes(content)
+    if _is_another(record, folder):
+        remove_outdated(folder, keep=["posterior.nc"])
+    write_text(folder / "summary.json", json.dumps(record.summary, indent=1, allow_nan=False) + "\n")
+    _save_fitted_model(record, folder)
+    return notes
+
+
+def _is_another(record: Record, folder: Path) -> bool:
+    """A result that is opened and saved again outdates nothing."""
+    with contextlib.suppress(OSError, ValueError):
+        return bool(json.loads((folder / "summary.json").read_text(encoding="utf-8")) != record.summary)
+    return True
+
+
+def _netcdf(record: Record) -> memoryview:
+    """The file is made in memory, because the HDF5 library crashes the process when a disk is full."""
     import h5netcdf
     import h5py
 
-    with replacing(folder / "posterior.nc") as draft, h5netcdf.File(draft, "w") as file:
+    with h5netcdf.File(content := io.BytesIO(), "w") as file:
         file.attrs["format"] = FORMAT
         for title, variables in groups(record).items():
             group = file.create_group(title)
@@ -86,8 +111,7 @@ def save(record: Record, folder: Path) -> None:
                     variable = group.create_variable(name, dims, data=values, fletcher32=True, chunks=chunks)
                     variable.attrs.update({"units": UNITS[name]} if name in UNITS and title == "posterior" else {})
         file["posterior"].attrs.update(attributes(record))
-    write_text(folder / "summary.json", json.dumps(record.summary, indent=1, allow_nan=False) + "\n")
-    _save_fitted_model(record, folder)
+    return content.getbuffer()
 
 
 def _save_fitted_model(record: Record, folder: Path) -> None:
@@ -99,9 +123,9 @@ def _save_fitted_model(record: Record, folder: Path) -> None:
         *(f"Row {each['row']} is set aside. {each['reason']}" for each in summary.get("set_aside", ())),
     ]
     if covariance is not None:
-        with replacing(folder / COVARIANCE_FILE) as draft:
-            np.savetxt(draft, np.asarray(covariance, float))
-    write_text(folder / "fitted-model.toml", as_toml(record.fitted_model, remarks))
+        with replacing(folder / COVARIANCE) as draft:
+            np.savetxt(draft, np.asarray(covariance, float), header="The covariance that jaxrv was given, in (m/s)^2.")
+    write_text(folder / FITTED_MODEL, sealed(as_toml(record.fitted_model, remarks, COVARIANCE)))
 
 
 def load(path: Path) -> Record:
@@ -135,9 +159,11 @@ def _read(file: Any, version: int) -> Record:
     stored = {name: json.loads(file["posterior"].attrs[name]) for name in (*_JSON_FIELDS, "model", "source", *later)}
     indicators = dict(zip(constant.get("indicator", ()), constant.get("indicators", ()), strict=True))
     rv = file["observed_data"]["rv"][...]
+    scale = stored["source"].pop("time_scale", None)
     data = RVData(
         constant["time"], rv, constant["error"], constant["instrument"], indicators=indicators, **stored.pop("source")
     )
+    data.time_scale = scale
     if version < 2:
         stored = migration.from_format_1(stored)
     if version < 3:

@@ -15,6 +15,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.variables import DIMENSIONS
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import entry_names
+from jaxrv.results.reasons import of_check
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.sampling.evidence import HEAVY_TAIL
 from jaxrv.search import counting, interactions, verdicts
@@ -49,6 +50,8 @@ def quantities(
                 planet[name] = quantity(90 - np.abs(90 - values[rows]))
         elif name != "star_mass":  # its posterior is nearly its prior
             single["noise" if name in problem.noise_entries else "trend"][name] = quantity(values[rows])
+    for name, own in groups["drifting"].items():
+        groups["instrument"][name] |= own
     planets = list(groups["planet"].values())
     steps = [
         {"instrument": step.instrument, "time": step.time, "size": groups["step"][step.label]["step_size"]}
@@ -60,7 +63,10 @@ def quantities(
 
 def names(problem: Problem, slots: np.ndarray) -> list[str]:
     """Name the companions in these slots. Those that the model does not name take the free letters in turn."""
-    given = [problem.orbit(slot).planet.name or "B" * (slot < problem.singled_out) for slot in slots.tolist()]
+    given = [
+        problem.orbit(slot).planet.name or "B" * (slot == 0 and any(kind.singled_out for kind in problem.kinds))
+        for slot in slots.tolist()
+    ]
     free = (letter for letter in string.ascii_lowercase[1:] if letter not in given)
     return [name or next(free) for name in given]
 
@@ -77,9 +83,11 @@ def candidates(outcome: Outcome) -> list[dict[str, Any]]:
     return found
 
 
-def standings(outcome: Outcome, period: np.ndarray, wells: Wells) -> list[dict]:
+def standings(outcome: Outcome, period: np.ndarray, wells: Wells, typical: Parameters) -> list[dict]:
     """Give each slot's probability, aliases and verdict."""
     problem, levels, best = outcome.context.problem, outcome.levels, outcome.best
+    # The noise at the maximum can lie far out in a skewed posterior.
+    best = best._replace(noise={name: np.median(values, 0) for name, values in typical.noise.items()})
     evidences, assumed = [level.evidence.value for level in levels], counting.assumed_planets(problem)
     by_count = counting.count_probabilities(evidences, assumed)
     found, counted, by_well = [], best.planets, counting.periods_by_well(period, wells)
@@ -92,6 +100,10 @@ def standings(outcome: Outcome, period: np.ndarray, wells: Wells) -> list[dict]:
             for median, share in zip(medians[1:], shares[1:], strict=True)
         ]
         reasons, suspicions = [], verdicts.doubts(signal) if slot >= assumed and wells.located[slot] else []
+        faults = [x for x in outcome.account.checks if x.undermines(medians[0], best.k[slot], problem.baseline)]
+        if faults:
+            suspicions = [text for text in suspicions if not any(x.name in ("sign", "unit") for x in faults)]
+            suspicions += [f"It may rest on a fault that the residuals show. {of_check(each)}" for each in faults]
         if slot >= assumed:
             if probability < counting.SECURE:
                 reasons.append(

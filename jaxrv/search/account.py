@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from jaxrv.search.checks import Check
+
 
 class Reason(NamedTuple):
     kind: str
@@ -14,11 +16,17 @@ class Account(NamedTuple):
     rows: Mapping[int, Reason]  # for each row that was set aside
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    checks: tuple[Check, ...] = ()
 
     def adding(
         self, terms: Iterable[Reason] = (), notes: Iterable[str] = (), warnings: Iterable[str] = ()
     ) -> "Account":
-        return Account((*self.terms, *terms), self.rows, (*self.notes, *notes), (*self.warnings, *warnings))
+        return Account(
+            (*self.terms, *terms), self.rows, (*self.notes, *notes), (*self.warnings, *warnings), self.checks
+        )
+
+    def checked(self, *found: Check) -> "Account":
+        return self._replace(checks=(*self.checks, *found))
 
 
 NOTHING = Account((), {}, (), ())

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrv.model.specification import infers
+from jaxrv.model.specification import infers, may_add
 from jaxrv.search import menu, outliers
 from jaxrv.search.drafts import Draft
 from jaxrv.search.menu import Term
@@ -41,11 +41,13 @@ def _additions(draft: Draft, offers: list[list[menu.Offer]], left: Residuals) ->
 def _removals(draft: Draft, left: Residuals) -> Iterator[Proposal]:
     """What a term is worth is the Savage-Dickey ratio: its prior's density at zero over its posterior's."""
     problem, (solver, fit, *_) = draft.problem, draft.solution
-    labels = [column.entry.label or column.entry.variable.name for column in problem.columns]
+    kinds = {"sensitivity": "indicator ", "drift": "drift ", "offset": "offset "}  # their labels may be alike
+    labels = [kinds.get(variable.name, "") + (label or variable.name) for variable, label, _ in problem.entries]
+    labels = labels[: len(problem.columns)]
     place, variance = solver.coefficients(fit.theta)[0, -len(labels) :], left.variances[-len(labels) :] + 1e-300
     worth = dict(zip(labels, (place**2 / variance + np.log(variance)) / 2, strict=True))
     for term in draft.terms:
-        if term.name == "trend" and term.subject < problem.model.trend:
+        if term.name == "error_scale" or (term.name == "trend" and term.subject < problem.model.trend):
             continue
         rest, gain = tuple(each for each in draft.terms if each != term), -sum(worth.get(x, 0) for x in term.labels)
         yield Proposal(f"{term.name} {term.subject}", rest, gain - term.log_odds)
@@ -64,6 +66,21 @@ def _moved(draft: Draft, step: Term, rest: tuple[Term, ...], size: float) -> Ite
             yield Proposal(f"move {step.subject}", (*rest, other), 0.0, outlying)
 
 
+def _smaller_errors(draft: Draft, left: Residuals) -> Iterator[Proposal]:
+    """Jitter can only add to an error. So errors that are too large are scaled to well below the scatter, and the
+    jitter makes up the rest. That leaves it room to shrink as further planets are found."""
+    problem, own = draft.problem, 1 - (left.absorbed**2).sum(1)
+    for name, rows in zip(problem.data.instruments, problem.members, strict=True):
+        rows = rows & ~problem.ignored
+        ratio = np.sum(draft.solution.fit.residual[0, rows] ** 2 / problem.variance[rows]) / max(own[rows].sum(), 1e-9)
+        if name not in draft.asked.error_scale and own[rows].sum() > 2 * menu.LEAST_SIDE and 1e-6 < ratio < 1:
+            scale = problem.model.error_scale.get(name, 1.0) * ratio**0.5 / 2
+            term = Term("error_scale", name, float(scale), menu.LARGE_ERRORS)
+            rest = tuple(each for each in draft.terms if each[:2] != term[:2])
+            gain = own[rows].sum() * (ratio - 1 - np.log(ratio)) / 2 + term.log_odds * (rest == draft.terms)
+            yield Proposal(f"error_scale {name}", (*rest, term), gain - 1)
+
+
 def _proposals(draft: Draft) -> list[Proposal]:
     problem, (solver, fit, *_) = draft.problem, draft.solution
     offers, left = menu.offers(problem, draft.asked, draft.theta), Residuals.of(solver, fit)
@@ -71,7 +88,10 @@ def _proposals(draft: Draft) -> list[Proposal]:
     white = Residuals.of(*refit(problem, fit.theta, white_noise(problem, draft.theta.noise["jitter"])))
     both = zip(fitted, _additions(draft, offers, white), strict=True)
     absorbed = [as_white for own, as_white in both if own.gain > _ABSORBED and as_white.gain > _WELL]
-    promising = [each for each in (*fitted, *_removals(draft, left)) if each.gain > _NEARLY]
+    others = [*_removals(draft, left), *(_smaller_errors(draft, left) if may_add(draft.asked, "error_scale") else ())]
+    if may_add(draft.asked, "set_aside") and (run := outliers.bad_run(draft, white)):
+        others.append(Proposal("bad run", draft.terms, *run))
+    promising = [each for each in (*fitted, *others) if each.gain > _NEARLY]
     return sorted(promising, key=lambda each: -each.gain) + absorbed
 
 

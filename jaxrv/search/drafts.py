@@ -11,7 +11,24 @@ from jaxrv.posterior.parameters import Parameters
 from jaxrv.search.menu import Term, model_with
 from jaxrv.search.solutions import Solution, carried, reweigh, weigh
 
-_OUTLIER = -5.0  # the log prior odds that a visit is bad
+# The log prior odds that a visit is bad; and that it is if the one before it was, in the same run of nights.
+OUTLIER, NEXT_IN_RUN = -5.0, -0.5
+_RUN_GAP = 5.0  # days
+
+
+def follows(problem: Problem, rows: np.ndarray) -> np.ndarray:
+    """Say which of an instrument's visits, given by their indices, come soon after the one before."""
+    return np.diff(problem.time[rows], prepend=-np.inf) < _RUN_GAP
+
+
+def in_runs(problem: Problem) -> np.ndarray:
+    """Say which ignored visits follow another in a run."""
+    found = np.zeros(len(problem.rv), bool)
+    for rows in map(np.flatnonzero, problem.members):
+        # The fault of a run is common to its visits, so they miss in one direction.
+        sign = np.sign(problem.outlying[rows])
+        found[rows] = (sign * np.roll(sign, 1) > 0) & follows(problem, rows)
+    return found
 
 
 class Draft(NamedTuple):
@@ -31,7 +48,8 @@ class Draft(NamedTuple):
     @property
     def score(self) -> float:
         """The log-evidence, with the prior odds of what was added. An outlier is as likely as its own size makes it."""
-        outliers = self.problem.ignored.sum() * (math.log(OUTLIER_ERROR) - 0.5 + _OUTLIER)
+        outliers = self.problem.ignored.sum() * (math.log(OUTLIER_ERROR) - 0.5 + OUTLIER)
+        outliers += in_runs(self.problem).sum() * (NEXT_IN_RUN - OUTLIER)
         return float(self.solution.log_evidence + sum(term.log_odds for term in self.terms) + outliers)
 
     def with_terms(self, terms: tuple[Term, ...], outlying: np.ndarray | None, random: np.random.Generator) -> "Draft":

@@ -17,17 +17,23 @@ from jaxrv.model.terms import keplerian
 from jaxrv.model.terms.regressors import usable
 from jaxrv.search import binary, ephemerides, outliers, screening
 from jaxrv.search.account import NOTHING, Account, Reason
+from jaxrv.search.amendments import amend
+from jaxrv.search.checks import Check
 from jaxrv.search.counting import too_few_nights
 from jaxrv.search.drafts import Draft
+from jaxrv.search.duplicates import twins
 from jaxrv.search.ladder import Rung, climb
 from jaxrv.search.menu import model_with
 from jaxrv.search.resolution import Resolution
-from jaxrv.search.rotation import CLEAR, Rotation, rotation_of
+from jaxrv.search.rotation import CLEAR, VELOCITIES, Rotation, in_velocities, rotation_of
 from jaxrv.search.solutions import weigh, without_planets
 from jaxrv.search.views import roaming_periods
 
 # The log-evidence that a noise must bring to be sampled. Each makes a fit slower, and spots can imitate red noise.
 _PRICES = {"red": 1.5, "nightly": 1.5, "spots": 3.0, "sharp-spots": 6.0}
+# In log-evidence: the gain of a planet that no spots would mimic; and what spots that only the velocities show must
+# bring. That pays for their period, and then leaves the odds that a planet's own evidence can differ from theirs by.
+_BEYOND_SPOTS, _SPOTS_ALONE = 40.0, 10.0
 _LEAST_REVISITS = 3  # beyond each night's first visit, for the nights' shared noise to matter
 # Checks that a kind of observation makes of the raw data, before anything else.
 _FIRST_LOOKS: dict[Dataset, Callable[[Problem, Account, float], tuple[Problem, Account, float]]] = {
@@ -99,6 +105,7 @@ def _suits_least_squares(problem: Problem) -> bool:
 
 def _noises_on_offer(problem: Problem, rotation: Rotation | None) -> tuple[str, ...]:
     model, revisits = problem.model, len(problem.rv) - len(np.unique(problem.visits.night))
+    revisits += sum(len(each.rows) for each in twins(problem.data[problem.kept]))  # two arms see the same star at once
     has_spots = any(term.period for term in problem.noise.terms)
     offered = {
         "red": may_add(model, "red"),
@@ -119,6 +126,8 @@ def _searched(problem: Problem, account: Account, least: int, most: int) -> Infe
     noises = _noises_on_offer(problem, rotation)
     problem = problem.under(model_with(asked, (), noises))
     rungs = climb(Draft(asked, (), noises, weigh(problem, without_planets(problem), None, random)), least, most, random)
+    if may_add(given, "rotation") and not rotation and not any(t.period or t.heavy_tailed for t in problem.noise.terms):
+        rungs, rotation = _with_spots(rungs, least, most, random)
 
     # A planet that is not secure must go on competing with whatever noise could stand in for it.
     secure = [rung.draft for rung in rungs if rung.secure and rung.draft][-1]
@@ -127,12 +136,54 @@ def _searched(problem: Problem, account: Account, least: int, most: int) -> Infe
     settled = simplest if last is secure else last.with_noises(simplest.noises, random)
 
     spotted = any(term.period for term in settled.problem.noise.terms)
-    period = asked.rotation_period if spotted or (rotation and rotation.log_odds > CLEAR) else given.rotation_period
-    problem = settled.problem.varied(rotation_period=period)
+    clear = rotation is not None and rotation.log_odds > CLEAR
+    if rotation and rotation.indicators and clear and not spotted:
+        account = account.checked(
+            Check("rotation", {"rotation": rotation, "needed": VELOCITIES in rotation.indicators})
+        )
+    known = spotted or (rotation and clear and VELOCITIES not in rotation.indicators)
+    period = rotation.period if rotation and known else given.rotation_period
+    problem = settled.problem.varied(rotation_period=period, error_scale=_error_scales(settled))
     problem = Problem(problem.data, dataclasses.replace(problem.model, set_aside=given.set_aside))
     rows = ephemerides.disagreeing(last.problem, last.theta, passing) | outliers.rows_of(last)
-    reasons = [*_term_reasons(settled), *_reasons(settled.noises, rotation)]
+    reasons = [*_term_reasons(settled, problem.model), *_reasons(settled.noises, rotation)]
     return Inference(*screening.without_rows(problem, account.adding(reasons), rows), tuple(rungs), settled)
+
+
+def _with_spots(
+    rungs: list[Rung], least: int, most: int, random: np.random.Generator
+) -> tuple[list[Rung], Rotation | None]:
+    """With no indicator to show a rotation, spots are fitted only if they beat all the planets that they would replace.
+
+    Otherwise they would take real planets, which are steady spots as far as velocities can tell. A rotation that the
+    last residuals show is given back even so, to be named.
+    """
+    drafts = [rung.draft for rung in rungs if rung.draft]
+    secure = sum(rung.secure for rung in rungs) - 1
+    strong = [
+        n <= len(drafts[0].problem.known) or drafts[n].score > drafts[n - 1].score + _BEYOND_SPOTS
+        for n in range(1, secure + 1)
+    ]
+    rotation = None
+    for count in dict.fromkeys([(*strong, False).index(False), secure]):
+        if rotation := in_velocities((draft := drafts[count]).as_white(random)):
+            asked = dataclasses.replace(draft.asked, rotation_period=rotation.period)
+            spotted = amend(draft._replace(asked=asked).with_noises((*draft.noises, "sharp-spots"), random), random)
+            if spotted.score > max(each.score for each in drafts) + _SPOTS_ALONE:
+                problem = spotted.problem
+                start = spotted._replace(solution=weigh(problem, without_planets(problem), None, random))
+                return climb(start, least, most, random), rotation
+    return rungs, rotation
+
+
+def _error_scales(draft: Draft) -> dict[str, float]:
+    """Settle each inferred scale two standard deviations below the scatter, so that the jitter carries its error."""
+    problem, scales = draft.problem, dict(draft.problem.model.error_scale)
+    for name in (term.subject for term in draft.terms if term.name == "error_scale"):
+        rows = problem.members[problem.data.instruments.index(name)] & ~problem.ignored
+        ratio = np.sqrt(np.mean(draft.solution.fit.residual[0, rows] ** 2 / problem.variance[rows]))
+        scales[name] = float(f"{min(scales[name] * ratio * np.exp(-((2 / rows.sum()) ** 0.5)), 1):.2g}")
+    return scales
 
 
 def _with_simplest_noise(draft: Draft, random: np.random.Generator) -> Draft:
@@ -149,11 +200,12 @@ def _with_simplest_noise(draft: Draft, random: np.random.Generator) -> Draft:
     return draft
 
 
-def _term_reasons(draft: Draft) -> Iterator[Reason]:
+def _term_reasons(draft: Draft, model: Model) -> Iterator[Reason]:
     dates = {(step.instrument, step.time): change.what for step, change, _ in screening.changes(draft.problem.data)}
     for term in sorted(draft.terms, key=lambda term: (term.name != "step", term.name != "trend")):
         if term.name != "trend" or term.subject == draft.problem.model.trend:
-            yield Reason(term.name, {"subject": term.subject, "change": dates.get(term.subject)})
+            facts = {"change": dates.get(term.subject), "scale": model.error_scale.get(term.subject)}
+            yield Reason(term.name, {"subject": term.subject, **facts})
 
 
 def _reasons(noises: tuple[str, ...], rotation: Rotation | None = None) -> list[Reason]:

@@ -22,7 +22,7 @@ from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.space import gaussian_stand_in
 
 _E_SCALE = 0.3  # the width of a Gaussian that stands in for the prior on e (cos, sin) of the phase
-_E_RANGE = (1e-3, 0.985)
+_E_RANGE = (1e-3, 0.999)
 # Marquardt's damping: where it starts, its factors after a good and a bad step, and its range.
 _DAMPING, _EASED, _STIFFENED, _DAMPING_RANGE = 1e-2, 0.15, 8.0, (1e-9, 1e4)
 # In ln L over four steps: a trial is done when it gains less than the first, or cannot come within the second.

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrv.model.datasets import precession
 from jaxrv.model.defaults import likely_range, settle
 from jaxrv.model.priors import Choice, Normal, Settled
 from jaxrv.model.problem import Problem
-from jaxrv.model.specification import Model, may_add, noise_names, noise_variables
-from jaxrv.model.terms import NOISES, regressors, seasonal, steps, trend
+from jaxrv.model.specification import ADDITIONS, Model, may_add, noise_names, noise_variables
+from jaxrv.model.terms import NOISES, drifts, regressors, seasonal, steps, trend
 from jaxrv.model.terms.steps import Step
+from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.space import gaussian_stand_in
 from jaxrv.search import screening
@@ -24,6 +26,7 @@ from jaxrv.search.residuals import Residuals
 
 # Log prior odds. Together they give under one star in twenty with white noise a term that it does not need.
 _TREND, _REGRESSOR, _SEASONAL, _DATED_STEP, _ANY_STEP = -2.0, -2.5, -2.5, -2.0, -3.5
+_INSTRUMENT_DRIFT, _APSIDAL, LARGE_ERRORS = -4.0, -5.0, -4.0
 _CLAIMED_TREND = -12.0  # where a listed planet could cause the drift: a trend must then fit what no orbit can
 # The usual widths, in m/s: of a step, of a trend at the data's end, and for one standard deviation of an indicator.
 _STEP_SIZE, _DRIFT, _SENSITIVITY = 10.0, 20.0, 4.0
@@ -33,7 +36,7 @@ LEAST_SIDE, _MOST_GAPS = 3, 400  # nights on each side of a step, and places tha
 
 class Term(NamedTuple):
     name: str  # one of `specification.ADDITIONS`
-    subject: Any  # a trend's degree, an indicator's name, a step's instrument and time; or None
+    subject: Any  # a trend's degree, an indicator's name, a step's instrument and time, an instrument, a parameter
     prior: Settled
     log_odds: float
 
@@ -44,7 +47,7 @@ class Term(NamedTuple):
             return [trend.VARIABLES[self.subject - 1].name]
         if self.name == "step":
             return [Step(*self.subject).label]
-        return list(seasonal.WAVES) if self.name == "seasonal" else [self.subject]
+        return list(seasonal.WAVES) if self.name == "seasonal" else [f"{self.name} {self.subject}"]
 
 
 class Offer(NamedTuple):
@@ -59,7 +62,7 @@ def model_with(asked: Model, terms: Sequence[Term], noises: Sequence[str], white
         name for name in (*noise_names(asked), *noises) if NOISES[name] and not (white and NOISES[name][0].correlated)
     ]
     priors = {"rotation_amplitude": asked.noise_priors.get("amplitude"), **asked.noise_priors}
-    own = {name: [term for term in terms if term.name == name] for name in ("trend", "step", "indicator", "seasonal")}
+    own = {name: [term for term in terms if term.name == name] for name in ADDITIONS}
     powers: dict[int, Choice] = dict(enumerate([asked.slope, asked.curvature][: asked.trend], 1))
     powers |= {term.subject: term.prior for term in own["trend"]}
     return dataclasses.replace(
@@ -70,6 +73,12 @@ def model_with(asked: Model, terms: Sequence[Term], noises: Sequence[str], white
         steps=[*asked.steps, *(Step(term.subject[0], term.subject[1], term.prior) for term in own["step"])],
         sensitivities={**asked.sensitivities, **{term.subject: term.prior for term in own["indicator"]}},
         seasonal=own["seasonal"][0].prior if own["seasonal"] else asked.seasonal,
+        drifts={**asked.drifts, **{term.subject: term.prior for term in own["drift"]}},
+        geometry={**asked.geometry, **{term.subject: term.prior for term in own["apsidal"]}},
+        error_scale={
+            **asked.error_scale,
+            **{term.subject: gaussian_stand_in(term.prior)[0] for term in own["error_scale"]},
+        },
         noise=names or "gaussian",
         noise_priors={name: priors[name] for name in noise_variables(names) if priors.get(name) is not None},
     )
@@ -119,13 +128,38 @@ def _steps(problem: Problem, asked: Model, theta: Parameters) -> Iterator[Offer]
             yield Offer(Term("step", (step.instrument, step.time), usual, odds), 1.0 * later[None])
 
 
+def _drifts(problem: Problem, asked: Model, theta: Parameters) -> Iterator[Offer]:
+    """With one instrument, or where the others do not run beside it, a drift cannot be told from the star's trend."""
+    for name, rows in zip(problem.data.instruments, problem.members, strict=True):
+        own = problem.time[rows]
+        beside = np.sum((problem.time > own.min()) & (problem.time < own.max()) & ~rows)
+        if name not in problem.model.drifts and min(beside, len(own)) >= 2 * LEAST_SIDE:
+            column = drifts.column(problem.star, name, None).at(problem.rows)
+            prior = Normal(0.0, _STEP_SIZE / float(np.abs(column).max()))
+            yield Offer(Term("drift", name, prior, _INSTRUMENT_DRIFT), column[None])
+
+
+def _apsidal(problem: Problem, asked: Model, theta: Parameters) -> Iterator[Offer]:
+    """The column is t dv/d(omega). It takes several orbits to tell that from the orbit's own shape."""
+    if theta.planets and precession.RATE.name not in problem.geometry and 3 * theta.period[0] < problem.baseline:
+        turned = predict.curves(
+            problem, theta._replace(omega=theta.omega + np.pi / 2), problem.time, problem.rows.instrument
+        )
+        yield Offer(
+            Term("apsidal", precession.RATE.name, precession.USUAL, _APSIDAL),
+            precession.RADIANS_A_DAY * problem.time * turned[:1],
+        )
+
+
 _KINDS: dict[str, Callable[[Problem, Model, Parameters], Iterator[Offer]]] = {
     "trend": _trends,
     "indicator": _regressors,
     "seasonal": _seasons,
     "step": _steps,
+    "drift": _drifts,
+    "apsidal": _apsidal,
 }
-_ONE_AT_A_TIME = ("step",)  # their offers are rival places for one term
+_ONE_AT_A_TIME = ("step", "drift")  # their offers are rival places for one term
 
 
 def offers(
@@ -146,7 +180,7 @@ def best_of(rivals: Sequence[Offer], left: Residuals) -> tuple[Term, float]:
         [[each.widens] for each in rivals], -np.log2(_WIDER) / 2 * math.log(2), np.where(_WIDER > 1, -np.inf, 0)
     )
     odds = rarer + [[each.term.log_odds] for each in rivals]
-    gain = left.log_bayes_factors(np.array([each.columns for each in rivals]), widths) + odds
+    gain = np.subtract(*left.trial(np.array([each.columns for each in rivals]), widths)) / 2 + odds
     rival, rung = divmod(int(np.argmax(np.nan_to_num(gain, nan=-np.inf))), len(_WIDER))
     term = rivals[rival].term._replace(log_odds=float(odds[rival, rung]))
     return term._replace(prior=Normal(0.0, float(widths[rival, rung]))) if rung else term, float(gain[rival, rung])

@@ -55,12 +55,19 @@ class Residuals(NamedTuple):
         lost = white @ self.absorbed
         return white @ white.swapaxes(-1, -2) - lost @ lost.swapaxes(-1, -2)
 
-    def log_bayes_factors(self, columns: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """Weigh each group of columns, as (group, column, row), with Gaussian priors of each of these widths."""
+    def coefficients(self, columns: np.ndarray) -> np.ndarray:
+        """Fit these columns to the residuals, by least squares."""
+        return np.linalg.lstsq(self.products(columns), columns @ self.pull, rcond=1e-10)[0]
+
+    def trial(self, columns: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Try each group of columns, as (group, column, row), under Gaussian priors of each of its `widths`.
+
+        It gives the fall in chi-squared and Occam's penalty. Half their difference is the log Bayes factor.
+        """
         information, axes = algebra.eigh(self.products(columns))
         pull = np.einsum("gc,gca->ga", columns @ self.pull, axes)
-        precision = 1 + np.maximum(information[:, None], 0) * scales[..., None] ** 2
-        return ((scales[..., None] * pull[:, None]) ** 2 / precision - np.log(precision)).sum(-1) / 2
+        precision = 1 + np.maximum(information[:, None], 0) * widths[..., None] ** 2
+        return ((widths[..., None] * pull[:, None]) ** 2 / precision).sum(-1), np.log(precision).sum(-1)
 
     def freeing(self, column: np.ndarray) -> "Residuals":
         """Set one more column free, under a unit Gaussian prior."""

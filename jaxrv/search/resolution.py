@@ -13,7 +13,7 @@ from jaxrv.model.priors import LogUniform
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
 from jaxrv.model.terms.keplerian import SHORTEST_PERIOD, ULTRA_SHORT
-from jaxrv.orbits.conventions import TURN
+from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.search.counting import too_few_nights
 from jaxrv.search.periodogram import periodogram
@@ -40,8 +40,10 @@ def first(problem: Problem) -> Resolution:
 
 
 def _longest_visit(problem: Problem, best: Parameters) -> float:
-    """A mean over a span s misses the curve by its curvature times s^2 / 24. That is greatest at periastron."""
-    curvature = np.abs(best.k) * (TURN / best.period) ** 2 / (1 - best.e) ** 2
+    """A mean over a span s misses the curve by its curvature times s^2 / 24."""
+    time, half = problem.time[np.bincount(problem.visits.of_row) > 1], problem.seen.binning.visit / 2
+    before, now, after = (predict.planet_curves(best, time + shift) for shift in (-half, 0, half))
+    curvature = np.abs(before - 2 * now + after).max(1, initial=0) / half**2
     error = (problem.share @ (1 / (problem.variance + best.noise["jitter"][problem.rows.instrument] ** 2))) ** -0.5
     return math.sqrt(24 * _HARMLESS * error / (curvature.sum() + 1e-300))
 

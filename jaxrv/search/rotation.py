@@ -1,4 +1,4 @@
-"""The star's rotation period, from its activity indicators alone. The velocities cannot tell a spot from a planet."""
+"""The star's rotation period, from its activity indicators. Velocities cannot tell a steady spot from a planet."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxrv.data.indicators import robust_scale
 from jaxrv.model.defaults import settle
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
@@ -13,6 +14,7 @@ from jaxrv.model.terms.noise import Mode
 from jaxrv.model.terms.regressors import usable
 from jaxrv.model.terms.rotation import LATITUDE, PERIOD, oscillators, usual_priors
 from jaxrv.posterior.whitening import recur_on_host
+from jaxrv.search.solutions import Solution
 
 _OCTAVE, _MODELS_EACH, _AT_A_TIME = 18, 32, 448
 _PERIODS = 200 * 2 ** np.linspace(-7, 0, 7 * _OCTAVE + 1)  # the edges of bins, in days
@@ -21,6 +23,8 @@ _WHITE_SHARE, _SPOT_SHARE, _HARMONIC_SHARE = (0.03, 0.9), (0.1, 0.98), (0.05, 0.
 _TURNS, _WANDERING = (1.5, 30.0), (3.0, 3000.0)  # the spots' life in turns of the star, and the wandering's in days
 _NO_PERIOD = (1.0, 300.0)  # days: the rival model has a plain decay in the spots' place
 _LEAST_NIGHTS = 25
+_EXCESS = 1.5  # times the errors: below this scatter there is too little left to show spots
+VELOCITIES = "velocities"
 CLEAR = 4.0  # ln of a Bayes factor. Below this a period is only a guess, which the velocities must bear out.
 
 
@@ -34,6 +38,18 @@ def _spread(count: int, *ranges: tuple[float, float]) -> np.ndarray:
     """Log-uniform and evenly spread, as (range, point): multiples of irrational numbers, wrapped."""
     place = np.outer(np.sqrt([2, 3, 5, 7, 11]), np.arange(1, count + 1)) % 1
     return np.array([low * (high / low) ** each for each, (low, high) in zip(place, ranges, strict=True)])
+
+
+def in_velocities(solution: Solution) -> Rotation | None:
+    """Seek a clear rotation in what a fit leaves. A planet that it lacks would show here too."""
+    problem, residual = solution.problem, solution.fit.residual[0]
+    if robust_scale(residual) < _EXCESS * np.median(problem.error):
+        return None
+    scores = np.where(
+        problem.ignored, np.nan, np.clip((residual - np.median(residual)) / robust_scale(residual), -4, 4)
+    )
+    found = find_rotation(problem, {VELOCITIES: scores})
+    return found if found and found.log_odds > CLEAR else None
 
 
 def _log_likelihoods(time: np.ndarray, scores: np.ndarray, models: np.ndarray) -> np.ndarray:
@@ -52,15 +68,15 @@ def rotation_of(problem: Problem) -> Rotation | None:
     if model.rotation_period is not None:
         return Rotation(model.rotation_period, [], np.inf)
     if choice is None or isinstance(choice, Mapping):
-        return find_rotation(problem)
+        return find_rotation(problem, usable(problem.star, model.steps))
     prior = settle(PERIOD, choice, usual_priors(problem.scales)["rotation"])
     low, middle, high = prior.quantile([0.16, 0.5, 0.84]).tolist() if isinstance(prior, Prior) else [prior] * 3
     return Rotation(middle if high < LATITUDE**2 * low else None, [], np.inf)
 
 
-def find_rotation(problem: Problem) -> Rotation | None:
-    """Spots at each period, weighed against a wandering with no period. None if that is the likelier."""
-    named, night = usable(problem.star, problem.model.steps), problem.rows.night
+def find_rotation(problem: Problem, named: dict[str, np.ndarray]) -> Rotation | None:
+    """Weigh spots at each period in these scores against a wandering with no period. None if that is the likelier."""
+    night = problem.rows.night
     values = np.reshape(list(named.values()), (len(named), len(night)))
     counts = np.array([np.bincount(night, known) for known in np.isfinite(values)])
     if not named or (seen := counts.any(0)).sum() < _LEAST_NIGHTS:

@@ -14,6 +14,8 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.specification import may_add
 from jaxrv.model.terms.steps import Step
 from jaxrv.search.account import NOTHING, Account, Reason
+from jaxrv.search.checks import Check
+from jaxrv.search.duplicates import twins
 
 _FAR_LINE, _OTHER_LINE = 8.0, 25.0  # standard deviations: beyond spots and flares; and of another star or mask
 _FAINT = 5.0  # times the median error: a twenty-fifth of the usual light
@@ -69,11 +71,24 @@ def without_rows(problem: Problem, account: Account, rows: Mapping[int, Reason])
     """Set these rows aside, but for those that the user keeps or has already set aside."""
     model = problem.model
     new = {row: reason for row, reason in rows.items() if row not in (*model.keep, *model.set_aside)}
+    left = np.setdiff1d(problem.kept, list(new))
+    for name in set(problem.data.instruments) - set(problem.data.instrument[left].tolist()):
+        del new[next(row for row in new if problem.data.instrument[row] == name)]  # an instrument is never given up
     return problem.varied(set_aside=[*model.set_aside, *new]), account._replace(rows={**account.rows, **new})
 
 
 def screened(problem: Problem, account: Account = NOTHING) -> tuple[Problem, Account]:
     """Set the bad spectra aside and add the instruments' known steps, as far as the model allows."""
+    kept_rows = problem.kept
+    for kept, repeated, rows, same_light in twins(problem.data[kept_rows]):
+        facts = {"instrument": repeated, "other": kept, "count": len(rows), "same_light": same_light}
+        if dropped := same_light and may_add(problem.model, "set_aside"):
+            # An instrument must keep a row. Its own offset takes all of that one, so it counts for nothing.
+            spare = len(rows) == np.sum(problem.data.instrument[problem.kept] == repeated)
+            repeats = dict.fromkeys(kept_rows[rows[int(spare) :]].tolist(), Reason("repeated", facts))
+            problem, account = without_rows(problem, account, repeats)
+        size = problem.scales.error * (same_light and not dropped)
+        account = account.checked(Check("duplicates", facts | {"dropped": dropped}, size))
     if may_add(problem.model, "set_aside"):
         problem, account = without_rows(problem, account, suspect_rows(problem.data))
     if may_add(problem.model, "step"):

@@ -2,20 +2,37 @@
 
 import numpy as np
 
+from jaxrv.data.indicators import robust_scale
 from jaxrv.model.defaults import likely_range
 from jaxrv.model.problem import Problem
-from jaxrv.orbits.conventions import TURN
+from jaxrv.orbits.conventions import TURN, wrap
 from jaxrv.posterior import labels, predict
 from jaxrv.posterior.parameters import Parameters, concatenate
 from jaxrv.search.least_squares import Fits, LeastSquares
 from jaxrv.search.periodogram import eccentric_peaks, peaks, periodogram
-from jaxrv.search.residuals import residuals_of
+from jaxrv.search.residuals import Residuals, residuals_of
 
 MOST_WELLS = 7
 _REVISITED = 3  # the latest planets, whose periods are sought again once the next one is in
 _SLIGHT = 0.2  # of an earlier planet's size: a new one that is smaller cannot change which alias that one is
 _APART = 0.3  # in cycles over the baseline, or in e (cos, sin) of the phase: solutions nearer than this are one
+_SPIKE = 8.0  # times the residuals' robust scatter
 _ROUGH_STEPS, _FINALISTS, _FINE_STEPS = 8, 12, 80
+
+
+def _through_spikes(problem: Problem, left: Residuals) -> np.ndarray:
+    """Give (period, e, phase) of very eccentric orbits, whose periastra are the two highest spikes in the residuals.
+
+    Such an orbit spreads its power over hundreds of harmonics, and no periodogram shows it.
+    """
+    residual = left.pull / np.maximum(left.weight, 1e-300)
+    height = np.abs(residual - np.median(residual))
+    first = np.argmax(height)
+    second = np.argmax(height * (np.abs(problem.time - problem.time[first]) > 2))
+    if height[second] <= _SPIKE * robust_scale(residual) or first == second:
+        return np.empty((3, 0))
+    period, e = np.meshgrid(abs(problem.time[first] - problem.time[second]) / np.arange(1, 9), [0.9, 0.98, 0.995])
+    return np.array([period, e, wrap(-TURN * problem.time[first] / period)]).reshape(3, -1)
 
 
 def _trials(problem: Problem, parent: Parameters, slot: int, thorough: bool, random: np.random.Generator) -> Parameters:
@@ -32,6 +49,7 @@ def _trials(problem: Problem, parent: Parameters, slot: int, thorough: bool, ran
         guesses += [(factor * period, 0.05) for factor in (0.5, 2) for period in parent.period]
     period, e = np.transpose(guesses)
     found = np.hstack([[period, e, TURN * random.random(len(e))], eccentric_peaks(problem, left, scan, thorough)])
+    found = np.hstack([found, _through_spikes(problem, left)]) if thorough else found
     trials = parent.adding(slot, found[0], e=found[1], phase=found[2])
     if not (thorough and parent.planets):
         return trials

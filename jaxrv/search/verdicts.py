@@ -67,9 +67,8 @@ class Signal(NamedTuple):
 
     def fit(self, columns: np.ndarray) -> tuple[np.ndarray, float]:
         """Coefficients of these columns in the planet's place, and the fall in chi-squared."""
-        products, pull = self.rest.products(columns), columns @ self.rest.pull
-        coefficients = np.linalg.lstsq(products, pull, rcond=1e-10)[0]
-        return coefficients, float(coefficients @ pull)
+        coefficients = self.rest.coefficients(columns)
+        return coefficients, float(coefficients @ columns @ self.rest.pull)
 
 
 def signals(problem: Problem, theta: Parameters) -> list[Signal]:
@@ -128,6 +127,17 @@ def _crowded(signal: Outline) -> Iterator[str]:
     for period in signal.fitted.period[giant & (signal.fitted.k > signal.k)]:
         if 1 / 1.3 < signal.period / period < 1.3:
             yield f"Its orbit is too close to that of the giant at {period:.5g} d to be stable."
+
+
+def _cluster(signal: Outline) -> Iterator[str]:
+    """No two orbits within a tenth in period are stable, and one signal that changes needs several such to fit it."""
+    ratio = signal.fitted.period / signal.period
+    for period in signal.fitted.period[(ratio != 1) & (np.abs(np.log(ratio)) < 0.1) & (signal.fitted.k > signal.k / 3)]:
+        yield (
+            f"It is too close to the signal at {period:.5g} d for both to be planets. Together they describe one "
+            "signal whose amplitude or phase changes."
+        )
+        return
 
 
 def _drift(signal: Signal) -> Iterator[str]:
@@ -234,7 +244,7 @@ def ambiguous(periods: np.ndarray, shares: np.ndarray) -> bool:
 
 
 def doubts_of_outline(signal: Outline) -> list[str]:
-    return [reason for test in (_calendar, _echoes, _crowded, _slow_and_small) for reason in test(signal)]
+    return [reason for test in (_calendar, _echoes, _crowded, _cluster, _slow_and_small) for reason in test(signal)]
 
 
 def doubts(signal: Signal) -> list[str]:

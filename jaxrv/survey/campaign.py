@@ -13,18 +13,28 @@ from jaxrv.files import check_writable
 from jaxrv.fitting.progress import has_audience
 from jaxrv.survey import catalogue, cluster, star
 
+# The files that lie beside the stars' folders.
+_TAKEN = ("catalogue.csv", "index.html", *(f"{a}.{b}" for a in ("eccentricity", "occurrence") for b in ("json", "png")))
+
+
+def _free(name: str) -> str:
+    return name + "_" * (name.lower() in _TAKEN)
+
 
 def star_files(folder: Path) -> dict[str, Path]:
     """By the name of each one's folder of results: its stem, or its whole name where stems clash."""
     if folder.is_file():
-        return {folder.stem: folder.absolute()}
+        return {_free(folder.stem): folder.absolute()}
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give one with a file for each star, or a table of many.")
     files = sorted(path for path in folder.absolute().iterdir() if not path.is_dir() and not path.name.startswith("."))
     if not files:
         raise InputError(f"{folder} holds no files. Give a folder with a file for each star.")
     uses = Counter(name.lower() for file in files for name in {file.stem, file.name})
-    return {file.stem if uses[file.stem.lower()] == 1 else file.name: file for file in files}
+    return {
+        file.stem if uses[file.stem.lower()] == 1 and file.stem.lower() not in _TAKEN else _free(file.name): file
+        for file in files
+    }
 
 
 def _stars(folder: Path, recipe: star.Recipe) -> dict[str, tuple[Path, star.Recipe]]:
@@ -36,7 +46,7 @@ def _stars(folder: Path, recipe: star.Recipe) -> dict[str, tuple[Path, star.Reci
                 jaxrv.read(file, **recipe.reading)
         except ManyStars as table:
             for each in table.stars:
-                own = re.sub(r"[^\w+.-]+", "_", each).lstrip(".")[:100]
+                own = _free(re.sub(r"[^\w+.-]+", "_", each).lstrip(".")[:100])
                 while not own or own.lower() in map(str.lower, (*files, *found)):
                     own = f"{name}_{own}"
                 found[own] = file, recipe.for_star(each)
@@ -56,6 +66,7 @@ def run(
     if out.resolve() == folder.resolve():
         raise InputError("--out must not be the folder of stars, or the catalogue would be read as one.")
     check_writable(out)
+    catalogue.check(out, [file for file, _ in files.values()])
     outcomes = {name: done for name, (file, own) in files.items() if (done := star.finished(file, out / name, own))}
     # The largest first, so that no worker is left alone with one at the end.
     left = sorted(files.keys() - outcomes.keys(), key=lambda name: (-files[name][0].lstat().st_size, name))
@@ -66,5 +77,5 @@ def run(
             outcomes[name] = outcome
             bar.update()
     outcomes = dict(sorted(outcomes.items()))
-    catalogue.write(out, outcomes)
+    catalogue.write(out, outcomes, {name: own.reading.get("star") or name for name, (_, own) in files.items()})
     return outcomes

@@ -6,6 +6,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from jaxrv.errors import InputError
 from jaxrv.files import write_text
 from jaxrv.report import pages
 from jaxrv.results.tables import as_csv_text
@@ -16,7 +17,7 @@ _ENDS = {"": "median", "_lower": "lower", "_upper": "upper"}
 _COLUMNS = ["star", "status", "reason", "planet", "verdict", "probability"]
 _COLUMNS += [*(name + suffix for name in _QUANTITIES for suffix in _ENDS), "doubts"]
 _LATER_QUANTITIES = ("k2", "q", "mass", "inclination")  # last, so that no released column moves
-_COLUMNS += [name + suffix for name in _LATER_QUANTITIES for suffix in _ENDS]
+_COLUMNS += [name + suffix for name in _LATER_QUANTITIES for suffix in _ENDS] + ["folder"]
 
 
 def _planet_cells(index: int, planet: dict[str, Any]) -> dict[str, Any]:
@@ -34,7 +35,17 @@ def _planet_cells(index: int, planet: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def write(out: Path, outcomes: dict[str, Outcome]) -> None:
+def check(out: Path, inputs: list[Path]) -> None:
+    """Raise if the catalogue or the index would overwrite a file that jaxrv did not write."""
+    for name, sign in (("catalogue.csv", ",".join(_COLUMNS[:3])), ("index.html", 'href="catalogue.csv"')):
+        if (path := out / name).is_file():
+            text = path.read_text("utf-8", "replace")
+            if (text and sign not in text) or path.resolve() in map(Path.resolve, inputs):
+                raise InputError(f"{path} was not written by jaxrv, and would be overwritten. Choose another --out.")
+
+
+def write(out: Path, outcomes: dict[str, Outcome], names: dict[str, str]) -> None:
+    """Both mappings are by the star's folder. `names` gives each star's own name."""
     stream = io.StringIO()
     stars: list[dict[str, Any]] = []
     table = csv.DictWriter(stream, _COLUMNS)
@@ -42,14 +53,15 @@ def write(out: Path, outcomes: dict[str, Outcome]) -> None:
     for name, outcome in outcomes.items():
         fitted = outcome["status"] != "failed"
         planets = json.loads((out / name / "summary.json").read_text(encoding="utf-8"))["planets"] if fitted else []
-        head = {"star": as_csv_text(name), "status": outcome["status"], "reason": as_csv_text(outcome["reason"])}
+        head = {"star": names[name], "status": outcome["status"], "reason": outcome["reason"], "folder": name}
+        head = {key: as_csv_text(cell) for key, cell in head.items()}
         table.writerows([head | _planet_cells(index, planet) for index, planet in enumerate(planets, 1)] or [head])
         periods = {
             verdict: [f"{planet['period']['median']:.5g}" for planet in planets if planet["verdict"] == verdict]
             for verdict in ("companion", "doubtful")
         }
         page = "report.html" if (out / name / "report.html").exists() else "summary.json"
-        stars.append(outcome | periods | {"name": name, "page": page if fitted else None})
+        stars.append(outcome | periods | {"name": names[name], "folder": name, "page": page if fitted else None})
     write_text(out / "catalogue.csv", stream.getvalue())
     companions = sum(len(star["companion"]) for star in stars)
     write_text(
@@ -64,5 +76,7 @@ def fitted_folders(out: Path) -> list[Path]:
     if not (out / "catalogue.csv").is_file():
         return folders
     with (out / "catalogue.csv").open(encoding="utf-8-sig", newline="") as stream:
-        current = {row.get("star") for row in csv.DictReader(stream) if row.get("status") != "failed"}
+        current = {
+            row.get("folder", row.get("star")) for row in csv.DictReader(stream) if row.get("status") != "failed"
+        }
     return [folder for folder in folders if as_csv_text(folder.name) in current]

@@ -72,16 +72,20 @@ def finished(file: Path, folder: Path, recipe: Recipe) -> Outcome | None:
 
 def fit(file: Path, folder: Path, recipe: Recipe) -> Outcome:
     """The receipt is written last, so a star that has one is whole."""
+    from jaxrv.fitting.checkpoint import UntilStored
     from jaxrv.report import writer
+    from jaxrv.results.folder import check
 
     started, fingerprint = time.monotonic(), _fingerprint(file, recipe)
     try:
+        if not (folder / _RECEIPT).exists():
+            check(folder, [file])
         (folder / _RECEIPT).unlink(missing_ok=True)
         model = jaxrv.read_model(recipe.config) if recipe.config else None
-        result = jaxrv.fit(
-            jaxrv.read(file, **recipe.reading), model=model, checkpoint=folder, progress=False, **recipe.fitting
-        )
-        failures = writer.write_all(result, folder, recipe.report)
+        data = jaxrv.read(file, **recipe.reading)
+        with UntilStored(folder) as checkpoint:
+            result = jaxrv.fit(data, model=model, checkpoint=checkpoint, progress=False, **recipe.fitting)
+            failures = writer.write_all(result, folder, recipe.report)
         summary = result.summary()
         outcome = {
             "status": "converged" if summary["converged"] else "not converged",

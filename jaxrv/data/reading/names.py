@@ -1,6 +1,10 @@
 """What a column's title says: its role, its unit and its time system."""
 
+import contextlib
+import functools
+import math
 import re
+import warnings
 
 _VELOCITY = r"(rvs?|vrad|vr|rvel|radvel|mnvel|vel|velocity|velocities|radialvelocity|radialvelocities|rvc|drvc?|v|y)"
 _ERROR = r"(e|s|d|u|err|errs|error|errors|sig|sigma|unc|uncert|uncertainty|uncertainties|std|stdev|sd|\u03c3)"
@@ -34,7 +38,7 @@ _ROLES = {
     "star": (rf"(star|target|object|obj|host|system)(name|id|catname|idcatname)?|name|cps|{CATALOGUES}",),
 }
 _UNIT = re.compile(
-    r"(?<![a-z])(k|c|kilo)?m(?:et[er]{2}s?)?[ _.\\,~]*(?:(?:/|per|p)[ _]*s(?:ec(?:ond)?)?|"
+    r"(?<![a-z])(k|c|m|kilo|centi|milli)?m(?:et[er]{2}s?)?[ _.\\,~]*(?:(?:/|per|p)[ _]*s(?:ec(?:ond)?)?|"
     r"s\W{0,3}[-\u2212\u207b]\W?[1\u00b9])(?![a-z])"
     r"|(?<![a-z])(k|c)?m_?s(?![a-z])",
     re.I,
@@ -42,7 +46,7 @@ _UNIT = re.compile(
 _OFFSET = re.compile(r"[-\u2212\u2013_+]\s*(2[, ]?4\d\d[, ]?\d{3}(?:\.\d+)?|2\.4\d*e\+?0?6)(?!\d)", re.I)
 _NAMED_OFFSETS = {"btjd": 2457000.0, "bkjd": 2454833.0, "mjd": 2400000.5}
 _SIGNATURES = {"rvmlcnzp": "HARPS", "rvdrsnzp": "HARPS", "cbcrv": "EXPRES"}
-METRES_PER_SECOND = {"m/s": 1.0, "km/s": 1000.0, "cm/s": 0.01}
+METRES_PER_SECOND = {"m/s": 1.0, "km/s": 1000.0, "cm/s": 0.01, "mm/s": 0.001}
 
 
 def name_of(title: str) -> str:
@@ -88,10 +92,38 @@ def is_header(titles: list[str]) -> bool:
     return len({role[0] for role in map(role_of, titles) if role} & {"time", "rv", "error"}) >= 2
 
 
+@functools.cache
+def metres_per_second(unit: str) -> float:
+    """Give the size of a unit of velocity. One that is not among the usual few is looked up in astropy."""
+    if unit in METRES_PER_SECOND:
+        return METRES_PER_SECOND[unit]
+    from astropy import units
+
+    return float(units.Unit(unit).to("m/s"))
+
+
+@functools.cache
+def _spelled_out(text: str) -> str | None:
+    """Recognise any other unit of velocity, such as km/h or au/d. Importing astropy is slow, so few texts reach it."""
+    if not re.search(r"(m|au|pc|mi|ft)\s*(/\s*[a-z]|[ .*]\s*[a-z]+\W{0,3}-1)", text, re.I) or _UNIT.fullmatch(
+        text.strip()
+    ):
+        return None
+    from astropy import units
+
+    for style in ("generic", "cds"):
+        with contextlib.suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
+            if (unit := units.Unit(text, format=style)).is_equivalent("m/s"):
+                size = unit.to("m/s")
+                usual = [name for name, each in METRES_PER_SECOND.items() if math.isclose(size, each)]
+                return usual[0] if usual else unit.to_string().replace(" / ", "/")
+    return None
+
+
 def units_in(text: str) -> set[str]:
     """The velocity units that it names. One after a number belongs to that number."""
-    found = set()
-    for match in _UNIT.finditer(text):
+    found = set(filter(None, map(_spelled_out, re.findall(r"[(\[]([^()\[\]]{3,30})[)\]]", text))))
+    for match in () if found else _UNIT.finditer(text):
         if not re.search(r"(?<![\w.])[\d.]+\s*$", text[max(match.start() - 30, 0) : match.start()]):
             found.add((match[1] or match[2] or "")[:1].lower() + "m/s")
     return found

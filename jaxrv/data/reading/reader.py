@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxrv.data.limits import MOST_INSTRUMENTS
-from jaxrv.data.observations import DEFAULT_INSTRUMENT, SECONDARY, RVData
+from jaxrv.data.observations import DEFAULT_INSTRUMENT, SECONDARY, RVData, note_on_scale
 from jaxrv.data.reading import cells, columns, components, names, rows, sources, stars, units
 from jaxrv.data.reading.sheet import Sheet, listed
 from jaxrv.errors import InputError, unknown_name
@@ -91,10 +91,10 @@ def _interpret(
     rv, error = (cells.without_placeholders(cells.numbers(column, main)) for column in main[1:])
     kept, lost = rows.measured(main, (time, rv, error), instrument != "", lines)
     own_titles = [titles[chosen["rv"]], titles[chosen["error"]]]
-    if not unit and "km/s" not in names.units_in(" ".join(own_titles)):
+    if not unit and names.units_in(" ".join(own_titles)) <= {"m/s"}:
         units.check_one_unit(error[kept], lines[kept])
     unit, error_unit, settled = units.velocity_units(rv[kept], error[kept], own_titles, sheet.remarks, unit, error_unit)
-    kept[kept], wild = rows.possible(rv[kept] * names.METRES_PER_SECOND[unit], lines[kept])
+    kept[kept], wild = rows.possible(rv[kept] * names.metres_per_second(unit), lines[kept])
     instrument = np.char.add(instrument, np.where(secondary, SECONDARY, ""))
     time, rv, error, instrument, lines = (values[kept] for values in (time, rv, error, instrument, lines))
     star = star or _keyword(sheet, "star_id|star|object|target") or label
@@ -108,12 +108,14 @@ def _interpret(
     notes = [settled, *sheet.notes, *notes, *told, *lost, *wild]
     if repeated := rows.repeats(time, rv).tolist():
         notes.append(f"Duplicate rows were kept, and repeat earlier ones: {listed(lines[repeated])}.")
-    rv, error = rv * names.METRES_PER_SECOND[unit], error * names.METRES_PER_SECOND[error_unit]
+    rv, error = rv * names.metres_per_second(unit), error * names.metres_per_second(error_unit)
     title = titles[chosen["time"]]
     offset = units.known_offset(time, title, names.time_offset_in(title, sheet.remarks))
-    return RVData(
+    data = RVData(
         time, rv, error, instrument, indicators=indicators, name=star, unit=unit, time_offset=offset, notes=notes
     )
+    data.time_scale = sheet.time_scale
+    return data
 
 
 def _times(sheet: Sheet, place: int, title: str, main: list[Sequence[str]], notes: list[str]) -> np.ndarray:
@@ -171,7 +173,25 @@ def _distinct(labels: list[str]) -> list[str]:
     return [label if labels.count(label) == 1 else f"{label}_{place}" for place, label in enumerate(labels, 1)]
 
 
+def _in_one_scale(each: list[RVData]) -> str | None:
+    """Bring the tables whose times came as an astropy `Time` into one scale, and name it."""
+    scales = {data.time_scale for data in each}
+    if len(scales) == 1:
+        return scales.pop()
+    from astropy.time import Time
+
+    for data in (data for data in each if data.time_scale not in (None, "tdb")):
+        given = Time(data.time_offset or 0.0, data.time, format="jd", scale=data.time_scale)
+        data.time = data.time + (given.tdb.jd1 - given.jd1) + (given.tdb.jd2 - given.jd2)
+        data.notes = [note for note in data.notes if note not in note_on_scale(given)]
+        data.notes.append(
+            f"The times were converted from {given.scale.upper()} to TDB, with no barycentric correction."
+        )
+    return "tdb"
+
+
 def _merged(each: list[RVData], labels: list[str]) -> RVData:
+    scale = _in_one_scale(each)
     shifts, notes = units.shifts(
         [units.Times(label, data.time, data.time_offset) for label, data in zip(labels, each, strict=True)]
     )
@@ -192,7 +212,7 @@ def _merged(each: list[RVData], labels: list[str]) -> RVData:
         len(rows.repeats(d.time.round(5), d.rv.round(2))) for d in each
     )
     notes += [f"{shared} duplicate rows stand in more than one file, and count twice."] * (shared > 0)
-    return RVData(
+    merged = RVData(
         time,
         rv,
         error,
@@ -206,3 +226,5 @@ def _merged(each: list[RVData], labels: list[str]) -> RVData:
         unit=", ".join(dict.fromkeys(data.unit for data in each)),
         notes=[f"{label}: {note}" for label, data in zip(labels, each, strict=True) for note in data.notes] + notes,
     )
+    merged.time_scale = scale
+    return merged

@@ -14,6 +14,7 @@ class Sheet(NamedTuple):
     remarks: list[str]  # the text above the table
     notes: list[str]
     misfit: str = ""  # why the titles cannot be matched to the columns, if so
+    time_scale: str | None = None  # of a column that was an astropy `Time`
 
 
 def check_size(rows: int, columns: int) -> None:

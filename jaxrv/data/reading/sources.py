@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from jaxrv.data.limits import MOST_BYTES, MOST_COLUMNS, MOST_ROWS
-from jaxrv.data.reading import fixed, names, text
+from jaxrv.data.observations import note_on_scale
+from jaxrv.data.reading import cells, fixed, names, text
 from jaxrv.data.reading.sheet import Sheet, check_size
 from jaxrv.errors import InputError
 
@@ -41,9 +42,16 @@ def from_file(path: Path) -> Sheet:
     try:
         with warnings.catch_warnings(action="ignore"):
             return _from_bytes(content)
-    except (InputError, ImportError):
+    except InputError:
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
+        if missing := next(
+            (each for each in (error, error.__cause__, error.__context__) if isinstance(each, ImportError)), None
+        ):
+            library = (missing.name or "").partition(".")[0] or "it"
+            raise InputError(
+                f"reading it needs a library that cannot be loaded ({missing}). Install {library}."
+            ) from None
         raise InputError(f"it is damaged, or is not a table ({str(error)[:120]}). Save it again, or as CSV.") from None
 
 
@@ -83,12 +91,21 @@ def _from_astropy_text(decoded: str) -> Sheet:
     from astropy.table import Table
 
     if "<VOTABLE" in decoded[:2000]:
-        return from_table(Table.read(io.BytesIO(decoded.encode()), format="votable"))
+        return _from_votable(decoded)
     lines = decoded.splitlines()
     numbers = [number for number, line in enumerate(lines, 1) if line.strip() and not line.lstrip().startswith("#")]
     check_size(len(numbers) - 1, 1)
     sheet = from_table(Table.read([line for line in lines if line.strip()], format="ascii.ecsv"))
     return sheet._replace(lines=numbers[1:]) if len(numbers) == 1 + len(sheet.lines) else sheet
+
+
+def _from_votable(decoded: str) -> Sheet:
+    """Fields go by their names, and not by their IDs."""
+    from astropy.io import votable
+
+    found = enumerate(votable.parse(io.BytesIO(decoded.encode())).iter_tables(), 1)
+    tables = {f"{index} {each.name or ''}".strip(): each.to_table(use_names_over_ids=True) for index, each in found}
+    return _only({name: from_table(table) for name, table in tables.items() if len(table)}, "table")
 
 
 def _from_described(decoded: str) -> Sheet | None:
@@ -135,6 +152,30 @@ def _from_fits(content: bytes) -> Sheet:
     return _only(tables, "table")
 
 
+def _check_formulas(content: bytes, title: str, rows: list[list[str]]) -> None:
+    """A program can write formulas, but only a spreadsheet works out and stores their values.
+
+    A column of them looks empty, and another would then be taken in its place.
+    """
+    import openpyxl
+
+    written = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[title]
+    written.reset_dimensions()
+    for place, column in enumerate(itertools.zip_longest(*itertools.islice(written.iter_rows(), len(rows)))):
+        values = [row[place] if place < len(row) else "" for row in rows]
+        blank = [
+            cell for cell, value in zip(column, values, strict=False) if cell and cell.data_type == "f" and not value
+        ]
+        name = next(filter(None, values), "")
+        # A formula may also have worked out to an empty text, in a few rows.
+        unworked = blank and len(blank) == sum(bool(cell) and cell.data_type == "f" for cell in column)
+        if unworked and (not cells.is_word(name) or names.role_of(name)):
+            raise InputError(
+                f"its formulas, such as the one in {blank[0].coordinate}, have no stored values. Open it in a "
+                "spreadsheet program, and save it again."
+            )
+
+
 def _from_workbook(content: bytes) -> Sheet:
     import openpyxl
 
@@ -145,6 +186,7 @@ def _from_workbook(content: bytes) -> Sheet:
         # Counting the rows that hold a value is a hundred times faster than parsing them.
         check_size(page.count(b"</c></row>") - 100, 1)
     tables, failure = {}, None
+    has_formulas = any(b"</f>" in archive.read(name) for name in archive.namelist() if "worksheets/" in name)
     for page in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True):
         page.reset_dimensions()
         rows = []
@@ -152,6 +194,8 @@ def _from_workbook(content: bytes) -> Sheet:
             rows.append(["" if cell is None else " ".join(str(cell).split()) for cell in row[: MOST_COLUMNS + 1]])
         width = max(map(len, rows), default=0)
         check_size(sum(map(any, rows)) - 1, width)
+        if has_formulas:
+            _check_formulas(content, page.title, rows)
         try:
             tables[page.title] = text.parse("\n".join("\t".join(row + [""] * (width - len(row))) for row in rows))
         except InputError as error:
@@ -166,15 +210,18 @@ def from_table(table: Any) -> Sheet:
     if not hasattr(table, "colnames") and (table.index.name or table.index.dtype.kind in "Mf"):
         table = table.reset_index(names=table.index.name or "time")
     check_size(len(table), len(table.columns))
-    titles, columns = [], []
+    titles, columns, notes, scales = [], [], list[str](), list[str]()
     for name in table.columns:
         column = table[name]
         if np.ndim(column) != 1:
             continue
         unit = getattr(column, "unit", None)
         if hasattr(column, "jd"):
+            notes, scales = notes + note_on_scale(column), [*scales, column.scale]
             as_mjd = column.format == "mjd"
             column, unit = (column.mjd, "JD-2400000.5") if as_mjd else (column.jd, None)
+        elif (factor := _in_days(unit)) and (names.role_of(str(name)) or ("",))[0] == "time":
+            column, unit = np.ma.array(column, float, subok=False) * factor, "d"
         values = np.ma.array(
             np.asarray(getattr(column, "value", column)),
             mask=getattr(column, "mask", False) if hasattr(table, "colnames") else False,
@@ -184,6 +231,20 @@ def from_table(table: Any) -> Sheet:
             raise InputError(f"{name} is in float32, which cannot resolve Julian dates. Load it again as float64.")
         texts = values.data.astype(str) if values.dtype.kind in "fiuSM" else [str(each) for each in values.data]
         columns.append(np.char.strip(np.where(np.ma.getmaskarray(values), "", texts)).tolist())
-        titles.append(f"{name} [{unit}]" if unit else str(name))
+        titles.append(f"{name} [{_spelling(unit)}]" if unit else str(name))
     remarks = [f"{key} = {value}" for key, value in getattr(table, "meta", {}).items() if isinstance(value, str)]
-    return Sheet(columns, list(range(1, len(table) + 1)), titles, remarks, [])
+    return Sheet(columns, list(range(1, len(table) + 1)), titles, remarks, notes, time_scale=next(iter(scales), None))
+
+
+def _in_days(unit: Any) -> float | None:
+    """Give the length of a unit of time other than the day. Years are left out: they may be dates."""
+    convertible = hasattr(unit, "is_equivalent") and unit.is_equivalent("d")
+    return unit.to("d") if convertible and unit.to("d") < 1 else None
+
+
+def _spelling(unit: Any) -> str:
+    """Each format spells a velocity in its own way, so astropy is asked for the unit's size and not for its text."""
+    if not (hasattr(unit, "is_equivalent") and unit.is_equivalent("m/s")):
+        return str(unit)
+    usual = [name for name, size in names.METRES_PER_SECOND.items() if np.isclose(unit.to("m/s"), size, 1e-12, 0)]
+    return usual[0] if usual else unit.to_string("generic")

@@ -20,6 +20,8 @@ _LATEX = re.compile(r"\\\\.*|(?<!\\)%.*|\\(?!nodata|sigma)[a-zA-Z]+|\\[,;! ]?|[$
 _BYTE_BY_BYTE = re.compile(r"#?\s*\d+(?:\s*-\s*\d+)?\s+[AIFE]\d+(?:\.\d+)?\s+(\S+)\s+(\S+)\s*(.*)")
 _VIZIER_NOTE = re.compile(r"\s+(\S+(?: \(\S+\))?)\s+\([AaIFE]\d+(?:\.\d+)?\)\s+(.*)")
 _NUMBERED = re.compile(r"#\s*(?:col(?:umn)?\.?\s*)?\d+\s*[:.)=-]?\s+(\S+)(.*)", re.I)
+_OPENS, _CLOSES = re.compile(r'(^|[,;\t|] ?)"([^"]|"")*$'), re.compile(r'([^"]|"")*"\s*([,;\t|]|$)')
+_LONGEST_CELL = 20  # lines
 _HEADER_REACH, _SAMPLE, _LONGEST_LINE = 40, 200, 50 * MOST_COLUMNS
 
 
@@ -138,8 +140,27 @@ def _header(above: list[Line], separator: str, widths: Counter[int]) -> tuple[li
     return (plain[0] if plain else []), ""
 
 
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """Number the lines, and join those that a quoted cell runs across. A quote that is never closed is only a mark."""
+    lines, number = re.split(r"\r\r\n|\r\n|\r|\n", text), 0
+    while number < len(lines):
+        end = number + 1
+        if lines[number].count('"') % 2 and _OPENS.search(lines[number]) and not _is_comment(lines[number]):
+            later = range(end, min(end + _LONGEST_CELL, len(lines)))
+            end = next(
+                (
+                    i + 1
+                    for i in later
+                    if _CLOSES.match(lines[i]) and not " ".join(lines[number : i + 1]).count('"') % 2
+                ),
+                end,
+            )
+        yield number + 1, " ".join(lines[number:end])
+        number = end
+
+
 def parse(text: str) -> Sheet:
-    numbered = (each for each in enumerate(re.split(r"\r\r\n|\r\n|\r|\n", text), 1) if each[1].strip())
+    numbered = (each for each in _records(text) if each[1].strip())
     lines = [Line(place, *each) for place, each in enumerate(numbered)]
     if any(len(line.text) > _LONGEST_LINE for line in lines):
         raise InputError(f"a line is longer than the limit of {_LONGEST_LINE} characters. Is it a table?")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrv.data.reading.cells import UNIX_EPOCH
-from jaxrv.data.reading.names import METRES_PER_SECOND, units_in
+from jaxrv.data.reading.names import metres_per_second, units_in
 from jaxrv.errors import InputError
 
 # Median errors. No spectrograph reaches 0.1 m/s, and few planet searches are as coarse as 0.2 km/s.
@@ -53,8 +53,9 @@ def velocity_units(
     else:
         unit, source = "m/s", f"judging by the errors, near {typical:.2g} (--unit overrides this)"
     error_unit = asked_error or of_error or unit
-    in_metres, scatter = typical * METRES_PER_SECOND[error_unit], np.std(rv) * METRES_PER_SECOND[unit]
-    if not asked and not 0.01 < in_metres < 1e5:
+    in_metres, scatter = typical * metres_per_second(error_unit), np.std(rv) * metres_per_second(unit)
+    # Nobody writes a rare unit by mistake.
+    if not asked and error_unit in ("m/s", "km/s", "cm/s") and not 0.01 < in_metres < 1e5:
         raise InputError(f"in {error_unit}, its errors of {typical:.2g} are not credible. Give the unit with --unit.")
     if not (asked or asked_error) and len(rv) > 5 and 0 < scatter < in_metres / 20:
         raise InputError(
