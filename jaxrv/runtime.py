@@ -70,7 +70,9 @@ def _compiler_options() -> dict[str, Any]:
     if not on_cpu():
         return {}
     # The higher levels take a third longer to compile, and run no faster. XLA stops at 256-bit vectors unless asked.
-    wide = {"xla_cpu_prefer_vector_width": 512} if "avx512f" in cache.processor_features() else {}
+    wide: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if "avx512f" in cache.processor_features() else {}
+    # The newer compiler has a preset that saves a tenth of its time, and costs the sampler none.
+    wide |= {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"} if jax.__version_info__ >= (0, 12) else {}
     return {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True, **wide}
 
 

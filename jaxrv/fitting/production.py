@@ -224,9 +224,16 @@ def sample_until_converged(
             continue
         if (factor - 1) * length * thin > tuning.HOPELESS * left:
             return chains, found
-        # Long runs go in legs, so that there is progress to show and to save.
+        # Long runs go in legs, so that there is progress to show and to save. Once a run is seen to mix, its
+        # length can be foreseen, and the first leg need not be short.
+        growth = factor if all(each.r_hat < tuning.R_HAT for each in found.values()) and factor > 4 else 4
         count = int(
-            min(length * (1.1 * factor - 1) + least / 4, max(4_000_000 // width, length), 4 * length, left / thin + 1)
+            min(
+                length * (1.1 * factor - 1) + least / 4,
+                max(4_000_000 // width, length),
+                growth * length,
+                left / thin + 1,
+            )
         )
         while (length + count) * width > max(50_000, 2.5 * ess) and length > 1:
             chains = _every_other(chains)

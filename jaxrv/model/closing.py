@@ -24,7 +24,7 @@ def closed(problem: Problem, planets: int) -> Model:
         planets=[problem.orbit(slot).as_planet() for slot in range(planets)],
         search=problem.blind.as_planet(),
         offset=priors["offset"],
-        jitter=priors["jitter"],
+        jitter={name: prior for name, prior in priors["jitter"].items() if name not in model.shared_jitter[1:]},
         slope=priors.get("slope"),
         curvature=priors.get("curvature"),
         steps=[dataclasses.replace(step, size=sizes[step.label]) for step in model.steps],

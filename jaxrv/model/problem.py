@@ -9,7 +9,7 @@ import numpy as np
 from jaxrv.data import nights
 from jaxrv.data.limits import LONGEST_BASELINE, MOST_DENSE_ROWS
 from jaxrv.data.observations import RVData
-from jaxrv.errors import InputError
+from jaxrv.errors import InputError, unknown_name
 from jaxrv.model.datasets import DATASETS, precession
 from jaxrv.model.defaults import Scales, each_instrument, settle
 from jaxrv.model.priors import Prior
@@ -101,7 +101,7 @@ class Problem:
         self.variance = self.error**2 + (OUTLIER_ERROR * self.outlying) ** 2
         self.baseline = max(float(np.ptp(self.time)), 1.0)
         self.members = [self.rows.instrument == index for index in range(len(data.instruments))]
-        self.noise = Noise((Jitter(), *noise_terms(model)))
+        self.noise = Noise((Jitter(), *noise_terms(model)), _jitter_of(data.instruments, model))
         self._check_size()
 
         error = float(np.median((data.error * self.error_scale[data.instrument_index])[self.kept]))
@@ -214,6 +214,14 @@ def _columns(star: Star, model: Model) -> list[Column]:
     ]
 
 
+def _jitter_of(instruments: list[str], model: Model) -> tuple[int, ...] | None:
+    for name in model.shared_jitter:
+        if name not in instruments:
+            raise unknown_name("instrument under shared_jitter", name, instruments)
+    leaders = [model.shared_jitter[0] if name in model.shared_jitter else name for name in instruments]
+    return tuple(map(instruments.index, leaders)) if len(model.shared_jitter) > 1 else None
+
+
 def _noise_entries(star: Star, model: Model, noise: Noise) -> dict[str, list[Entry]]:
     defaults = {name: prior for term in noise.terms for name, prior in term.priors(star.scales).items()}
     defaults |= rotation.priors_near(model.rotation_period) if model.rotation_period else {}
@@ -223,4 +231,6 @@ def _noise_entries(star: Star, model: Model, noise: Noise) -> dict[str, list[Ent
         name, labels = variable.name, star.instruments if variable.dimension else [""]
         chosen = zip(labels, each_instrument(name, choices.get(name), labels), strict=True)
         entries[name] = [Entry(variable, label or None, settle(variable, own, defaults[name])) for label, own in chosen]
+    # An instrument that has another's jitter has no parameter of its own.
+    entries["jitter"] = [e._replace(prior=0.0) if e.label in model.shared_jitter[1:] else e for e in entries["jitter"]]
     return entries

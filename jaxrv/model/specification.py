@@ -27,6 +27,7 @@ ADDITIONS = (
     "drift",
     "apsidal",
     "error_scale",
+    "shared_jitter",
     "red",
     "rotation",
     "nightly",
@@ -43,6 +44,7 @@ class Model:
 
     planets: the companions already known. `search` holds the priors of any further ones.
     offset, jitter: one choice for all instruments, or a mapping from instrument to choice.
+    shared_jitter: instruments that have one jitter between them, under the prior of the first.
     relative_to: maps an instrument to another. Its offset, and its prior, are then the difference from that one's.
     drifts: maps an instrument to the choice for a drift of its own, in m/s a year.
     error_scale: maps an instrument to a factor on its stated errors.
@@ -59,7 +61,7 @@ class Model:
     noise_priors: choices for the parameters of the noise, including any that "auto" may add.
     rotation_period: the star's, in days, if it is known. Spots are sought near it, and signals near it are doubted.
     forbid: what the fit may not add: "set_aside", "step", "trend", "indicator", "seasonal", "drift", "apsidal",
-        "error_scale", "red", "rotation", "nightly", or "planets" beyond those that are listed.
+        "error_scale", "shared_jitter", "red", "rotation", "nightly", or "planets" beyond those that are listed.
     keep, set_aside: rows that are never set aside, and rows that always are. They count from 0.
     covariance: a fixed matrix in (m/s)^2, added to the errors and jitter.
     no_crossing: rule out orbits that cross.
@@ -75,6 +77,7 @@ class Model:
     search: Planet = field(default_factory=Planet)
     offset: Choice | Mapping[str, Choice] = None
     jitter: Choice | Mapping[str, Choice] = None
+    shared_jitter: Sequence[str] = ()
     relative_to: Mapping[str, str] = field(default_factory=dict)
     drifts: Mapping[str, Choice] = field(default_factory=dict)
     error_scale: Mapping[str, float] = field(default_factory=dict)
@@ -149,6 +152,7 @@ class Model:
             check_choice(name, getattr(self, name))
         for name in ("offset", "jitter", "sensitivities", "geometry", "drifts"):
             _check_choices(name, getattr(self, name))
+        object.__setattr__(self, "shared_jitter", tuple(_listed("shared_jitter", self.shared_jitter)))
         object.__setattr__(self, "steps", tuple(map(Step.of, _listed("steps", self.steps))))
 
     def _check_noise(self) -> None:

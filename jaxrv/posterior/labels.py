@@ -1,8 +1,8 @@
 """Rules among planets: which is which, and that orbits do not cross.
 
 n interchangeable planets can be labelled in n! ways, of which the prior keeps one: each slot in turn, from the
-best measured planet on, holds the planet nearest its anchor, in log period and log K. Unlike an order in period, this keeps a planet's
-label while a weak neighbour's period roams past it.
+best measured planet on, holds the planet nearest its anchor, in log period and log K. Unlike an order in
+period, this keeps a planet's label while a weak neighbour's period roams past it.
 """
 
 import math

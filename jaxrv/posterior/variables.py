@@ -11,10 +11,17 @@ from jaxrv.posterior.coordinates import time_of_phase
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.space import gaussian_stand_in
 
+_AT_A_TIME = 16_384  # draws: their temporary arrays then stay in the processor's cache
 
-def to_variables(problem: Problem, draws: Parameters, typical: Parameters) -> dict[str, np.ndarray]:
-    """Each variable with draws first. Angles and times are unwrapped about those of the `typical` draws,
-    so that ordinary statistics of them are circular ones."""
+
+def to_variables(
+    problem: Problem, draws: Parameters, typical: Parameters, order: np.ndarray | slice = slice(None)
+) -> dict[str, np.ndarray]:
+    """Give each variable with draws first, and with the planets in this `order`.
+
+    Angles and times are unwrapped about those of the `typical` draws, so that ordinary statistics of them are
+    circular ones.
+    """
     orbits = [problem.orbit(slot) for slot in range(draws.planets)]
     circular = np.array([orbit.e == 0 and not isinstance(orbit.omega, float) for orbit in orbits], bool)
 
@@ -23,20 +30,26 @@ def to_variables(problem: Problem, draws: Parameters, typical: Parameters) -> di
         omega = np.where(circular, math.pi / 2, theta.omega)
         return theta._replace(omega=omega, phase=theta.phase + (theta.omega - omega))
 
-    draws, typical = conventional(draws), conventional(typical)
+    typical, near = conventional(typical), {}
     centre = circular_mean(typical.omega)
     centre += np.median(wrap(typical.omega - centre), 0)
-    variables = {"period": draws.period, "k": draws.k, "e": draws.e, "omega": wrap(draws.omega, centre % TURN)}
-    for name, conjunction in (("t_periastron", False), ("t_conjunction", True)):
-        anomaly = (conjunction_anomaly(typical.e, typical.omega) if conjunction else 0) - typical.phase
-        near = np.median(typical.period * wrap(anomaly, circular_mean(anomaly)), 0) / TURN
+    for name in ("t_periastron", "t_conjunction"):
+        anomaly = (conjunction_anomaly(typical.e, typical.omega) if name == "t_conjunction" else 0) - typical.phase
+        near[name] = np.median(typical.period * wrap(anomaly, circular_mean(anomaly)), 0) / TURN
+    for slot, orbit in enumerate(orbits):
+        if orbit.timed:
+            near[orbit.timed][slot] = gaussian_stand_in(orbit.timing)[0] - problem.epoch
+
+    variables = {name: np.empty(draws.period.shape) for name in ("period", "k", "e", "omega", *near)}
+    for start in range(0, len(draws.period), _AT_A_TIME):
+        some = conventional(draws.take(rows := slice(start, start + _AT_A_TIME)))
+        found = {"period": some.period, "k": some.k, "e": some.e, "omega": wrap(some.omega, centre % TURN)}
+        found |= {name: problem.epoch + time_of_phase(some, name == "t_conjunction", near[name]) for name in near}
         for slot, orbit in enumerate(orbits):
-            if orbit.timed == name:
-                near[slot] = gaussian_stand_in(orbit.timing)[0] - problem.epoch
-        variables[name] = problem.epoch + time_of_phase(draws, conjunction, near)
-        for slot, orbit in enumerate(orbits):
-            if orbit.timed == name and isinstance(orbit.timing, float):
-                variables[name][:, slot] = orbit.timing  # exactly, without rounding
+            if orbit.timed and isinstance(orbit.timing, float):
+                found[orbit.timed][:, slot] = orbit.timing  # exactly, without rounding
+        for name, values in found.items():
+            variables[name][rows] = values[:, order]
     return variables | other_variables(problem, draws)
 
 
@@ -45,7 +58,9 @@ def other_variables(problem: Problem, theta: Parameters) -> dict[str, np.ndarray
     names = [column.entry.variable.name for column in problem.columns]
     found = {name: theta.linear[..., np.flatnonzero(np.array(names) == name)] for name in names}
     found |= {name: theta.geometry[name] for name in problem.geometry}
-    found |= {name: theta.noise[name] for name in problem.noise_entries}
+    found |= {name: theta.noise[name] for name in problem.noise_entries} | {
+        "jitter": problem.noise.jitters(theta.noise)
+    }
     return {name: values if name in DIMENSIONS else values[..., 0] for name, values in found.items()}
 
 

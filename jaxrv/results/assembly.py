@@ -14,7 +14,6 @@ from jaxrv.model.config import plain
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
 from jaxrv.model.terms.keplerian import Orbit
-from jaxrv.model.variables import DIMENSIONS
 from jaxrv.orbits import masses
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
@@ -55,10 +54,7 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
     slots = np.argsort(np.median(typical.period, 0), kind="stable")
 
     def by_period(parameters: Parameters) -> dict[str, np.ndarray]:
-        named = to_variables(problem, parameters, typical)
-        return {
-            name: values[:, slots] if DIMENSIONS.get(name) == "planet" else values for name, values in named.items()
-        }
+        return to_variables(problem, parameters, typical, slots)
 
     variables = by_period(draws)
     variables |= physical.derived(context, variables, slots)

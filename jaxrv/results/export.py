@@ -62,16 +62,12 @@ def _prior(fitted: Fitted, posterior: Group) -> Group:
     """Each planet is drawn from its own prior, with no order of periods imposed."""
     problem, slots = fitted.problem, fitted.record.slots
     draws = prior_sample(problem, len(slots), _PRIOR_DRAWS, np.random.default_rng(fitted.settings.seed))
-    named = to_variables(problem, draws, draws)
+    named = to_variables(problem, draws, draws, np.array(slots, int))
     index: Group = {"chain": (("chain",), np.arange(1)), "draw": (("draw",), np.arange(_PRIOR_DRAWS))}
     return (
         index
         | _labels(posterior)
-        | {
-            name: (posterior[name][0], (x[:, slots] if DIMENSIONS.get(name) == "planet" else x)[None])
-            for name, x in named.items()
-            if name in posterior
-        }
+        | {name: (posterior[name][0], x[None]) for name, x in named.items() if name in posterior}
     )
 
 

@@ -48,6 +48,7 @@ _SENTENCES: dict[str, Callable[..., str]] = {
     "the anomalistic one, and its omega is that at the epoch.".format,
     "error_scale": "The errors of {subject} are too large for the scatter of its velocities, so they were scaled by "
     "{scale:.2g}, and the jitter makes up the rest.".format,
+    "shared_jitter": "{count} instruments have too few visits to measure a jitter each, so they share one.".format,
     "bad run": "It is one of a run of bad nights, and lies {distance:.1f} standard deviations from the others.".format,
     "repeated": "{other} has the same spectrum, in another reduction.".format,
     "given": "The model sets it aside.".format,

@@ -2,14 +2,15 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import fft
 
 
-def autocovariance(centred: np.ndarray) -> np.ndarray:
-    """The biased estimate at every lag, of series whose mean has been removed."""
+def mean_autocovariance(centred: np.ndarray) -> np.ndarray:
+    """Give the biased estimate at every lag, averaged over (step, chain) series whose mean has been removed."""
     steps = len(centred)
-    size = 1 << (2 * steps - 1).bit_length()
-    spectrum = np.fft.rfft(centred, size, axis=0)
-    return np.fft.irfft(spectrum.real**2 + spectrum.imag**2, size, axis=0)[:steps] / steps
+    size = fft.next_fast_len(2 * steps - 1, real=True)
+    spectrum = fft.rfft(centred.T, size)
+    return fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(0), size)[:steps] / steps
 
 
 def autocorrelation(positions: ArrayLike) -> np.ndarray:
@@ -19,7 +20,7 @@ def autocorrelation(positions: ArrayLike) -> np.ndarray:
     """
     series = np.asarray(positions, float)
     centred = series - series.mean((0, 1))
-    covariance = np.stack([autocovariance(centred[..., i]).mean(1) for i in range(series.shape[-1])], -1)
+    covariance = np.stack([mean_autocovariance(centred[..., i]) for i in range(series.shape[-1])], -1)
     return np.divide(covariance, covariance[0], out=np.ones_like(covariance), where=covariance[0] > 0)
 
 

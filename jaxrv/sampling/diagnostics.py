@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxrv.sampling.autocorrelation import autocovariance, integrated_time
+from jaxrv.sampling.autocorrelation import integrated_time, mean_autocovariance
 
-_MOST_DRAWS = 300_000  # of a longer run, a share of the walkers is examined
+_MOST_DRAWS = 150_000  # of a longer run, a share of the walkers is examined
 _LEVELS = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
 
 
@@ -33,7 +33,7 @@ def _ess(series: np.ndarray) -> float:
     within, total = _variances(series)
     if total == 0:
         return float(series.size)
-    correlation = 1 - (within - autocovariance(series - series.mean(0)).mean(1)) / total
+    correlation = 1 - (within - mean_autocovariance(series - series.mean(0))) / total
     correlation[0] = 1
     return series.size / max(integrated_time(correlation), 1.0)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -17,9 +18,8 @@ from jaxrv.model.terms import keplerian
 from jaxrv.model.terms.regressors import usable
 from jaxrv.search import binary, ephemerides, outliers, screening
 from jaxrv.search.account import NOTHING, Account, Reason
-from jaxrv.search.amendments import amend
 from jaxrv.search.checks import Check
-from jaxrv.search.counting import too_few_nights
+from jaxrv.search.counting import SECURE_GAIN, too_few_nights
 from jaxrv.search.drafts import Draft
 from jaxrv.search.duplicates import twins
 from jaxrv.search.ladder import Rung, climb
@@ -31,9 +31,10 @@ from jaxrv.search.views import roaming_periods
 
 # The log-evidence that a noise must bring to be sampled. Each makes a fit slower, and spots can imitate red noise.
 _PRICES = {"red": 1.5, "nightly": 1.5, "spots": 3.0, "sharp-spots": 6.0}
-# In log-evidence: the gain of a planet that no spots would mimic; and what spots that only the velocities show must
-# bring. That pays for their period, and then leaves the odds that a planet's own evidence can differ from theirs by.
-_BEYOND_SPOTS, _SPOTS_ALONE = 40.0, 10.0
+# In log-evidence: the gain of a planet that no spots would mimic, and the price of choosing among some twenty periods.
+_BEYOND_SPOTS, _ANY_PERIOD = 40.0, 3.0
+_SPOTS_ALONE = _ANY_PERIOD + SECURE_GAIN  # spots that only the velocities show must be as secure as a companion
+_WORTH_NAMING = math.log(10)  # the odds for a rotation that is not fitted
 _LEAST_REVISITS = 3  # beyond each night's first visit, for the nights' shared noise to matter
 # Checks that a kind of observation makes of the raw data, before anything else.
 _FIRST_LOOKS: dict[Dataset, Callable[[Problem, Account, float], tuple[Problem, Account, float]]] = {
@@ -137,7 +138,7 @@ def _searched(problem: Problem, account: Account, least: int, most: int) -> Infe
 
     spotted = any(term.period for term in settled.problem.noise.terms)
     clear = rotation is not None and rotation.log_odds > CLEAR
-    if rotation and rotation.indicators and clear and not spotted:
+    if rotation and rotation.indicators and rotation.log_odds > _WORTH_NAMING and not spotted:
         account = account.checked(
             Check("rotation", {"rotation": rotation, "needed": VELOCITIES in rotation.indicators})
         )
@@ -164,16 +165,28 @@ def _with_spots(
         n <= len(drafts[0].problem.known) or drafts[n].score > drafts[n - 1].score + _BEYOND_SPOTS
         for n in range(1, secure + 1)
     ]
-    rotation = None
+    shown = None
     for count in dict.fromkeys([(*strong, False).index(False), secure]):
-        if rotation := in_velocities((draft := drafts[count]).as_white(random)):
-            asked = dataclasses.replace(draft.asked, rotation_period=rotation.period)
-            spotted = amend(draft._replace(asked=asked).with_noises((*draft.noises, "sharp-spots"), random), random)
-            if spotted.score > max(each.score for each in drafts) + _SPOTS_ALONE:
-                problem = spotted.problem
-                start = spotted._replace(solution=weigh(problem, without_planets(problem), None, random))
-                return climb(start, least, most, random), rotation
-    return rungs, rotation
+        if (proposed := in_velocities((draft := drafts[count]).as_white(random))) is None:
+            continue
+        # Spots often show best at half the period.
+        trials = [_spotted(draft, turns * float(proposed.period or 0), random) for turns in (1, 2)]
+        spotted = max(trials, key=lambda each: each.score)
+        rotation = proposed._replace(
+            period=float(spotted.theta.noise["rotation"][0]), log_odds=spotted.score - draft.score - _ANY_PERIOD
+        )
+        if spotted.score > max(each.score for each in drafts) + _SPOTS_ALONE:
+            start = spotted._replace(solution=weigh(spotted.problem, without_planets(spotted.problem), None, random))
+            return climb(start, least, most, random), rotation._replace(period=spotted.asked.rotation_period)
+        shown = rotation if count == secure else None
+    return rungs, shown
+
+
+def _spotted(draft: Draft, period: float, random: np.random.Generator) -> Draft:
+    """Add spots near this period. The noise starts afresh, since they will take some of it."""
+    asked, noises = dataclasses.replace(draft.asked, rotation_period=period), (*draft.noises, "sharp-spots")
+    problem = draft.problem.under(model_with(asked, draft.terms, noises))
+    return Draft(asked, draft.terms, noises, weigh(problem, draft.theta, None, random))
 
 
 def _error_scales(draft: Draft) -> dict[str, float]:

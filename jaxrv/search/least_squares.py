@@ -62,6 +62,8 @@ class LeastSquares:
         self.eccentricities = np.clip(eccentricities, *_E_RANGE)
         self.k_scale = np.clip(amplitudes[1], problem.scales.error / 100, 5 * problem.scales.spread)
         self.jitters = np.transpose([likely_range(entry.prior) for entry in problem.noise_entries["jitter"]])
+        source = np.array(problem.noise.jitter_of or range(len(problem.members)))
+        self._sharing_jitter = source[:, None] == source[problem.rows.instrument]  # (instrument, row)
         self.mean, self.scale = np.transpose([gaussian_stand_in(prior) for prior in problem.linear_priors])
         self.target = problem.rv - problem.perturbation - self.mean @ problem.design
         self.whitener = None if covariance.is_white(problem, noise) else covariance.Correlated(problem, noise)
@@ -170,7 +172,7 @@ class LeastSquares:
         problem = self.problem
         if self.whitener is not None:
             return fits
-        nights, members = problem.share.sum(), np.transpose(problem.members)
+        nights, members = problem.share.sum(), np.transpose(self._sharing_jitter)
         shrinkage = max(nights - 5 * fits.theta.planets - len(problem.design), nights / 4) / nights
         variance = covariance.variances(problem, fits.theta.noise)
         excess = fits.weight * fits.residual**2 / shrinkage - problem.share * problem.variance / variance
@@ -248,7 +250,7 @@ class LeastSquares:
         size = self.scale / np.sqrt(np.maximum(information, 1))
         wobble = error * random.normal(size=(2, *theta.k.shape))
         amplitude = (drawn.theta.k + wobble[0] + 1j * wobble[1]) * np.exp(1j * drawn.theta.omega)
-        jitter, nights = theta.noise["jitter"], np.array(problem.members) @ problem.share
+        jitter, nights = theta.noise["jitter"], self._sharing_jitter @ problem.share
         width = np.hypot(jitter, problem.scales.error) / np.sqrt(1.5 * nights)
         noise = theta.noise | {"jitter": np.abs(jitter + width * random.normal(size=jitter.shape))}
         linear = drawn.theta.linear + size * random.normal(size=drawn.theta.linear.shape)

@@ -44,7 +44,7 @@ def _longest_visit(problem: Problem, best: Parameters) -> float:
     time, half = problem.time[np.bincount(problem.visits.of_row) > 1], problem.seen.binning.visit / 2
     before, now, after = (predict.planet_curves(best, time + shift) for shift in (-half, 0, half))
     curvature = np.abs(before - 2 * now + after).max(1, initial=0) / half**2
-    error = (problem.share @ (1 / (problem.variance + best.noise["jitter"][problem.rows.instrument] ** 2))) ** -0.5
+    error = (problem.share @ predict.scatter(problem, best.noise) ** -2) ** -0.5
     return math.sqrt(24 * _HARMLESS * error / (curvature.sum() + 1e-300))
 
 

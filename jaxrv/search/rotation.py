@@ -41,15 +41,14 @@ def _spread(count: int, *ranges: tuple[float, float]) -> np.ndarray:
 
 
 def in_velocities(solution: Solution) -> Rotation | None:
-    """Seek a clear rotation in what a fit leaves. A planet that it lacks would show here too."""
+    """Propose a rotation from what a fit leaves. A planet that it lacks would show here too."""
     problem, residual = solution.problem, solution.fit.residual[0]
     if robust_scale(residual) < _EXCESS * np.median(problem.error):
         return None
     scores = np.where(
         problem.ignored, np.nan, np.clip((residual - np.median(residual)) / robust_scale(residual), -4, 4)
     )
-    found = find_rotation(problem, {VELOCITIES: scores})
-    return found if found and found.log_odds > CLEAR else None
+    return find_rotation(problem, {VELOCITIES: scores})
 
 
 def _log_likelihoods(time: np.ndarray, scores: np.ndarray, models: np.ndarray) -> np.ndarray:

@@ -20,6 +20,8 @@ from jaxrv.search.duplicates import twins
 _FAR_LINE, _OTHER_LINE = 8.0, 25.0  # standard deviations: beyond spots and flares; and of another star or mask
 _FAINT = 5.0  # times the median error: a twenty-fifth of the usual light
 _FEW = 0.15  # of an era's rows. More than that are a second kind of data, unless they are far off.
+# So few visits hardly measure a jitter, and so many such jitters are slow to sample and tell nothing apart.
+_FEW_VISITS, _MANY_INSTRUMENTS = 20, 8
 
 
 class Change(NamedTuple):
@@ -91,6 +93,15 @@ def screened(problem: Problem, account: Account = NOTHING) -> tuple[Problem, Acc
         account = account.checked(Check("duplicates", facts | {"dropped": dropped}, size))
     if may_add(problem.model, "set_aside"):
         problem, account = without_rows(problem, account, suspect_rows(problem.data))
+    small = [
+        name for name, own in zip(problem.data.instruments, problem.members, strict=True) if own.sum() < _FEW_VISITS
+    ]
+    left_open = not (problem.model.shared_jitter or isinstance(problem.model.jitter, Mapping))
+    if may_add(problem.model, "shared_jitter") and left_open and len(small) >= _MANY_INSTRUMENTS:
+        problem, account = (
+            problem.varied(shared_jitter=small),
+            account.adding([Reason("shared_jitter", {"count": len(small)})]),
+        )
     if may_add(problem.model, "step"):
         known = known_steps(problem.data[problem.kept], problem.model.steps)
         problem = problem.varied(steps=[*problem.model.steps, *known])

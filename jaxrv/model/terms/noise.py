@@ -96,6 +96,14 @@ class Noise:
     """The sum of some noise terms. It is hashable, so that it can be compiled in."""
 
     terms: tuple[NoiseTerm, ...]
+    jitter_of: tuple[int, ...] | None = None  # for each instrument, the one whose jitter it has, if any are shared
+
+    def jitters(self, own: Own) -> np.ndarray:
+        """Give each instrument's jitter, from draws with the instruments on the last axis."""
+        return own["jitter"] if self.jitter_of is None else own["jitter"][..., np.array(self.jitter_of)]
+
+    def _shared(self, own: Own) -> Own:
+        return own if self.jitter_of is None else own | {"jitter": own["jitter"][np.array(self.jitter_of)]}
 
     @property
     def variables(self) -> list[Variable]:
@@ -124,10 +132,10 @@ class Noise:
         return sum(term.cost for term in self.terms)
 
     def variance(self, own: Own, rows: Rows) -> Numbers:
-        return sum(term.variance(own, rows) for term in self.terms)
+        return sum(term.variance(self._shared(own), rows) for term in self.terms)
 
     def modes(self, own: Own, rows: Rows) -> list[Mode]:
-        return [mode for term in self.terms for mode in term.modes(own, rows)]
+        return [mode for term in self.terms for mode in term.modes(self._shared(own), rows)]
 
     def matrix(self, own: Own, left: Rows, right: Rows) -> Numbers:
-        return sum(term.matrix(own, left, right) for term in self.terms)
+        return sum(term.matrix(self._shared(own), left, right) for term in self.terms)
