@@ -8,7 +8,7 @@ import jax
 import pytest
 
 import jaxrv
-from jaxrv import cache
+from jaxrv import runtime
 
 hypothesis.settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
@@ -20,7 +20,7 @@ def shared_programs(tmp_path_factory, worker_id):
     """Workers and commands compile each program once between them, and leave the user's own cache alone."""
     base = tmp_path_factory.getbasetemp()
     os.environ.setdefault("JAXRV_CACHE", str((base if worker_id == "master" else base.parent) / "programs"))
-    cache.enable()
+    runtime.alone_in_process()
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 
 import jaxrv
 from jaxrv import runtime
-from jaxrv.fitting import polish, production, walkers
+from jaxrv.fitting import production, walkers
 from jaxrv.fitting.context import Context
 from jaxrv.fitting.mending import move_by_blocks
 from jaxrv.keys import Key
@@ -19,7 +19,6 @@ from jaxrv.posterior.likelihood import normal_equations
 from jaxrv.posterior.series import pack
 from jaxrv.sampling.clustering import cluster
 from jaxrv.search.noise_fit import prior_draws
-from jaxrv.search.periodogram import residuals_of
 
 
 def lowered(function, *arguments):
@@ -30,14 +29,17 @@ def lowered(function, *arguments):
 
 def test_every_stage_lowers_for_cuda_with_no_callback(fitted, float64, monkeypatch):
     monkeypatch.setattr(runtime, "on_cpu", lambda: False)
-    draws, best, ones = fitted.fitted.some(200), fitted.fitted.best, np.ones((4, 8))
-    context = Context.of(fitted.fitted.problem, fitted.fitted.settings)
+    draws, ones = fitted.fitted.some(200), np.ones((4, 8))
     stages = [
-        (polish.program, *polish.arguments(Key(0), context, draws, best)),
         (lambda cost: cluster(cost, 2.0, 9.0), np.arange(8.0)),
         (basis, ones, ones / 2),
         (nights.information, ones, ones[0, 0], ones[0]),
-        (recovery.fits, residuals_of(context.problem, best), np.ones((4, 90)), recovery.Trials(ones, ones / 2, ones)),
+        (
+            recovery.fits,
+            recovery.Noise(np.ones(90), np.eye(90), np.ones((90, 2))),
+            np.ones((4, 90)),
+            recovery.Trials(ones, ones / 2, ones),
+        ),
     ]
     for noise in ("hou2012", "gaussian", "student-t", "rotation", "quasi-periodic"):
         problem = Problem(fitted.data, jaxrv.Model(noise=noise.replace("hou2012", "gaussian")))

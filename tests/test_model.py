@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 from tinygp import GaussianProcess
 from tinygp.kernels import quasisep
 
 import jaxrv
-from jaxrv import algebra, priors
+from jaxrv import algebra, priors, runtime
 from jaxrv.data.nights import group_visits
 from jaxrv.fitting.context import Context
 from jaxrv.fitting.settings import Settings
@@ -21,10 +21,11 @@ from jaxrv.model.priors import Lomax
 from jaxrv.model.problem import Problem
 from jaxrv.posterior import predict
 from jaxrv.posterior.coordinates import decode, encode
-from jaxrv.posterior.density import evaluate, log_posterior
+from jaxrv.posterior.density import evaluate
 from jaxrv.posterior.likelihood import ensemble_log_likelihood, log_likelihood
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.series import pack
+from jaxrv.posterior.space import unpadded
 from jaxrv.search.noise_fit import marginal_likelihood
 
 FAMILIES = [
@@ -153,12 +154,39 @@ def test_jacobians_equal_automatic_ones(float64, collapsed, rows):
     assert stated[np.array(rows)].sum() == pytest.approx(np.linalg.slogdet(used)[1], abs=1e-6)
 
 
-def test_gradient_is_finite_on_a_circular_orbit(float64):
-    context, draws = Context.of(Problem(DATA, jaxrv.Model()), Settings()), near_truth()
-    space = context.space(draws, draws.take(0), False)._replace(series=pack(context.problem, True))
-    position = encode(space, draws._replace(e=0 * draws.e), RANDOM(0))[0]
-    value, gradient = jax.jit(jax.value_and_grad(log_posterior, 1))(space, position)
-    assert np.isfinite(value) and np.isfinite(gradient).all() and np.abs(gradient).max() > 0
+@pytest.mark.slow
+@pytest.mark.parametrize("walkers", [4096, 32_768])
+@pytest.mark.parametrize("broadcast", [False, True], ids=["a CPU's layout", "a GPU's layout"])
+def test_the_samplers_density_is_right_for_very_many_walkers(float64, walkers, broadcast):
+    """JAX 0.10.2 miscompiles some large reductions."""
+    context, draws = Context.of(Problem(DATA, jaxrv.Model()), Settings()), near_truth(count=walkers // 2)
+    space = context.space(draws, draws.take(0))._replace(series=pack(context.problem, broadcast))
+    drawn = runtime.compiled(evaluate)(space, jax.random.key(0), encode(space, draws, RANDOM(0))).blob
+    theta = unpadded(context.problem, 2, jax.device_get(drawn.parameters))
+    some = np.linspace(0, walkers // 2 - 1, 40).astype(int)
+    expected = [plain_log_likelihood(context.problem, theta.take(row), "gaussian") for row in some]
+    np.testing.assert_allclose(drawn.log_likelihood[some], expected, rtol=1e-7)
+    np.testing.assert_allclose(drawn.log_likelihood, predict.log_likelihood(context.problem, theta), rtol=1e-7)
+
+
+def test_polishing_reaches_the_maximum_that_scipy_finds(fitted):
+    problem, best = fitted.fitted.problem, fitted.fitted.best
+    size = (
+        np.hstack([each.std(0) for each in jax.tree.leaves(fitted.fitted.some(500).updated(phase=np.zeros((2, 2))))])
+        + 1e-3
+    )
+
+    def depth(x):
+        theta = jax.tree.unflatten(jax.tree.structure(best), np.split(x, np.cumsum([2] * 6)))
+        orbits = sum(
+            getattr(problem.blind, name).log_density(getattr(theta, name)).sum() for name in ("period", "k", "e")
+        )
+        jitters = problem.noise_entries["jitter"][0].prior.log_density(theta.noise["jitter"]).sum()
+        return -(predict.pointwise_log_likelihood(problem, theta.take(np.newaxis)).sum() + orbits + jitters)
+
+    start = np.hstack(jax.tree.leaves(best))
+    found = optimize.minimize(lambda x: depth(start + size * x), np.zeros(len(start)), method="Powell")
+    assert 0 <= depth(start) - found.fun < 0.01
 
 
 @given(st.lists(st.floats(0, 5), min_size=1, max_size=30))

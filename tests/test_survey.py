@@ -136,3 +136,15 @@ def test_a_table_of_many_stars_is_surveyed_whole(stars):
     assert main(["survey", "table.csv", "--out", "out", "--planets", "1", "--no-report", "--workers", "1"]) == 0
     periods = [jaxrv.load(f"out/HD_{name}").best["period"][0] for name in (1, 2)]
     assert periods == pytest.approx([10, 11], abs=0.02)
+
+
+@pytest.mark.slow
+def test_the_catalogue_has_each_stars_own_name_whatever_its_folder_must_be_called(tmp_path):
+    names, data = ["HD 1/2 é", "index.html", "catalogue.csv"], jaxrv.example()[:20]
+    rows = [f"{name},{t},{v},{e}\n" for name in names for t, v, e in zip(data.time, data.rv, data.error, strict=True)]
+    (tmp_path / "all.csv").write_text("star,bjd,rv,error\n" + "".join(rows), encoding="utf-8")
+    options = ["--planets", "0", "--noise", "gaussian", "--no-report", "--workers", "1"]
+    assert main(["survey", str(tmp_path / "all.csv"), "--out", str(tmp_path / "out"), *options]) == 0
+    listed = csv.DictReader((tmp_path / "out/catalogue.csv").read_text(encoding="utf-8").splitlines())
+    assert {row["star"] for row in listed} == set(names)
+    assert len(list(jaxrv.population.load_survey(tmp_path / "out"))) == 3

@@ -123,7 +123,7 @@ def test_angles_in_degrees_and_cut_priors():
 @pytest.mark.parametrize("offset", [0, 2450000, 2457000])
 def test_a_time_is_the_same_however_it_is_written(offset):
     data = jaxrv.RVData(TRANSIT - offset + np.arange(3.0), np.zeros(3), np.ones(3))
-    for time in (TRANSIT, Time(TRANSIT, format="jd"), TRANSIT - (offset or 2457000)):
+    for time in (TRANSIT, Time(TRANSIT, format="jd", scale="tdb").utc, TRANSIT - (offset or 2457000)):
         assert in_own_system(data, time) == pytest.approx(TRANSIT - offset, abs=1e-8)
     assert np.isnan(in_own_system(data, np.ma.array([TRANSIT, 0], mask=[0, 1]))).tolist() == [False, True]
 

@@ -109,7 +109,9 @@ def joint(_):
 
     jax.config.update("jax_enable_x64", True)
     stars, truth = example.simulate(8)
-    shared = {"offset": Normal(0.0, example.OFFSET_SD), "jitter": Uniform(0.0, example.HIGHEST_JITTER)}
+    # Each fit is given the red noise that the joint model has to learn.
+    red = {"red_amplitude": Normal(4.0, 1.2), "red_time": example.TRUE["red_time"]}
+    shared = {"noise": "red", "noise_priors": red, "jitter": Uniform(0.0, example.HIGHEST_JITTER)}
     planets = [
         jaxrv.Planet(period=period, t_conjunction=0.0, k=Uniform(0.0, example.HIGHEST_K)) for period in truth["period"]
     ]

@@ -23,7 +23,7 @@ _EXAMPLES = {
     "plan": "jaxrv plan star-fit --start 2027-03-01 --end 2027-06-01\n"
     "jaxrv plan star-fit --start 2027-03-01 --end 2027-06-01 --coordinates 269.76,-9.77 --site=-29.26,-70.73",
 }
-_NOISES = ("auto", "gaussian", "student-t", "quasi-periodic", "rotation", "red", "nightly")
+_NOISES = ("auto", "gaussian", "student-t", "quasi-periodic", "rotation", "spots", "sharp-spots", "red", "nightly")
 _TRANSIT = (
     "a transiting planet's period, time of transit and radius in Earths. Write an error as 3.5+-0.001. Repeatable"
 )
@@ -85,7 +85,12 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add("--walkers", type=int, metavar="N", help="in the final run (default: sized from the model and the device)")
     add("--precision", choices=("float64", "mixed"), help="mixed solves Kepler's equation in float32, for GPUs")
     add("--star-mass", type=mass, metavar="M[,ERROR]", help="in suns; adds m sin i and the semi-major axis")
-    add("--config", type=Path, metavar="model.toml", help="priors, known planets, trends and noise")
+    add(
+        "--config",
+        type=Path,
+        metavar="model.toml",
+        help="priors, known planets and terms; or a fit's fitted-model.toml",
+    )
     add("--no-report", action="store_true", help="leave out report.html")
     _add_reading(command)
 
