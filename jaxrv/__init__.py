@@ -17,6 +17,7 @@ _HOMES = {
     "fit": "api.fit",
     "evidences": "api.fit",
     "target": "api.fit",
+    "periodogram": "api.periodogram",
     "Result": "api.result",
     "load": "api.result",
     "solve_kepler": "orbits.kepler",

@@ -13,9 +13,11 @@ import nbformat
 import pytest
 
 import jaxrv
+from jaxrv.cli.main import main
 from jaxrv.cli.options import parser
 
 ROOT = Path(__file__).parents[1]
+TUTORIALS = {"mass-paper": ("circular", ["companion"]), "discovery-paper": ("discovery", ["companion", "companion"])}
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -67,6 +69,12 @@ def test_pages(page):
             assert isinstance(jaxrv.read_model("model.toml"), jaxrv.Model)
         for line in re.findall(r"^jaxrv (.*)", code, re.M) if language == "sh" else ():
             assert parser().parse_args(shlex.split(line, comments=True)).command
+            if page.stem in TUTORIALS:
+                assert main(shlex.split(line, comments=True)) == 0, line
+    if page.stem in TUTORIALS:
+        folder, verdicts = TUTORIALS[page.stem]
+        assert [each["verdict"] for each in jaxrv.load(folder).summary()["planets"]] == verdicts
+        assert {"orbits.tex", "methods.tex", "priors.tex", "velocities.pdf"} <= {x.name for x in Path(folder).iterdir()}
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
 
@@ -79,8 +87,13 @@ def test_the_api_page_lists_the_whole_public_surface():
         ] == []
 
 
+def test_the_reference_covers_the_whole_public_surface():
+    text = (ROOT / "docs/reference.md").read_text()
+    assert [name for name, home in jaxrv._HOMES.items() if f"::: jaxrv.{home}.{name}\n" not in text] == []
+
+
 def test_the_examples_in_help_parse(capsys):
-    for command in ("fit", "inspect", "report", "survey", "population", "limits", "plan"):
+    for command in ("fit", "inspect", "report", "compare", "from-radvel", "survey", "population", "limits", "plan"):
         with contextlib.suppress(SystemExit):
             parser().parse_args([command, "--help"])
         examples = capsys.readouterr().out.split("examples:\n")[1].splitlines()

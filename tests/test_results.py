@@ -16,7 +16,8 @@ from jaxrv import runtime
 from jaxrv.fitting import counts, levels, production
 from jaxrv.results import storage
 from jaxrv.results.record import FORMAT
-from jaxrv.results.tables import render, rounded
+from jaxrv.results.rows import rounded
+from jaxrv.results.tables import render
 
 FORMAT_1 = Path(__file__).parent / "fixtures/format1"
 

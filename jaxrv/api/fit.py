@@ -66,6 +66,8 @@ def fit(
 
     >>> result = jaxrv.fit(jaxrv.read("star.rdb"))
     """
+    if isinstance(model, Model) and star_mass is None:
+        star_mass = model.star_mass
     if isinstance(model, Model) and model.n_body:
         dynamics, star_mass = "n-body", star_mass or model.n_body.star_mass
     settings = Settings(

@@ -18,16 +18,19 @@ from jaxrv.fitting.context import Context
 from jaxrv.fitting.production import Chains
 from jaxrv.keys import Key
 from jaxrv.model.specification import Model
-from jaxrv.posterior import predict
+from jaxrv.posterior import predict, process
 from jaxrv.posterior.density import Draw
 from jaxrv.posterior.target import Target, make_target
-from jaxrv.results import export, storage, tables
+from jaxrv.results import export, stability, storage, tables
 from jaxrv.results.assembly import assemble
 from jaxrv.results.fitted import Fitted
 from jaxrv.results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+_PROCESSES = 100  # draws of the noise's parameters in a prediction, each of which costs a factorisation
 
 
 class Result:
@@ -75,20 +78,39 @@ class Result:
         """The orbits, as "text", "csv", "latex" or "html"."""
         return tables.render(self._record.summary, style)
 
-    def predict(self, time: ArrayLike, draws: int = 1000, component: int = 1) -> np.ndarray:
-        """The star's velocity from its planets and trend, in m/s, as (draw, time). No offset or noise is added.
+    def predict(self, time: ArrayLike, draws: int = 1000, component: int = 1, noise: bool = False) -> np.ndarray:
+        """Give the star's velocity from its planets and trend, in m/s, as (draw, time). No offset is added.
 
-        Times are full or reduced Julian dates, or an astropy `Time`. A masked one gives NaN.
-        `component=2` is the secondary of a double-lined binary.
+        time: full or reduced Julian dates, or an astropy `Time`. A masked one gives NaN.
+        component: 2 for the secondary of a double-lined binary.
+        noise: whether to add the red noise and the spots, drawn given the data. Each time takes the amplitude of the
+            nearest visit's instrument. A hundred draws of the parameters are then used in turn.
         """
         times, problem = in_own_system(self.data, time), self.fitted.problem
         if component not in range(1, 1 + len(problem.one_of_each)):
             raise InputError(f"component must be 1, or 2 for a double-lined binary's secondary, not {component!r}.")
-        since = np.nan_to_num(times - problem.epoch)
-        return (
-            predict.star_velocity(problem, self.fitted.some(draws), since, problem.one_of_each[component - 1])
-            + 0 * times
-        )
+        since, noise = np.nan_to_num(times - problem.epoch), noise and process.has_process(problem)
+        some = self.fitted.some(min(draws, _PROCESSES) if noise else draws)
+        found = predict.star_velocity(problem, some, since, problem.one_of_each[component - 1]) + 0 * times
+        if not noise:
+            return found
+        random, repeats = np.random.default_rng(0), -(-draws // len(found))
+        with runtime.numerics():
+            own = [process.realisations(problem, some.take(i), since, repeats, random) for i in range(len(found))]
+        return (found + np.stack(own, 1)).reshape(-1, len(since))[:draws]
+
+    def survival(self, years: float, draws: int = 128) -> float:
+        """Integrate some draws of a Keplerian fit, and give the share that have no close encounter in so many years.
+
+        The orbits are taken to be coplanar and edge-on, round a star of the fit's `star_mass`, or else of one sun.
+        """
+        if len(self._record.slots) < 2 or self.fitted.problem.singled_out:
+            raise InputError("survival needs a fit with two planets or more, round a single star.")
+        if not (0 < years < np.inf and draws >= 1):
+            raise InputError(f"give a number of years above 0, and at least one draw; not {years} and {draws}.")
+        star, _ = self.fitted.settings.star_mass or (1.0, 0.0)
+        with runtime.numerics():
+            return stability.surviving_share(self.fitted.some(draws, main_well=True), star, years)
 
     def sample_more(self, ess: int) -> "Result":
         """A new result, with these draws and enough further ones to reach this effective sample size."""

@@ -106,13 +106,33 @@ def inspect(options: Namespace) -> None:
 def report(options: Namespace) -> None:
     _start_jax()
     from jaxrv.report import writer
-    from jaxrv.results.folder import check
+    from jaxrv.results.folder import WRITTEN_FROM_STORED, check
 
     result, folder = jaxrv.load(options.result), _folder(options.result)
-    check(folder, names=("orbits.csv", "orbits.tex", "residuals.csv", "report.html"))
+    check(folder, names=WRITTEN_FROM_STORED)
     writer.write_tables(result, folder)
     _tell(*(f"Warning: {text}" for text in writer.write_report(result, folder)))
     print(folder / "report.html")
+
+
+def compare(options: Namespace) -> None:
+    if len(set(options.results)) < 2:
+        raise InputError("give two results or more to compare, such as: jaxrv compare circular-fit eccentric-fit.")
+    _start_jax()
+    from jaxrv import runtime
+    from jaxrv.results import comparison
+
+    with runtime.numerics():
+        found = comparison.compare({str(each): jaxrv.load(each).fitted for each in options.results})
+    print(json.dumps(found, allow_nan=False) if options.json else comparison.as_text(found))
+
+
+def from_radvel(options: Namespace) -> None:
+    from jaxrv.from_radvel import setup_file
+
+    _tell(f"Running {options.setup} as Python code, as RadVel does.")
+    _tell(*(f"Warning: not carried over. {text}" for text in setup_file.write(options.setup, options.out)))
+    print(f"jaxrv fit {options.out / 'data.csv'} --config {options.out / 'model.toml'}")
 
 
 def _folder(result: Path) -> Path:

@@ -17,7 +17,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     try:
-        return int(getattr(commands, options.command)(options) or 0)
+        return int(getattr(commands, options.command.replace("-", "_"))(options) or 0)
     except InputError as error:
         print(f"jaxrv: {error}", file=sys.stderr)
     except BrokenPipeError:

@@ -14,6 +14,8 @@ _EXAMPLES = {
     "jaxrv fit star.csv --config model.toml --out star-gp",
     "inspect": "jaxrv inspect star.rdb\njaxrv inspect star.txt --rv-column RV_drs --unit km/s --json",
     "report": "jaxrv report star-fit",
+    "compare": "jaxrv compare circular-fit eccentric-fit",
+    "from-radvel": "jaxrv from-radvel setup.py --out star",
     "survey": "jaxrv survey stars/ --out results --workers 8\njaxrv survey stars/ --out results --scheduler tcp://127.0.0.1:8786",
     "population": (
         "jaxrv population results --of eccentricity\njaxrv population results --of occurrence --period 10,100 "
@@ -77,7 +79,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add("--planets", type=count, metavar="N|auto", help="how many to fit (default: auto, by the evidence)")
     add("--max-planets", type=int, metavar="N", help="the most that auto may find (default: 8)")
     add("--method", choices=("auto", "hou2012"), help="ours (default), or that of Hou et al. (2012)")
-    add("--noise", choices=_NOISES, help="auto (default) infers it; gaussian adds nothing and sets nothing aside")
+    add("--noise", choices=_NOISES, help="auto (default) infers it; gaussian adds no term and sets no row aside")
     add("--transit", type=transit, action="append", metavar="P,T[,R]", help=_TRANSIT)
     add("--dynamics", choices=("keplerian", "n-body"), help="n-body lets planets perturb each other; needs --star-mass")
     add("--ess", type=int, metavar="N", help="the least effective sample size of any parameter (default: 4000)")
@@ -91,7 +93,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
         metavar="model.toml",
         help="priors, known planets and terms; or a fit's fitted-model.toml",
     )
-    add("--no-report", action="store_true", help="leave out report.html")
+    add("--no-report", action="store_true", help="leave out report.html, and the method and figures for a paper")
     _add_reading(command)
 
 
@@ -120,7 +122,14 @@ def parser() -> argparse.ArgumentParser:
     inspect.add_argument("files", nargs="+", type=Path, metavar="FILE")
     _add_reading(inspect)
 
-    command("report", "Write report.html and the tables for a stored result.", of_result=True)
+    command("report", "Write report.html, the tables and the figures for a stored result.", of_result=True)
+
+    compare = command("compare", "Compare fits of the same rows by their evidence and other scores.", as_json=True)
+    compare.add_argument("results", nargs="+", type=Path, metavar="RESULT", help="folders that fit wrote")
+
+    radvel = command("from-radvel", "Write data.csv and model.toml from a RadVel setup file, which is run as code.")
+    radvel.add_argument("setup", type=Path, metavar="SETUP.py", help="a setup file that you trust")
+    radvel.add_argument("--out", type=Path, metavar="DIR", required=True, help="for the two files")
 
     survey = command("survey", "Fit every file in a folder. Run it again to do only what is left.")
     survey.add_argument("folder", type=Path, metavar="FOLDER", help="one file for each star, or a table of many")

@@ -63,7 +63,8 @@ def run(
         warning = "No two planets were found that could perturb each other, so this fit is Keplerian."
         account = account.adding(warnings=[warning] * (comparison is None))
     # From here on no default enters: what is sampled is what is stored.
-    context = context._replace(problem=context.problem.under(closed(context.problem, level.best.planets)))
+    fitted = dataclasses.replace(closed(context.problem, level.best.planets), star_mass=settings.star_mass)
+    context = context._replace(problem=context.problem.under(fitted))
     progress.sampling(0)
     if METHODS[settings.method].collapsed:
         ensembles, thin = production.warm_up(key.fold("warm-up"), context, level.draws, level.best)

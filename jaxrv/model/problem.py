@@ -205,7 +205,7 @@ def _columns(star: Star, model: Model) -> list[Column]:
     jumps = [steps.column(star, step) for step in model.steps]
     return [
         *offsets.columns(star, model.offset, model.relative_to),
-        *trend.columns(star, [model.slope, model.curvature][: model.trend]),
+        *trend.columns(star, [model.slope, model.curvature][: model.trend], model.time_base),
         *(regressors.named(star, name, choice) for name, choice in asked.items()),
         *(regressors.standardised(star, name, model.steps, choice) for name, choice in model.sensitivities.items()),
         *jumps,

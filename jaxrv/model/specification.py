@@ -49,6 +49,7 @@ class Model:
     drifts: maps an instrument to the choice for a drift of its own, in m/s a year.
     error_scale: maps an instrument to a factor on its stated errors.
     trend: 0, 1 or 2, the degree of a polynomial in time; `slope` and `curvature` are its coefficients.
+    time_base: the time about which that polynomial is taken. By default it is the summary's `epoch`.
     steps: jumps in a zero point, each a mapping with "instrument", "time" and perhaps a choice for "size".
     indicators: names of columns to regress on, or a mapping from name to the coefficient's choice.
     sensitivities: the same, for columns that are first scaled to unit scatter between steps, and clipped.
@@ -56,8 +57,8 @@ class Model:
     geometry: choices for the curves' further parameters: "q" of a double-lined binary, "inclination" (degrees) and
         "star_mass" of an N-body fit. A prior for "omega_rate" (degrees a year) lets the first companion precess.
     noise: a name, or a list of names to add up: "gaussian", "student-t", "quasi-periodic", "rotation", "spots",
-        "sharp-spots", "red" or "nightly". With "auto" among them, the fit also adds what the data call for: it
-        sets bad rows aside, and infers steps, a trend, regressors, seasonal waves and correlated noise.
+        "sharp-spots", "red", "nightly", or one of the "separate-" kernels of docs/radvel.md. With "auto" among them,
+        the fit also sets bad rows aside, and infers steps, a trend, regressors, seasonal waves and correlated noise.
     noise_priors: choices for the parameters of the noise, including any that "auto" may add.
     rotation_period: the star's, in days, if it is known. Spots are sought near it, and signals near it are doubted.
     forbid: what the fit may not add: "set_aside", "step", "trend", "indicator", "seasonal", "drift", "apsidal",
@@ -68,6 +69,7 @@ class Model:
     nights: "combine" counts each night once; "visits" counts each visit; "independent" takes every row as it is.
     visit: the longest span over which exposures are averaged, in days. By default an hour, or less for a fast orbit.
     preset: "default" or "hou2012", the source of the priors left open. None follows the method.
+    star_mass: in suns, or (mass, error). The argument of `fit` with that name overrules it.
     n_body, fitted_to: a fit writes these. They hold its N-body integration, and a digest of the rows that it saw.
 
     >>> Model(planets=[Planet(period=3.5247, e=0)], noise=["auto", "rotation"], forbid=["trend"], keep=[140])
@@ -84,6 +86,7 @@ class Model:
     trend: int = 0
     slope: Choice = None
     curvature: Choice = None
+    time_base: float | None = None
     steps: Sequence[Step] = ()
     indicators: Sequence[str] | Mapping[str, Choice] = ()
     sensitivities: Mapping[str, Choice] = field(default_factory=dict)
@@ -100,6 +103,7 @@ class Model:
     nights: str | None = None
     visit: float | None = None
     preset: str | None = None
+    star_mass: float | tuple[float, float] | None = None
     n_body: Dynamics | None = None
     fitted_to: str | None = None
 
@@ -110,6 +114,8 @@ class Model:
         for name in ("visit", "rotation_period"):
             if (days := getattr(self, name)) is not None and not (is_number(days) and 0 < days < np.inf):
                 raise InputError(f"{name} must be a number of days above 0, not {days!r}.")
+        if self.time_base is not None and not (is_number(self.time_base) and np.isfinite(self.time_base)):
+            raise InputError(f"time_base must be a time in the data's own system, not {self.time_base!r}.")
         if not isinstance(self.no_crossing, bool):
             raise InputError("no_crossing must be true or false.")
         self._check_planets()

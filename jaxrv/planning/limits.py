@@ -32,6 +32,7 @@ class Limits:
     recovered: np.ndarray
     star_mass: float | None
     warnings: list[str]
+    known: tuple[dict[str, Any], ...] = ()  # the name, period and k of each companion that the fit found
 
     def completeness(self, period: Array, k: Array) -> np.ndarray:
         """The share recovered among the injections near each period (d) and K (m/s). NaN far from them all."""
@@ -134,4 +135,9 @@ def limits(
     held = "The correlated noise is held at its best fit, so slow planets may be harder to find."
     warnings += [held] * bool(problem.noise.strengths)
     stored_mass = result.fitted.settings.star_mass
-    return Limits(named, recovered, star_mass or (stored_mass[0] if stored_mass else None), warnings)
+    known = tuple(
+        {"name": each.get("name", ""), "period": each["period"]["median"], "k": each["k"]["median"]}
+        for each in result.fitted.record.summary["planets"]
+        if each["verdict"] == "companion"
+    )
+    return Limits(named, recovered, star_mass or (stored_mass[0] if stored_mass else None), warnings, known)

@@ -1,6 +1,7 @@
 """The posterior, and how well it was sampled. `names` picks variables, such as ("period", "k")."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +18,7 @@ from jaxrv.sampling import autocorrelation as correlations
 
 Names = Sequence[str] | None
 _SYMBOLS = {"period": "P", "k": "K", "omega": "\u03c9", "t_periastron": "T peri", "t_conjunction": "T conj"}
-_MOST_CHAINS = 128
+_MOST_CHAINS, _MOST_PANELS = 128, 9
 _BINS, _BLUR = 24, 0.8  # of a panel of pairs, which is smoothed over so many bins
 
 
@@ -37,7 +38,8 @@ def _series(
             column = column[main] if main_well and main.any() else column
             left_out = dimension == "planet" and planets is not None and place not in planets
             if np.ptp(column) > 1e-14 * np.abs(column).max() and not left_out:
-                owner = str(place + 1) if dimension == "planet" else style.as_text(entry)
+                letters = result.fitted.record.summary["planets"]
+                owner = style.as_text(letters[place].get("name", str(place + 1)) if dimension == "planet" else entry)
                 title = f"{_SYMBOLS.get(name, name.replace('_', ' '))} {owner}".strip()
                 found.update([_readable(title, column, UNITS.get(name))])
     return found
@@ -74,15 +76,21 @@ def _contours(axes: Axes, x: np.ndarray, y: np.ndarray, ranges: Sequence[tuple[f
 def corner(
     result: HasFit, names: Names = None, figure: Figure | None = None, *, planets: Sequence[int] | None = None
 ) -> Figure:
-    """Pairs of parameters in the main well, with contours at 1 and 2 sigma. By default P, K and e."""
+    """Pairs of parameters in the main well, with contours at 1 and 2 sigma. By default P, K, e and the noise.
+
+    `planets` picks some of them, counted from 0. The noise is drawn with the first.
+    """
     # The corner package would import ArviZ, which takes a fifth of a report's time.
+    noise = list(result.fitted.problem.noise_entries)[::-1] if planets is None or 0 in planets else []
     usual = ("period", "k", "e") if result.fitted.record.slots else None
     series = _series(result, names or usual, main_well=True, planets=planets)
+    if usual and noise and not names:
+        series |= list(_series(result, noise, main_well=True).items())[: max(_MOST_PANELS - len(series), 0)]
     side = max(1.35 * len(series) + 1.2, 4.0)
     figure = style.sized(figure, side, side)
     figure.set_layout_engine("none")
     labels, values, last = list(series), list(series.values()), len(series) - 1
-    margins = {"left": 1 / side, "bottom": 1 / side, "right": 1 - 0.2 / side, "top": 1 - 0.2 / side}
+    margins = {"left": 1.1 / side, "bottom": 1.1 / side, "right": 1 - 0.2 / side, "top": 1 - 0.2 / side}
     panels = figure.subplots(last + 1, last + 1, squeeze=False, gridspec_kw=margins | {"wspace": 0.05, "hspace": 0.05})
     ranges = list(map(_bulk, values))
     for (row, column), axes in np.ndenumerate(panels):
@@ -98,7 +106,7 @@ def corner(
         # Ticks take most of the time to draw, so only the outer panels have them.
         for axis, place, outer in ((axes.xaxis, column, row == last), (axes.yaxis, row, column == 0 < row)):
             axis.set_major_locator(MaxNLocator(3, prune="lower") if outer else NullLocator())
-            axis.set_label_text(labels[place] if outer else "", fontsize=9)
+            axis.set_label_text(textwrap.fill(labels[place], 16) if outer else "", fontsize=9)
         axes.tick_params(labelsize=8, labelrotation=45)
     return figure
 

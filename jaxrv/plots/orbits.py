@@ -1,22 +1,27 @@
 """The velocities beside the model."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxrv.orbits.conventions import TURN, conjunction_anomaly, wrap
+from jaxrv.orbits.conventions import TURN, circular_mean, conjunction_anomaly, wrap
 from jaxrv.plots import style
-from jaxrv.posterior import predict
+from jaxrv.plots.seasons import Seasons
+from jaxrv.posterior import predict, process
 from jaxrv.posterior.parameters import Parameters
-from jaxrv.results import tables
+from jaxrv.results import latex
 from jaxrv.results.fitted import HasFit
 from jaxrv.results.residuals import row_fit
+from jaxrv.results.rows import planet_name
 
 _BAND_DRAWS, _BAND = 200, (0.025, 0.975)
 _MOST_CYCLES = 80  # across a panel; a faster orbit is drawn as the range that it sweeps
 _BINS = 12
+_CORRELATED_E = 0.6
+_MOST_VISITS_FOR_A_BAND = 3000  # it costs a covariance for each visit and each time that is drawn
 
 
 def _orbit_phases(e: float, count: int) -> np.ndarray:
@@ -96,14 +101,14 @@ def velocities(result: HasFit, axes: Sequence[Axes] | None = None) -> Sequence[A
     """On two axes: the data less their offsets, with the best fit and its 95% band; and the residuals.
 
     Error bars include the jitter. Steps and regressors are taken out, and rows set aside are crosses.
-    Under correlated noise its fitted mean is drawn, and no band.
+    Under red noise or spots the band is that of the process. Long gaps between short seasons are cut out of the axis.
     """
     upper, lower = axes if axes is not None else style.sized(None, 4.5).subplots(2, sharex=True, height_ratios=(3, 1))
     problem, best = result.fitted.problem, result.fitted.best
-    start, end = problem.time[0] - 0.02 * problem.baseline, problem.time[-1] + 0.02 * problem.baseline
-    slow = np.flatnonzero(problem.baseline / best.period <= _MOST_CYCLES)
-    time = np.linspace(start, end, 1500)
-    for period, e, anomaly in zip(best.period[slow], best.e[slow], best.phase[slow], strict=True):
+    seasons = Seasons.of(problem.time, may_break=not (best.period > problem.baseline / 4).any())
+    slow, time = np.flatnonzero(seasons.length / best.period <= _MOST_CYCLES), seasons.grid(1500)
+    orbits = zip(best.period[slow], best.e[slow], best.phase[slow], strict=True)
+    for (period, e, anomaly), (start, end) in itertools.product(orbits, seasons.stretches):
         cycles = np.arange(start // period - 1, end // period + 3)[:, None] + _orbit_phases(e, 24) - anomaly / TURN
         time = np.union1d(time, np.clip(period * cycles, start, end))
     activity = predict.activity(problem, best, problem.rows_at(time))
@@ -119,7 +124,7 @@ def velocities(result: HasFit, axes: Sequence[Axes] | None = None) -> Sequence[A
             centre, swing = k @ (best.e * np.cos(best.omega))[fast], np.abs(k).sum()
             swept, name = (curve + centre - swing, curve + centre + swing), "range of short orbits" * (not other_kind)
             upper.fill_between(time + shift, *swept, color="0.88", lw=0, zorder=0, label=name)
-        if not problem.noise.strengths:
+        if not process.has_process(problem):
             band = _band(result, slow, time, instrument)
             upper.fill_between(time + shift, *band, color="0.55", alpha=0.5, lw=0, zorder=0.5)
         upper.plot(time + shift, curve, color="black", lw=0.7, ls="--" if other_kind else "-", zorder=1)
@@ -128,20 +133,40 @@ def velocities(result: HasFit, axes: Sequence[Axes] | None = None) -> Sequence[A
     lower.axhline(0, color="black", lw=0.7, zorder=1)
     if activity.any():
         upper.plot(time + shift, activity, color=style.RED, lw=0.6, zorder=0.8, label="fitted noise")
+        if len(problem.rv) <= _MOST_VISITS_FOR_A_BAND:
+            width = 1.96 * process.spread(problem, best, time)
+            upper.fill_between(time + shift, activity - width, activity + width, color=style.RED, alpha=0.15, lw=0)
         _include(upper, activity)
     _mark_steps_and_rows(result, (upper, lower), origin)
     upper.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=8, frameon=False, fontsize=8, borderaxespad=0.1)
-    upper.set(ylabel="Velocity (m/s)", xlim=(start + shift, end + shift))
+    for each in (upper, lower):
+        seasons.apply(each, shift)
+    upper.set(ylabel="Velocity (m/s)")
     upper.tick_params(labelbottom=False)
-    lower.set(xlabel=label, ylabel="Residual (m/s)", xlim=upper.get_xlim())
+    lower.set(xlabel=label, ylabel="Residual (m/s)")
     return upper, lower
+
+
+def _median_orbit(result: HasFit, planet: int, draws: Parameters) -> Parameters:
+    """Give the best orbit, moved to the medians of K and e that its title quotes, with its mean longitude kept.
+
+    The elements of an open or very eccentric orbit are too correlated for that, so it stays the best one.
+    """
+    entry = result.fitted.record.summary["planets"][planet]
+    best = result.fitted.best.pick([result.fitted.record.slots[planet]])
+    if entry["open"] or entry["e"]["median"] > _CORRELATED_E:
+        return best
+    omega = circular_mean(draws.omega)
+    k, e = (np.array([entry[name]["median"]]) for name in ("k", "e"))
+    return best._replace(k=k, e=e, omega=omega, phase=best.phase + best.omega - omega)
 
 
 def phase(result: HasFit, planet: int = 0, axes: Axes | None = None) -> Axes:
     """One planet, counted from 0 in order of period, with all else subtracted. Black points are binned."""
     axes = style.given_or_new(axes)
     problem, slot = result.fitted.problem, result.fitted.record.slots[planet]
-    own: Parameters = result.fitted.best.pick([slot])
+    draws = result.fitted.some(_BAND_DRAWS, main_well=True).pick([slot])
+    own = _median_orbit(result, planet, draws)
     period, e, anomaly = own.period[0], own.e[0], own.phase[0]
     entry = result.fitted.record.summary["planets"][planet]
     # An open orbit is known only near the data, so they go in the middle.
@@ -153,14 +178,16 @@ def phase(result: HasFit, planet: int = 0, axes: Axes | None = None) -> Axes:
     def observed(time: np.ndarray, instrument: np.ndarray | int) -> np.ndarray:
         return predict.combined(own, predict.observed_basis(problem, own, time, instrument, [slot]))[0]
 
-    y = observed(problem.time, problem.rows.instrument)
+    fitted = result.fitted.best.pick([slot])
+    y = predict.combined(
+        fitted, predict.observed_basis(problem, fitted, problem.time, problem.rows.instrument, [slot])
+    )[0]
     kinds = problem.one_of_each if slot < problem.singled_out else problem.one_of_each[:1]
     y += (residual := _residuals(result))
     binned = len(x) > 3 * _BINS and np.std(y) < 4 * np.std(residual) and len(kinds) == 1
     _points(axes, result, x, y, alpha=0.45 if binned else 1.0)
     along = np.union1d(wrap(TURN * _orbit_phases(e, 150) - zero) / TURN, [-0.5, 0.5])
     time = period * wrap(TURN * along + zero - anomaly) / TURN  # in the cycle that the data fix best
-    draws = result.fitted.some(_BAND_DRAWS, main_well=True).pick([slot])
     level = (predict.planet_curves(draws, problem.time) - predict.planet_curves(own, problem.time)).mean(-1)
     band = np.quantile(predict.planet_curves(draws, time)[:, 0] - level, _BAND, axis=0)
     axes.fill_between(along, *band, color="0.55", alpha=0.5, lw=0, zorder=0.5)
@@ -177,10 +204,14 @@ def phase(result: HasFit, planet: int = 0, axes: Axes | None = None) -> Axes:
             mean_x / total, mean_y / total, total**-0.5, fmt="o", color="black", mfc="white", ms=5, lw=1, zorder=4
         )
     remarks = f", {entry['verdict']}" * (entry["verdict"] != "companion") + ", open" * entry["open"]
-    values = {name: tables.rounded(entry[name])[0] for name in ("period", "k", "k2", "e") if name in entry}
+    values = {name: latex.measured(entry[name]) for name in ("period", "k", "k2", "e") if name in entry}
     k = " and ".join(values[name] for name in ("k", "k2") if name in values)
-    title = f"{tables.planet_name(planet, entry)}{remarks}\nP = {values['period']} d, K = {k} m/s, e = {values['e']}"
-    axes.set_title(title, fontsize=8.5)
+    name = (
+        f"Planet {style.as_text(entry['name'])}"
+        if "name" in entry and "k2" not in entry
+        else planet_name(planet, entry)
+    )
+    axes.set_title(f"{name}{remarks}: P = {values['period']} d\nK = {k} m/s, e = {values['e']}", fontsize=8.5)
     axes.set(xlim=(-0.5, 0.5), xlabel=f"Phase from {origin} (cycles)", ylabel="Velocity (m/s)")
     return axes
 

@@ -15,9 +15,10 @@ from jaxrv.plots import style
 from jaxrv.posterior.covariance import Independent
 from jaxrv.results.fitted import HasFit
 from jaxrv.search.periodogram import periodogram, window
-from jaxrv.search.residuals import Residuals, residuals_of
+from jaxrv.search.residuals import Residuals
 
 _PIXELS = 1500
+_FALSE_ALARMS = {0.1: ":", 0.01: "--", 0.001: "-"}  # and the line that marks each
 _SIDEREAL_DAY = 0.99726957
 
 
@@ -42,22 +43,24 @@ def _share_periods(panels: list[Axes], shortest: float, longest: float) -> None:
 
 def _mark(axes: Axes, periods: list[float], label: str, **look: Any) -> None:
     if periods:
-        axes.plot(periods, [0.8] * len(periods), "v", transform=axes.get_xaxis_transform(), label=label, **look)
+        axes.plot(periods, [0.77] * len(periods), "v", transform=axes.get_xaxis_transform(), label=label, **look)
 
 
 def periodograms(result: HasFit, figure: Figure | None = None) -> Figure:
-    """What each step of the search left, with the planet found next and its aliases; then the window function."""
+    """Draw what each step of the search left, with false-alarm levels and the planet found next; then the window."""
     problem, record = result.fitted.problem, result.fitted.record
-    steps = result.fitted.stages[: len(record.slots) + 1]
-    figure, panels = style.grid(figure, len(steps) + 1, 1, 1.75, hspace=0.08)
-    for count, (axes, theta) in enumerate(zip(panels, steps, strict=False)):
-        searched = problem.orbit(0) if count < problem.singled_out else problem.blind
-        scan = periodogram(problem, residuals_of(problem, theta), searched.period)
-        _spectrum(axes, scan.frequency, scan.gain, style.BLUE)
+    figure, panels = style.grid(figure, len(record.slots) + 2, 1, 1.75, hspace=0.08)
+    for count, axes in enumerate(panels[:-1]):
+        scan = result.fitted.periodogram(count)
+        _spectrum(axes, 1 / scan.period[::-1], scan.power[::-1], style.BLUE)
+        for probability, dashes in _FALSE_ALARMS.items():
+            label = f"false alarm {100 * probability:g}%" * (count == len(record.slots))
+            axes.axhline(scan.level(probability), color="0.3", lw=0.6, ls=dashes, label=label)
+        axes.set_ylim(0, 1.4 * max(scan.power.max(), scan.level(min(_FALSE_ALARMS))))
         axes.text(
             0.01, 0.97, f"After {count} planet{'s' * (count != 1)}", transform=axes.transAxes, va="top", fontsize=9
         )
-        axes.set_ylabel("Gain in ln L")
+        axes.set_ylabel("Power")
         if count in record.slots:
             planet = record.summary["planets"][record.slots.index(count)]
             period = planet["period"]["median"]
@@ -72,14 +75,12 @@ def periodograms(result: HasFit, figure: Figure | None = None) -> Figure:
             )
             _mark(axes, [alias["period"] for alias in planet["aliases"]], "rival periods", color=style.PURPLE)
             _mark(axes, [period], f"found next: {period:.5g} d", color=style.RED)
-            axes.legend(loc="center right", fontsize=7, framealpha=0.7)
-    even = np.linspace(
-        0.2 / problem.baseline, scan.frequency[-1], max(int(5 * problem.baseline * scan.frequency[-1]), 50)
-    )
+        axes.legend(loc="upper right", fontsize=7, frameon=False, ncols=3, borderaxespad=0.1, columnspacing=1)
+    shortest, longest = scan.period[[0, -1]]
+    even = np.linspace(0.2 / problem.baseline, 1 / shortest, max(int(5 * problem.baseline / shortest), 50))
     _spectrum(panels[-1], even, window(problem.time, even), style.GREY)
     panels[-1].set_ylabel("Window power")
-    longest = max(5 * problem.baseline, 1.5 * result.fitted.best.period.max(initial=0))
-    _share_periods(panels, 1 / scan.frequency[-1], min(longest, 1 / scan.frequency[0]))
+    _share_periods(panels, shortest, min(longest, max([5 * problem.baseline, *(1.5 * result.fitted.best.period)])))
     return figure
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxrv.orbits import masses
 from jaxrv.plots import style
 
 
@@ -13,7 +14,16 @@ def completeness(limits: Any, axes: Axes | None = None) -> Axes:
     axes = style.given_or_new(axes)
     period, k, share = limits.grid()
     period, k = np.meshgrid(period, k)
-    height, label = (k, "K (m/s)") if limits.star_mass is None else (limits.mass(period, k), "m sin i (Jupiter masses)")
+    known = np.array([(each["period"], each["k"]) for each in limits.known]).reshape(-1, 2).T
+    height, marks, label = k, known[1], "K (m/s)"
+    if limits.star_mass is not None:
+        height, marks, label = limits.mass(period, k), limits.mass(*known), "m sin i (Jupiter masses)"
+        if np.median(height) < 1:
+            earths = masses.EARTHS_PER_SUN / masses.JUPITERS_PER_SUN
+            height, marks, label = earths * height, earths * marks, "m sin i (Earth masses)"
+    axes.plot(known[0], marks, "o", color=style.RED, mec="white", zorder=3)
+    for each, place in zip(limits.known, zip(known[0], marks, strict=True), strict=True):
+        axes.annotate(style.as_text(each["name"]), place, xytext=(5, 5), textcoords="offset points", color=style.RED)
     shades = axes.contourf(period, height, np.clip(share, 0, 1), np.linspace(0, 1, 11), cmap="cividis")
     if share.min() < 0.5 < share.max():
         axes.contour(period, height, share, [0.5], colors="white", linewidths=1.2)

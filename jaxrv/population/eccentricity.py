@@ -13,8 +13,8 @@ from jaxrv.api.result import Result
 from jaxrv.model.priors import Beta
 from jaxrv.population.reweighting import Samples, companions, effective_draws, gather, likely_planets
 from jaxrv.population.selection import Selection
+from jaxrv.results.rows import with_errors
 from jaxrv.results.summary import quantity
-from jaxrv.results.tables import with_errors
 
 SHAPES = (0.1, 50.0)  # the range of the log-uniform prior on a and on b
 _GRID, _DRAWS = 240, 4000

@@ -10,8 +10,8 @@ from jaxrv.api.result import Result
 from jaxrv.errors import InputError
 from jaxrv.planning.limits import limits
 from jaxrv.population.reweighting import companions
+from jaxrv.results.rows import with_errors
 from jaxrv.results.summary import quantity
-from jaxrv.results.tables import with_errors
 
 _DRAWS = 4000
 

@@ -6,21 +6,20 @@ import io
 import json
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxrv import runtime
 from jaxrv.api.result import Result
-from jaxrv.files import write_text
+from jaxrv.files import replacing, write_text
 from jaxrv.model.config import plain
 from jaxrv.model.terms.regressors import usable
-from jaxrv.report import pages
+from jaxrv.report import methods, pages, priors
 from jaxrv.results import residuals, storage, tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Drawing = Callable[["Figure"], object]
 
 
 def write_all(result: Result, folder: Path, report: bool) -> list[str]:
@@ -42,73 +41,75 @@ def write_tables(result: Result, folder: Path) -> None:
         write_text(folder / "residuals.csv", residuals.as_csv(result.fitted))
 
 
-def _figures(result: Result) -> Iterator[tuple[str, Drawing]]:
+class Illustration(NamedTuple):
+    caption: str
+    draw: Callable[["Figure"], object]
+    pdf: str | None = None  # the name under which it is kept for a paper too
+
+
+def _figures(result: Result) -> Iterator[Illustration]:
     from jaxrv import plots  # matplotlib takes a second, and --no-report needs none of it
 
-    count = len(result.fitted.record.slots)
-    main = ("period", "k", "e") if count else None
-    yield (
+    count, problem = len(result.fitted.record.slots), result.fitted.problem
+    yield Illustration(
         "The velocities with the best fit, the residuals, and each planet alone. "
         "Bands hold 95%, error bars include the jitter, and open circles are binned.",
-        lambda figure: plots.overview(result, figure),
+        partial(plots.overview, result),
+        "velocities.pdf",
     )
-    if result.fitted.problem.dynamics:
-        yield (
-            "The resonant angles of the best fit and of some draws.",
-            lambda figure: plots.resonant_angles(result, figure),
+    if problem.dynamics:
+        yield Illustration(
+            "The resonant angles of the best fit and some draws.", partial(plots.resonant_angles, result)
         )
-    yield "What was left at each step of the search.", lambda figure: plots.periodograms(result, figure)
-    if usable(result.fitted.problem.star, result.fitted.problem.model.steps):
-        yield "The activity indicators' own periodograms.", lambda figure: plots.indicators(result, figure)
-    yield "The evidence for each number of planets.", lambda figure: plots.evidence(result, figure.subplots())
-    yield "Each parameter in the main well.", lambda figure: plots.histograms(result, figure=figure)
+    yield Illustration(
+        "What was left at each step of the search, under the fitted noise, with false-alarm levels.",
+        partial(plots.periodograms, result),
+        "periodograms.pdf",
+    )
+    if usable(problem.star, problem.model.steps):
+        yield Illustration("The activity indicators' own periodograms.", partial(plots.indicators, result))
+    yield Illustration("The evidence for each number of planets.", lambda new: plots.evidence(result, new.subplots()))
+    yield Illustration("Each parameter in the main mode.", partial(plots.histograms, result, None))
     for first in range(0, count, 2):
-        yield (
-            "Correlations in the main well, with contours at 1 and 2 sigma.",
-            lambda figure, first=first: plots.corner(result, figure=figure, planets=(first, first + 1)),  # type: ignore[misc]
+        yield Illustration(
+            "Correlations in the main mode, with contours at 1 and 2 sigma.",
+            partial(plots.corner, result, None, planets=(first, first + 1)),
+            None if first else "corner.pdf",
         )
-    yield "Walkers of the two independent ensembles.", lambda figure: plots.traces(result, main, figure)
-    yield "How soon the walkers forget.", lambda figure: plots.autocorrelation(result, figure=figure)
+    main = ("period", "k", "e") if count else None
+    yield Illustration("Walkers of the two independent ensembles.", partial(plots.traces, result, main))
+    yield Illustration("Autocorrelation of the chains.", partial(plots.autocorrelation, result, None))
 
 
-def _image(draw: Drawing) -> str:
+def _image(illustration: Illustration, folder: Path) -> str:
+    """Draw a figure for the page, and write its PDF if it has one."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
     figure, stream = Figure(figsize=(6, 3.4), dpi=110, layout="constrained"), io.BytesIO()
     with warnings.catch_warnings(action="ignore"):
-        draw(figure)
+        illustration.draw(figure)
         FigureCanvasAgg(figure).print_png(stream, pil_kwargs={"compress_level": 3})  # savefig would draw it twice
+        if illustration.pdf:
+            figure.set_layout_engine(None)  # which has done its work
+            with replacing(folder / illustration.pdf) as draft:
+                figure.savefig(draft, format="pdf", metadata={"Creator": "jaxrv", "CreationDate": None})
     return base64.b64encode(stream.getvalue()).decode()
 
 
-def _described(prior: Any) -> str:
-    if not isinstance(prior, dict):
-        return f"fixed at {prior:.10g}"
-    terms = ", ".join(f"{name} {value:.10g}" for name, value in prior.items() if isinstance(value, int | float))
-    return ": ".join(filter(None, (prior["prior"], terms)))
-
-
-def _priors(result: Result) -> list[tuple[str, str]]:
-    priors, problem = result.fitted.record.priors, result.fitted.problem
-    names = [tables.planet_name(*each) for each in enumerate(result.fitted.record.summary["planets"])]
-    orbits = {name: orbit for name, orbit in zip(names, priors["planets"], strict=True) if orbit != priors["search"]}
-    orbits["Planets found blind"] = priors["search"]
-    rows = [(f"{group}: {name}", prior) for group, orbit in orbits.items() for name, prior in orbit.items()]
-    for entry, prior in zip(problem.entries, priors["linear"] + priors["noise"], strict=True):
-        rows.append((": ".join(filter(None, (entry.label, entry.variable.name))), prior))
-    return [(name, _described(prior)) for name, prior in rows]
-
-
 def write_report(result: Result, folder: Path) -> list[str]:
-    """Returns what could not be drawn."""
+    """Write the page, and a paper's method, priors and figures. Give word of any figure that could not be drawn."""
+    write_text(folder / "methods.tex", methods.as_latex(result.fitted))
+    write_text(folder / "priors.tex", priors.as_latex(result.fitted))
     figures, failures = [], []
-    for caption, draw in _figures(result):
+    for each in _figures(result):
         try:
             with runtime.numerics():
-                figures.append((caption, _image(draw)))
+                figures.append((each.caption, _image(each, folder)))
+        except OSError:
+            raise
         except Exception as error:
-            failures.append(f"A figure could not be drawn ({type(error).__name__}: {error}): {caption}")
+            failures.append(f"A figure could not be drawn ({type(error).__name__}: {error}): {each.caption}")
     summary, model = result.summary(), plain(result.fitted.record.model)
     model |= {"covariance": "as stored in posterior.nc"} if "covariance" in model else {}
     settings = {name: value for name, value in result.fitted.record.settings.items() if name != "thin"}
@@ -120,7 +121,8 @@ def write_report(result: Result, folder: Path) -> list[str]:
         orbits=tables.html_table(summary),
         figures=figures,
         failures=failures,
-        priors=_priors(result),
+        priors=[(each.name, each.words) for each in priors.listed(result.fitted)],
+        evidence_note=tables.evidence_note(summary),
         data=result.data,
         settings=", ".join(f"{name}={value!r}" for name, value in settings.items()),
         model=json.dumps(model)[:5000],

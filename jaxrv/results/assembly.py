@@ -14,14 +14,13 @@ from jaxrv.model.config import plain
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
 from jaxrv.model.terms.keplerian import Orbit
-from jaxrv.orbits import masses
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import to_variables
-from jaxrv.results import fate, physical, reasons, summary
+from jaxrv.results import fate, goodness, physical, reasons, stability, summary
 from jaxrv.results.record import FORMAT, Record
 from jaxrv.sampling.diagnostics import Diagnosis
-from jaxrv.search import counting
+from jaxrv.search import counting, false_alarms
 from jaxrv.search.wells import find_wells
 
 _FINDINGS = ("log_evidence", "planet_count", "candidates", "warnings", "dynamics", "terms", "set_aside", "checks")
@@ -59,10 +58,7 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
     variables = by_period(draws)
     variables |= physical.derived(context, variables, slots)
     table = summary.quantities(problem, variables, wells.main, slots)
-    if len(slots) > 1 and (typical.k > 0).all() and not problem.singled_out:
-        ratios = masses.mass_ratios(*(field[:, slots] for field in (typical.period, typical.k + 1e-300, typical.e)))
-        for planet, ratio in zip(table["planets"], ratios.T, strict=True):
-            planet["mass_ratio"] = summary.quantity(ratio)
+    physical.add_ratios(context, table["planets"], slots, typical)
     if earlier is None:
         found = _findings(outcome, typical)
         standings = summary.standings(outcome, draws.period, wells, typical)
@@ -86,8 +82,9 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
             for place in np.argsort(earlier.slots)
         ]
         steps = earlier.steps
-    for planet, slot, name in zip(table["planets"], slots, summary.names(problem, slots), strict=True):
-        planet.update(standings[slot], name=name)
+    held = predict.holding(problem, outcome.best)
+    for planet, slot, name in zip(table["planets"], slots.tolist(), summary.names(problem, slots), strict=True):
+        planet.update(standings[slot], name=name, false_alarm=false_alarms.of_signal(held, outcome.best, slot))
     physical.describe(context, table["planets"], slots, {name: x[wells.main] for name, x in variables.items()})
     chain_check = summary.convergence(outcome.diagnoses, settings.ess)
     advice, missed = chain_check.pop("advice"), found.pop("missed", False)
@@ -99,6 +96,7 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
         **{"terms": [], "set_aside": [], "candidates": [], "checks": []},
         **found,
         **table,
+        **_of_the_whole(outcome, typical, variables),
         "converged": chain_check["converged"] and not missed,
         "warnings": [*filter(None, [advice]), *found["warnings"]],
         "notes": earlier.summary["notes"]
@@ -128,6 +126,22 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
         slots=slots.tolist(),
         steps=plain(steps),
     )
+
+
+def _of_the_whole(outcome: Outcome, typical: Parameters, variables: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Describe the star, the goodness of the fit, and the stability of the system."""
+    problem, star = outcome.context.problem, outcome.context.settings.star_mass
+    found: dict[str, Any] = {
+        "statistics": goodness.statistics(problem, outcome.best, typical),
+        "assumed_planets": counting.assumed_planets(problem),
+    }
+    if problem.dynamics:
+        return found | {"star_mass": summary.quantity(variables["star_mass"])}
+    if star:
+        found["star_mass"] = {"median": star[0], "lower": star[0] - star[1], "upper": star[0] + star[1]}
+    if typical.planets > 1 and not problem.singled_out:
+        found["stability"] = {"amd_stable": stability.amd_stable_share(typical, star[0] if star else 1.0)}
+    return found
 
 
 def _findings(outcome: Outcome, typical: Parameters) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A result as ArviZ data."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,22 +19,27 @@ _PRIOR_DRAWS = 4000
 _CELLS_AT_A_TIME = 500_000
 
 
-def to_arviz(fitted: Fitted, log_likelihood: bool, predictive: bool) -> Any:
+def as_arviz(groups: Mapping[str, Mapping[str, Any]]) -> Any:
+    """Give these groups in the container that the installed ArviZ takes."""
     import arviz
     import xarray
 
+    datasets: dict[str, Any] = {title: xarray.Dataset(variables) for title, variables in groups.items()}
+    old = arviz.__version__.startswith("0.")
+    return arviz.InferenceData(**datasets) if old else xarray.DataTree.from_dict(datasets)
+
+
+def to_arviz(fitted: Fitted, log_likelihood: bool, predictive: bool) -> Any:
     groups = storage.groups(fitted.record)
     if log_likelihood or predictive:
         groups |= _by_visit(fitted, groups, log_likelihood, predictive)
     if predictive:
         groups |= {"prior": _prior(fitted, groups["posterior"]), "log_prior": _log_prior(fitted, groups["posterior"])}
-    datasets: dict[str, Any] = {title: xarray.Dataset(variables) for title, variables in groups.items()}
-    datasets["posterior"].attrs.update(storage.attributes(fitted.record))
-    for name in UNITS.keys() & datasets["posterior"].keys():
-        datasets["posterior"][name].attrs["units"] = UNITS[name]
-    return (
-        arviz.InferenceData(**datasets) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(datasets)
-    )
+    found = as_arviz(groups)
+    found["posterior"].attrs.update(storage.attributes(fitted.record))
+    for name in UNITS.keys() & groups["posterior"].keys():
+        found["posterior"][name].attrs["units"] = UNITS[name]
+    return found
 
 
 def _by_visit(fitted: Fitted, groups: dict[str, Group], log_likelihood: bool, predictive: bool) -> dict[str, Group]:

@@ -14,6 +14,7 @@ from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import from_variables
 from jaxrv.results.record import Record
+from jaxrv.search.false_alarms import Periodogram, scan
 
 
 class HasFit(Protocol):
@@ -48,6 +49,11 @@ class Fitted:
         """The best fit with 0, 1, ... planets."""
         stored = [Parameters(**step).map(lambda values: np.array(values, float)) for step in self.record.steps]
         return [theta._replace(geometry=self.best.geometry | theta.geometry) for theta in stored]
+
+    def periodogram(self, planets: int) -> Periodogram:
+        """Scan what the first so many planets leave, under the noise of the whole fit."""
+        theta = self.best if planets == self.best.planets else self.stages[planets]._replace(noise=self.best.noise)
+        return scan(self.problem, theta, self.best.period)
 
     def draws(self, rows: Index = slice(None)) -> Parameters:
         """Chain after chain."""

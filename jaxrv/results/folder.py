@@ -19,11 +19,14 @@ _SIGNS = {
     FITTED_MODEL: rb"# The model that jaxrv ",
     COVARIANCE: rb"# The covariance that jaxrv ",
     "orbits.csv": rb"group,parameter,median,lower,upper,unit",
-    "orbits.tex": rb"\\begin\{tabular\}\{llrl\}\s*\\hline\s* & Parameter & Value & Unit",
+    "orbits.tex": rb"\\begin\{tabular\}\{(llrl\}\s*\\hline\s* & Parameter & Value & Unit|(?s:lc+\}.*Medians and 68))",
+    **dict.fromkeys(("methods.tex", "priors.tex"), rb"% Written by jaxrv"),
+    **dict.fromkeys(("velocities.pdf", "periodograms.pdf", "corner.pdf"), rb"(?s)%PDF.*/Creator \(jaxrv"),
     "residuals.csv": rb"row,time,instrument,rv,error,model,",
     "report.html": rb"(?s).*jaxrv",
 }
 STORED = ("posterior.nc", "summary.json", FITTED_MODEL, COVARIANCE)
+WRITTEN_FROM_STORED = tuple(name for name in _SIGNS if name not in STORED)
 # What other commands work out from a result, each with its figure.
 _DERIVED = {"limits.json": rb'(?s)\{.*"n_injections"', "plan.json": rb'(?s)\{.*"bits"'}
 
@@ -31,7 +34,7 @@ _DERIVED = {"limits.json": rb'(?s)\{.*"n_injections"', "plan.json": rb'(?s)\{.*"
 def _is_ours(path: Path, sign: bytes) -> bool:
     with contextlib.suppress(OSError), path.open("rb") as stream:
         start = stream.read(_PEEK)
-        if path.name == "posterior.nc":  # its attributes may lie anywhere in the file
+        if path.suffix in (".nc", ".pdf"):  # their attributes may lie anywhere in the file
             start += stream.read()
             return not start or (b"jaxrv" in start and bool(re.match(sign, start)))
         return not start or bool(re.match(sign, start))

@@ -10,6 +10,7 @@ from jaxrv.model.defaults import Variable, draw, settle
 from jaxrv.model.priors import Choice, Lomax, ModifiedJeffreys, Normal
 from jaxrv.model.variables import DIMENSIONS
 from jaxrv.orbits import masses
+from jaxrv.posterior.parameters import Parameters
 from jaxrv.results.summary import quantity
 
 _DETECTED = 3.0  # K over its error
@@ -22,88 +23,97 @@ def _star_mass(context: Context, count: int) -> np.ndarray:
     return draw(Normal(mass, error, low=0) if error else mass, count, random)
 
 
-def _true_masses(
-    context: Context, variables: dict[str, np.ndarray], slots: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give the mass that each companion orbits, and its own, in suns, as (draw, planet).
-
-    Each orbits the star and all that lies inside its own orbit. A planet with a radius transits, so it is edge-on
-    unless the user says more. Where the inclination is unknown, the minimum mass stands in.
-    """
-    problem, (count, planets) = context.problem, variables["k"].shape
-    inside, random = _star_mass(context, count), Key(context.settings.seed).fold("inclination").generator()
-    central, own = np.empty((2, count, planets))
-    ratios = [ratio for dataset in problem.datasets if (ratio := dataset.mass_ratio(variables)) is not None]
-    for place, slot in enumerate(slots.tolist()):  # in order of period
-        period, k, e = (variables[name][:, place] for name in ("period", "k", "e"))
-        choice = problem.orbit(slot).planet.inclination
-        tilt = 90.0 if choice is None else _measured(choice, 180, count, random)
-        central[:, place], own[:, place] = inside, masses.minimum_mass(period, k / np.sin(np.radians(tilt)), e, inside)
-        inside = inside * (1 + ratios[0]) if ratios and slot == 0 else inside + np.maximum(own[:, place], 0)
-    return central, own
-
-
-def derived(context: Context, variables: dict[str, np.ndarray], slots: np.ndarray) -> dict[str, np.ndarray]:
-    """Give draws of what the datasets derive, and of each minimum mass and semi-major axis."""
-    period, k, e = (variables[name] for name in ("period", "k", "e"))
-    found: dict[str, np.ndarray] = {}
-    for dataset in context.problem.datasets if len(slots) else ():
-        first = {
-            name: x[:, np.argmin(slots)] if DIMENSIONS.get(name) == "planet" else x for name, x in variables.items()
-        }
-        found |= dataset.derived(first)
-    if context.settings.star_mass is None or not len(slots):
-        return found
-    if context.problem.dynamics:
-        sine, star = np.sin(np.radians(variables["inclination"]))[:, None], variables["star_mass"]
-        mass = masses.jacobi_masses(period.T, (k / sine).T, e.T, star).T
-        size, mass = masses.semi_major_axis(period, star[:, None] + mass.cumsum(1)), mass * masses.JUPITERS_PER_SUN
-        return {"m_sin_i": mass * sine, "a": size, "mass": mass}
-    central, mass = _true_masses(context, variables, slots)
-    least = masses.minimum_mass(period, k, e, central)
-    return found | {"m_sin_i": least * masses.JUPITERS_PER_SUN, "a": masses.semi_major_axis(period, central + mass)}
+def _inclinations(context: Context, slots: np.ndarray, count: int) -> np.ndarray:
+    """Draw each orbit's inclination, in degrees. It is 90 for a planet with a radius, and NaN where it is unknown."""
+    random = Key(context.settings.seed).fold("inclination").generator()
+    planets = [context.problem.orbit(slot).planet for slot in slots.tolist()]
+    given = [90.0 if each.inclination is None and each.radius is not None else each.inclination for each in planets]
+    return np.column_stack([_measured(choice, 180, count, random) for choice in given])
 
 
 def _measured(choice: Choice, high: float, count: int, random: np.random.Generator) -> np.ndarray:
+    if choice is None:
+        return np.full(count, np.nan)
     return draw(settle(Variable("", domain=(0.0, high)), choice, None), count, random)
 
 
-def _bulk(context: Context, slot: int, mass: np.ndarray, random: np.random.Generator) -> dict[str, np.ndarray]:
-    """Give draws of a planet's mass in the units that suit it, and of its density, from those in suns."""
-    planet, count = context.problem.orbit(slot).planet, len(mass)
-    found = {"mass_earth": mass * masses.EARTHS_PER_SUN}
-    if planet.inclination is not None or planet.radius is not None or context.problem.dynamics:
-        found["mass"] = mass * masses.JUPITERS_PER_SUN
-    if planet.radius is not None:
-        found["density"] = (
-            masses.EARTH_DENSITY * found["mass_earth"] / _measured(planet.radius, np.inf, count, random) ** 3
-        )
-    return found
+def _sines(inclination: np.ndarray) -> np.ndarray:
+    """Where the inclination is unknown, the minimum mass stands in for the true one."""
+    return np.sin(np.radians(np.nan_to_num(inclination, nan=90.0)))
+
+
+def _keplerian_masses(context: Context, variables: dict[str, np.ndarray], slots: np.ndarray) -> dict[str, np.ndarray]:
+    """Give masses in suns, and semi-major axes. Each companion orbits the star and all that lies inside its orbit."""
+    (count, planets), orbit = variables["k"].shape, [variables[name] for name in ("period", "k", "e")]
+    inside, inclination = _star_mass(context, count), _inclinations(context, slots, count)
+    central, own = np.empty((2, count, planets))
+    ratios = [ratio for dataset in context.problem.datasets if (ratio := dataset.mass_ratio(variables)) is not None]
+    for place, slot in enumerate(slots.tolist()):  # in order of period
+        period, k, e = (values[:, place] for values in orbit)
+        central[:, place] = inside
+        own[:, place] = masses.minimum_mass(period, k / _sines(inclination[:, place]), e, inside)
+        inside = inside * (1 + ratios[0]) if ratios and slot == 0 else inside + np.maximum(own[:, place], 0)
+    return {
+        "m_sin_i": masses.minimum_mass(orbit[0], orbit[1], orbit[2], central),
+        "a": masses.semi_major_axis(orbit[0], central + own),
+        "mass": np.where(np.isnan(inclination), np.nan, own),
+    }
+
+
+def _n_body_masses(variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    period, k, e = (variables[name] for name in ("period", "k", "e"))
+    sine, star = _sines(variables["inclination"])[:, None], variables["star_mass"]
+    mass = masses.jacobi_masses(period.T, (k / sine).T, e.T, star).T
+    return {"m_sin_i": mass * sine, "a": masses.semi_major_axis(period, star[:, None] + mass.cumsum(1)), "mass": mass}
+
+
+def derived(context: Context, variables: dict[str, np.ndarray], slots: np.ndarray) -> dict[str, np.ndarray]:
+    """Give draws of what the datasets derive, and of the masses, axes and densities. What a planet lacks is NaN."""
+    problem, count, found = context.problem, len(variables["k"]), dict[str, np.ndarray]()
+    if not len(slots):
+        return found
+    first = {name: x[:, np.argmin(slots)] if DIMENSIONS.get(name) == "planet" else x for name, x in variables.items()}
+    for dataset in problem.datasets:
+        found |= dataset.derived(first)
+    if context.settings.star_mass is None:
+        return found
+    sizes = _n_body_masses(variables) if problem.dynamics else _keplerian_masses(context, variables, slots)
+    earths = masses.EARTHS_PER_SUN * np.where(np.isnan(sizes["mass"]), sizes["m_sin_i"], sizes["mass"])
+    random = Key(context.settings.seed).fold("bulk").generator()
+    radius = np.column_stack([_measured(problem.orbit(s).planet.radius, np.inf, count, random) for s in slots.tolist()])
+    sizes |= {name: sizes[name] * masses.JUPITERS_PER_SUN for name in ("m_sin_i", "mass")}
+    sizes |= {"mass_earth": earths, "radius": radius, "density": masses.EARTH_DENSITY * earths / radius**3}
+    return found | {name: values for name, values in sizes.items() if not np.isnan(values[0]).all()}
+
+
+def add_ratios(context: Context, planets: list[dict[str, Any]], slots: np.ndarray, typical: Parameters) -> None:
+    """Add each given inclination to its planet's summary, and each mass over the innermost planet's."""
+    if not len(slots):
+        return
+    inclination = _inclinations(context, slots, len(typical.k)) * (np.nan if context.problem.dynamics else 1)
+    for planet, slot, values in zip(planets, slots.tolist(), inclination.T, strict=True):
+        if context.problem.orbit(slot).planet.inclination is not None and not np.isnan(values[0]):
+            planet["inclination"] = quantity(values)
+    if len(slots) > 1 and (typical.k > 0).all() and not context.problem.singled_out:
+        k = typical.k[:, slots] / _sines(inclination)
+        ratios = masses.mass_ratios(typical.period[:, slots], k, typical.e[:, slots])
+        for planet, ratio in zip(planets, ratios.T, strict=True):
+            planet["mass_ratio"] = quantity(ratio)
 
 
 def describe(
     context: Context, planets: list[dict[str, Any]], slots: np.ndarray, variables: dict[str, np.ndarray]
 ) -> None:
-    """Add these to each planet's summary, from the main well's draws."""
-    problem, random = context.problem, Key(context.settings.seed).fold("bulk").generator()
-    rows = random.permutation(len(variables["k"]))[:_MOST_DRAWS]
-    variables, mass = {name: values[rows] for name, values in variables.items()}, None
-    if context.settings.star_mass and len(slots):
-        mass = (
-            variables["mass"] / masses.JUPITERS_PER_SUN
-            if problem.dynamics
-            else _true_masses(context, variables, slots)[1]
-        )
+    """Add the upper limits to each planet's summary, and whether it was detected, from the main well's draws."""
+    problem, rows = context.problem, np.arange(0, len(variables["k"]), 1 + len(variables["k"]) // _MOST_DRAWS)
     for place, (planet, slot) in enumerate(zip(planets, slots.tolist(), strict=True)):
         orbit = problem.orbit(slot)
-        own = {"k": variables["k"][:, place]}
-        sizes = {} if mass is None else _bulk(context, slot, mass[:, place], random)
-        planet |= {name: quantity(values) for name, values in sizes.items()}
+        own = {name: variables[name][rows, place] for name in ("k", "mass_earth", "mass", "density") if name in planet}
         # The default priors lean towards zero, which would make a limit too tight. So limits take a flat one.
         weights = np.ones(len(rows))
         if isinstance(orbit.k, ModifiedJeffreys | Lomax) and not planet["open"]:
             weights = np.exp(-orbit.k.log_density(own["k"]))
-        for name, values in ({"k": own["k"]} | sizes).items():
+        for name, values in own.items():
             planet[f"{name}_upper"] = float(np.quantile(values, 0.95, weights=weights, method="inverted_cdf"))
         k = planet["k"]
         found_blind = slot < problem.singled_out or problem.interchangeable(slot + 1)[slot]

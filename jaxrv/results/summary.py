@@ -41,7 +41,8 @@ def quantities(
     for name, values in variables.items():
         if name in DIMENSIONS:
             for entry, column in zip(groups[DIMENSIONS[name]].values(), values.T, strict=True):
-                entry[name] = quantity(column[rows])
+                if not np.isnan(column[0]):  # as is a true mass, for a planet with no inclination
+                    entry[name] = quantity(column[rows])
         elif name in (each.name for dataset in problem.datasets for each in dataset.variables):
             for place in np.flatnonzero(slots == 0):
                 groups["planet"][place][name] = quantity(values[rows])
@@ -163,11 +164,12 @@ def interaction_warnings(outcome: Outcome, slots: list[int]) -> list[str]:
     if problem.dynamics or problem.singled_out:
         return []
     pairs = interactions.perturbations(problem, best, slots, star)
+    advice = "" if outcome.context.settings.star_mass else " and --star-mass"
     felt = [(curve.std(), pair) for pair, curve in pairs.items() if interactions.beyond_the_errors(problem, curve)]
     return [
         f"The planets at {best.period[inner]:.4g} and {best.period[outer]:.4g} d would perturb each other by more than "
         f"the errors, round a star of {star:g} suns. That can bias these orbits, and pass for noise or for further "
-        "planets. Fit them with --dynamics n-body and --star-mass."
+        f"planets. Fit them with --dynamics n-body{advice}."
         for _, (inner, outer) in sorted(felt)[-1:]
     ]
 
@@ -177,9 +179,9 @@ def search_warnings(outcome: Outcome, draws: Parameters) -> list[str]:
     warnings = []
     if counting.too_few_nights(problem, max(planets, 1)):
         warnings.append(
-            "Too few points to decide: "
-            f"{problem.nights} nights for {problem.free_parameters(max(planets, 1))} "
-            "parameters. The posterior is as broad as that implies, and depends on the priors."
+            f"Too few points to decide how many planets there are: {problem.nights} nights for "
+            f"{problem.free_parameters(max(planets, 1))} parameters. The intervals still hold for the model that was "
+            "fitted, but they depend on its priors."
         )
     if settings.planets == "auto" and planets == settings.max_planets:
         warnings.append(f"The search stopped at its limit of {planets} planets. Raise --max-planets to look for more.")

@@ -3,110 +3,13 @@
 import csv
 import html
 import io
-import math
 import re
 import textwrap
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxrv.errors import unknown_name
-from jaxrv.model.variables import UNITS
-
-_SYMBOLS = {
-    "period": ("P", "$P$"),
-    "k": ("K", "$K$"),
-    "e": ("e", "$e$"),
-    "omega": ("omega", r"$\omega_\star$"),
-    "t_periastron": ("T periastron", r"$T_\mathrm{peri}$"),
-    "t_conjunction": ("T conjunction", r"$T_\mathrm{conj}$"),
-    "m_sin_i": ("m sin i", r"$m \sin i$"),
-    "a": ("a", "$a$"),
-    "k2": ("K2", "$K_2$"),
-    "q": ("q = K1 / K2", "$q = K_1 / K_2$"),
-    "m1_sin3_i": ("m1 sin^3 i", r"$m_1 \sin^3 i$"),
-    "m2_sin3_i": ("m2 sin^3 i", r"$m_2 \sin^3 i$"),
-    "a_sin_i": ("a sin i", r"$a \sin i$"),
-    "mass": ("mass", "$m$"),
-    "mass_earth": ("mass", "$m$"),
-    "density": ("density", r"$\rho$"),
-}
-_GIANT = 50.0  # Earth masses
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
-
-
-class Row(NamedTuple):
-    group: str
-    name: str
-    quantity: dict[str, float]
-    limit: float | None = None  # the 95% upper limit, for what was not detected
-    projected: bool = False  # whether a mass is only m sin i
-
-    @property
-    def symbols(self) -> tuple[str, str]:
-        plain = self.name.replace("_", " ")
-        return _SYMBOLS.get("m_sin_i" if self.projected else self.name, (plain, plain))
-
-    @property
-    def label(self) -> str:
-        return self.symbols[0]
-
-    @property
-    def unit(self) -> str:
-        return UNITS.get(self.name, "")
-
-
-def planet_name(index: int, planet: dict[str, Any]) -> str:
-    return "The binary" if "k2" in planet else f"Planet {index + 1}"
-
-
-def rounded(quantity: dict[str, float]) -> tuple[str, str, str]:
-    """The median, and the errors above and below it to two figures. A fixed value has no errors."""
-    median = quantity["median"]
-    errors = quantity["upper"] - median, median - quantity["lower"]
-    if min(errors) <= 1e-14 * abs(median):
-        return f"{median:.12g}", "", ""
-    decimals = 1 - math.floor(math.log10(min(errors)))
-    value, above, below = (f"{round(x, decimals) + 0.0:.{max(decimals, 0)}f}" for x in (median, *errors))
-    return value, above, below
-
-
-def with_errors(quantity: dict[str, float]) -> str:
-    value, above, below = rounded(quantity)
-    return (
-        f"{value} (fixed)" if not above else f"{value} +/- {above}" if above == below else f"{value} +{above} -{below}"
-    )
-
-
-def _is_shown(name: str, planet: dict[str, Any]) -> bool:
-    """One mass, in the unit that suits it."""
-    if name not in ("m_sin_i", "mass", "mass_earth") or "mass_earth" not in planet:
-        return True
-    giant = "mass" if "mass" in planet else "m_sin_i"
-    return name == ("mass_earth" if planet["mass_earth"]["median"] < _GIANT else giant)
-
-
-def rows(summary: dict[str, Any], whole: bool = False) -> list[Row]:
-    groups = [(planet_name(index, planet), planet) for index, planet in enumerate(summary["planets"])]
-    groups += [*summary["instruments"].items(), *summary["indicators"].items(), *summary.get("seasonal", {}).items()]
-    groups += [
-        (f"{step['instrument']} at {step['time']:.1f}", {"step_size": step["size"]})
-        for step in summary.get("steps", ())
-    ]
-    groups += [("Trend", summary["trend"]), ("Noise", summary["noise"])]
-    return [
-        Row(
-            group,
-            name,
-            entry,
-            None if entries.get("detected", True) else entries.get(f"{name}_upper"),
-            name == "mass_earth" and "mass" not in entries,
-        )
-        for group, entries in groups
-        for name, entry in entries.items()
-        if isinstance(entry, dict)
-        and not (name == "mass_ratio" and group == groups[0][0])
-        and (whole or _is_shown(name, entries))
-    ]
+from jaxrv.results import latex
+from jaxrv.results.rows import Row, planet_name, rounded, rows, with_errors
 
 
 def headline(summary: dict[str, Any]) -> str:
@@ -126,7 +29,11 @@ def standing(index: int, planet: dict[str, Any]) -> tuple[str, list[str]]:
     chance = f", probability {probability}" * planet.get("detected", True)
     title = planet_name(index, planet) + (f" ({planet['name']})" if "name" in planet else "")
     line = f"{title}, at {rounded(planet['period'])[0]} d: {planet['verdict']}{chance}."
-    return line, [*planet["reasons"], *[f"Other periods that fit: {aliases}."] * bool(aliases)]
+    remarks = [*planet["reasons"], *[f"Other periods that fit: {aliases}."] * bool(aliases)]
+    if "false_alarm" in planet and planet.get("detected", True):
+        alarm = planet["false_alarm"]
+        line += f" False-alarm probability {'below 1e-20' if alarm < 1e-20 else format(alarm, '.2g')}."
+    return line, remarks
 
 
 def inferred(summary: dict[str, Any], most_rows: int = 8) -> list[str]:
@@ -172,6 +79,21 @@ def dynamical(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
+def stability(summary: dict[str, Any]) -> list[str]:
+    if "stability" not in summary:
+        return []
+    return [
+        f"{summary['stability']['amd_stable']:.0%} of the draws have too small an angular momentum deficit for any "
+        "collision, at their minimum masses. The others may last too, above all in a resonance."
+    ]
+
+
+def evidence_note(summary: dict[str, Any]) -> str:
+    """Say so if the evidences for the smallest numbers of planets do not count."""
+    assumed = summary.get("assumed_planets", 0)
+    return f"The model lists {assumed} with an ephemeris, so smaller numbers are ruled out beforehand." * bool(assumed)
+
+
 def _limit(row: Row) -> str:
     return "" if row.limit is None else f", below {row.limit:.3g} at 95%"
 
@@ -180,6 +102,7 @@ def _sections(summary: dict[str, Any]) -> list[tuple[str, list[str]]]:
     sections = [
         ("Candidates, which were not fitted", named_only(summary)),
         ("How the planets perturb each other", dynamical(summary)),
+        ("Stability", stability(summary)),
         ("What the fit did about the noise", inferred(summary)),
     ]
     return [(title, texts) for title, texts in sections if texts]
@@ -205,6 +128,7 @@ def _text(summary: dict[str, Any]) -> str:
         f"{count}: {each['value']:.2f} +/- {each['error']:.2f}" for count, each in summary["log_evidence"].items()
     )
     lines += ["", textwrap.fill(f"ln evidence, by number of planets: {evidences}", 100, subsequent_indent="  ")]
+    lines += filter(None, [evidence_note(summary)])
     lines.append(
         f"Medians and 68% intervals. Least effective sample size {summary['min_ess']}, "
         f"r_hat {summary['max_r_hat']:.3f}."
@@ -226,26 +150,6 @@ def _csv(summary: dict[str, Any]) -> str:
             [as_csv_text(row.group), row.name, *(row.quantity[end] for end in ("median", "lower", "upper")), row.unit]
         )
     return stream.getvalue()
-
-
-def _latex(summary: dict[str, Any]) -> str:
-    def escaped(text: str) -> str:
-        return "".join(_LATEX.get(c, f"\\{c}" if c in "&%$#_{}" else c) for c in " ".join(text.split()))
-
-    lines = [r"\begin{tabular}{llrl}", r"\hline", r" & Parameter & Value & Unit \\"]
-    group = None
-    for row in rows(summary):
-        value, above, below = rounded(row.quantity)
-        errors = "" if not above else rf" \pm {above}" if above == below else f"^{{+{above}}}_{{-{below}}}"
-        value, errors = (value, errors) if row.limit is None else (f"< {row.limit:.3g}", "")
-        symbol = row.symbols[1]
-        unit = row.unit.replace("M_Jup", r"$M_\mathrm{Jup}$").replace("M_Earth", r"$M_\oplus$")
-        unit = unit.replace("M_Sun", r"$M_\odot$")
-        unit = re.sub(r"\^\d", r"$\g<0>$", unit)
-        lead = "" if row.group == group else "\\hline\n" + escaped(row.group)
-        lines.append(rf"{lead} & {symbol} & ${value}{errors}$ & {unit} \\")
-        group = row.group
-    return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
 
 
 def html_verdict(summary: dict[str, Any]) -> str:
@@ -281,7 +185,7 @@ def _html(summary: dict[str, Any]) -> str:
 
 
 def render(summary: dict[str, Any], style: str) -> str:
-    styles = {"text": _text, "csv": _csv, "latex": _latex, "html": _html}
+    styles = {"text": _text, "csv": _csv, "latex": latex.table, "html": _html}
     if style not in styles:
         raise unknown_name("table style", style, styles)
     return styles[style](summary)

@@ -47,8 +47,10 @@ def sample(
     """
     if move not in (*_LOCAL_MOVES, "mixture"):
         raise unknown_name("move", move, (*_LOCAL_MOVES, "mixture"))
-    if steps < 1 or thin < 1:
-        raise InputError(f"steps and thin must be at least 1, not {steps} and {thin}.")
+    if not callable(log_density) or not isinstance(key, jax.Array | np.ndarray):
+        raise InputError("sample takes a key from jax.random.key, then a function, then the walkers and the steps.")
+    if not all(isinstance(count, int | np.integer) and count >= 1 for count in (steps, thin)):
+        raise InputError(f"steps and thin must be whole numbers of at least 1, not {steps!r} and {thin!r}.")
     start = jnp.asarray(walkers)
     start = start.astype(jnp.result_type(start, float))
     _check_start(log_density, start)

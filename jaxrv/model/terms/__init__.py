@@ -8,6 +8,7 @@ from jaxrv.model.terms.noise import NoiseTerm
 from jaxrv.model.terms.quasi_periodic import QuasiPeriodic
 from jaxrv.model.terms.red import Red
 from jaxrv.model.terms.rotation import Rotation, Spots
+from jaxrv.model.terms.separate import Celerite, Separate
 from jaxrv.model.terms.student_t import StudentT
 
 # What each name for `Model.noise` adds to the jitter. With "auto" the fit chooses among those in `INFERRED`.
@@ -21,5 +22,9 @@ NOISES: dict[str, tuple[NoiseTerm, ...]] = {
     "sharp-spots": (Spots(harmonics=4),),
     "red": (Red(),),
     "nightly": (Nightly(),),
+    "separate-quasi-periodic": (Separate(QuasiPeriodic(), tied=False),),
+    "separate-quasi-periodic-tied": (Separate(QuasiPeriodic(), tied=True),),
+    "separate-celerite": (Separate(Celerite(), tied=False),),
+    "separate-celerite-tied": (Separate(Celerite(), tied=True),),
 }
 INFERRED = ("red", "nightly", "sharp-spots")

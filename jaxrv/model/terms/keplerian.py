@@ -48,6 +48,7 @@ _DERIVED = {
     "mass": "M_Jup",
     "mass_earth": "M_Earth",
     "density": "g/cm^3",
+    "radius": "R_Earth",
 }
 VARIABLES = (PERIOD, K, E, OMEGA, *TIMES.values(), *(Variable(*each, "planet") for each in _DERIVED.items()))
 

@@ -14,6 +14,7 @@ AMPLITUDE, PERIOD, DECAY = (
     Variable("rotation", "d"),
     Variable("decay", "d"),
 )
+EACH_AMPLITUDE = Variable("rotation_amplitude", "m/s", "instrument", vanishes=True)
 _SHARE = Variable("harmonic_share", domain=(0.0, 1.0), vanishes=True)
 LATITUDE = 1.15  # the factor by which the velocities' period may differ from the indicators'
 _LIFETIME = (1.5, 100.0)  # of spots, in turns of the star
@@ -67,7 +68,7 @@ class Rotation(NoiseTerm):
 class Spots(Rotation):
     """With an amplitude for each instrument, since a spot's contrast depends on the wavelength and on the year."""
 
-    variables = (Variable("rotation_amplitude", "m/s", "instrument", vanishes=True), PERIOD, DECAY, _SHARE)
+    variables = (EACH_AMPLITUDE, PERIOD, DECAY, _SHARE)
     strength = "rotation_amplitude"
 
     def priors(self, scales: Scales) -> dict[str, Prior]:

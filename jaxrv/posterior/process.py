@@ -1,0 +1,46 @@
+"""The correlated noise at any times, given one draw's residuals. What only one night's visits share is left out."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxrv.model.problem import Problem
+from jaxrv.model.terms.nightly import Nightly
+from jaxrv.posterior import covariance, predict
+from jaxrv.posterior.parameters import Parameters
+
+_TIMES_AT_ONCE = 1000
+
+
+def _pieces(
+    problem: Problem, theta: Parameters, time: np.ndarray, size: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Give the mean and the covariance of each stretch of `size` times."""
+    whiten = covariance.Correlated(problem, theta.noise)
+    white = whiten(predict.residuals(problem, theta))
+    for start in range(0, len(time), size):
+        rows = problem.rows_at(time[start : start + size])
+        cross = whiten(np.asarray(problem.noise.matrix(theta.noise, rows, problem.rows)))
+        prior = problem.noise.matrix(theta.noise, rows, rows._replace(night=rows.night - 1))
+        yield cross @ white, np.asarray(prior) - cross @ cross.T
+
+
+def has_process(problem: Problem) -> bool:
+    return any(name != Nightly.strength for name in problem.noise.strengths)
+
+
+def spread(problem: Problem, theta: Parameters, time: np.ndarray) -> np.ndarray:
+    """Give the standard deviation of the process at each time."""
+    variances = [np.diag(matrix) for _, matrix in _pieces(problem, theta, time, 64)]
+    return np.sqrt(np.maximum(np.concatenate(variances), 0))
+
+
+def realisations(
+    problem: Problem, theta: Parameters, time: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """Draw the process, as (count, time). Each thousand times are drawn together, and apart from the others."""
+    found = []
+    for mean, matrix in _pieces(problem, theta, time, _TIMES_AT_ONCE):
+        values, vectors = np.linalg.eigh(matrix)  # a smooth process is too nearly singular for Cholesky's factor
+        found.append(mean + random.normal(size=(count, len(mean))) * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+    return np.hstack(found)

@@ -1,0 +1,167 @@
+"""A paper's paragraphs on the method, written from the fitted model. They need no LaTeX package."""
+
+import importlib.metadata
+import textwrap
+from collections.abc import Iterator
+
+from jaxrv.model.specification import infers, noise_names
+from jaxrv.results import latex
+from jaxrv.results.fitted import Fitted
+from jaxrv.search.counting import SECURE, assumed_planets
+
+_SPOTS = (
+    r"damped oscillators at the rotation period $P_\mathrm{{rot}}$ and its first {} (Foreman-Mackey et al. 2017). The "
+    r"$n$-th has the covariance $A^2 s_n e^{{-|\Delta t| / \lambda}} [\cos x + P_\mathrm{{rot}} \sin x / (2 \pi n "
+    r"\lambda)]$, where $x = 2 \pi n |\Delta t| / P_\mathrm{{rot}}$ and the shares $s_n$ add up to 1{}"
+)
+_EACH = ", with an amplitude $A$ for each instrument"
+_QUASI_PERIODIC = (
+    r"a Gaussian process with the covariance $A^2 \exp[-\Delta t^2 / \lambda^2 - \sin^2(\pi \Delta t / P_\mathrm{rot}) "
+    r"/ (2 w^2)]$"
+)
+_CELERITE = (
+    r"a Gaussian process with the covariance $A^2 e^{-|\Delta t| / \lambda} [\cos(2 \pi \Delta t / P_\mathrm{rot}) + 1 "
+    r"+ C] / (2 + C)$ (Foreman-Mackey et al. 2017)"
+)
+_SEPARATE = ", independent between instruments"
+NOISE_WORDS = {
+    "student-t": "heavy tails, by Student's $t$ distribution",
+    "red": r"red noise, with the covariance $A^2 e^{-|\Delta t| / \tau}$",
+    "nightly": "a random shift that all the visits of one night share",
+    "rotation": _SPOTS.format("harmonic", ""),
+    "spots": _SPOTS.format("harmonic", _EACH),
+    "sharp-spots": _SPOTS.format("three harmonics", _EACH),
+    "quasi-periodic": _QUASI_PERIODIC,
+    "separate-quasi-periodic": _QUASI_PERIODIC + _SEPARATE + _EACH,
+    "separate-quasi-periodic-tied": _QUASI_PERIODIC + _SEPARATE,
+    "separate-celerite": _CELERITE + _SEPARATE + _EACH,
+    "separate-celerite-tied": _CELERITE + _SEPARATE,
+}
+_REFERENCES = {
+    "Baluev 2008": "Baluev, R. V. 2008, MNRAS, 385, 1279",
+    "Delisle et al. 2020": r"Delisle, J.-B., Hara, N., \& S\'egransan, D. 2020, A\&A, 635, A83",
+    "Foreman-Mackey et al. 2017": r"Foreman-Mackey, D., Agol, E., Ambikasaran, S., \& Angus, R. 2017, AJ, 154, 220",
+    r"Goodman \& Weare 2010": r"Goodman, J., \& Weare, J. 2010, Commun. Appl. Math. Comput. Sci., 5, 65",
+    "Hou et al. 2012": r"Hou, F., Goodman, J., Hogg, D. W., Weare, J., \& Schwab, C. 2012, ApJ, 745, 198",
+    r"Laskar \& Petit 2017": r"Laskar, J., \& Petit, A. C. 2017, A\&A, 605, A72",
+    "Vehtari et al. 2021": r"Vehtari, A., Gelman, A., Simpson, D., Carpenter, B., \& B\"urkner, P.-C. 2021, "
+    "Bayesian Analysis, 16, 667",
+}
+
+
+def _joined(parts: list[str], comma: str = ",") -> str:
+    return parts[0] if len(parts) == 1 else f"{f'{comma} '.join(parts[:-1])}{comma * (len(parts) > 2)} and {parts[-1]}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count or 'no'} {noun}{'s' * (count != 1)}"
+
+
+def _data(fitted: Fitted) -> Iterator[str]:
+    data, summary, problem = fitted.record.data, fitted.record.summary, fitted.problem
+    sources = [f"{(data.instrument == name).sum()} from {latex.escaped(name)}" for name in data.instruments]
+    yield (
+        f"We fitted {len(data)} radial velocities of {latex.escaped(summary['star'])} ({_joined(sources)}), which span "
+        f"{problem.baseline:.0f}~d, with jaxrv {summary['version']} and JAX {importlib.metadata.version('jax')}."
+    )
+    if aside := summary.get("set_aside"):
+        yield f"We set {_counted(len(aside), 'row')} aside."
+        by_reason: dict[str, list[str]] = {}
+        for each in aside:
+            by_reason.setdefault(each["reason"], []).append(f"{each['time']:.4f}")
+        yield from (f"At {_joined(times)}: {latex.escaped(reason)}" for reason, times in by_reason.items())
+    if len(problem.rv) < len(problem.kept):
+        yield (
+            f"Exposures within {problem.seen.binning.visit * 1440:.0f} minutes of each other were averaged, which left "
+            f"{len(problem.rv)} visits."
+        )
+    if (problem.share < 1).any():
+        yield "The visits that an instrument made in one night share the weight of one."
+
+
+def _model(fitted: Fitted) -> Iterator[str]:
+    model, summary, problem = fitted.record.fitted_model, fitted.record.summary, fitted.problem
+    parts = [_counted(len(summary["planets"]), "orbit" if problem.dynamics else "Keplerian orbit")]
+    parts.append("an offset for each instrument")
+    origin = problem.epoch if model.time_base is None else model.time_base
+    parts += [f"a {('linear', 'quadratic')[model.trend - 1]} trend about the time {origin:.4f}"] if model.trend else []
+    parts += [f"a step in {latex.escaped(step.instrument)} at {step.time:.2f}" for step in model.steps]
+    parts += [f"a term linear in {latex.escaped(name)}" for name in (*model.indicators, *model.sensitivities)]
+    parts += [f"a linear drift of {latex.escaped(name)}" for name in model.drifts]
+    parts += ["waves of a year and half a year"] * (model.seasonal is not None)
+    parts += ["apsidal motion of the first companion"] * ("omega_rate" in model.geometry)
+    yield f"The model is the sum of {_joined(parts)}."
+    if summary["planets"]:
+        yield r"A Keplerian curve is $K [\cos(f + \omega_\star) + e \cos \omega_\star]$, with the star's $\omega$."
+    if "q" in problem.geometry:
+        yield "The second star follows the same orbit, with the opposite sign and the amplitude $K / q$."
+    if problem.dynamics:
+        yield (
+            f"The planets that perturb each other were integrated in one plane, in steps of {problem.dynamics.step:.3g}"
+            f"~d. Their elements are osculating Jacobi ones at {problem.epoch:.4f}."
+        )
+    for name, factor in model.error_scale.items():
+        yield f"The errors of {latex.escaped(name)} were multiplied by {factor:.3g}."
+    shared = f", which {_joined(list(map(latex.escaped, model.shared_jitter or [''])))} share" * bool(
+        model.shared_jitter
+    )
+    yield f"A jitter for each instrument{shared} was added to the errors in quadrature."
+    noises = [NOISE_WORDS[name] for name in noise_names(model) if name in NOISE_WORDS]
+    noises += ["a fixed covariance"] * (model.covariance is not None)
+    yield f"The noise also has {_joined(noises, ';')}." if noises else "The noise is white and Gaussian."
+    if infers(fitted.record.model):
+        yield "The terms were chosen by their evidence, together with the planets."
+        yield from (latex.escaped(term["reason"]) for term in summary.get("terms", ()))
+    yield "The table of priors lists every parameter."
+
+
+def _search(fitted: Fitted) -> Iterator[str]:
+    summary, settings, assumed = fitted.record.summary, fitted.settings, assumed_planets(fitted.problem)
+    if assumed:
+        yield f"We assumed {_counted(assumed, 'known planet')}."
+    if settings.planets == "auto" and "planets" not in fitted.record.model.forbid:
+        yield (
+            "We searched for planets with no starting guess, and chose their number by the evidence, with prior odds "
+            f"of 1 to 2 for each further planet. A signal is called a companion if its probability is at least {SECURE}"
+            " and no test of its nature doubts it."
+        )
+    values = [rf"${x['value']:.2f} \pm {x['error']:.2f}$ for {count}" for count, x in summary["log_evidence"].items()]
+    yield (
+        "The natural logarithm of the evidence, from importance sampling or else Laplace's approximation, is "
+        f"{_joined(values)} planets."
+    )
+    if any("false_alarm" in planet for planet in summary["planets"]):
+        yield "False-alarm probabilities are analytic ones, under the fitted noise (Baluev 2008; Delisle et al. 2020)."
+
+
+def _sampler(fitted: Fitted) -> Iterator[str]:
+    summary, settings = fitted.record.summary, fitted.settings
+    chains, draws = fitted.record.sample_stats["lp"].shape
+    moves = (
+        "by the stretch move, after annealing and clustering"
+        if settings.method == "hou2012"
+        else "by affine-invariant moves and proposals from a fitted mixture, with the linear parameters marginalised"
+    )
+    yield (
+        rf"Two independent ensembles of walkers (Goodman \& Weare 2010; Hou et al. 2012) sampled the posterior {moves}."
+        f" We kept {chains} chains of {draws} draws, from the seed {settings.seed}. The least effective sample size is "
+        rf"{summary['min_ess']}, and the largest $\hat{{R}}$ is {summary['max_r_hat']:.3f} (Vehtari et al. 2021)."
+    )
+    yield "" if summary["converged"] else r"\textbf{The chains did not converge.}"
+    yield rf"We quote medians and 68\% intervals in the main mode, which holds {100 * summary['main_well']:.1f}\%."
+    if settings.star_mass:
+        yield rf"Masses take the star to have ${settings.star_mass[0]:g} \pm {settings.star_mass[1]:g}\,M_\odot$."
+    if "stability" in summary:
+        yield (
+            rf"Of the draws, {100 * summary['stability']['amd_stable']:.0f}\% are stable by their angular momentum "
+            r"deficit (Laskar \& Petit 2017)."
+        )
+
+
+def as_latex(fitted: Fitted) -> str:
+    paragraphs = [" ".join(filter(None, part(fitted))) for part in (_data, _model, _search, _sampler)]
+    cited = [f"{entry}." for key, entry in _REFERENCES.items() if any(key in text for text in paragraphs)]
+    paragraphs.append(r"\noindent\textbf{References.} " + " ".join(cited))
+    head = "% Written by jaxrv, from the fitted model. To repeat the fit, give fitted-model.toml to --config."
+    wrapped = [textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False) for text in paragraphs]
+    return "\n\n".join([head, *wrapped]) + "\n"
