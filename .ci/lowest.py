@@ -27,5 +27,5 @@ assert "could not be drawn" not in Path("star-fit/report.html").read_text()
 result = jaxrv.load("star-fit")
 assert len(result.summary()["planets"]) == 2 and result.to_arviz().posterior["k"].size
 print(
-    jaxrv.plan(result, star.time.max(), star.time.max() + 20, count=1, coordinates=(100.0, -30.0), site=(-29.3, -70.7))
+    jaxrv.plan(result, star.time.max(), star.time.max() + 365, count=1, coordinates=(100.0, -30.0), site=(-29.3, -70.7))
 )

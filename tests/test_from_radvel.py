@@ -28,6 +28,8 @@ start = radvel.Parameters(1, basis="per tc e w k")
 for name, value in dict(per1=21.0, tc1=2455200.0, e1=0.2, w1=0.8, k1=5.0).items():
     start[name] = radvel.Parameter(value=value)
 params = start.basis.to_any_basis(start, fitting_basis)
+for parameter in params.values():
+    parameter.vary = True
 def add(**values):
     for name, value in values.items():
         params[name] = radvel.Parameter(value=value)
@@ -87,7 +89,7 @@ def log_posterior(problem, posterior, names):
     ("basis", "more", "names"),
     [
         *((basis, "", {}) for basis in radvel.basis.BASIS_NAMES if len(basis.split()) == 5),
-        ("per tc e w k", "decorr_vars = ['sindex']; add(c1_sindex_a=0.5, c1_sindex_b=1.0)", {"coefficient": "c1_{}"}),
+        ("per tc e w k", "decorr_vars = ['sindex']", {"coefficient": "c1_{}"}),
         (
             "per tc e w k",
             "priors += [InformativeBaselinePrior('per1', 20.9), ModifiedJeffreys('k1', 0, 50, -1), "
@@ -108,7 +110,7 @@ def test_the_posterior_is_radvels(tmp_path, basis, more, names):
     names = names | {"offset": "gamma_{}", "jitter": "jit_{}", "slope": "dvdt", "curvature": "curv"}
     start, random, differences = posterior.get_vary_params(), np.random.default_rng(0), []
     widths = [
-        1.0 if x > 1e6 else 0.002 * x if "per1" in n else 0.1 * x
+        1.0 if x > 1e6 else 0.002 * x if "per1" in n else 0.1 * x or 0.5
         for n, x in zip(posterior.name_vary_params(), start, strict=True)
     ]
     for _ in range(6):

@@ -10,7 +10,6 @@ from jaxrv.priors import LogUniform, ModifiedJeffreys, Normal, Uniform
 # The data span 1000 d and scatter by about 2 m/s, so this prior holds weak signals, high e and open orbits.
 BROAD = jaxrv.Planet(period=LogUniform(2.0, 5000.0), k=ModifiedJeffreys(1.0, 500.0), e=Uniform(0.0, 0.95))
 FAINT = jaxrv.Planet(period=LogUniform(2.0, 300.0), k=Uniform(0.0, 4.0), e=Uniform(0.0, 0.5))
-ACTIVE = jaxrv.Planet(period=LogUniform(2.0, 200.0), k=LogUniform(4.0, 40.0), e=Uniform(0.0, 0.6))
 BINARY = jaxrv.Planet(period=LogUniform(2.0, 300.0), k=LogUniform(5e3, 6e4), e=Uniform(0.0, 0.8))
 BINARY_RANKED = ("period", "k", "e", "q", "k2")
 OFFSET, JITTER = Normal(0.0, 50.0), ModifiedJeffreys(1.0, 4.0)
@@ -95,36 +94,6 @@ def probabilities(_):
     )
 
 
-def _active(seed):
-    """A star with red noise, spots that an indicator shows, a step and two outliers. One in four has no planet."""
-    random = np.random.default_rng([13, seed])
-    time, rotation = common.nights(random, 90, 700), np.exp(random.uniform(np.log(10), np.log(45)))
-    truth = [float(prior.quantile(random.random())) for prior in (ACTIVE.period, ACTIVE.k, ACTIVE.e)]
-    orbits = [common.random_orbit(random, *truth)] * bool(seed % 4)
-    rv = common.simulate(random, time, orbits).rv + random.normal(0, 15) * (time > random.choice(time[10:-10]))
-    rv += common.activity(random, time, 2.0, 60.0, 3.0, rotation)
-    rv[random.choice(90, 2)] += random.normal(0, 60, 2)
-    index = common.activity(random, time, spots=1.0, rotation=rotation) + random.normal(0, 0.3, 90)
-    data = jaxrv.RVData(time, rv, np.ones(90), indicators={"s_index": index})
-    result = jaxrv.fit(data, model=jaxrv.Model(search=ACTIVE), max_planets=2, seed=seed, ess=1000)
-    planets = result.summary()["planets"]
-    right = [bool(orbits) and abs(1 / each["period"]["median"] - 1 / truth[0]) < 1 / 700 for each in planets]
-    claims = [is_right for is_right, each in zip(right, planets, strict=True) if each["verdict"] == "companion"]
-    shares = [
-        np.mean(result.posterior[name][..., np.argmax(right)] < x) if any(right) else np.nan
-        for name, x in zip(RANKED, truth, strict=False)
-    ]
-    return [*shares, bool(orbits), len(claims), len(claims) - sum(claims)]
-
-
-def active(_):
-    """Blind fits of 60 active stars: ranks of the truth, and false claims."""
-    found = np.array(common.each(_active, range(60)))
-    listed = found[np.isfinite(found[:, 0])]
-    print("{:.0f} planets, {:.0f} claims, {:.0f} false".format(*found[:, 3:].sum(0)), f"{len(listed)} listed", sep="; ")
-    report_ranks(RANKED[:3], listed)
-
-
 def _quiet(seed):
     random = np.random.default_rng([14, seed])
     orbits = [common.random_orbit(random, random.uniform(3, 200), 10, 0.2)] * (seed % 2)
@@ -187,4 +156,4 @@ def resonant_pairs(_):
 
 
 if __name__ == "__main__":
-    common.main(__doc__, ranks, nulls, probabilities, active, quiet, upper_limits, binaries, resonant_pairs)
+    common.main(__doc__, ranks, nulls, probabilities, quiet, upper_limits, binaries, resonant_pairs)

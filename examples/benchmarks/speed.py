@@ -13,6 +13,7 @@ import sys
 import tempfile
 import venv
 from pathlib import Path
+from time import perf_counter
 
 import common
 import numpy as np
@@ -25,6 +26,7 @@ from jaxrv.sampling.diagnostics import diagnose
 CORES, HERE = sorted(os.sched_getaffinity(0)), Path(__file__).parent
 PYTHONS = os.environ.get("JAXRV_PYTHONS", sys.executable).split(":")
 PEERS = ("radvel", "kima", "emcee", "numpyro", "jaxoplanet", "spleaf", "celerite2", "rebound", "jnkepler")
+NOTEBOOK_STARS = ("HD131653", "HD83443", "HD78429", "HD215497", "HD20003", "GJ581")
 SCRATCH = tempfile.TemporaryDirectory()
 PROCESS = {"amp": "amplitude", "per": "rotation", "explength": "decay", "perlength": "smoothness"}
 BOUNDS = {
@@ -192,8 +194,8 @@ def kima_seconds(data):
 
 
 def commands(data):
-    """The whole blind command, imports included, over kima's blind fit of HIP 88048."""
-    star, out = data / "paper/hip88048.vels", ("--out", Path(SCRATCH.name, "out"))
+    """The whole command for two planets, imports included, over kima's blind fit of HIP 88048."""
+    star, out = data / "paper/hip88048.vels", ("--planets", 2, "--out", Path(SCRATCH.name, "out"))
     kima = kima_seconds(data)
     print(f"kima: {kima:.1f} s")
     for sys.executable in PYTHONS:
@@ -212,6 +214,20 @@ def commands(data):
             sep="; ",
         )
         print(f"  the report costs {report[0] / warm[0] - 1:.2f} warm commands", flush=True)
+
+
+def notebook(data):
+    """`jaxrv.fit` on six raw HARPS stars in one process, over kima: with an empty cache, and in the next process."""
+    files = [next((data / "archives/harps/rv").glob(f"{star}.*")) for star in NOTEBOOK_STARS]
+    code = "import jaxrv, sys\nfor file in sys.argv[1:]: jaxrv.fit(jaxrv.read(file))"
+    kima = kima_seconds(data)
+    for python in PYTHONS:
+        environment = os.environ | {"JAXRV_CACHE": tempfile.mkdtemp(dir=SCRATCH.name)}
+        for name in ("an empty cache", "the next process"):
+            start = perf_counter()
+            subprocess.run(["taskset", "-c", str(CORES[0]), python, "-c", code, *files], env=environment, check=True)
+            mean = (perf_counter() - start) / len(files)
+            print(f"{python}, {name}: {mean:.1f} s a star, {mean / kima:.2f} of kima's {kima:.1f} s", flush=True)
 
 
 def rows(_):
@@ -253,4 +269,4 @@ def scaling(data):
 
 
 if __name__ == "__main__":
-    common.main(__doc__, kernel, hip88048, hip36616, hd164922, k2_24, process, commands, rows, scaling)
+    common.main(__doc__, kernel, hip88048, hip36616, hd164922, k2_24, process, commands, notebook, rows, scaling)

@@ -71,8 +71,8 @@ def program(
     else:
         fitted = mixture_move(mixture, jumps) if blocks is None else block_move(mixture, blocks, jumps)
         moves = [fitted, differential_evolution(dim)]
-    # Philox costs a third as much on a CPU, but JAX 0.10 cannot shard it.
-    alone = runtime.on_cpu() and jax.local_device_count() == 1
+    # Philox costs a third as much on a CPU, but it came with JAX 0.10.2, and cannot be sharded.
+    alone = runtime.on_cpu() and jax.local_device_count() == 1 and jax.__version_info__ >= (0, 10, 2)
     key = jax.random.wrap_key_data(seed, impl="philox4x32" if alone else "threefry2x32")
     return run(key, lambda key, position: evaluate(space, key, position), moves, ensemble, schedule)
 

@@ -135,6 +135,7 @@ def convert(setup: Any, posterior: Any) -> Converted:
     degree = max([0, *(n for name, n in powers.items() if given.varies(name) or given.value(name))])
     slope, curvature = (_linear(given, name, scales.spread / scales.baseline**n) for name, n in powers.items())
     widest, star = (0.0, LARGEST_K * scales.spread), getattr(setup, "stellar", {})
+    reach = {label: LARGEST_K * scales.spread / np.ptp(values) for label, values in data.indicators.items()}
     model = Model(
         planets=[orbits.planet(given, setup, n + 1, scales, lost) for n in range(posterior.params.num_planets)],
         offset={x.suffix: own for x in parts if (own := _linear(given, x.gamma_param, scales.spread)) is not None},
@@ -143,10 +144,7 @@ def convert(setup: Any, posterior: Any) -> Converted:
         slope=slope if degree else None,
         curvature=curvature if degree > 1 else None,
         time_base=float(setup.time_base) if degree else None,
-        indicators={
-            label: _linear(given, name, scales.spread / np.ptp(data.indicators[label]))
-            for label, name in coefficients.items()
-        },
+        indicators={label: given.settled(name, (-reach[label], reach[label])) for label, name in coefficients.items()},
         **_process(given, parts, scales, lost),
         star_mass=(float(star["mstar"]), float(star.get("mstar_err", 0))) if "mstar" in star else None,
         forbid=["planets"],

@@ -79,6 +79,22 @@ def check_angles(model: Model) -> None:
             raise InputError(f"omega is in radians, and {angle:g} is beyond a turn. For degrees, write omega_degrees.")
 
 
+def transit_priors(model: Model) -> Iterator[str]:
+    """Say which prior on e a planet with a time of transit has, since `--transit` and a model differ in that."""
+    timed = [planet for planet in model.planets if planet.t_conjunction is not None]
+    if any(planet.e is None and not (planet.sqrt_e_cos_omega or planet.sqrt_e_sin_omega) for planet in timed):
+        yield (
+            "A listed planet has a time of transit and no prior on e, so it takes the broad default. --transit would "
+            f"make it circular below {_ROUNDED_BY_TIDES:g} d, and otherwise give it a prior with a median e of 0.03: "
+            'e = {prior = "lomax", knee = 0.15, high = 0.95}.'
+        )
+    if any(planet.e == _TRANSITING_E for planet in timed):
+        yield (
+            "A transiting planet's prior on e has a median of 0.03, as suits small planets. For a broad prior, list "
+            "the planet in a model and leave e out."
+        )
+
+
 def cut_priors(model: Model) -> Iterator[str]:
     """Word of each prior that reaches where its parameter cannot."""
     given = [(name, getattr(each, name)) for each in (*model.planets, model.search) for name in ("period", "e")]

@@ -72,7 +72,8 @@ class Inference(NamedTuple):
 def infer(data: RVData, model: Model, resolution: Resolution, least: int, most: int) -> Inference:
     """Settle the model for a star with `least` to `most` planets. What the user has fixed is left alone."""
     problem = Problem(data, dataclasses.replace(model, visit=resolution.visit))
-    account, shortest = NOTHING.adding(notes=[*resolution.notes, *knowledge.cut_priors(model)]), resolution.shortest
+    notes = [*resolution.notes, *knowledge.cut_priors(model), *knowledge.transit_priors(model)]
+    account, shortest = NOTHING.adding(notes=notes), resolution.shortest
     for dataset in problem.datasets.keys() & _FIRST_LOOKS.keys() if most else ():
         problem, account, shortest = _FIRST_LOOKS[dataset](problem, account, shortest)
     problem, account = screening.screened(problem, account)
