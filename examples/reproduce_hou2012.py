@@ -65,7 +65,8 @@ def compare(star: str, result: jaxrv.Result) -> list[tuple[str, float, float, fl
 
 def clustering_figure(context: Context, path: Path) -> None:
     """The walkers' mean misfit with each well's fit inset, and the frequency plane before and after the cut."""
-    problem, level = context.problem, pipeline.search(Key(0), context, Checkpoint(None, ""), Progress(False))[-1]
+    problem, quietly = context.problem, (Checkpoint(None, ""), Progress(False))
+    level = pipeline.search(Key(0), problem.data, problem.model, context.settings, *quietly)[2][-1]
     annealed = paper.annealed(Key(0), context, level)
     cost = -annealed.trace.walkers.blob.log_likelihood.mean(0)
     last = unpadded(problem, 2, annealed.ensemble.blob.parameters)

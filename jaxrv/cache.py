@@ -13,6 +13,7 @@ import pickle
 import platform
 import re
 import stat
+import time
 import uuid
 import warnings
 from collections.abc import Callable
@@ -106,7 +107,7 @@ def _load(path: Path, device: Any) -> Compiled | None:
                 code, inputs, outputs, backend=device.client, execution_devices=[device]
             )
             with contextlib.suppress(OSError):
-                path.touch()  # it is now the most recently used
+                _mark_used(path)
             return program
     return None
 
@@ -118,7 +119,13 @@ def _store(path: Path, program: Compiled) -> None:
         with replacing(path) as draft:
             draft.touch(mode=0o600)
             draft.write_bytes(hashlib.sha256(content).digest() + content)
+        _mark_used(path)
         _trim(path.parent)
+
+
+def _mark_used(path: Path) -> None:
+    """A file system's own clock ticks too slowly to put two programs in order."""
+    os.utime(path, ns=(time.time_ns(),) * 2)
 
 
 def _trim(path: Path) -> None:

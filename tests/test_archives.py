@@ -74,7 +74,7 @@ def test_archives_bring_their_indicators_times_and_changes():
     np.testing.assert_allclose([data.time + data.time_offset, data.rv], [TIME, RV])
     assert list(data.activity_indicators()) == ["CCF FWHM", "spectro_smw"] and "not CCF RV" in " ".join(data.notes)
     bank = read(table("BJD,RV_mlc_nzp,e_RV_mlc_nzp", "{},{},{}", time=2456000.5 + 500 * np.arange(8)))
-    assert [step.time for step in known_steps(bank)] == [2457170, 2459000]
+    assert [step.time for step in known_steps(bank, ())] == [2457170, 2459000]
 
 
 @pytest.mark.parametrize(("row", "reason"), [("1.5 0", "error of zero"), ("99991000.5 1.2", "impossible velocity")])

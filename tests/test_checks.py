@@ -113,7 +113,7 @@ def test_apsidal_motion_is_fitted_and_stored(tmp_path):
 
 
 def test_a_bad_run_of_nights_is_set_aside_and_is_no_eccentric_planet():
-    run = TIME[30] + np.array([1.0, 1.1, 2.0, 2.1, 3.0, 3.1, 4.0, 4.1])
+    run = TIME[30] - 30 + np.array([1.0, 1.1, 2.0, 2.1, 3.0, 3.1, 4.0, 4.1])
     time = np.append(run, TIME[:50])
     found = inferred(star(common.velocity(time, *PLANET) + 25 * (np.arange(58) < 8), time))
     assert found.problem.model.set_aside == tuple(range(8)) and found.settled.theta.planets == 1

@@ -100,6 +100,7 @@ jaxrv.fit(jaxrv.example(), 2, precision="mixed").save(".")
 """
 
 
+@pytest.mark.slow
 def test_a_sharded_fit_in_the_gpu_layout_and_mixed_precision_agrees(fitted, python, tmp_path):
     done = python("-c", SHARDED, cwd=tmp_path, XLA_FLAGS="--xla_force_host_platform_device_count=2")
     assert done.returncode == 0, done.stderr

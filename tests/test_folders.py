@@ -91,5 +91,5 @@ def test_a_disk_that_fills_ends_with_one_line(python, fitted):
         f"sys.exit(main({['fit', 'star.csv', *FIT]}))"
     )
     done = python("-c", script)
-    assert done.returncode == 2 and "posterior.nc" in done.stderr.splitlines()[-1] and "Traceback" not in done.stderr
+    assert done.returncode == 2 and "Make room" in done.stderr.splitlines()[-1] and "Traceback" not in done.stderr
     assert {name: content for name, content in contents().items() if not name.startswith("checkpoint")} == before

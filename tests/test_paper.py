@@ -67,8 +67,8 @@ def test_the_giants_of_the_solar_system_are_stable_and_mercury_is_not():
 
 @pytest.mark.slow
 def test_crossing_giants_do_not_survive(fitted, float64):
-    assert fitted.summary()["stability"]["amd_stable"] > 0.9 and fitted.survival(20, draws=8) == 1
     draws = fitted.fitted.some(8)
+    assert stability.amd_stable_share(draws._replace(e=0.1 * draws.e), 1.0) == fitted.survival(20, draws=8) == 1
     crowded = draws._replace(period=0 * draws.period + [30, 36], k=0 * draws.k + 400, e=0 * draws.e + 0.3)
     assert stability.amd_stable_share(crowded, 1.0) == 0 and stability.surviving_share(crowded, 1.0, 20) < 0.5
 

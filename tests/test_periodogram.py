@@ -16,7 +16,7 @@ RED = {"red_amplitude": np.array([4.0]), "red_time": np.array([20.0])}
 
 
 def scanned(rv, **red):
-    model = jaxrv.Model(noise="red" if red else "gaussian", nights="independent")
+    model = jaxrv.Model(noise="red" if red else "gaussian", jitter=0, nights="independent")
     problem = Problem(jaxrv.RVData(TIME, rv, ERROR), model)
     theta = without_planets(problem)._replace(noise={"jitter": np.zeros(1), **red})
     return false_alarms.scan(problem, theta, np.empty(0))

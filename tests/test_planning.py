@@ -9,7 +9,7 @@ from scipy.special import ndtri
 import jaxrv
 from jaxrv import runtime
 from jaxrv.planning import nights, sky
-from jaxrv.planning.recovery import log_bayes_factors
+from jaxrv.planning.recovery import gain_of_red_noise, log_bayes_factors
 from jaxrv.posterior.parameters import Parameters
 
 
@@ -22,9 +22,13 @@ def test_an_injections_evidence_is_that_of_a_blind_fit():
         np.array([[12.3, 2.0, 0.1, 1, 0], [140, 2.6, 0.4, 2, 1], [3.1, 2.4, 0, 0, 2]]),
     )
     with runtime.numerics():
-        quick = log_bayes_factors(
-            result.fitted.problem, result.fitted.best, Parameters(*orbits.T[..., None], np.empty((3, 0)), {}), random
+        given = (
+            result.fitted.problem,
+            result.fitted.best,
+            Parameters(*orbits.T[..., None], np.empty((3, 0)), {}),
+            random,
         )
+        quick = log_bayes_factors(*given) - gain_of_red_noise(*given)
     for (period, *shape, phase), ours in zip(orbits, quick, strict=True):
         signal = common.velocity(data.time, period, *shape, result.fitted.problem.epoch - period * phase / (2 * np.pi))
         none, one = jaxrv.evidences(jaxrv.RVData(data.time, data.rv + signal, data.error), 1)

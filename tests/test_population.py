@@ -72,7 +72,8 @@ def test_a_population_serves_as_a_prior(fitted):
 
 def test_occurrence_is_poisson_where_all_is_seen_and_grows_where_it_is_not(fitted):
     whole, partial = (population.occurrence([fitted] * 4, (10, 25), k, injections=100) for k in ((7, 100), (0.5, 12)))
-    assert whole.completeness > 0.95 and 0.2 < partial.completeness < 0.6
+    # A signal within a tenth of the known planet's period is doubted, and those are a fifth of this range.
+    assert whole.completeness > 0.8 and 0.2 < partial.completeness < 0.6
     for found in (whole, partial):
         assert found.rate.mean() == pytest.approx(4.5 / 4 / found.completeness, rel=0.04)
 

@@ -89,7 +89,7 @@ def test_a_result_of_format_2_keeps_its_densities_whatever_the_defaults_become(k
 def test_a_stored_result_is_sampled_further(name):
     result = jaxrv.load(FIXTURES / name)
     longer = result.sample_more(200)
-    assert longer.posterior.keys() == result.posterior.keys() and longer.summary()["min_ess"] >= 200
+    assert longer.posterior.keys() >= result.posterior.keys() and longer.summary()["min_ess"] >= 200
     for before, after in zip(result.summary()["planets"], longer.summary()["planets"], strict=True):
         width = before["k"]["upper"] - before["k"]["lower"]
         assert after["k"]["median"] == pytest.approx(before["k"]["median"], abs=width / 2 * 4 * np.sqrt(2 / 200))

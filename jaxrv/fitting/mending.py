@@ -82,6 +82,8 @@ def _learn_together(key: Key, ensembles: list[Walkers], problem: Problem) -> lis
 
 def mend(key: Key, ensembles: list[Walkers], problem: Problem, thin: int) -> tuple[list[Walkers], int]:
     """Act on a run with this thinning that did not mix. Also gives the steps that each walker took meanwhile."""
+    if ensembles[0].dim == 0:  # every parameter is linear and is drawn directly, so only chance can fail a check
+        return ensembles, 0
     if ensembles[0].components is None:
         return [cluster(key.fold(index), walkers, closely=True) for index, walkers in enumerate(ensembles)], 0
     need, brief = _need(ensembles), max(2, thin // tuning.LESSONS)

@@ -203,7 +203,7 @@ def learn(
     )
     log_target, random = visited.log_prior + visited.log_likelihood, key.fold("learn", walkers.calls).generator()
     chosen = random.permutation(np.flatnonzero(np.isfinite(log_target)))[: tuning.MOST_FITTED]
-    if len(chosen) == 0:
+    if len(chosen) == 0 or walkers.dim == 0:
         return walkers
     cloud, worth = Cloud(visited.position[chosen][:, walkers.space.active]), min(max(worth, 20), len(chosen))
     if not split:

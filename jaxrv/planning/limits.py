@@ -12,9 +12,10 @@ from jaxrv.api.result import Result
 from jaxrv.errors import InputError
 from jaxrv.kinds import Array
 from jaxrv.model.priors import KIPPING_2013, LogUniform, Prior
+from jaxrv.model.specification import may_add
 from jaxrv.orbits import masses
 from jaxrv.orbits.conventions import TURN
-from jaxrv.planning.recovery import log_bayes_factors
+from jaxrv.planning.recovery import gain_of_red_noise, log_bayes_factors
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.search import verdicts
@@ -100,7 +101,10 @@ def inject(
     orbit = [prior.quantile(random.random((count, 1))) for prior in (LogUniform(*period), LogUniform(*k), e)]
     injected = Parameters._make([*orbit, *TURN * random.random((2, count, 1)), np.empty((count, 0)), {}, {}])
     with runtime.numerics():
-        probability = expit(log_bayes_factors(problem, best, injected, random) + LOG_ODDS_PER_PLANET)
+        log_odds = log_bayes_factors(problem, best, injected, random) + LOG_ODDS_PER_PLANET
+        if may_add(result.model, "red") and "red_time" not in best.noise and not problem.noise.tails.heavy_tailed:
+            log_odds -= gain_of_red_noise(problem, best, injected, random)
+        probability = expit(log_odds)
         for index in np.flatnonzero(probability > 0.5):
             one = injected.take(index)
             curve = predict.planet_curves(one, problem.time)[0]

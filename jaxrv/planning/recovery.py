@@ -10,19 +10,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import logsumexp
 
 from jaxrv import runtime
 from jaxrv.model.defaults import draw
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
+from jaxrv.model.specification import noise_names
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import basis
-from jaxrv.posterior import predict
+from jaxrv.posterior import covariance, predict
 from jaxrv.posterior.covariance import Independent
 from jaxrv.posterior.parameters import Parameters
+from jaxrv.search.least_squares import LeastSquares
+from jaxrv.search.noise_fit import prior_draws
 from jaxrv.search.residuals import residuals_of
 
-_TRIALS, _BATCH = 96, 50
+_TRIALS, _BATCH, _RED_DRAWS = 96, 50, 128
 _PEAK_WIDTH = 0.15  # cycles per baseline: a little wider than the posterior of a planet at the threshold
 
 
@@ -60,6 +64,30 @@ def fits(left: Noise, pull: jax.Array, trials: Trials) -> jax.Array:
 
 
 _fits = runtime.compiled(fits)
+
+
+def gain_of_red_noise(
+    problem: Problem, best: Parameters, injected: Parameters, random: np.random.Generator
+) -> np.ndarray:
+    """Give the log-evidence that a fit without each injected planet gains, if it may explain it by red noise instead.
+
+    The red noise is summed over draws from its prior, and the scale of the whole noise is fitted for each.
+    """
+    red = problem.varied(noise=[*noise_names(problem.model), "red"])
+    solver = LeastSquares(problem, range(best.planets), best.noise)
+    free, draws = solver.jacobian(solver.solve(best.take(np.newaxis)))[0], prior_draws(red, _RED_DRAWS, random)
+    draws |= {name: np.tile(values, (_RED_DRAWS, 1)) for name, values in best.noise.items()}
+    draws["red_amplitude"][0] = 0
+    own = predict.residuals(problem, best) + predict.planet_curves(injected, problem.time)[:, 0]
+    nights = max(problem.share.sum() - len(free), 3)
+    found = -np.log(covariance.innovations(red, draws, own[None, :1])[1]).sum(1, keepdims=True) / 2 + 0 * own[:, 0]
+    for index, values in enumerate(found):
+        whiten = covariance.Correlated(red, {name: each[index] for name, each in draws.items()})
+        _, sizes, directions = np.linalg.svd(whiten(np.nan_to_num(free)), full_matrices=False)
+        white = whiten(own)
+        left = white - white @ directions.T * (sizes**2 / (1 + sizes**2)) @ directions
+        values -= np.log(np.hypot(1, sizes)).sum() + nights / 2 * np.log((left**2).sum(1))
+    return np.logaddexp(0, logsumexp(found[1:] - found[0], axis=0, b=1 / (_RED_DRAWS - 1)))
 
 
 def log_bayes_factors(

@@ -154,7 +154,7 @@ def _median_orbit(result: HasFit, planet: int, draws: Parameters) -> Parameters:
     """
     entry = result.fitted.record.summary["planets"][planet]
     best = result.fitted.best.pick([result.fitted.record.slots[planet]])
-    if entry["open"] or entry["e"]["median"] > _CORRELATED_E:
+    if entry["open"] or max(entry["e"]["median"], *best.e) > _CORRELATED_E:
         return best
     omega = circular_mean(draws.omega)
     k, e = (np.array([entry[name]["median"]]) for name in ("k", "e"))

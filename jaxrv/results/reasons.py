@@ -89,7 +89,7 @@ def _ephemeris(period: float, wanted: float, multiple: bool) -> str:
 
 
 def _coherence(period: float, time: float, before: float, after: float, turn: float) -> str:
-    phase = f", and its phase jumps by {abs(turn):.0f} degrees" * (min(before, after) > max(before, after) / 3)
+    phase = f", and its phase jumps by {abs(turn):.0f} degrees" * bool(min(before, after) > max(before, after) / 3)
     return (
         f"The signal near {period:.4g} d does not keep its amplitude and phase, as an orbit must: K is "
         f"{before:.1f} m/s before {time:.0f} and {after:.1f} after{phase}. Spots do that. If the star turns in this "

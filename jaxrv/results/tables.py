@@ -83,8 +83,8 @@ def stability(summary: dict[str, Any]) -> list[str]:
     if "stability" not in summary:
         return []
     return [
-        f"{summary['stability']['amd_stable']:.0%} of the draws have too small an angular momentum deficit for any "
-        "collision, at their minimum masses. The others may last too, above all in a resonance."
+        f"{summary['stability']['amd_stable']:.0%} of the draws are AMD-stable, which means that no slow exchange of "
+        "angular momentum could make them collide. The test is strict: systems that fail it, such as ours, may last."
     ]
 
 

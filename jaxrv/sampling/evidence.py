@@ -20,6 +20,8 @@ def pareto_k(weights: np.ndarray) -> float:
     count = int(min(len(weights) / 5, 3 * np.sqrt(len(weights))))
     top = np.sort(weights)[-count - 1 :]
     tail = top[1:] - top[0]
+    if count >= 5 and tail[-1] <= 1e-6 * top[-1]:  # the proposal is exact, so the weights have no tail
+        return 0.0
     if count < 5 or tail[count // 4] <= 1e-100 * tail[-1]:
         return 1.0
     grid = np.arange(0.5, 30 + int(np.sqrt(count)))

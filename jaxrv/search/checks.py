@@ -39,10 +39,10 @@ def checks(problem: Problem, stages: Sequence[Parameters], log_evidence: Sequenc
     """
     found: dict[tuple, Check] = {}
     gains = np.diff(log_evidence[: len(stages)])
-    for count, theta in list(enumerate(stages))[1:]:
+    for count, theta in list(enumerate(stages))[len(stages) > 1 :]:
         fit = Fit.of(problem, theta)
         later = [(each.period[-1], each.k[-1]) for each in stages[count + 1 :]]
-        for name, findings, prior in PROBES:
+        for name, findings, prior, _ in (probe for probe in PROBES if count or not probe.needs_a_planet):
             for odds, facts, size, periods in findings(fit):
                 check = Check(name, facts, size, periods, odds + prior)
                 rivals = np.array([check.undermines(*each, problem.baseline) for each in later], bool)

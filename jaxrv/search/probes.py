@@ -11,16 +11,19 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp
 
 from jaxrv.model.defaults import draw
+from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import TURN, YEAR, conjunction_anomaly
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.space import gaussian_stand_in
 from jaxrv.search.least_squares import Fits, LeastSquares
+from jaxrv.search.periodogram import periodogram
 from jaxrv.search.residuals import Residuals
 
 _MINUTE = 1 / 1440
 _SHAPES, _PERIODS = 48, 241  # of a transiting planet that are tried
+_TELLING = 0.2  # of the visits: an instrument with fewer cannot hide what the others see
 _LEAST_PART = 6  # visits on each side of a change
 
 
@@ -98,7 +101,24 @@ def _factor(fit: Fit, wanted: Callable[[float], bool]) -> Iterator[Finding]:
 
 
 def _sign(fit: Fit) -> Iterator[Finding]:
-    return _factor(fit, lambda factor: -2 < factor < -0.5)
+    return _factor(fit, lambda factor: -2 < factor < -0.5) if fit.theta.planets else _cancelled(fit)
+
+
+def _cancelled(fit: Fit) -> Iterator[Finding]:
+    """Instruments of equal weight and opposite sign hide every planet. The columns are waves, turned over in one."""
+
+    def log_odds(signs: np.ndarray | float) -> float:
+        scan = periodogram(problem, left._replace(gain=signs), problem.blind.period)
+        odds = _with_free_noise(2 * scan.gain, 2 * (scan.gain - scan.log_odds), left.white @ left.white, fit.freedom)
+        prior = np.gradient(scan.frequency) / scan.frequency
+        return float(logsumexp(odds, b=prior / prior.sum()))
+
+    problem, left = fit.problem, fit.left
+    named = [(name, rows) for name, rows in _instruments(problem) if _TELLING < rows.mean() <= 0.5]
+    for name, rows in named if isinstance(problem.blind.period, Prior) else ():
+        others = " and ".join(each for each in problem.data.instruments if each != name)
+        odds = log_odds(np.where(rows, -1.0, 1.0)) - np.logaddexp(0, log_odds(1.0))
+        yield Finding(odds, {"instrument": name, "others": others, "factor": -1.0}, problem.scales.spread / 2)
 
 
 def _unit(fit: Fit) -> Iterator[Finding]:
@@ -190,11 +210,12 @@ class Probe(NamedTuple):
     name: str
     findings: Callable[[Fit], Iterator[Finding]]
     log_prior_odds: float
+    needs_a_planet: bool = True
 
 
 # Each fault is taken to affect about one file in twenty. `results/reasons.py` has their sentences.
 PROBES = (
-    Probe("sign", _sign, -3.0),
+    Probe("sign", _sign, -3.0, needs_a_planet=False),
     Probe("unit", _unit, -3.0),
     Probe("lag", _lag, -3.0),
     Probe("barycentric", _not_barycentric, -3.0),
