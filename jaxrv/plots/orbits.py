@@ -204,7 +204,11 @@ def phase(result: HasFit, planet: int = 0, axes: Axes | None = None) -> Axes:
             mean_x / total, mean_y / total, total**-0.5, fmt="o", color="black", mfc="white", ms=5, lw=1, zorder=4
         )
     remarks = f", {entry['verdict']}" * (entry["verdict"] != "companion") + ", open" * entry["open"]
-    values = {name: latex.measured(entry[name]) for name in ("period", "k", "k2", "e") if name in entry}
+    values = {
+        name: latex.measured(entry[name]).removesuffix(" (fixed)")
+        for name in ("period", "k", "k2", "e")
+        if name in entry
+    }
     k = " and ".join(values[name] for name in ("k", "k2") if name in values)
     name = (
         f"Planet {style.as_text(entry['name'])}"

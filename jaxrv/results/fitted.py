@@ -46,14 +46,12 @@ class Fitted:
 
     @property
     def stages(self) -> list[Parameters]:
-        """The best fit with 0, 1, ... planets."""
-        stored = [Parameters(**step).map(lambda values: np.array(values, float)) for step in self.record.steps]
-        return [theta._replace(geometry=self.best.geometry | theta.geometry) for theta in stored]
+        """The best fit, cut to its first 0, 1, ... planets."""
+        return [self.best.pick(np.arange(count)) for count in range(self.best.planets + 1)]
 
     def periodogram(self, planets: int) -> Periodogram:
         """Scan what the first so many planets leave, under the noise of the whole fit."""
-        theta = self.best if planets == self.best.planets else self.stages[planets]._replace(noise=self.best.noise)
-        return scan(self.problem, theta, self.best.period)
+        return scan(self.problem, self.stages[planets], self.best.period)
 
     def draws(self, rows: Index = slice(None)) -> Parameters:
         """Chain after chain."""

@@ -13,6 +13,7 @@ _UNITS |= {"m/s": r"m\,s$^{-1}$", "m/s/d": r"m\,s$^{-1}$\,d$^{-1}$", "m/s/d^2": 
 _UNITS |= {"g/cm^3": r"g\,cm$^{-3}$"}
 _MARKS = {"doubtful": r"$^\dagger$", "not detected": r"$^\ddagger$"}
 _MEANINGS = {"doubtful": "Doubtful: these data do not establish a companion.", "not detected": "Not detected."}
+_END = r" \rule[-1ex]{0pt}{3.4ex} \\"  # of a row, with room for errors above and below
 _NOTHING = r"$\cdots$"
 
 
@@ -56,13 +57,17 @@ def table(summary: dict[str, Any]) -> str:
     by_label: dict[str, dict[str, str]] = {}
     for row in (row for row in every if row.group in groups):
         by_label.setdefault(_label(row), {})[row.group] = _cell(row)
+    # A mass is given in Earths or in Jupiters, and every planet has it in each unit that another uses.
+    for row in rows(summary, whole=True):
+        if row.name in ("m_sin_i", "mass", "mass_earth") and _label(row) in by_label:
+            by_label[_label(row)][row.group] = _cell(row)
     lines = ["Parameter & " + (" & ".join(_heading(*each) for each in enumerate(planets)) or "Value") + r" \\"]
     lines += [r"\hline"] * bool(planets)
-    lines += [" & ".join([name, *(own.get(g, _NOTHING) for g in groups)]) + r" \\" for name, own in by_label.items()]
+    lines += [" & ".join([name, *(own.get(g, _NOTHING) for g in groups)]) + _END for name, own in by_label.items()]
     lines.append(r"\hline")
     for row in (row for row in every if row.group not in groups):
         owner = "" if row.group in ("Trend", "Noise", "Star") else f"{escaped(row.group)}: "
-        lines.append(rf"{owner}{_label(row)} & \multicolumn{{{width}}}{{c}}{{{_cell(row)}}} \\")
+        lines.append(rf"{owner}{_label(row)} & \multicolumn{{{width}}}{{c}}{{{_cell(row)}}}{_END}")
     notes = [r"Medians and 68\% intervals."]
     notes += [f"{mark} {_MEANINGS[name]}" for name, mark in _MARKS.items() if name in (p["verdict"] for p in planets)]
     notes += ["The fit did not converge."] * (not summary["converged"])

@@ -31,6 +31,19 @@ def in_runs(problem: Problem) -> np.ndarray:
     return found
 
 
+def _agreement_in_runs(solution: Solution) -> float:
+    """Give the log-evidence that runs gain because half of their visits miss by just as much as the one before."""
+    problem, residual = solution.problem, solution.fit.residual[0]
+    if not (later := in_runs(problem)).any():
+        return 0.0
+    change = np.zeros(len(residual))
+    for rows in problem.members:
+        change[rows] = np.diff(residual[rows], prepend=0)
+    variance = 2 * (problem.error**2 + problem.noise.jitters(solution.theta.noise)[problem.rows.instrument] ** 2)[later]
+    ratio = (np.log(problem.outlying[later] ** 2 / variance) + 1 - change[later] ** 2 / variance) / 2
+    return float((np.logaddexp(0, ratio) - math.log(2)).sum())
+
+
 class Draft(NamedTuple):
     asked: Model
     terms: tuple[Term, ...]
@@ -49,7 +62,7 @@ class Draft(NamedTuple):
     def score(self) -> float:
         """The log-evidence, with the prior odds of what was added. An outlier is as likely as its own size makes it."""
         outliers = self.problem.ignored.sum() * (math.log(OUTLIER_ERROR) - 0.5 + OUTLIER)
-        outliers += in_runs(self.problem).sum() * (NEXT_IN_RUN - OUTLIER)
+        outliers += in_runs(self.problem).sum() * (NEXT_IN_RUN - OUTLIER) + _agreement_in_runs(self.solution)
         return float(self.solution.log_evidence + sum(term.log_odds for term in self.terms) + outliers)
 
     def with_terms(self, terms: tuple[Term, ...], outlying: np.ndarray | None, random: np.random.Generator) -> "Draft":
