@@ -9,7 +9,7 @@ from simulated import RANDOM, inferred, terms_of
 
 import jaxrv
 from jaxrv import Model
-from jaxrv.priors import Normal
+from jaxrv.priors import Normal, Uniform
 
 pytestmark = pytest.mark.slow
 TIME, PLANET = common.nights(RANDOM(10), 70, 900), (17.3, 12.0, 0.1, 1.0, 0.0)
@@ -110,6 +110,12 @@ def test_apsidal_motion_is_fitted_and_stored(tmp_path):
     assert_near(planet["k"], 15_000)
     np.testing.assert_array_equal(jaxrv.load(tmp_path).predict(TIME[:2]), result.predict(TIME[:2]))
     assert result.plot().axes and "omega_rate" in (tmp_path / "fitted-model.toml").read_text()
+
+
+def test_loose_priors_on_the_period_and_the_time_are_no_stale_ephemeris():
+    planet = jaxrv.Planet(period=Uniform(16.5, 19.5), t_conjunction=Normal(TIME[30], 5.0))
+    summary = fit(star(common.velocity(TIME, *PLANET)), planets=1, model=Model(planets=[planet]))
+    assert summary["checks"] == [] and claimed(summary) == [pytest.approx(17.3, abs=0.05)]
 
 
 def test_a_bad_run_of_nights_is_set_aside_and_is_no_eccentric_planet():

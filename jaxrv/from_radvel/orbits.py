@@ -3,8 +3,10 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from jaxrv.from_radvel.priors import LOG, ROOT, SAME, Translator
-from jaxrv.model.defaults import LARGEST_K, Scales
+from jaxrv.model.defaults import LARGEST_K, Scales, likely_range
 from jaxrv.model.priors import Beta, Normal, Uniform
 from jaxrv.model.terms.keplerian import Planet
 
@@ -25,8 +27,8 @@ def planet(given: Translator, setup: Any, number: int, scales: Scales, lost: lis
     time, timed = (f"tc{number}", "t_conjunction") if "tc" in basis else (f"tp{number}", "t_periastron")
     fields[timed] = given.settled(time, (given.value(time) - start / 2, given.value(time) + start / 2))
 
-    # With a free phase, a negative K is only a copy of a positive one, half a turn on.
-    phased = given.has_prior(time) or not given.varies(time)
+    # With a loose phase, a negative K is only a copy of a positive one, half a turn on.
+    phased = np.ptp(likely_range(fields[timed])) < 0.99 * start
     positive = any(number <= each.num_planets for each in given.of_kind("PositiveKPrior"))
     largest = LARGEST_K * scales.spread
     if "logk" in basis:

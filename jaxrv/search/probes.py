@@ -23,6 +23,7 @@ from jaxrv.search.residuals import Residuals
 
 _MINUTE = 1 / 1440
 _SHAPES, _PERIODS = 48, 241  # of a transiting planet that are tried
+_LOOSE = 0.15  # cycles: priors that let the phase wander further are no ephemeris, and leave the fit free to find it
 _TELLING = 0.2  # of the visits: an instrument with fewer cannot hide what the others see
 _LEAST_PART = 6  # visits on each side of a change
 
@@ -159,8 +160,10 @@ def _ephemeris(fit: Fit) -> Iterator[Finding]:
     for slot, orbit in enumerate(problem.known[: fit.theta.planets]):
         if orbit.timed != "t_conjunction":
             continue
-        (period, _), (origin, _) = map(gaussian_stand_in, (orbit.period, orbit.timing))
+        (period, period_error), (origin, origin_error) = map(gaussian_stand_in, (orbit.period, orbit.timing))
         reach = period / max(np.abs(problem.time + problem.epoch - origin).max(), period)
+        if max(period_error / reach, origin_error) > _LOOSE * period:
+            continue
         factors = np.array([1, 1 / 2, 1 / 3, 2, 3, *(1 + 0.6 * reach * np.linspace(-1, 1, _PERIODS))])
         periods, time, e, omega = (draw(p, _SHAPES, random) for p in (orbit.period, orbit.timing, orbit.e, orbit.omega))
         left, odds = fit.without(slot), np.empty(len(factors))

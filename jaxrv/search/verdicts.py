@@ -1,5 +1,6 @@
 """Reasons to doubt a signal. The evidence says that something is there; these tests ask whether it is an orbit."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ class Outline(NamedTuple):
     size: float  # half the range that the data sample; for an open orbit, K is an extrapolation
     scatter: float  # of one night about the whole fit, in m/s
     unrest: float  # the same, with any red noise and spots that were inferred
+    within_orbit: float  # the same again, but only what can change within half of the signal's period
     baseline: float
     fitted: Parameters
 
@@ -43,10 +45,10 @@ def nightly_scatter(problem: Problem, noise: Own) -> float:
 
 def outline(problem: Problem, fitted: Parameters, period: float, k: float, e: float, curve: np.ndarray) -> Outline:
     scatter, modes = nightly_scatter(problem, fitted.noise), problem.noise.modes(fitted.noise, problem.rows)
-    lasting = sum(np.mean(mode.loading**2) for mode in modes if mode.clock == "time")
-    return Outline(
-        period, k, e, float(np.ptp(curve)) / 2, scatter, (scatter**2 + lasting) ** 0.5, problem.baseline, fitted
-    )
+    lasting = [(float(np.mean(mode.loading**2)), float(np.mean(mode.rate))) for mode in modes if mode.clock == "time"]
+    unrest = (scatter**2 + sum(variance for variance, _ in lasting)) ** 0.5
+    within_orbit = (scatter**2 - sum(variance * math.expm1(-rate * period / 2) for variance, rate in lasting)) ** 0.5
+    return Outline(period, k, e, float(np.ptp(curve)) / 2, scatter, unrest, within_orbit, problem.baseline, fitted)
 
 
 class Signal(NamedTuple):
@@ -228,9 +230,9 @@ def _grazing(signal: Signal) -> Iterator[str]:
 
 def _slow_and_small(signal: Outline) -> Iterator[str]:
     """Magnetic cycles and zero-point drifts take years, and are about as large as the star's other noise."""
-    if signal.period > 2 * YEAR and signal.size < 2 * signal.unrest:
+    if signal.period > 2 * YEAR and signal.size < 2 * signal.within_orbit:
         yield (
-            f"It is slow, and small beside the star's scatter of {signal.unrest:.1f} m/s: "
+            f"It is slow, and small beside the star's scatter of {signal.within_orbit:.1f} m/s: "
             "a magnetic cycle or a drifting zero point looks the same."
         )
 
