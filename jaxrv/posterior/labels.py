@@ -67,7 +67,7 @@ def uncrossed(period: Array, e: Array, planets: int | np.int32) -> Array:
     size, index = period ** (2 / 3), np.arange(len(period))
     pairs = (index[:, None] < index) & (index < planets)
     reaches = (size * (1 + e))[:, None] >= size * (1 - e)
-    return ~(pairs[:, :, None] & reaches & reaches.swapaxes(0, 1)).any((0, 1))
+    return ~namespace(reaches).any(pairs[:, :, None] & reaches & reaches.swapaxes(0, 1), axis=(0, 1))
 
 
 def log_share_uncrossed(orbits: Sequence[Orbit]) -> float:
