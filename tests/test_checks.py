@@ -3,6 +3,7 @@
 import re
 
 import common
+import defaults
 import numpy as np
 import pytest
 from simulated import RANDOM, inferred, terms_of
@@ -116,6 +117,12 @@ def test_loose_priors_on_the_period_and_the_time_are_no_stale_ephemeris():
     planet = jaxrv.Planet(period=Uniform(16.5, 19.5), t_conjunction=Normal(TIME[30], 5.0))
     summary = fit(star(common.velocity(TIME, *PLANET)), planets=1, model=Model(planets=[planet]))
     assert summary["checks"] == [] and claimed(summary) == [pytest.approx(17.3, abs=0.05)]
+
+
+def test_two_outliers_beside_a_step_are_no_spike_of_an_orbit():
+    data, truth = defaults.star(69)
+    found = inferred(data)
+    assert truth is None and found.settled.theta.planets == 0 and found.problem.model.set_aside == (7, 54)
 
 
 def test_a_bad_run_of_nights_is_set_aside_and_is_no_eccentric_planet():

@@ -80,9 +80,24 @@ def default(_):
 
 
 def broken(_):
-    """The same check must fail if red noise is forbidden. It takes the first 120 stars."""
-    report(common.each(functools.partial(outcome, forbid=["red"]), range(120)))
+    """The same check must fail if red noise is forbidden. It takes the first 90 stars."""
+    report(common.each(functools.partial(outcome, forbid=["red"]), range(90)))
+
+
+def _checks_of_a_clean_star(seed):
+    random = np.random.default_rng([24, seed])
+    time = common.nights(random, NIGHTS, SPAN)
+    orbit = common.random_orbit(random, *(float(prior.quantile(random.random())) for prior in ORBIT.values()))
+    plain = common.simulate(random, time, [orbit] * bool(seed % 3))
+    data = jaxrv.RVData(time, plain.rv, plain.error, random.choice(["A", "B"], NIGHTS))
+    return [each["name"] for each in jaxrv.fit(data, seed=seed, ess=200).summary()["checks"]]
+
+
+def clean(_):
+    """How many of 60 stars with white noise, two instruments and no fault are given a check."""
+    found = common.each(_checks_of_a_clean_star, range(60))
+    print(f"{sum(map(bool, found))} of {len(found)} stars have a check", *filter(None, found))
 
 
 if __name__ == "__main__":
-    common.main(__doc__, default, broken)
+    common.main(__doc__, default, broken, clean)

@@ -19,6 +19,8 @@ _NOISE_MATTERS = 1.5  # if correlated noise gains less, a search under it would 
 _DECISIVE = 25.0  # such a planet is taken, and any rival can wait for the next turn
 _FAR_BEHIND = 15.0  # under white noise: more than amendments would win back
 
+_SPIKE = 0.8  # the eccentricity above which an orbit can fit single nights
+
 
 class Rung(NamedTuple):
     """What the search found with one number of planets."""
@@ -81,6 +83,11 @@ def climb(start: Draft, least: int, most: int, random: np.random.Generator) -> l
         rivals, rung = _with_one_more(rungs[-1], forced, random)
         amended = [amend(each, random) for each in rivals if forced or each.score > draft.score - SECURE_GAIN]
         best = max(amended, key=lambda each: each.score, default=None)
+        if best is not None and best.terms != draft.terms and best.theta.e[-1] > _SPIKE:
+            # The spike may stand on outliers that were hidden for want of the terms that came with it.
+            again = amend(best.with_orbits(draft.solution, random), random)
+            if again.score > draft.score:
+                draft, rungs[-1] = again, rungs[-1]._replace(draft=again)
         secure = best is not None and (best.score > draft.score + SECURE_GAIN or planets <= len(draft.problem.known))
         if forced and not secure and any(term.name == "trend" for term in draft.terms):
             best = rivals[-1]  # a planet that was asked for has the first claim on a drift
