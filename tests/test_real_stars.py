@@ -70,6 +70,13 @@ def test_a_gaussian_process_does_not_swallow_corot_7c(real_data):
 
 
 @pytest.mark.slow
+def test_an_open_orbit_is_fitted_where_no_term_takes_its_place(real_data):
+    """Rosenthal et al. (2021) give HD 181234 b a period of 7504 d."""
+    (planet,) = jaxrv.fit(jaxrv.read(real_data / "survey/rv/HD181234.csv"), ess=500).summary()["planets"]
+    assert planet["period"]["median"] == pytest.approx(7504, rel=0.03)
+
+
+@pytest.mark.slow
 def test_evidence_challenge(real_data, python):
     done = python(
         EXAMPLES / "evidence_challenge.py",

@@ -118,8 +118,8 @@ def target(data: RVData, planets: int | str = "auto", *, model: Model | None = N
     settings, key = Settings(planets=planets, seed=seed), Key(seed)
     with runtime.numerics(), Progress(None) as bar:
         model = _checked(data, model, settings.method)
-        context, _, levels = pipeline.search(key, data, model, settings, Checkpoint(None, ""), bar)
-        level = counts.chosen(context, levels)
+        context, found, levels = pipeline.search(key, data, model, settings, Checkpoint(None, ""), bar)
+        level = counts.chosen(context, found, levels)
         well = pipeline.main_well(context.problem, level.draws)
         return make_target(context.problem, polish(context.problem, well, level.best), well)
 

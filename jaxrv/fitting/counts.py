@@ -111,13 +111,20 @@ def weigh_counts(
     return levels
 
 
-def chosen(context: Context, levels: list[Level]) -> Level:
+def chosen(context: Context, found: Inference, levels: list[Level]) -> Level:
     """Give the level to report."""
     problem, (least, most) = context.problem, context.settings.counts(context.problem)
     if least == most:
         return levels[-1]
     evidences, periods = [level.evidence.value for level in levels], [level.draws.period for level in levels]
     count = counting.worth_fitting(evidences, periods, least, problem.baseline)
+    # The terms were chosen beside the search's own planets, so nothing is there to take an open orbit's place.
+    by_count, settled = (
+        counting.count_probabilities(evidences, least),
+        found.settled.theta.planets if found.settled else 0,
+    )
+    while count < settled and by_count[count + 1 :].sum() > 0.5:
+        count += 1
     # With too few points to say that there is none, the answer is what one planet could be.
     return levels[max(count, int(counting.too_few_nights(problem, 1) and len(levels) > 1))]
 

@@ -52,7 +52,7 @@ def run(
         model = dataclasses.replace(model, forbid=[*model.forbid, "apsidal"])
     searched = _searched(data, model, settings, progress)
     context, found, levels = search(key, searched, model, settings, checkpoint, progress)
-    level, comparison = counts.chosen(context, levels), None
+    level, comparison = counts.chosen(context, found, levels), None
     account = found.account.adding(warnings=filter(None, [on_other_rows(model, data)]))
     stages = [each.best for each in levels[: level.best.planets + 1]]
     account = account.checked(*checks(context.problem, stages, [each.evidence.value for each in levels]))
@@ -124,7 +124,7 @@ def search(
         ):
             continue
         levels = counts.weigh_counts(key, context, found, every, checkpoint.within(f"search{attempt}"), progress)
-        stages = [each.best for each in levels[: counts.chosen(context, levels).best.planets + 1]]
+        stages = [each.best for each in levels[: counts.chosen(context, found, levels).best.planets + 1]]
         if found.rungs or (wanted := resolution.finer(found.problem, model, now, stages)) == now:
             break
     return context, found, levels
