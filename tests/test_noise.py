@@ -200,8 +200,8 @@ def test_whitening_by_stretches_undoes_the_whole_covariance(seed, count, noise):
         np.testing.assert_allclose(block, np.linalg.inv(whole)[rows, rows], atol=1e-8)
     weights = RANDOM(seed).normal(size=len(time))
     for rows in (problem.rows, problem.rows_at(np.linspace(-500, 500, 30))):
-        expected = problem.noise.matrix(own, rows, problem.rows) @ weights
-        np.testing.assert_allclose(covariance.times_covariance(problem, own, rows, weights), expected, atol=1e-7)
+        expected = problem.noise.matrix(own, rows, problem.rows) @ np.linalg.solve(whole, weights)
+        np.testing.assert_allclose(whiten.conditional_mean(weights, rows), expected, atol=1e-7)
 
 
 def test_a_named_noise_adds_nothing():

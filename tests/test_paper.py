@@ -81,7 +81,7 @@ def test_the_process_is_the_conditional_gaussian():
     cross, own = (9 * np.exp(-np.abs(each[:, None] - problem.time) / 15) for each in (time, problem.time))
     weights = np.linalg.solve(own + np.diag(problem.variance + 1), cross.T).T
     mean, spread = weights @ (problem.rv - theta.linear), np.sqrt(9 - (weights * cross).sum(1))
-    np.testing.assert_allclose(process.spread(problem, theta, time), spread)
+    np.testing.assert_allclose(process.band(problem, theta, time)[1], spread)
     draws = process.realisations(problem, theta, time, 4000, np.random.default_rng(0))
     assert np.abs((draws.mean(0) - mean) / spread).max() < 4.5 / 4000**0.5
     np.testing.assert_allclose(draws.std(0), spread, rtol=4.5 / 8000**0.5)

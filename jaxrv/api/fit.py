@@ -10,7 +10,7 @@ from jaxrv import __version__, runtime
 from jaxrv.api.result import Result
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
-from jaxrv.fitting import counts, pipeline
+from jaxrv.fitting import pipeline
 from jaxrv.fitting.checkpoint import Checkpoint, UntilStored
 from jaxrv.fitting.polish import polish
 from jaxrv.fitting.progress import Progress
@@ -55,7 +55,7 @@ def fit(
     method: "auto", or "hou2012" for the paper's priors, coordinates, annealing and stretch move.
     ess: the least effective sample size, in the bulk and the tails of every parameter.
     seed: on a CPU, the same seed, versions and machine give the same bits.
-    star_mass: in suns, or (mass, error). It adds m sin i and the semi-major axis.
+    star_mass: in suns, or (mass, error). It adds m sin i and the semi-major axis. Astrometry needs it.
     walkers: over both ensembles of the final run. By default, sized from the model and the device.
     precision: "float64", or "mixed" to solve Kepler's equation in float32, for GPUs that are slow in float64.
     dynamics: "keplerian", or "n-body" for planets that perturb each other. That needs `star_mass`.
@@ -100,8 +100,10 @@ def evidences(
 ) -> list[Evidence]:
     """The natural-log evidence, as `value` and `error`, for each number of planets up to `planets`.
 
-    It is the search of `fit` without the final run. `error` is the error aimed at.
+    It is the search of `fit` without the final run. `error` is the error aimed at. It takes velocities alone.
     """
+    if isinstance(data, RVData) and data.astrometry:
+        raise InputError("evidences takes velocities alone. Read them without astrometry, or use fit.")
     settings = Settings(planets=planets, seed=seed, evidence_error=error)
     with runtime.numerics(), Progress(None) as bar:
         model = _checked(data, model, settings.method)
@@ -109,17 +111,26 @@ def evidences(
         return [level.evidence for level in levels]
 
 
-def target(data: RVData, planets: int | str = "auto", *, model: Model | None = None, seed: int = 0) -> Target:
+def target(
+    data: RVData,
+    planets: int | str = "auto",
+    *,
+    model: Model | None = None,
+    seed: int = 0,
+    star_mass: float | tuple[float, float] | None = None,
+) -> Target:
     """The posterior as a pure, unbounded and differentiable density, about the best fit. It makes no final run.
+
+    star_mass: in suns, or (mass, error). Astrometry needs it.
 
     >>> posterior = jaxrv.target(data, planets=2)
     >>> jax.grad(posterior.log_density)(posterior.position)
     """
-    settings, key = Settings(planets=planets, seed=seed), Key(seed)
+    star_mass = star_mass or (model.star_mass if isinstance(model, Model) else None)
+    settings, key = Settings(planets=planets, seed=seed, star_mass=star_mass), Key(seed)  # type: ignore[arg-type]
     with runtime.numerics(), Progress(None) as bar:
         model = _checked(data, model, settings.method)
-        context, found, levels = pipeline.search(key, data, model, settings, Checkpoint(None, ""), bar)
-        level = counts.chosen(context, found, levels)
+        context, level, *_ = pipeline.choose(key, data, model, settings, Checkpoint(None, ""), bar)
         well = pipeline.main_well(context.problem, level.draws)
         return make_target(context.problem, polish(context.problem, well, level.best), well)
 
@@ -141,6 +152,8 @@ def _checked(
     model = dataclasses.replace(model, planets=planets, noise=noise or model.noise, steps=steps, n_body=None)
     on_other_rows(model, data)  # which raises at once, if the rows that the model names have moved
     knowledge.check_angles(model)
+    knowledge.check_activity(data, model)
+    knowledge.check_astrometry(data, model)
     nights = "independent" if model.covariance is not None else METHODS[method].nights
     as_given = model.covariance is not None or not METHODS[method].collapsed
     own = "gaussian" if model.noise == "auto" and as_given else model.noise
@@ -150,5 +163,12 @@ def _checked(
 
 def fingerprint(data: RVData, model: Model, settings: Settings) -> str:
     """A digest of all that decides a fit's answer."""
-    columns = [data.time, data.rv, data.error, data.instrument, data.indicators]
+    columns = [
+        data.time,
+        data.rv,
+        data.error,
+        data.instrument,
+        data.indicators,
+        *[data.astrometry] * bool(data.astrometry),
+    ]
     return hashlib.sha256(json.dumps(plain([__version__, columns, model, settings])).encode()).hexdigest()

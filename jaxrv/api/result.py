@@ -18,7 +18,7 @@ from jaxrv.fitting.context import Context
 from jaxrv.fitting.production import Chains
 from jaxrv.keys import Key
 from jaxrv.model.specification import Model
-from jaxrv.posterior import predict, process
+from jaxrv.posterior import astrometry, predict, process
 from jaxrv.posterior.density import Draw
 from jaxrv.posterior.target import Target, make_target
 from jaxrv.results import export, stability, storage, tables
@@ -78,15 +78,26 @@ class Result:
         """The orbits, as "text", "csv", "latex" or "html"."""
         return tables.render(self._record.summary, style)
 
-    def predict(self, time: ArrayLike, draws: int = 1000, component: int = 1, noise: bool = False) -> np.ndarray:
+    def predict(
+        self,
+        time: ArrayLike,
+        draws: int = 1000,
+        component: int = 1,
+        noise: bool = False,
+        companion: int | str | None = None,
+    ) -> np.ndarray:
         """Give the star's velocity from its planets and trend, in m/s, as (draw, time). No offset is added.
 
         time: full or reduced Julian dates, or an astropy `Time`. A masked one gives NaN.
         component: 2 for the secondary of a double-lined binary.
         noise: whether to add the red noise and the spots, drawn given the data. Each time takes the amplitude of the
             nearest visit's instrument. A hundred draws of the parameters are then used in turn.
+        companion: a companion's name, or its place in the summary from 0. The answer is then where it will be, in mas
+            from the star, as (draw, time, east or north). That needs a fit with astrometry.
         """
         times, problem = in_own_system(self.data, time), self.fitted.problem
+        if companion is not None:
+            return self._places(times - problem.epoch, draws, companion)
         if component not in range(1, 1 + len(problem.one_of_each)):
             raise InputError(f"component must be 1, or 2 for a double-lined binary's secondary, not {component!r}.")
         since, noise = np.nan_to_num(times - problem.epoch), noise and process.has_process(problem)
@@ -98,6 +109,16 @@ class Result:
         with runtime.numerics():
             own = [process.realisations(problem, some.take(i), since, repeats, random) for i in range(len(found))]
         return (found + np.stack(own, 1)).reshape(-1, len(since))[:draws]
+
+    def _places(self, time: np.ndarray, draws: int, companion: int | str) -> np.ndarray:
+        names = [planet.get("name") for planet in self._record.summary["planets"]]
+        if (sky := self.fitted.problem.sky) is None:
+            raise InputError("only a fit with astrometry knows where a companion is on the sky. Give --astrometry.")
+        if companion not in (*names, *range(len(names))):
+            raise InputError(f"companion must be one of {names}, or its place in that list, not {companion!r}.")
+        slot = self._record.slots[names.index(companion) if isinstance(companion, str) else companion]
+        places = astrometry.system_of(sky, self.fitted.some(draws)).places(np.nan_to_num(time))
+        return np.asarray(places[:, slot] + 0 * time).swapaxes(1, 2)
 
     def survival(self, years: float, draws: int = 128) -> float:
         """Integrate some draws of a Keplerian fit, and give the share that have no close encounter in so many years.
@@ -145,10 +166,13 @@ class Result:
             return export.to_arviz(self.fitted, log_likelihood, predictive)
 
     def plot(self) -> "Figure":
-        """A matplotlib figure of the velocities, the residuals and each planet's phase curve."""
+        """A matplotlib figure of the velocities, the residuals and each planet's phase curve.
+
+        With no velocities it shows the orbits on the sky.
+        """
         from jaxrv import plots  # matplotlib takes a second to import
 
-        return plots.overview(self)
+        return plots.overview(self) if len(self.data) else plots.sky_orbits(self)
 
     def save(self, folder: str | Path) -> None:
         """Write posterior.nc, summary.json and fitted-model.toml.

@@ -24,7 +24,13 @@ def _tell(*lines: str) -> None:
 def _reading(options: Namespace) -> dict[str, Any]:
     columns = {role: getattr(options, f"{role}_column") for role in ("time", "rv", "error", "instrument")}
     given = {role: name for role, name in columns.items() if name is not None}
+    sky = {
+        "astrometry": [str(each.absolute()) for each in options.astrometry],
+        "hip": options.hip,
+        "parallax": options.parallax,
+    }
     return {
+        **{name: value for name, value in sky.items() if value is not None and value != []},
         "unit": options.unit,
         "error_unit": options.error_unit,
         "columns": given,
@@ -47,16 +53,16 @@ def _start_jax() -> None:
 
 
 def fit(options: Namespace) -> int:
-    if bool(options.files) == options.example:
+    if bool(inputs := [*options.files, *options.astrometry]) == options.example:
         raise InputError("give a file to fit, or --example for a simulated star.")
-    out = options.out or Path(f"{options.files[0].stem if options.files else 'example'}-fit")
-    data = jaxrv.read(options.files, **_reading(options)) if options.files else None
+    out = options.out or Path(f"{inputs[0].stem if inputs else 'example'}-fit")
+    data = jaxrv.read(options.files, **_reading(options)) if inputs else None
     _start_jax()
     from jaxrv.fitting.checkpoint import UntilStored
     from jaxrv.report import writer
     from jaxrv.results import folder
 
-    folder.check(out, [*options.files, *filter(None, [options.config])])
+    folder.check(out, [*inputs, *filter(None, [options.config])])
 
     data = data or jaxrv.example()
     model = jaxrv.read_model(options.config) if options.config else None
@@ -67,7 +73,7 @@ def fit(options: Namespace) -> int:
     summary = result.summary()
     print(result)
     _tell(*summary["notes"][len(data.notes) :], *(f"Warning: {text}" for text in summary["warnings"] + failures))
-    if len(data) < _FEW_ROWS and summary["planets"]:
+    if len(data) < _FEW_ROWS and summary["planets"] and not data.astrometry:
         _advise(result)
     _tell(f"The results are in {out}." + f" Open {out / 'report.html'}." * (out / "report.html").exists())
     return 0 if summary["converged"] else NOT_CONVERGED
@@ -87,13 +93,21 @@ def _advise(result: "jaxrv.Result") -> None:
 
 
 def inspect(options: Namespace) -> None:
+    if not (options.files or options.astrometry):
+        raise InputError("give a file of velocities to inspect, or one of astrometry with --astrometry.")
     data = jaxrv.read(options.files, **_reading(options))
     if options.json:
         head = {"n_rows": len(data), "instruments": data.instruments, "unit": data.unit}
         rows = {name: getattr(data, name).tolist() for name in ("time", "rv", "error", "instrument")}
-        print(json.dumps(head | rows | {"indicators": list(data.indicators), "notes": data.notes}))
+        sky = {"astrometry": data.astrometry.described()} if data.astrometry else {}
+        print(json.dumps(head | rows | sky | {"indicators": list(data.indicators), "notes": data.notes}))
         return
-    print(f"{data.name}: {len(data)} rows, from {data.time.min():.10g} to {data.time.max():.10g}")
+    rows_read = (
+        f"{len(data)} rows, from {data.time.min():.10g} to {data.time.max():.10g}" if len(data) else "no velocities"
+    )
+    print(f"{data.name}: {rows_read}")
+    if data.astrometry and data.astrometry.parallax:
+        print("Parallax: {:.6g} +/- {:.2g} mas".format(*data.astrometry.parallax))
     for name in data.instruments:
         own = data[data.instrument == name]
         print(

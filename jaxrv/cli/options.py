@@ -11,6 +11,7 @@ _EXAMPLES = {
     "": "jaxrv fit --example\njaxrv fit star.rdb\njaxrv survey stars/ --out results\njaxrv fit --help",
     "fit": "jaxrv fit star.rdb\njaxrv fit harps.rdb hires.vels --planets 2 --star-mass 1.02,0.05\n"
     "jaxrv fit star.csv --transit 3.5247,2459000.6288,1.7 --star-mass 0.8\n"
+    "jaxrv fit star.rdb --astrometry hgca.csv --star-mass 0.82,0.04\n"
     "jaxrv fit star.csv --config model.toml --out star-gp",
     "inspect": "jaxrv inspect star.rdb\njaxrv inspect star.txt --rv-column RV_drs --unit km/s --json",
     "report": "jaxrv report star-fit",
@@ -25,7 +26,20 @@ _EXAMPLES = {
     "plan": "jaxrv plan star-fit --start 2027-03-01 --end 2027-06-01\n"
     "jaxrv plan star-fit --start 2027-03-01 --end 2027-06-01 --coordinates 269.76,-9.77 --site=-29.26,-70.73",
 }
-_NOISES = ("auto", "gaussian", "student-t", "quasi-periodic", "rotation", "spots", "sharp-spots", "red", "nightly")
+_NOISES = (
+    "auto",
+    "gaussian",
+    "student-t",
+    "quasi-periodic",
+    "rotation",
+    "spots",
+    "sharp-spots",
+    "red",
+    "nightly",
+    "activity",
+    "cycle",
+)
+_ASTROMETRY = "Hipparcos-Gaia proper motions, their scans' dates, Gaia's epochs, or imaging. Repeatable"
 _TRANSIT = (
     "a transiting planet's period, time of transit and radius in Earths. Write an error as 3.5+-0.001. Repeatable"
 )
@@ -45,7 +59,7 @@ def pair(text: str) -> tuple[float, float]:
     return first, second
 
 
-def mass(text: str) -> tuple[float, float]:
+def measured(text: str) -> tuple[float, float]:
     return pair(text if "," in text else f"{text},0")
 
 
@@ -72,6 +86,14 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         add(f"--{role}-column", metavar="NAME", help="its name, or its number from 1")
     add("--star", metavar="NAME", help="whose rows to take from a table of many stars")
     add("--time-offset", type=numbers, metavar="DAYS,...", help="what makes each file's times Julian dates")
+    _add_astrometry(command)
+
+
+def _add_astrometry(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("astrometry").add_argument
+    add("--astrometry", type=Path, action="append", default=[], metavar="FILE", help=_ASTROMETRY)
+    add("--hip", type=int, metavar="N", help="the star's number in the Hipparcos-Gaia catalogue (default: by its name)")
+    add("--parallax", type=measured, metavar="MAS,ERROR", help="where the astrometry has none")
 
 
 def _add_fitting(command: argparse.ArgumentParser) -> None:
@@ -86,7 +108,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add("--seed", type=int, metavar="N", help="of the random numbers (default: 0)")
     add("--walkers", type=int, metavar="N", help="in the final run (default: sized from the model and the device)")
     add("--precision", choices=("float64", "mixed"), help="mixed solves Kepler's equation in float32, for GPUs")
-    add("--star-mass", type=mass, metavar="M[,ERROR]", help="in suns; adds m sin i and the semi-major axis")
+    add("--star-mass", type=measured, metavar="M[,ERROR]", help="in suns; adds m sin i and the semi-major axis")
     add(
         "--config",
         type=Path,
@@ -119,7 +141,7 @@ def parser() -> argparse.ArgumentParser:
     _add_fitting(fit)
 
     inspect = command("inspect", "Show how files are read.", as_json=True)
-    inspect.add_argument("files", nargs="+", type=Path, metavar="FILE")
+    inspect.add_argument("files", nargs="*", type=Path, metavar="FILE")
     _add_reading(inspect)
 
     command("report", "Write report.html, the tables and the figures for a stored result.", of_result=True)

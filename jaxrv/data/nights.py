@@ -54,6 +54,7 @@ def group_visits(data: RVData, average: bool, share_nights: bool, span: float = 
         data.instrument[first],
         indicators={name: mean(values) for name, values in data.indicators.items()},
         name=data.name,
+        astrometry=data.astrometry,
     )
     order = np.argsort(visits.time, kind="stable")
     visits = visits[order]
@@ -64,7 +65,7 @@ def group_visits(data: RVData, average: bool, share_nights: bool, span: float = 
 
 def describe(visits: Visits, span: float) -> list[str]:
     """What was done with the exposures, if anything."""
-    rows, count, nights = len(visits.of_row), len(visits.data), visits.night.max() + 1
+    rows, count, nights = len(visits.of_row), len(visits.data), visits.night.max(initial=-1) + 1
     notes = []
     if count < rows:
         within = "an hour" if span == VISIT else f"{1440 * span:.2g} minutes"

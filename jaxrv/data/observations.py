@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxrv.data.astrometry import Astrometry
 from jaxrv.data.indicators import ACTIVITY
 from jaxrv.data.limits import MOST_INSTRUMENTS, MOST_ROWS
 from jaxrv.errors import InputError
@@ -23,6 +24,8 @@ class RVData:
 
     For a double-lined binary, `component` is 1 or 2 for each row. The second star's rows then count as instruments of
     their own, with " (secondary)" after the name.
+
+    `astrometry` is what `jaxrv.read` found in the files given under that name. With it there may be no rows.
     """
 
     def __init__(
@@ -38,7 +41,9 @@ class RVData:
         unit: str = "m/s",
         time_offset: float | None = None,
         notes: Sequence[str] = (),
+        astrometry: Astrometry | None = None,
     ) -> None:
+        self.astrometry = astrometry
         notes = [*notes, *note_on_scale(time)]
         self.time_scale: str | None = getattr(time, "scale", None) if hasattr(time, "jd") else None
         self.time = _column("time", time := getattr(time, "jd", time), "d")
@@ -70,7 +75,7 @@ class RVData:
         self.notes.append(f"Rows with a masked value were dropped, at indices {np.flatnonzero(~kept)[:50].tolist()}.")
 
     def _check(self) -> None:
-        if not 0 < len(self) <= MOST_ROWS:
+        if not (self.astrometry is None) <= len(self) <= MOST_ROWS:
             raise InputError(f"there are {len(self)} rows; give between 1 and {MOST_ROWS}.")
         columns = {"time": self.time, "rv": self.rv, "error": self.error}
         for name, values in {**self.indicators, **columns, "instrument": self.instrument}.items():
@@ -83,7 +88,7 @@ class RVData:
         if (self.error <= 0).any():
             row = np.flatnonzero(self.error <= 0)[0]
             raise InputError(f"errors must be positive, but the one at index {row} is {self.error[row]:g}.")
-        if np.abs(self.rv).max() > _SPEED_OF_LIGHT:
+        if np.abs(self.rv).max(initial=0) > _SPEED_OF_LIGHT:
             raise InputError("some velocities exceed the speed of light. Check the column and its unit.")
         if len(self.instruments) > MOST_INSTRUMENTS:
             raise InputError(
@@ -112,6 +117,14 @@ class RVData:
         other._check()
         return other
 
+    def without_astrometry(self) -> "RVData":
+        other = self[:]
+        other.astrometry = None
+        return other
+
+    def __bool__(self) -> bool:
+        return True
+
     def __len__(self) -> int:
         return len(self.time)
 
@@ -124,12 +137,15 @@ class RVData:
             unit=self.unit,
             time_offset=self.time_offset,
             notes=self.notes,
+            astrometry=self.astrometry,
         )
         part.time_scale = self.time_scale
         return part
 
     def __repr__(self) -> str:
-        return f"<RVData {self.name!r}: {len(self)} rows over {np.ptp(self.time):.1f} d from {self.instruments}>"
+        rows = [f"{len(self)} rows over {np.ptp(self.time):.1f} d from {self.instruments}"] if len(self) else []
+        sky = [f"astrometry with {', '.join(self.astrometry.described())}"] if self.astrometry else []
+        return f"<RVData {self.name!r}: {', and '.join(rows + sky)}>"
 
 
 def note_on_scale(time: object) -> list[str]:

@@ -23,7 +23,7 @@ def in_own_system(data: RVData, time: ArrayLike) -> np.ndarray:
         values[np.broadcast_to(mask, values.shape)] = np.nan
     if not np.isfinite(values).any():
         return values
-    own, theirs = float(np.median(data.time)), float(np.nanmedian(values))
+    own, theirs = float(np.median(data.time)) if len(data) else np.inf, float(np.nanmedian(values))
     if (own > _FULL) == (theirs > _FULL):
         return values
     if theirs > _FULL and data.time_offset is not None:

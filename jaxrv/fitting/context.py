@@ -39,7 +39,7 @@ class Context(NamedTuple):
         problem, warps = self.problem, {}
         for slot in range(best.planets * collapsed):
             period, places = problem.orbit(slot).period, np.unique(np.round(problem.baseline / draws.period[:, slot]))
-            if isinstance(period, Prior) and len(places) > ROAMING_CYCLES:
+            if isinstance(period, Prior) and len(places) > ROAMING_CYCLES and len(problem.rv):
                 left = residuals_of(problem, best.without(slot), slot)
                 warps[slot] = warp_from(periodogram(problem, left, period), period)
         dtype = "float32" if self.settings.precision == "mixed" else "float64"
@@ -47,4 +47,5 @@ class Context(NamedTuple):
 
     def cost_per_draw(self, planets: int) -> float:
         """In Kepler solves, roughly. Budgets count this and not seconds, so that a seed repeats its result."""
-        return 200 + len(self.problem.rv) * (planets + 1 + self.problem.noise.cost)
+        on_the_sky = sum(len(kind.time) for kind in self.problem.sky.kinds.values()) if self.problem.sky else 0
+        return 200 + len(self.problem.rv) * (planets + 1 + self.problem.noise.cost) + on_the_sky * (planets + 1)

@@ -17,6 +17,7 @@ from jaxrv.posterior.density import Draw
 from jaxrv.posterior.parameters import Parameters, concatenate
 from jaxrv.posterior.space import unpadded
 from jaxrv.sampling.evidence import Evidence, combine
+from jaxrv.search.indicator_fit import of_indicators
 from jaxrv.search.starts import Starts, from_the_prior, from_views
 from jaxrv.search.views import beyond
 from jaxrv.search.wells import find_wells
@@ -54,9 +55,9 @@ def weigh_wells(key: Key, context: Context, starts: Starts, unknown_noise: bool 
     space = context.space(concatenate(starts.groups), starts.wells.take(0))
     # Least squares knows nothing of the noise's own parameters, or of priors that overrule the data.
     layout = space.layout
-    from_afar = (
-        layout.direct_planets or layout.direct_linear or layout.geometry or unknown_noise
-    ) and not problem.dynamics
+    from_afar = (layout.direct_planets or layout.direct_linear or layout.geometry or unknown_noise) and not (
+        problem.dynamics or problem.sky
+    )
     error = context.settings.evidence_error * tuning.ENSEMBLES**0.5
 
     def run(key: Key) -> tuple[Evidence, Draw]:
@@ -73,7 +74,9 @@ def weigh_wells(key: Key, context: Context, starts: Starts, unknown_noise: bool 
     evidences, parts = zip(*runtime.side_by_side(run, map(key.fold, range(tuning.ENSEMBLES))), strict=True)
     draw = jax.tree.map(lambda *both: np.concatenate(both), *parts)
     draws = unpadded(problem, planets, draw.parameters)
-    return Level(draws, best_in_main_well(problem, draws, draw.log_likelihood), starts.wells, combine(evidences))
+    found = combine(evidences)
+    found = found._replace(value=found.value - of_indicators(problem).log_evidence)
+    return Level(draws, best_in_main_well(problem, draws, draw.log_likelihood), starts.wells, found)
 
 
 def _most_rounds(context: Context, planets: int) -> int:

@@ -75,7 +75,7 @@ def _learn_together(key: Key, ensembles: list[Walkers], problem: Problem) -> lis
     traces = [trace for walkers in ensembles for trace in walkers.history]
     distinct = len(np.unique([trace.walkers.log_likelihood for trace in traces]))
     components = learn(
-        key, ensembles[0], traces, distinct / 3, split=True, around=None if problem.dynamics else around
+        key, ensembles[0], traces, distinct / 3, split=True, around=None if problem.dynamics or problem.sky else around
     ).components
     return [walkers._replace(components=components) for walkers in ensembles]
 

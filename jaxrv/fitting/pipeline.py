@@ -8,7 +8,7 @@ import numpy as np
 from jaxrv.data.limits import LEAST_ROWS
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
-from jaxrv.fitting import counts, n_body, paper, production, tuning
+from jaxrv.fitting import astrometry, counts, n_body, paper, production, tuning
 from jaxrv.fitting.checkpoint import Checkpoint
 from jaxrv.fitting.context import Context
 from jaxrv.fitting.levels import Level, best_in_main_well
@@ -24,7 +24,8 @@ from jaxrv.posterior import predict
 from jaxrv.posterior.density import Draw
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.sampling.diagnostics import Diagnosis
-from jaxrv.search import osculating, resolution
+from jaxrv.sampling.evidence import Evidence
+from jaxrv.search import osculating, resolution, sky_search
 from jaxrv.search.account import NOTHING, Account
 from jaxrv.search.candidates import Candidate, candidates
 from jaxrv.search.checks import checks
@@ -42,26 +43,27 @@ class Outcome(NamedTuple):
     account: Account = NOTHING
     candidates: tuple[Candidate, ...] = ()
     comparison: n_body.Comparison | None = None
+    alone: Parameters | None = None  # under astrometry, the best fit to the velocities alone
+    joint_evidence: Evidence | None = None  # and the evidence of the two together
+
+
+class Chosen(NamedTuple):
+    """The model that is to be sampled, and how the search came to it."""
+
+    context: Context
+    level: Level
+    levels: list[Level]
+    account: Account = NOTHING
+    candidates: tuple[Candidate, ...] = ()
+    comparison: n_body.Comparison | None = None
+    alone: Parameters | None = None
 
 
 def run(
     key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
 ) -> Outcome:
     """Settle the model, weigh each number of planets, sample the chosen one, and polish its best draw."""
-    if settings.dynamics == "n-body":  # the integration makes the planets precess
-        model = dataclasses.replace(model, forbid=[*model.forbid, "apsidal"])
-    searched = _searched(data, model, settings, progress)
-    context, found, levels = search(key, searched, model, settings, checkpoint, progress)
-    level, comparison = counts.chosen(context, found, levels), None
-    account = found.account.adding(warnings=filter(None, [on_other_rows(model, data)]))
-    stages = [each.best for each in levels[: level.best.planets + 1]]
-    account = account.checked(*checks(context.problem, stages, [each.evidence.value for each in levels]))
-    named = _candidates(found, levels, level.best.planets)
-    if settings.dynamics == "n-body":
-        progress.integrating(searched=True)
-        context, level, comparison = n_body.refine(key.fold("n-body"), context, data, levels, level)
-        warning = "No two planets were found that could perturb each other, so this fit is Keplerian."
-        account = account.adding(warnings=[warning] * (comparison is None))
+    context, level, levels, account, named, comparison, alone = choose(key, data, model, settings, checkpoint, progress)
     # From here on no default enters: what is sampled is what is stored.
     fitted = dataclasses.replace(closed(context.problem, level.best.planets), star_mass=settings.star_mass)
     context = context._replace(problem=context.problem.under(fitted))
@@ -81,7 +83,61 @@ def run(
     settings = dataclasses.replace(settings, ess=production.wanted_ess(context, ensembles[0]))
     outcome = finish(context._replace(settings=settings), *drawn)
     account = account.adding(notes=checkpoint.notes())
+    outcome = outcome._replace(alone=alone, joint_evidence=level.evidence if data.astrometry else None)
     return outcome._replace(levels=tuple(levels), account=account, candidates=named, comparison=comparison)
+
+
+def choose(
+    key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
+) -> Chosen:
+    """Do all that comes before the final run."""
+    return (_with_astrometry if data.astrometry else _of_velocities)(key, data, model, settings, checkpoint, progress)
+
+
+def _of_velocities(
+    key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
+) -> Chosen:
+    if settings.dynamics == "n-body":  # the integration makes the planets precess
+        model = dataclasses.replace(model, forbid=[*model.forbid, "apsidal"])
+    searched = _searched(data, model, settings, progress)
+    context, found, levels = search(key, searched, model, settings, checkpoint, progress)
+    level, comparison = counts.chosen(context, found, levels), None
+    account = found.account.adding(warnings=filter(None, [on_other_rows(model, data)]))
+    stages = [each.best for each in levels[: level.best.planets + 1]]
+    account = account.checked(*checks(context.problem, stages, [each.evidence.value for each in levels]))
+    named = _candidates(found, levels, level.best.planets)
+    if settings.dynamics == "n-body":
+        progress.integrating(searched=True)
+        context, level, comparison = n_body.refine(key.fold("n-body"), context, data, levels, level)
+        warning = "No two planets were found that could perturb each other, so this fit is Keplerian."
+        account = account.adding(warnings=[warning] * (comparison is None))
+    return Chosen(context, level, levels, account, named, comparison)
+
+
+def _with_astrometry(
+    key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
+) -> Chosen:
+    """The velocities, if there are any, settle the noise and propose companions. Then both kinds are fitted."""
+    if settings.dynamics == "n-body" or not METHODS[settings.method].collapsed:
+        raise InputError(
+            "astrometry is fitted with Keplerian orbits, by the default method. Drop --dynamics and --method."
+        )
+    model, stages = sky_search.prepared(data, model, settings.star_mass), (checkpoint, progress)
+    if not len(data):
+        settled = Context.of(Problem(data, model), settings)
+        _check_count(settled.problem, settings.planets)
+        least, _ = settings.counts(settled.problem)
+        joint = astrometry.joined(key.fold("sky"), data, settled, [], least, *stages)
+        first = Chosen(*joint)
+    else:
+        first = _of_velocities(key, data.without_astrometry(), model, settings, *stages)
+        joint = astrometry.joined(key.fold("sky"), data, first.context, first.levels, first.level.best.planets, *stages)
+        first = first._replace(alone=first.level.best)
+    named, problem = first.candidates, joint.context.problem
+    if problem.sky and problem.sky.epochs is not None:
+        by_count = count_probabilities([each.evidence.value for each in joint.levels], assumed_planets(problem))
+        named = tuple(candidates(problem, [x.draws for x in joint.levels], by_count, joint.level.best.planets, None))
+    return first._replace(context=joint.context, level=joint.level, levels=joint.levels, candidates=named)
 
 
 def _searched(data: RVData, model: Model, settings: Settings, progress: Progress) -> RVData:
@@ -151,12 +207,17 @@ def finish(context: Context, chains: Chains, diagnoses: dict[str, Diagnosis]) ->
     return Outcome(context._replace(problem=predict.holding(problem, best)), chains, diagnoses, best)
 
 
-def _check_size(problem: Problem, asked: int | str) -> None:
+def _check_count(problem: Problem, asked: int | str) -> int:
     planets = asked if isinstance(asked, int) else len(problem.known)
     if planets < len(problem.known):
         raise InputError(
             f"the model lists {len(problem.known)} planets, so planets must be at least that, not {planets}."
         )
+    return planets
+
+
+def _check_size(problem: Problem, asked: int | str) -> None:
+    planets = _check_count(problem, asked)
     needed, rows = problem.free_parameters(planets), len(problem.rv)
     # With one planet or none, the answer is what it could be, however broad.
     if rows < LEAST_ROWS or (rows <= needed and planets > 1):

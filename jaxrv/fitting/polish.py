@@ -9,7 +9,7 @@ from jaxrv import algebra
 from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import TURN, circular_mean, conjunction_anomaly, wrap
-from jaxrv.posterior import labels, predict
+from jaxrv.posterior import astrometry, labels, predict
 from jaxrv.posterior.constraints import log_factor
 from jaxrv.posterior.coordinates import time_of_phase
 from jaxrv.posterior.parameters import Parameters, concatenate
@@ -61,6 +61,7 @@ class _Table(NamedTuple):
 def _log_posterior(table: _Table, rows: np.ndarray, free: dict[int, Prior]) -> np.ndarray:
     problem, theta = table.problem, table.parameters(rows)
     value = predict.log_likelihood(problem, theta) + sum(prior.log_density(rows[:, i]) for i, prior in free.items())
+    value += astrometry.log_likelihood(problem.sky, theta) if problem.sky else 0
     for slot in range(theta.planets):
         value += log_factor(problem.orbit(slot).constraints, theta.pick([slot]), problem.epoch)[:, 0]
     if problem.model.no_crossing:

@@ -18,8 +18,7 @@ from jaxrv.fitting.walkers import Walkers, adapt, halve, jump_acceptance, sample
 from jaxrv.keys import Key
 from jaxrv.kinds import Index
 from jaxrv.model.problem import Problem
-from jaxrv.model.variables import DIMENSIONS
-from jaxrv.posterior import labels
+from jaxrv.posterior import astrometry, labels
 from jaxrv.posterior.density import Draw
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.series import pack
@@ -70,6 +69,8 @@ def warm_up(key: Key, context: Context, draws: Parameters, best: Parameters) -> 
     def prepare(index: int) -> Walkers:
         own = draws.take(np.array_split(np.arange(len(draws.period)), ENSEMBLES)[index])
         well = np.minimum(find_wells(own.period, problem.baseline).joint, 6)
+        for inclination in np.asarray(astrometry.of_planets(own, "inclination")).T[:3]:  # mirror modes lie far apart
+            well = 2 * well + (inclination > 90) * (np.mean(np.abs(inclination - 90) < 10) < 0.05)
         well[np.bincount(well)[well] < 20] = well.max()
         groups = [own.take(well == each) for each in np.unique(well)]
         count = context.walkers(space, context.settings.walkers or (tuning.LONG_RUN_WALKERS if long_run else None))
@@ -101,11 +102,11 @@ def diagnoses(problem: Problem, chains: Chains) -> dict[str, Diagnosis]:
     order = np.argsort(np.median(typical.period, 0), kind="stable")
     names, columns = entry_names(problem, draws.planets), {}
     for name, values in to_variables(problem, draws, typical).items():
-        if name not in DIMENSIONS:
+        if (dimension := problem.dimensions.get(name)) is None:
             columns[name] = values
             continue
-        for place, label in enumerate(names[DIMENSIONS[name]]):
-            columns[f"{name}[{label}]"] = values[:, order[place] if DIMENSIONS[name] == "planet" else place]
+        for place, label in enumerate(names[dimension]):
+            columns[f"{name}[{label}]"] = values[:, order[place] if dimension == "planet" else place]
     # A parameter that is fixed, or follows from fixed ones, varies by rounding at most.
     varying = {name: x for name, x in columns.items() if np.ptp(x) > 1e-14 * np.abs(x[0])}
     found = runtime.side_by_side(lambda x: diagnose(x.reshape(length, -1), width), varying.values())

@@ -33,5 +33,8 @@ class Progress(tqdm):
     def integrating(self, searched: bool) -> None:
         self._show("Fitting the planets' pulls", _SEARCH_SHARE * searched)
 
+    def placing(self) -> None:
+        self._show("Fitting the astrometry", _SEARCH_SHARE)
+
     def sampling(self, done: float) -> None:
         self._show("Sampling", _SEARCH_SHARE + (1 - _SEARCH_SHARE) * done)

@@ -82,6 +82,8 @@ def choice_from(entry: Any, where: str, folder: Path | None = None) -> Choice:
         return Bounds(**terms)
     if family == "isotropic" and not terms:
         return isotropic()
+    if family == "isotropic" and terms.keys() <= {"low", "high"} and all(map(priors.is_number, terms.values())):
+        return isotropic(180.0).within(terms.get("low", 0.0), terms.get("high", 180.0))
     if family == "tabulated" and terms.keys() == {"grid", "log_density"}:
         return priors.tabulated(**terms)
     if not isinstance(family, str) or family not in _FAMILIES:
@@ -112,7 +114,7 @@ def model_from(entries: Mapping[str, Any], folder: Path | None = None) -> Model:
 
     def planet(table: Any, where: str) -> Planet:
         own = _checked(Planet, table, where)
-        return Planet(name=own.pop("name", None), **choices(own, where))
+        return Planet(name=own.pop("name", None), imaged=own.pop("imaged", None), **choices(own, where))
 
     def step(table: Any) -> Step:
         own = _checked(Step, table, "a step")
@@ -130,7 +132,7 @@ def model_from(entries: Mapping[str, Any], folder: Path | None = None) -> Model:
             given[key] = [planet(each, "planets") for each in entry]
         elif key == "search":
             given[key] = planet(entry, key)
-        elif key == "steps" and isinstance(entry, list):
+        elif key in ("steps", "activity_steps") and isinstance(entry, list):
             given[key] = list(map(step, entry))
         elif key == "n_body":
             own = _checked(Dynamics, entry, key)
@@ -192,6 +194,8 @@ def plain(value: Any) -> Any:
     """A model, or any part of one, as strict JSON. `model_from` and `choice_from` read it back."""
     if isinstance(value, Custom) and value == isotropic():
         return {"prior": "isotropic"}
+    if isinstance(value, Custom) and value.function is isotropic().function:
+        return {"prior": "isotropic", "low": value.low, "high": value.high}
     if isinstance(value, Custom):
         return {"prior": "tabulated", "grid": value.table[0].tolist(), "log_density": value.table[1].tolist()}
     if dataclasses.is_dataclass(value):

@@ -1,16 +1,18 @@
 """A model bound to data: the sum of its terms, with every prior settled. All stages read it from here."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrv.data import nights
+from jaxrv.data.astrometry import Astrometry
 from jaxrv.data.limits import LONGEST_BASELINE, MOST_DENSE_ROWS
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.model.datasets import DATASETS, precession
+from jaxrv.model.datasets import DATASETS, indicators, precession
+from jaxrv.model.datasets.sky import Sky
 from jaxrv.model.defaults import Scales, each_instrument, settle
 from jaxrv.model.priors import Prior
 from jaxrv.model.specification import Model, infers, noise_terms
@@ -19,8 +21,10 @@ from jaxrv.model.terms.base import Column, Entry, Rows, Star, reach
 from jaxrv.model.terms.jitter import Jitter
 from jaxrv.model.terms.keplerian import Orbit
 from jaxrv.model.terms.noise import Noise
+from jaxrv.model.variables import dimensions
 
 OUTLIER_ERROR = 30.0  # the error given to a visit that is on trial as an outlier, in units of its own residual
+_WITHOUT_VELOCITIES = 1.0, 1e4  # in m/s, for the error and the spread. The prior on K is then log-uniform.
 
 
 class Binning(NamedTuple):
@@ -48,11 +52,12 @@ class Seen(NamedTuple):
     visits: nights.Visits
     epoch: float
     rows: Rows
+    worked_out: dict[Hashable, object]  # what is costly to find, and the same for many models of these visits
 
     @classmethod
     def of(cls, data: RVData, model: Model) -> "Seen":
         binning = Binning.of(model)
-        if (last := max([0, *model.keep, *model.set_aside])) >= len(data):
+        if (last := max([-1, *model.keep, *model.set_aside])) >= len(data):
             raise InputError(f"the model names row {last}, but the data's rows run from 0 to {len(data) - 1}.")
         kept = np.delete(np.arange(len(data)), binning.set_aside)
         if lost := set(data.instruments) - set(data.instrument[kept].tolist()):
@@ -61,11 +66,24 @@ class Seen(NamedTuple):
             )
         visits = nights.group_visits(data[kept], binning.average, binning.share_nights, binning.visit)
         seen = visits.data
-        epoch = float(np.average(seen.time, weights=visits.share / (seen.error**2 + np.median(seen.error) ** 2)))
+        epoch = _epoch(visits)
         order = kept[np.argsort(visits.of_row)]
         fixed = None if model.covariance is None else given.checked(model.covariance, len(data))[np.ix_(order, order)]
         rows = Rows(seen.time - epoch, seen.instrument_index, nights.count_nights(seen.time), seen.indicators, fixed)
-        return cls(binning, kept, visits, epoch, rows)
+        return cls(binning, kept, visits, epoch, rows, {})
+
+
+def _dated(data: RVData) -> np.ndarray:
+    """Give the times of all that follows an orbit as it goes, which proper motions do not, in the data's system."""
+    found = data.astrometry or Astrometry()
+    others = [each.time - (data.time_offset or 0.0) for each in (found.epochs, found.images) if each]
+    return np.concatenate([data.time, *others])
+
+
+def _epoch(visits: nights.Visits) -> float:
+    if not len(seen := visits.data):
+        return float(_dated(seen).mean())
+    return float(np.average(seen.time, weights=visits.share / (seen.error**2 + np.median(seen.error) ** 2)))
 
 
 class Problem:
@@ -75,6 +93,8 @@ class Problem:
     likelihood `share`. `columns` are the linear terms, `noise` the noise terms with `noise_entries`, `orbit(slot)` a
     companion's priors, and `geometry` the further parameters of the curves. `kinds` maps each kind of observation
     that is not the star's own velocity to a mask of its instruments, and `datasets` adds any precession to those.
+    `indicators` are those that share the noise, and `table` holds their rows between the visits. `sky` holds any
+    astrometry. It gives angles to the companions that the model lists, and may come with no visits at all.
 
     The search may also give `outlying`, the residuals of visits that it tries as outliers, which then get too large
     an error to count; and the `perturbation` of an N-body solution, which least squares holds fixed.
@@ -90,7 +110,7 @@ class Problem:
     ) -> None:
         self.data, self.model, self.dynamics, self.perturbation = data, model, model.n_body, perturbation
         self.seen = seen or Seen.of(data, model)
-        _, self.kept, self.visits, self.epoch, self.rows = self.seen
+        _, self.kept, self.visits, self.epoch, self.rows, _ = self.seen
         self.time, self.rv, self.share = self.rows.time, self.visits.data.rv, self.visits.share
         self.outlying = np.zeros(len(self.rv)) if outlying is None else outlying
         self.ignored = self.outlying != 0
@@ -99,24 +119,29 @@ class Problem:
         )
         self.error = self.visits.data.error * self.error_scale[self.rows.instrument]
         self.variance = self.error**2 + (OUTLIER_ERROR * self.outlying) ** 2
-        self.baseline = max(float(np.ptp(self.time)), 1.0)
+        dated = np.append(self.time, _dated(data)[len(data) :] - self.epoch)
+        self.baseline, self.dimensions = max(float(np.ptp(dated)), 1.0), dimensions(data)
         self.members = [self.rows.instrument == index for index in range(len(data.instruments))]
         self.noise = Noise((Jitter(), *noise_terms(model)), _jitter_of(data.instruments, model))
         self._check_size()
 
-        error = float(np.median((data.error * self.error_scale[data.instrument_index])[self.kept]))
-        spread = max(float(np.ptp(self.rv[own])) for rows in self.members if (own := rows & ~self.ignored).any())
-        self.scales = Scales(self.baseline, error, spread + 10 * error, model.preset == "hou2012")
+        self.scales = self._scales()
         self.star = Star(self.rows, self.rv, data.instruments, self.epoch, self.scales)
 
         self.columns = _columns(self.star, model)
-        self.design = np.array([column.at(self.rows) for column in self.columns])
+        self.design = np.reshape([each.at(self.rows) for each in self.columns], (len(self.columns), len(self.rv)))
         self.centre = np.array([column.centre for column in self.columns])
         self.reach = np.array([reach(self.star, values) for values in self.design])
         self.linear_priors = [column.entry.prior for column in self.columns]
-        self.noise_entries = _noise_entries(self.star, model, self.noise)
+        self.indicators = [
+            indicators.read_indicator(data, self.kept, self.visits, name, model.activity_steps or ())
+            for name in _shared_indicators(self.star, model, self.noise)
+        ]
+        self.table = indicators.Table.of(self.rows, self.variance, self.share, self.indicators)
+        self.noise_labels = {"instrument": data.instruments} | indicators.labels(self.indicators)
+        self.noise_entries = _noise_entries(self.star, model, self.noise, self.noise_labels)
 
-        claims = {dataset: dataset.claims(np.array(data.instruments)) for dataset in DATASETS}
+        claims = {dataset: dataset.claims(np.array(data.instruments, str)) for dataset in DATASETS}
         self.kinds = {dataset: own for dataset, own in claims.items() if own.any()}
         precessing = [precession.Precession()] * (precession.RATE.name in model.geometry)
         self.datasets = self.kinds | {each: each.claims(np.array(data.instruments)) for each in precessing}
@@ -124,13 +149,23 @@ class Problem:
             each for kind, own in self.datasets.items() for each in kind.geometry(self.star, own[self.rows.instrument])
         ]
         further += n_body.geometry(model.n_body, model.planets) if model.n_body else []
-        self.geometry = {each.variable.name: each.under(model.geometry) for each in further}
+        # Planets with an ephemeris or an image come first: they are there whatever the velocities say.
+        planets = sorted(model.planets, key=lambda each: (each.timing is None, not each.is_certain))
+        self.known = [keplerian.orbit(self.star, each) for each in planets]
+        self.blind, self.sky = keplerian.orbit(self.star, model.search), None
+        if data.astrometry:
+            linear = [column.entry.variable.name for column in self.columns]
+            self.sky = Sky.of(data.astrometry, planets, self.epoch + (data.time_offset or 0.0), linear)
+            further += self.sky.geometry(data.astrometry, planets, model.star_mass)
+        self.geometry = {each.key: each.under(model.geometry) for each in further}
 
-        # Planets with an ephemeris come first: they are there whatever the velocities say.
-        self.known = [
-            keplerian.orbit(self.star, each) for each in sorted(model.planets, key=lambda p: p.timing is None)
-        ]
-        self.blind = keplerian.orbit(self.star, model.search)
+    def _scales(self) -> Scales:
+        data, paper = self.data, self.model.preset == "hou2012"
+        if not len(data):
+            return Scales(self.baseline, *_WITHOUT_VELOCITIES, paper)
+        error = float(np.median((data.error * self.error_scale[data.instrument_index])[self.kept]))
+        spread = max(float(np.ptp(self.rv[own])) for rows in self.members if (own := rows & ~self.ignored).any())
+        return Scales(self.baseline, error, spread + 10 * error, paper)
 
     def _check_size(self) -> None:
         if self.baseline > LONGEST_BASELINE:
@@ -161,12 +196,13 @@ class Problem:
 
     @property
     def nights(self) -> int:
-        """The number of nights, of all instruments together."""
-        return len(self.rv) if self.model.nights == "independent" else int(self.visits.night.max()) + 1
+        """The number of nights, of all instruments together, and of any measurements on the sky."""
+        own = len(self.rv) if self.model.nights == "independent" else int(self.visits.night.max(initial=-1)) + 1
+        return own + (self.sky.measurements if self.sky else 0)
 
     @property
     def notes(self) -> list[str]:
-        own = [column.note for column in self.columns if column.note]
+        own = [column.note for column in self.columns if column.note] + indicators.notes(self.indicators)
         return [*self.data.notes, *nights.describe(self.visits, self.seen.binning.visit), *own]
 
     @property
@@ -185,11 +221,15 @@ class Problem:
 
     def interchangeable(self, planets: int) -> np.ndarray:
         """Say which slots have the search's own priors, so that their planets could swap places."""
+        if self.sky:  # each has angles of its own
+            return np.zeros(planets, bool)
         return np.array([s >= self.singled_out and self.orbit(s).is_like(self.blind) for s in range(planets)], bool)
 
     def free_parameters(self, planets: int) -> int:
+        """Count the parameters that the velocities must determine."""
         orbits = [prior for slot in range(planets) for prior in self.orbit(slot)]
-        return sum(isinstance(prior, Prior) for prior in (*orbits, *(entry.prior for entry in self.entries)))
+        own = [entry.prior for entry in self.entries if entry.variable.dimension not in ("activity", "series")]
+        return sum(isinstance(prior, Prior) for prior in (*orbits, *own))
 
     def rows_at(
         self, time: np.ndarray, instrument: np.ndarray | None = None, indicators: dict[str, np.ndarray] | None = None
@@ -222,15 +262,30 @@ def _jitter_of(instruments: list[str], model: Model) -> tuple[int, ...] | None:
     return tuple(map(instruments.index, leaders)) if len(model.shared_jitter) > 1 else None
 
 
-def _noise_entries(star: Star, model: Model, noise: Noise) -> dict[str, list[Entry]]:
+def _shared_indicators(star: Star, model: Model, noise: Noise) -> Sequence[str]:
+    """Until inference has chosen among them, the first will do."""
+    if not noise.of_indicators.terms:
+        return ()
+    if names := model.activity or list(regressors.usable(star, model.steps))[:1]:
+        return names
+    raise InputError(
+        "this noise is shared with the activity indicators, and the data have none that is recognised and varies. "
+        'Name the columns with activity = [...] in a model, or use the noise "spots".'
+    )
+
+
+def _noise_entries(star: Star, model: Model, noise: Noise, along: Mapping[str, list[str]]) -> dict[str, list[Entry]]:
+    first = {name: prior for term in noise.terms for name, prior in term.first_entries.items()}
     defaults = {name: prior for term in noise.terms for name, prior in term.priors(star.scales).items()}
     defaults |= rotation.priors_near(model.rotation_period) if model.rotation_period else {}
     choices = {**model.noise_priors, "jitter": model.jitter}
     entries = {}
     for variable in noise.variables:
-        name, labels = variable.name, star.instruments if variable.dimension else [""]
-        chosen = zip(labels, each_instrument(name, choices.get(name), labels), strict=True)
-        entries[name] = [Entry(variable, label or None, settle(variable, own, defaults[name])) for label, own in chosen]
+        name, labels = variable.name, along[variable.dimension] if variable.dimension else [""]
+        own = each_instrument(name, choices.get(name), labels)
+        own[:1] = [first.get(name) if each is None else each for each in own[:1]]
+        chosen = zip(labels, own, strict=True)
+        entries[name] = [Entry(variable, label or None, settle(variable, x, defaults[name])) for label, x in chosen]
     # An instrument that has another's jitter has no parameter of its own.
     entries["jitter"] = [e._replace(prior=0.0) if e.label in model.shared_jitter[1:] else e for e in entries["jitter"]]
     return entries

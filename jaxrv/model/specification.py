@@ -31,8 +31,10 @@ ADDITIONS = (
     "red",
     "rotation",
     "nightly",
+    "activity",
 )
 _OTHER_SPELLINGS = {"steps": "step", "indicators": "indicator", "spots": "rotation", "drifts": "drift"}
+_OTHER_SPELLINGS |= {"cycle": "activity"}
 NIGHTS = ("combine", "visits", "independent")
 
 
@@ -56,13 +58,18 @@ class Model:
     seasonal: the prior of each amplitude of waves of a year and half a year. None leaves them out.
     geometry: choices for the curves' further parameters: "q" of a double-lined binary, "inclination" (degrees) and
         "star_mass" of an N-body fit. A prior for "omega_rate" (degrees a year) lets the first companion precess.
+        Under astrometry there are "parallax", "astrometric_jitter", "trend_tilt" and "trend_angle".
     noise: a name, or a list of names to add up: "gaussian", "student-t", "quasi-periodic", "rotation", "spots",
-        "sharp-spots", "red", "nightly", or one of the "separate-" kernels of docs/radvel.md. With "auto" among them,
-        the fit also sets bad rows aside, and infers steps, a trend, regressors, seasonal waves and correlated noise.
+        "sharp-spots", "red", "nightly", "activity", "cycle", or one of the "separate-" kernels of docs/radvel.md. With
+        "auto" among them, the fit also sets bad rows aside, and infers steps, a trend, regressors, seasonal waves and
+        correlated noise.
+    activity: the indicators that are fitted together with the velocities, under the noise "activity" or "cycle". By
+        default the fit picks them. The first should follow the spots' cover, as the FWHM or an S index does.
+    activity_steps: where those indicators' zero points jump. By default, at the steps known before the search.
     noise_priors: choices for the parameters of the noise, including any that "auto" may add.
     rotation_period: the star's, in days, if it is known. Spots are sought near it, and signals near it are doubted.
     forbid: what the fit may not add: "set_aside", "step", "trend", "indicator", "seasonal", "drift", "apsidal",
-        "error_scale", "shared_jitter", "red", "rotation", "nightly", or "planets" beyond those that are listed.
+        "error_scale", "shared_jitter", "red", "rotation", "nightly", "activity", or "planets" beyond those listed.
     keep, set_aside: rows that are never set aside, and rows that always are. They count from 0.
     covariance: a fixed matrix in (m/s)^2, added to the errors and jitter.
     no_crossing: rule out orbits that cross.
@@ -94,6 +101,8 @@ class Model:
     geometry: Mapping[str, Choice] = field(default_factory=dict)
     noise: str | Sequence[str] = "auto"
     noise_priors: Mapping[str, Choice | Mapping[str, Choice]] = field(default_factory=dict)
+    activity: Sequence[str] = ()
+    activity_steps: Sequence[Step] | None = None
     rotation_period: float | None = None
     forbid: Sequence[str] = ()
     keep: Sequence[int] = ()
@@ -120,6 +129,7 @@ class Model:
             raise InputError("no_crossing must be true or false.")
         self._check_planets()
         self._check_noise()
+        self._check_activity()
         self._check_linear_terms()
         self._check_steering()
 
@@ -130,8 +140,8 @@ class Model:
             raise InputError("planets must be a list of Planet, and search one Planet.")
         if self.search.timing is not None or is_number(self.search.period):
             raise InputError("a fixed period or a time belongs to one planet: list it under planets, not search.")
-        if any(getattr(self.search, name) is not None for name in (*CONSTRAINTS, "radius", "name")):
-            raise InputError(f"{', '.join(CONSTRAINTS)}, radius and name belong to one planet: list it under planets.")
+        if any(getattr(self.search, name) is not None for name in (*CONSTRAINTS, "radius", "name", "imaged")):
+            raise InputError(f"{', '.join(CONSTRAINTS)}, radius, name and imaged belong to one planet: list it.")
         names = [planet.name for planet in self.planets if planet.name]
         if len(set(names)) < len(names):
             raise InputError(f"two planets have the same name, among {names}. Give each its own.")
@@ -151,7 +161,7 @@ class Model:
             raise InputError(f"each error_scale must be a number above 0, not {self.error_scale!r}.")
         for name in self.geometry:
             if name not in VARIABLES or VARIABLES[name].dimension:
-                raise unknown_name("parameter under geometry", name, ("q", "omega_rate", "inclination", "star_mass"))
+                raise unknown_name("parameter under geometry", name, ("q", "omega_rate", "inclination", "parallax"))
         if self.sensitivities and self.indicators:
             raise InputError("give indicators or sensitivities, not both: they are two ways to regress on columns.")
         for name in ("slope", "curvature", "seasonal"):
@@ -182,6 +192,17 @@ class Model:
             _check_choices("a noise prior", choice)
         if self.covariance is not None and self.nights in ("combine", "visits"):
             raise InputError("a given covariance needs the rows as they are: drop nights.")
+
+    def _check_activity(self) -> None:
+        names = tuple(_listed("activity", self.activity))
+        if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise InputError(f"activity must name each indicator once, not {self.activity!r}.")
+        object.__setattr__(self, "activity", names)
+        if self.activity_steps is not None:
+            jumps = tuple(map(Step.of, _listed("activity_steps", self.activity_steps)))
+            object.__setattr__(self, "activity_steps", jumps)
+        if self.covariance is not None and any(term.shared for term in noise_terms(self)):
+            raise InputError("a given covariance cannot be added to noise that the indicators share. Drop one.")
 
     def _check_steering(self) -> None:
         forbid = tuple(_OTHER_SPELLINGS.get(str(name), name) for name in _listed("forbid", self.forbid))

@@ -1,6 +1,7 @@
 """Every variable that a result can hold, with its unit and its dimension."""
 
-from jaxrv.model.datasets import DATASETS, precession
+from jaxrv.data.observations import RVData
+from jaxrv.model.datasets import DATASETS, precession, sky
 from jaxrv.model.terms import NOISES, drifts, keplerian, n_body, offsets, regressors, seasonal, steps, trend
 from jaxrv.model.terms.jitter import Jitter
 
@@ -13,9 +14,15 @@ _ALL = (
         for variable in file.VARIABLES
     ),
     precession.RATE,
+    *sky.VARIABLES,
     *Jitter.variables,
     *(variable for terms in NOISES.values() for term in terms for variable in term.variables),
 )
 VARIABLES = {variable.name: variable for variable in _ALL}
 UNITS = {name: variable.unit for name, variable in VARIABLES.items() if variable.unit}
 DIMENSIONS = {name: variable.dimension for name, variable in VARIABLES.items() if variable.dimension}
+
+
+def dimensions(data: RVData) -> dict[str, str]:
+    """Under astrometry each planet has an inclination, where an N-body fit has one for all."""
+    return DIMENSIONS | ({n_body.INCLINATION.name: "planet"} if data.astrometry else {})

@@ -7,12 +7,12 @@ from jaxrv.orbits.conventions import TURN, namespace
 
 # IAU 2015 Resolution B3 (nominal GM, in m^3/s^2) and 2012 Resolution B2 (the astronomical unit, in m).
 _GM_SUN, _GM_JUPITER = 1.3271244e20, 1.2668653e17
-_AU = 1.495978707e11
+AU = 1.495978707e11
 _GM_EARTH, _EARTH_RADIUS, _G = 3.986004e14, 6.3781e6, 6.6743e-11  # B3 again, and CODATA 2018
-_DAY = 86400.0
+DAY = 86400.0
 _NEWTON_STEPS = 4
 
-SUN = _GM_SUN / _DAY  # GM, in (m/s)^3 d
+SUN = _GM_SUN / DAY  # GM, in (m/s)^3 d
 JUPITERS_PER_SUN = _GM_SUN / _GM_JUPITER
 EARTHS_PER_SUN = _GM_SUN / _GM_EARTH
 EARTH_DENSITY = _GM_EARTH / _G / (4 / 3 * np.pi * _EARTH_RADIUS**3) / 1000  # g/cm^3
@@ -20,7 +20,7 @@ EARTH_DENSITY = _GM_EARTH / _G / (4 / 3 * np.pi * _EARTH_RADIUS**3) / 1000  # g/
 
 def minimum_mass(period: np.ndarray, k: np.ndarray, e: np.ndarray, star_mass: np.ndarray | float) -> np.ndarray:
     """m sin i: the root of the mass function m^3 / (M + m)^2 for an edge-on orbit. It has the sign of K."""
-    scaled = period * _DAY * np.abs(k) ** 3 * (1 - e**2) ** 1.5 / (2 * np.pi * _GM_SUN * star_mass)
+    scaled = period * DAY * np.abs(k) ** 3 * (1 - e**2) ** 1.5 / (2 * np.pi * _GM_SUN * star_mass)
     ratio = np.cbrt(scaled) + scaled
     # Each pass shrinks the error of log(m / M) by a third or more, and by far more for a planet.
     for _ in range(90):
@@ -46,14 +46,14 @@ def jacobi_masses(period: Same, k: Array, e: Array, star_mass: Numbers) -> Same:
 
 def semi_major_axis(period: np.ndarray, total_mass: np.ndarray) -> np.ndarray:
     """The relative orbit's semi-major axis, in au."""
-    return np.cbrt(_GM_SUN * total_mass * (period * _DAY / (2 * np.pi)) ** 2) / _AU
+    return np.cbrt(_GM_SUN * total_mass * (period * DAY / (2 * np.pi)) ** 2) / AU
 
 
 def double_lined(period: np.ndarray, k1: np.ndarray, k2: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each star's m sin^3 i, and a sin i of the relative orbit in au."""
-    speed, rate = (k1 + k2) * np.sqrt(1 - e**2), 2 * np.pi / (period * _DAY)
+    speed, rate = (k1 + k2) * np.sqrt(1 - e**2), 2 * np.pi / (period * DAY)
     total = speed**3 / (rate * _GM_SUN)
-    return total * k2 / (k1 + k2), total * k1 / (k1 + k2), speed / (rate * _AU)
+    return total * k2 / (k1 + k2), total * k1 / (k1 + k2), speed / (rate * AU)
 
 
 def least_mass_of_drift(slope: float, baseline: float, star_mass: float) -> float:

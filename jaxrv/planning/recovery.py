@@ -78,7 +78,7 @@ def gain_of_red_noise(
     free, draws = solver.jacobian(solver.solve(best.take(np.newaxis)))[0], prior_draws(red, _RED_DRAWS, random)
     draws |= {name: np.tile(values, (_RED_DRAWS, 1)) for name, values in best.noise.items()}
     draws["red_amplitude"][0] = 0
-    own = predict.residuals(problem, best) + predict.planet_curves(injected, problem.time)[:, 0]
+    own = predict.unexpected(problem, best) + predict.planet_curves(injected, problem.time)[:, 0]
     nights = max(problem.share.sum() - len(free), 3)
     found = -np.log(covariance.innovations(red, draws, own[None, :1])[1]).sum(1, keepdims=True) / 2 + 0 * own[:, 0]
     for index, values in enumerate(found):
@@ -112,7 +112,7 @@ def log_bayes_factors(
     absorbed = np.pad(left.absorbed, [(0, padding), (0, -left.absorbed.shape[1] % 16)])
     root = left.whiten.root if isinstance(left.whiten, Independent) else left.whiten(np.eye(len(left.time)))
     padded = Noise(np.pad(left.time, (0, padding)), np.pad(root, (0, padding)), absorbed)
-    residual = predict.residuals(problem, best)
+    residual = predict.unexpected(problem, best)
     found = []
     for rows in np.resize(np.arange(shape[0]), (-(-shape[0] // _BATCH), _BATCH)):
         own = residual + predict.planet_curves(injected.take(rows), problem.time)[:, 0]

@@ -1,9 +1,11 @@
 """Figures. Each function draws on the matplotlib axes or figure that it is given, or on a new one, and returns it."""
 
+from jaxrv.plots.activity import shared_activity
 from jaxrv.plots.chains import autocorrelation, corner, histograms, traces
 from jaxrv.plots.dynamics import resonant_angles
 from jaxrv.plots.orbits import overview, phase, velocities
 from jaxrv.plots.search import evidence, indicators, periodograms
+from jaxrv.plots.sky import proper_motions, sky_orbits, sky_periodograms
 from jaxrv.plots.surveys import completeness, eccentricities, occurrence, plan
 
 __all__ = [
@@ -19,7 +21,11 @@ __all__ = [
     "periodograms",
     "phase",
     "plan",
+    "proper_motions",
     "resonant_angles",
+    "shared_activity",
+    "sky_orbits",
+    "sky_periodograms",
     "traces",
     "velocities",
 ]

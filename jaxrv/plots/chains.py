@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from jaxrv.errors import unknown_name
-from jaxrv.model.variables import DIMENSIONS, UNITS
+from jaxrv.model.variables import UNITS
 from jaxrv.plots import style
 from jaxrv.posterior.variables import entry_names
 from jaxrv.results.fitted import HasFit
@@ -32,7 +32,10 @@ def _series(
     for name in names or result.fitted.record.posterior:
         if name not in result.fitted.record.posterior:
             raise unknown_name("variable", name, result.fitted.record.posterior)
-        values, dimension = result.fitted.record.posterior[name][:_MOST_CHAINS], DIMENSIONS.get(name)
+        values, dimension = (
+            result.fitted.record.posterior[name][:_MOST_CHAINS],
+            result.fitted.problem.dimensions.get(name),
+        )
         for place, entry in enumerate(labels[dimension] if dimension else [""]):
             column = (values[..., place] if dimension else values).T
             column = column[main] if main_well and main.any() else column
@@ -82,7 +85,8 @@ def corner(
     """
     # The corner package would import ArviZ, which takes a fifth of a report's time.
     noise = list(result.fitted.problem.noise_entries)[::-1] if planets is None or 0 in planets else []
-    usual = ("period", "k", "e") if result.fitted.record.slots else None
+    elements = ("period", "mass", "e", "inclination") if result.fitted.problem.sky else ("period", "k", "e")
+    usual = elements if result.fitted.record.slots else None
     series = _series(result, names or usual, main_well=True, planets=planets)
     if usual and noise and not names:
         series |= list(_series(result, noise, main_well=True).items())[: max(_MOST_PANELS - len(series), 0)]

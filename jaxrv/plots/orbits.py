@@ -134,7 +134,7 @@ def velocities(result: HasFit, axes: Sequence[Axes] | None = None) -> Sequence[A
     if activity.any():
         upper.plot(time + shift, activity, color=style.RED, lw=0.6, zorder=0.8, label="fitted noise")
         if len(problem.rv) <= _MOST_VISITS_FOR_A_BAND:
-            width = 1.96 * process.spread(problem, best, time)
+            width = 1.96 * process.band(problem, best, time)[1]
             upper.fill_between(time + shift, activity - width, activity + width, color=style.RED, alpha=0.15, lw=0)
         _include(upper, activity)
     _mark_steps_and_rows(result, (upper, lower), origin)

@@ -115,13 +115,15 @@ def evidence(result: HasFit, axes: Axes | None = None) -> Axes:
     axes, summary = style.given_or_new(axes), result.fitted.record.summary
     value, error = np.transpose([(each["value"], each["error"]) for each in summary["log_evidence"].values()])
     value -= value.max()
-    axes.errorbar(range(len(value)), value, error, fmt="o-", color=style.BLUE)
-    for count, probability in enumerate(summary["planet_count"].values()):
+    counts = list(map(int, summary["log_evidence"]))
+    axes.errorbar(counts, value, error, fmt="o-", color=style.BLUE)
+    for count, height in zip(counts, value, strict=True):
+        probability = summary["planet_count"][str(count)]
         text = f"p = {probability:.2f}" if probability > 0.005 else ""
-        axes.annotate(text, (count, value[count]), xytext=(0, 8), textcoords="offset points", ha="center", fontsize=8)
+        axes.annotate(text, (count, height), xytext=(0, 8), textcoords="offset points", ha="center", fontsize=8)
     axes.set_yscale("symlog", linthresh=5)
     ticks = [tick for tick in (0, -2, -5, -20, -100, -1000, -10_000) if tick > 2 * value.min() - 3]
     axes.set_yticks(ticks, [f"{tick}".replace("-", "\u2212") for tick in ticks])
-    axes.set(xlabel="Number of planets", ylabel="ln evidence, less the highest", xticks=range(len(value)))
-    axes.set(xlim=(-0.5, len(value) - 0.5), ylim=(2 * value.min() - 3, 1.5))
+    axes.set(xlabel="Number of planets", ylabel="ln evidence, less the highest", xticks=counts)
+    axes.set(xlim=(counts[0] - 0.5, counts[-1] + 0.5), ylim=(2 * value.min() - 3, 1.5))
     return axes

@@ -7,6 +7,8 @@ A planet's coordinates are its period, a disc for e and an angle, and up to two 
 | collapsed | logit of its place in the warp | radius^2 = -log(1 - e), anomaly | log of the scale of K |
 | direct | the same | the same radius, omega | sqrt(K) (cos, sin) of the mean longitude; or K and the time |
 | the paper's | 2 pi / P | radius^2 = e, omega | as for direct |
+
+An imaged companion's five, with those of its inclination and node, hold its place, its velocity and its mass instead.
 """
 
 import math
@@ -17,10 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrv.kinds import Array
+from jaxrv.model.terms.base import of_slot
+from jaxrv.orbits import sky
 from jaxrv.orbits.conventions import TURN, conjunction_anomaly, wrap
 from jaxrv.orbits.curve import host_basis
 from jaxrv.posterior.parameters import Parameters
-from jaxrv.posterior.space import KNOTS, Space
+from jaxrv.posterior.sky_coordinates import ANGLES, from_range, state_of, to_range, wrap_degrees
+from jaxrv.posterior.space import KNOTS, Layout, Space
 
 _HIGHEST_E = 1 - 1e-7
 
@@ -102,6 +107,8 @@ def decode(space: Space, position: Array) -> tuple[Array, Array]:
         index = np.array(layout.direct_linear)
         linear = linear.at[index].set(space.series.centre[index, None] + at.linear)
     geometry, geometry_jacobian = jnp.asarray(at.geometry), jnp.zeros_like(at.geometry)
+    if space.series.sky:
+        geometry, geometry_jacobian = map(jnp.asarray, to_range(geometry, *space.geometry_range[:, :, None]))
     if "inclination" in layout.geometry:  # its coordinate is its cotangent, which the masses follow
         cotangent = geometry[row := layout.geometry.index("inclination")]
         geometry = geometry.at[row].set(90 - jnp.degrees(jnp.arctan(cotangent)))
@@ -110,7 +117,35 @@ def decode(space: Space, position: Array) -> tuple[Array, Array]:
     raw = [period, k, e, omega, timing, linear, noise, geometry]
     jacobians = [period_jacobian, k_jacobian, e_jacobian, zero, zero, jnp.zeros_like(linear)]
     jacobians += [noise_jacobian, geometry_jacobian]
-    return jnp.concatenate(raw), jnp.concatenate(jacobians)
+    found = jnp.concatenate(raw), jnp.concatenate(jacobians)
+    for slot in layout.states:
+        found = _from_state(space, slot, jnp.asarray(position), *found)
+    return found
+
+
+def _state_rows(layout: Layout, slot: int) -> np.ndarray:
+    """Give the places of a companion's five elements and two angles. They are alike in coordinates and raw values."""
+    angles = [layout.geometry.index(of_slot(name, slot)) - len(layout.geometry) for name in ANGLES]
+    return np.array([*range(slot, 5 * layout.slots, layout.slots), *angles])
+
+
+def _state_time(space: Space, slot: int) -> float:
+    assert space.series.sky and space.series.sky.images is not None
+    return space.series.sky.images.middle[slot]
+
+
+def _from_state(
+    space: Space, slot: int, position: jax.Array, raw: jax.Array, log_jacobian: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    layout, rows = space.layout, _state_rows(space.layout, slot)
+    star = layout.geometry.index("star_mass") - len(layout.geometry)
+    star_mass = jnp.where(jnp.isnan(space.fixed[star]), raw[star], space.fixed[star])
+    orbit, log_volume = sky.from_state(position[rows], star_mass, _state_time(space, slot))
+    node = wrap_degrees(jnp.degrees(orbit.node), space.geometry_range[:, rows[-1]].mean())
+    omega, longitude = wrap(orbit.omega, space.omega_centre[slot]), wrap(orbit.phase + orbit.omega)
+    values = jnp.stack([orbit.period, orbit.k, orbit.e, omega, longitude, jnp.degrees(orbit.inclination), node])
+    log_volume += 2 * math.log(math.degrees(1))
+    return raw.at[rows].set(values), log_jacobian.at[rows].set(0).at[slot].set(log_volume)
 
 
 def to_parameters(space: Space, raw: Array) -> Parameters:
@@ -137,11 +172,6 @@ def _eccentric_anomaly(mean: np.ndarray, e: np.ndarray) -> np.ndarray:
     return np.arctan2(-across * np.sqrt(1 - e * e), along)
 
 
-def _logit(place: np.ndarray) -> np.ndarray:
-    place = np.clip(place, 1e-12, 1 - 1e-12)
-    return np.log(place / (1 - place))
-
-
 def encode(space: Space, draws: Parameters, random: np.random.Generator) -> np.ndarray:
     """Positions, as (draw, coordinate), for physical draws. Dummies and scales of K are drawn afresh."""
     layout, count, size = space.layout, draws.planets, len(draws.period)
@@ -157,7 +187,7 @@ def encode(space: Space, draws: Parameters, random: np.random.Generator) -> np.n
     if layout.collapsed:
         for slot in range(count):
             place = np.interp(np.log(draws.period[:, slot]), space.warp[slot], np.linspace(0, 1, KNOTS))
-            used[:, 0, slot] = _logit(place)
+            used[:, 0, slot] = from_range(place, 0.0, 1.0)
         radius = np.sqrt(-np.log1p(-e))
     else:
         used[:, 0], radius = TURN / draws.period, np.sqrt(e)
@@ -175,10 +205,15 @@ def encode(space: Space, draws: Parameters, random: np.random.Generator) -> np.n
 
     noise = np.hstack([padded(draws.noise[name], width) for name, width in layout.noise_sizes.items()])
     (low, high), noise = space.noise_range, np.log(noise + space.noise_knee)
-    noise = np.where(high > low, _logit((noise - low) / np.where(high > low, high - low, 1)), noise)
+    noise = from_range(noise, low, high)
     linear = (padded(draws.linear, layout.columns) - space.series.centre)[:, list(layout.direct_linear)]
     geometry = [
-        np.tan(np.radians(90 - draws.geometry[name])) if name == "inclination" else draws.geometry[name]
-        for name in layout.geometry
+        np.tan(np.radians(90 - draws.geometry[name]))
+        if name == "inclination"
+        else from_range(draws.geometry[name], *ends)
+        for name, ends in zip(layout.geometry, space.geometry_range.T, strict=True)
     ]
-    return np.where(space.active, np.hstack([orbit[:, : layout.width].reshape(size, -1), noise, linear, *geometry]), 0)
+    position = np.hstack([orbit[:, : layout.width].reshape(size, -1), noise, linear, *geometry])
+    for slot in layout.states:
+        position[:, _state_rows(layout, slot)] = state_of(draws, slot, _state_time(space, slot)).T
+    return np.where(space.active, position, 0)

@@ -2,6 +2,9 @@
 
 With that map as a matrix R, `values @ R` is white and R R' is the inverse covariance. Unless the noise is dense,
 everything here costs time and memory in proportion to the rows.
+
+Where indicators share the noise, the velocities are taken given those. Their mean is then `expected`, and R has a
+column for each row of the problem's `table`, so that white values outnumber the visits.
 """
 
 import itertools
@@ -11,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrv import algebra
+from jaxrv.model.datasets.indicators import Table
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import Rows
-from jaxrv.model.terms.noise import Mode, Own
+from jaxrv.model.terms.noise import Mode, Noise, Own
 from jaxrv.orbits.conventions import TURN
 from jaxrv.posterior import whitening
 
@@ -24,6 +28,14 @@ def variances(problem: Problem, noise: Own) -> np.ndarray:
     """Give the part of each visit's variance that it shares with no other."""
     added = problem.noise.variance({name: x.T for name, x in noise.items()}, problem.rows)
     return problem.variance + np.transpose(added)
+
+
+def _variances(terms: Noise, table: Table, noise: Own) -> np.ndarray:
+    return table.variance + np.transpose(terms.variance({name: x.T for name, x in noise.items()}, table.rows))
+
+
+def _about_zero_points(terms: Noise, table: Table, noise: Own) -> np.ndarray:
+    return table.values - np.transpose(terms.mean({name: x.T for name, x in noise.items()}, table.rows))
 
 
 def is_white(problem: Problem, noise: Own) -> bool:
@@ -63,17 +75,19 @@ class _Stretch(NamedTuple):
 class Correlated:
     """The map for correlated noise. R is the inverse of the covariance's Cholesky factor."""
 
-    def __init__(self, problem: Problem, noise: Own) -> None:
-        variance, self.stretches = variances(problem, noise), list[_Stretch]()
-        if problem.noise.dense:
-            whole = np.asarray(problem.noise.matrix(noise, problem.rows, problem.rows)) + np.diag(variance)
+    def __init__(self, problem: Problem, noise: Own, only_indicators: bool = False) -> None:
+        self.terms = terms = problem.noise.of_indicators if only_indicators else problem.noise
+        self.table = table = problem.table.only_indicators if only_indicators else problem.table
+        variance, self.noise, self.stretches = _variances(terms, table, noise), noise, list[_Stretch]()
+        if terms.dense:
+            whole = np.asarray(terms.matrix(noise, table.rows, table.rows)) + np.diag(variance)
             own = algebra.whitener(algebra.cholesky(whole)).T
             self.stretches.append(_Stretch(slice(0, len(own)), own, own[:0], own[:, :0], np.empty(0)))
             return
-        modes = problem.noise.modes({name: x[:, None] for name, x in noise.items()}, problem.rows)
-        u, v, decays = whitening.factors_on_host(modes, problem.rows.clocks, variance[:, None])
+        modes = terms.modes({name: x[:, None] for name, x in noise.items()}, table.rows)
+        u, v, decays = whitening.factors_on_host(modes, table.rows.clocks, variance[:, None])
         explained = np.zeros((u.shape[1],) * 2)
-        for rows in _stretches(problem.rows.night):
+        for rows in _stretches(table.rows.night):
             parts = whitening.given_the_past(u[rows], v[rows], decays[rows], explained[..., None])
             covariance, carried, left, decay = (each[..., 0] for each in parts)
             root = algebra.whitener(algebra.cholesky(covariance + np.diag(variance[rows])))
@@ -83,6 +97,23 @@ class Correlated:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Give `values @ R`."""
+        return self.forward(self.table.spread(values))
+
+    def transposed(self, white: np.ndarray) -> np.ndarray:
+        """Give `white @ R'`."""
+        return self._backward(white)[..., slice(None) if self.table.rows.traces is None else self.table.visits]
+
+    def with_indicators(self, residual: np.ndarray) -> np.ndarray:
+        """Whiten the velocities' residuals together with the indicators' own values."""
+        return self.forward(self.table.spread(residual) + _about_zero_points(self.terms, self.table, self.noise))
+
+    def conditional_mean(self, residual: np.ndarray, rows: Rows) -> np.ndarray:
+        """Give the mean of the correlated noise at any rows, given these residuals and the indicators."""
+        weights = self._backward(self.with_indicators(residual))
+        return _times_covariance(self.terms, self.noise, rows, self.table.rows, weights)
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        """Whiten values that are given for every row of the table."""
         flat = values.reshape(-1, values.shape[-1])
         white, forecast = np.empty(flat.shape), np.zeros((len(flat), len(self.stretches[0].decay)))
         for each in self.stretches:
@@ -90,8 +121,7 @@ class Correlated:
             forecast = each.decay * forecast + innovation @ each.gain
         return white.reshape(values.shape)
 
-    def transposed(self, white: np.ndarray) -> np.ndarray:
-        """Give `white @ R'`, by the same steps backwards."""
+    def _backward(self, white: np.ndarray) -> np.ndarray:
         flat = white.reshape(-1, white.shape[-1])
         values, later = np.empty(flat.shape), np.zeros((len(flat), len(self.stretches[0].decay)))
         for each in reversed(self.stretches):
@@ -104,7 +134,9 @@ class Correlated:
         later = np.zeros((len(self.stretches[0].decay),) * 2)  # what the later rows know of the forecast
         for each in reversed(self.stretches):
             onward, carried = each.own @ each.gain, np.diag(each.decay) - each.foreseen @ each.gain
-            yield each.rows, each.own @ each.own.T + onward @ later @ onward.T
+            visits = slice(*np.searchsorted(self.table.visits, [each.rows.start, each.rows.stop]).tolist())
+            own, onward = (x[self.table.visits[visits] - each.rows.start] for x in (each.own, onward))
+            yield visits, own @ own.T + onward @ later @ onward.T
             later = each.foreseen @ each.foreseen.T + carried @ later @ carried.T
 
     def diagonal(self) -> np.ndarray:
@@ -122,54 +154,71 @@ def _stretches(night: np.ndarray) -> list[slice]:
     return list(itertools.starmap(slice, itertools.pairwise(cuts)))
 
 
-def times_covariance(problem: Problem, noise: Own, rows: Rows, weights: np.ndarray) -> np.ndarray:
-    """Multiply the correlated noise's covariance between `rows` and the visits by one weight for each visit."""
-    if problem.noise.dense:
-        cross = problem.noise.matrix(noise, rows._replace(given=None), problem.rows)
+def expected(problem: Problem, noise: Own) -> np.ndarray | float:
+    """Give what the indicators alone predict of each visit's velocity, under one draw of the noise."""
+    if not any(noise[name].any() for name in problem.noise.of_indicators.strengths):
+        return 0.0
+    return Correlated(problem, noise, only_indicators=True).conditional_mean(np.empty(0), problem.rows)
+
+
+def _times_covariance(terms: Noise, noise: Own, rows: Rows, given: Rows, weights: np.ndarray) -> np.ndarray:
+    """Multiply the correlated noise's covariance between two sets of rows by one weight for each that is `given`."""
+    if terms.dense:
+        cross = terms.matrix(noise, rows._replace(given=None), given)
         return np.asarray(cross) @ weights if np.ndim(cross) else 0 * rows.time
-    pairs = zip(problem.noise.modes(noise, rows), problem.noise.modes(noise, problem.rows), strict=True)
     total = 0.0 * rows.time
-    for there, here in pairs:
-        at, known, weighted = (
-            rows.clocks[here.clock],
-            problem.rows.clocks[here.clock],
-            np.asarray(here.loading) * weights,
-        )
-        both = _from_earlier(here, at, known, weighted, True) + _from_earlier(
-            here, -at, -known[::-1], weighted[::-1], False
-        )
-        total = total + there.loading * both
+    for there, here in zip(terms.modes(noise, rows), terms.modes(noise, given), strict=True):
+        at, known = rows.clocks[here.clock], given.clocks[here.clock]
+        before = _from_earlier(here, at, known, weights * np.asarray(here.as_later(-1)), True)
+        after = _from_earlier(here, -at, -known[::-1], (weights * np.asarray(here.as_later()))[::-1], False)
+        both = there.as_later() * before + there.as_later(-1) * after
+        total = total + both.real + here.skew * both.imag
     return total
 
 
 def _from_earlier(mode: Mode, at: np.ndarray, known: np.ndarray, weights: np.ndarray, inclusive: bool) -> np.ndarray:
-    """Sum the mode's shape times the weights, over the `known` times before each of `at`."""
-    rate = mode.rate - 1j * TURN * (0.0 if mode.frequency is None else mode.frequency)
-    steps = zip(np.exp(-rate * np.diff(known, prepend=known[0])).tolist(), weights.tolist(), strict=True)
+    """Sum exp(exponent dt) times the weights, over the `known` times before each of `at`."""
+    steps = zip(np.exp(mode.exponent * np.diff(known, prepend=known[0])).tolist(), weights.tolist(), strict=True)
     sums = np.array(list(itertools.accumulate(steps, lambda total, step: total * step[0] + step[1], initial=0j)))
     count = np.searchsorted(known, at, "right" if inclusive else "left")
-    total = sums[count] * np.exp(-rate * np.maximum(at - known[np.maximum(count - 1, 0)], 0))
-    return total.real + mode.skew * total.imag
+    return sums[count] * np.exp(mode.exponent * np.maximum(at - known[np.maximum(count - 1, 0)], 0))
 
 
 def innovations(problem: Problem, noise: Own, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give independent combinations of the rows of `columns`, and their variances, for many draws of the noise.
 
-    `columns` is (draw, column, row), where the first axis may have length 1, and so is the answer.
+    `columns` is (draw, column, visit), where the first axis may have length 1. The last column holds the residuals.
+    The answer has the rows of the problem's `table`, in which any indicators join that column.
     """
-    variance = variances(problem, noise)
-    if problem.noise.dense:
-        return _dense_innovations(
-            problem, noise, np.broadcast_to(columns, (len(variance), *columns.shape[1:])), variance
-        )
-    if not (modes := problem.noise.modes({name: x.T for name, x in noise.items()}, problem.rows)):
+    return _innovations(problem.noise, problem.table, noise, columns)
+
+
+def of_indicators(problem: Problem, noise: Own) -> tuple[np.ndarray, np.ndarray]:
+    """Give the log-likelihood and the chi-squared of the indicators alone, for many draws. With none, both are 0."""
+    if not problem.indicators:
+        return np.zeros(1), np.zeros(1)
+    terms, table = problem.noise.of_indicators, problem.table.only_indicators
+    found, variance = _innovations(terms, table, noise, np.empty((1, 1, 0)))
+    chi_squared = (found[:, 0] ** 2 / variance).sum(1)
+    return -(chi_squared + np.log(TURN * variance).sum(1)) / 2, chi_squared
+
+
+def _innovations(terms: Noise, table: Table, noise: Own, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    variance, columns = _variances(terms, table, noise), table.spread(columns)
+    if table.rows.traces is not None:
+        columns = np.broadcast_to(columns, (len(variance), *columns.shape[1:])).copy()
+        columns[:, -1] += _about_zero_points(terms, table, noise)
+    if terms.dense:
+        whole = np.broadcast_to(columns, (len(variance), *columns.shape[1:]))
+        return _dense_innovations(terms, table.rows, noise, whole, variance)
+    if not (modes := terms.modes({name: x.T for name, x in noise.items()}, table.rows)):
         return columns, variance
-    found, variance = whitening.recur_on_host(modes, problem.rows.clocks, np.ascontiguousarray(variance.T), columns.T)
+    found, variance = whitening.recur_on_host(modes, table.rows.clocks, np.ascontiguousarray(variance.T), columns.T)
     return np.ascontiguousarray(found.T), variance.T
 
 
 def _dense_innovations(
-    problem: Problem, noise: Own, columns: np.ndarray, variance: np.ndarray
+    terms: Noise, rows: Rows, noise: Own, columns: np.ndarray, variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws that repeat the one before them share its factor."""
     from scipy.linalg import solve_triangular
@@ -177,7 +226,7 @@ def _dense_innovations(
     found, table = np.empty(columns.shape), np.hstack(list(noise.values()))
     for index, own in enumerate(variance):
         if not index or (table[index] != table[index - 1]).any():
-            matrix = problem.noise.matrix({name: x[index] for name, x in noise.items()}, problem.rows, problem.rows)
+            matrix = terms.matrix({name: x[index] for name, x in noise.items()}, rows, rows)
             factor = algebra.cholesky(np.asarray(matrix) + np.diag(own))
         found[index] = np.diag(factor) * solve_triangular(factor, columns[index].T, lower=True, check_finite=False).T
         own[:] = np.diag(factor) ** 2

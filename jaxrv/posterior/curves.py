@@ -55,6 +55,8 @@ class Curves(NamedTuple):
             found = [
                 jnp.where(match.any(-1), own * f(omega), x) for f, x in zip((jnp.cos, jnp.sin), found, strict=True)
             ]
+        if (traces := series.rows.traces) is not None:  # an indicator shows no planet
+            found = [curve * (traces.indicator[index] < 0)[:, None] for curve in found]
         return found
 
     def whole(self) -> Array:

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxrv.kinds import Array
 from jaxrv.orbits.conventions import TURN, wrap
-from jaxrv.posterior import labels
+from jaxrv.posterior import astrometry, labels
 from jaxrv.posterior.constraints import log_factor
 from jaxrv.posterior.coordinates import decode, split, to_parameters
 from jaxrv.posterior.likelihood import coefficients, ensemble_log_likelihood, normal_equations
@@ -61,6 +61,8 @@ def evaluate(space: Space, key: Array, position: Array) -> Ensemble:
     else:
         log_like = ensemble_log_likelihood(theta, space.series, space.planets, layout.noise, layout.dtype)
         log_correction = jnp.zeros_like(log_like)
+    if space.series.sky:  # where K and omega were drawn given the velocities alone, this reweights them exactly
+        log_like += astrometry.log_likelihood(space.series.sky, theta.map(jnp.transpose))
     log_prior = _log_priors(space, raw).sum(0) + _log_rules(space, theta)
     draw = Draw._make([theta.map(jnp.transpose), log_like, log_prior])
     return Ensemble._make([position, log_prior + log_volume, log_like + log_correction, draw])

@@ -31,7 +31,7 @@ def log_likelihood(theta: Parameters, series: Series, noise: Noise, dtype: DType
     """For one set of parameters, and a series of one block. It works under vmap and grad."""
     block, curves = series.block(0), Curves.of(theta, series, dtype)
     columns = jnp.concatenate([curves.whole(), block.design])
-    residual = block.rv - coefficients(theta, series) @ columns
+    residual = block.rv - noise.mean(theta.noise, block.rows) - coefficients(theta, series) @ columns
     variance = block.variance + noise.variance(theta.noise, block.rows)
     if noise.correlated:
         white, variance = whitening.whiten(noise, theta.noise, block, variance, residual[:, None])
@@ -62,7 +62,9 @@ def ensemble_log_likelihood(
     def add(index: Array, carry: tuple[Array, whitening.Memory]) -> tuple[Array, whitening.Memory]:
         (total, memory), block = carry, series.block(index)
         trend = sum(column[:, None] * w for column, w in zip(block.design, weights[2 * slots :], strict=True))
-        residual = curves.fold(index, planets, subtract, block.rv[:, None] - trend)
+        residual = curves.fold(
+            index, planets, subtract, block.rv[:, None] - trend - noise.mean(theta.noise, block.rows)
+        )
         variance = block.variance[:, None] + noise.variance(theta.noise, block.rows)
         if noise.correlated:
             memory, white, variance = whitening.recur(noise, theta.noise, block, variance, residual[:, None], memory)
@@ -145,8 +147,9 @@ def _recursive_equations(curves: Curves, planets: np.int32, noise: Noise) -> Pai
     def add(index: Array, carry: Carry) -> Carry:
         (sums, log_variance, pair, memory), block = carry, series.block(index)
         pair = curves.fold(index, planets, _store, pair)
-        shared, share = jnp.concatenate([block.design, block.rv[None]])[:, :, None], block.share[:, None]
-        columns = jnp.concatenate([*pair, jnp.broadcast_to(shared, (len(shared), width, walkers))]).swapaxes(0, 1)
+        values, share = (block.rv[:, None] - noise.mean(theta.noise, block.rows))[None], block.share[:, None]
+        shared = [jnp.broadcast_to(x, (len(x), width, walkers)) for x in (block.design[:, :, None], values)]
+        columns = jnp.concatenate([*pair, *shared]).swapaxes(0, 1)
         variance = block.variance[:, None] + noise.variance(theta.noise, block.rows)
         memory, white, variance = whitening.recur(noise, theta.noise, block, variance, columns, memory)
         weight = lax.optimization_barrier(share / variance)
@@ -176,7 +179,7 @@ def _dense_equations(theta: Parameters, series: Series, noise: Noise, dtype: DTy
 
     def equations(one: Parameters) -> Pair:
         curves = Curves.of(one, series, dtype)
-        columns = jnp.concatenate([curves.whole(), block.design, block.rv[None]])
+        columns = jnp.concatenate([curves.whole(), block.design, (block.rv - noise.mean(one.noise, block.rows))[None]])
         variance = block.variance + noise.variance(one.noise, block.rows)
         white, variance = whitening.whiten(noise, one.noise, block, variance, columns.T)
         return white.T / variance @ white, curves.log_allowed - jnp.log(TURN * variance).sum() / 2

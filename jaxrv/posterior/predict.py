@@ -109,10 +109,16 @@ def residuals(problem: Problem, theta: Parameters) -> np.ndarray:
     return problem.rv - theta.linear @ problem.design - moving
 
 
+def unexpected(problem: Problem, theta: Parameters) -> np.ndarray:
+    """Give one draw's residuals, less what any indicators that share the noise predict of them."""
+    return residuals(problem, theta) - covariance.expected(problem, theta.noise)
+
+
 def log_likelihood(problem: Problem, draws: Parameters) -> np.ndarray:
-    """Give each draw's log-likelihood, with its linear parameters as they are."""
+    """Give each draw's log-likelihood, with its linear parameters as they are. It counts any indicators too."""
     residual, variance = covariance.innovations(problem, draws.noise, residuals(problem, draws)[:, None])
-    return np.asarray(problem.noise.tails.log_density(for_rows(draws.noise), residual[:, 0], variance) @ problem.share)
+    density = problem.noise.tails.log_density(for_rows(draws.noise), residual[:, 0], variance)
+    return np.asarray(density @ problem.table.share)
 
 
 def scatter(problem: Problem, noise: Own) -> np.ndarray:
@@ -129,8 +135,7 @@ def activity(problem: Problem, theta: Parameters, rows: Rows) -> np.ndarray:
     """Give the mean of the correlated noise at these rows, given the residuals of one draw."""
     if covariance.is_white(problem, theta.noise):
         return 0 * rows.time
-    whiten = covariance.Correlated(problem, theta.noise)
-    return covariance.times_covariance(problem, theta.noise, rows, whiten.transposed(whiten(residuals(problem, theta))))
+    return covariance.Correlated(problem, theta.noise).conditional_mean(residuals(problem, theta), rows)
 
 
 def pointwise(problem: Problem, draws: Parameters, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -142,7 +147,7 @@ def pointwise(problem: Problem, draws: Parameters, random: np.random.Generator) 
     for index in range(len(residual) * problem.noise.correlated):
         whiten = covariance.Correlated(problem, draws.take(index).noise)
         variance[index] = 1 / whiten.diagonal()
-        residual[index] = variance[index] * whiten.transposed(whiten(residual[index]))
+        residual[index] = variance[index] * whiten.transposed(whiten.with_indicators(residual[index]))
     tails, own = problem.noise.tails, for_rows(draws.noise)
     replicas = problem.rv - residual + np.sqrt(variance) * tails.deviates(own, residual.shape, random)
     return problem.share * tails.log_density(own, residual, variance), replicas

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxrv.model.problem import Problem
+from jaxrv.model.terms.base import Traces
 from jaxrv.model.terms.nightly import Nightly
 from jaxrv.posterior import covariance, predict
 from jaxrv.posterior.parameters import Parameters
@@ -13,14 +14,15 @@ _TIMES_AT_ONCE = 1000
 
 
 def _pieces(
-    problem: Problem, theta: Parameters, time: np.ndarray, size: int
+    problem: Problem, theta: Parameters, time: np.ndarray, size: int, indicator: int = -1
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Give the mean and the covariance of each stretch of `size` times."""
+    """Give the mean and the covariance of each stretch of `size` times, in the velocities or in an indicator."""
     whiten = covariance.Correlated(problem, theta.noise)
-    white = whiten(predict.residuals(problem, theta))
+    white = whiten.with_indicators(predict.residuals(problem, theta))
     for start in range(0, len(time), size):
         rows = problem.rows_at(time[start : start + size])
-        cross = whiten(np.asarray(problem.noise.matrix(theta.noise, rows, problem.rows)))
+        rows = rows if indicator < 0 else rows._replace(traces=Traces(*np.full((2, len(rows.time)), indicator)))
+        cross = whiten.forward(np.asarray(problem.noise.matrix(theta.noise, rows, problem.table.rows)))
         prior = problem.noise.matrix(theta.noise, rows, rows._replace(night=rows.night - 1))
         yield cross @ white, np.asarray(prior) - cross @ cross.T
 
@@ -29,10 +31,11 @@ def has_process(problem: Problem) -> bool:
     return any(name != Nightly.strength for name in problem.noise.strengths)
 
 
-def spread(problem: Problem, theta: Parameters, time: np.ndarray) -> np.ndarray:
-    """Give the standard deviation of the process at each time."""
-    variances = [np.diag(matrix) for _, matrix in _pieces(problem, theta, time, 64)]
-    return np.sqrt(np.maximum(np.concatenate(variances), 0))
+def band(problem: Problem, theta: Parameters, time: np.ndarray, indicator: int = -1) -> tuple[np.ndarray, np.ndarray]:
+    """Give the mean and the standard deviation of the process, in the velocities or in the indicator of this place."""
+    pieces = [(mean, np.diag(matrix)) for mean, matrix in _pieces(problem, theta, time, 64, indicator)]
+    mean, variance = np.hstack(pieces)
+    return mean, np.sqrt(np.maximum(variance, 0))
 
 
 def realisations(

@@ -7,8 +7,9 @@ import numpy as np
 from jaxrv import algebra
 from jaxrv.kinds import Array, Index
 from jaxrv.model.datasets.base import Dataset
+from jaxrv.model.datasets.sky import Sky
 from jaxrv.model.problem import Problem
-from jaxrv.model.terms.base import Rows
+from jaxrv.model.terms.base import Rows, Traces
 from jaxrv.orbits import n_body
 
 BLOCK = 16  # rows at a time on a CPU: with half an ensemble, a block's arrays stay in the first-level cache
@@ -20,7 +21,7 @@ class Series(NamedTuple):
 
     rows: Rows
     gaps: dict[str, np.ndarray]  # since the row before, by each clock of `Rows`
-    rv: np.ndarray  # less the instrument's centre
+    rv: np.ndarray  # less the instrument's centre; or else an indicator's value
     variance: np.ndarray
     share: np.ndarray
     design: np.ndarray  # (block, linear parameter, row)
@@ -30,10 +31,13 @@ class Series(NamedTuple):
     datasets: tuple[tuple[Dataset, Array], ...] = ()  # each with a mask of its rows
     itinerary: n_body.Itinerary | None = None  # of an N-body fit, with its `place` as (block, row)
     interacting: np.ndarray | None = None  # its slots
+    sky: Sky | None = None
 
     def block(self, index: Index) -> "Series":
         """With arrays over one block's rows."""
-        rows = Rows(self.rows.time[index], self.rows.instrument[index], self.rows.night[index], given=self.rows.given)
+        time, instrument, night, _, given, traces = self.rows
+        traces = traces and Traces(traces.indicator[index], traces.series[index])
+        rows = Rows(time[index], instrument[index], night[index], None, given, traces)
         arrays = {name: getattr(self, name)[index] for name in ("rv", "variance", "share", "design")}
         return self._replace(rows=rows, gaps={clock: gap[index] for clock, gap in self.gaps.items()}, **arrays)
 
@@ -49,7 +53,8 @@ def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
 
     Unless its program is to be `shared` with other stars, the design has no idle columns.
     """
-    count, rows = len(problem.rv), problem.rows
+    table = problem.table
+    count, rows = len(table.values), table.rows
     if problem.noise.dense:
         blocks, width = 1, count
     elif broadcast:
@@ -63,16 +68,20 @@ def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
     eigen = None
     if rows.given is not None and not problem.noise.strengths and len(problem.members) == 1:
         eigen = algebra.eigh(rows.given + np.diag(problem.variance - problem.variance[0]))
+    traces = rows.traces and Traces(*(padded(each.astype(np.int32), -1) for each in rows.traces))
     series = Series(
-        rows=Rows(padded(rows.time), padded(rows.instrument.astype(np.int32)), padded(rows.night), given=rows.given),
-        gaps={name: padded(np.diff(clock, prepend=clock[0]).astype(float)) for name, clock in rows.clocks.items()},
-        rv=padded(problem.rv),
-        variance=padded(problem.variance, 1),
-        share=padded(problem.share),
+        rows=Rows(
+            padded(rows.time), padded(rows.instrument.astype(np.int32)), padded(rows.night), None, rows.given, traces
+        ),
+        gaps={name: padded(np.diff(clock, prepend=clock[:1]).astype(float)) for name, clock in rows.clocks.items()},
+        rv=np.empty(0),
+        variance=padded(table.variance, 1),
+        share=padded(table.share),
         design=np.empty(0),
         centre=np.empty(0),
         blocks=np.int32(-(-count // width)),
         eigen=eigen,
+        sky=problem.sky,
         datasets=tuple((dataset, padded(own[rows.instrument])) for dataset, own in problem.datasets.items()),
     )
     if problem.dynamics:
@@ -80,8 +89,9 @@ def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
         plan = plan._replace(place=padded(plan.place))
         series = series._replace(itinerary=plan, interacting=slots)
     columns = len(problem.design)
-    room = capacity(columns, _LEAST_COLUMNS) if shared and not problem.noise.dense else columns
-    series = with_columns(series, problem.design, problem.rv - problem.centre @ problem.design, room)
+    room = capacity(columns, _LEAST_COLUMNS) if shared and not problem.noise.dense else max(columns, not count)
+    values = table.values + table.spread(problem.rv - problem.centre @ problem.design)
+    series = with_columns(series, table.spread(problem.design), values, room)
     return series._replace(centre=np.pad(problem.centre, (0, room - columns)))
 
 

@@ -15,9 +15,10 @@ import jax
 import numpy as np
 
 from jaxrv.kinds import Array
+from jaxrv.model.defaults import likely_range
 from jaxrv.model.priors import Custom, Formula, LogUniform, Lomax, ModifiedJeffreys, Normal, Prior, Settled, Uniform
 from jaxrv.model.problem import Problem
-from jaxrv.model.terms.base import Entry
+from jaxrv.model.terms.base import Entry, of_slot
 from jaxrv.model.terms.keplerian import ANY_ANGLE, Orbit
 from jaxrv.model.terms.n_body import isotropic
 from jaxrv.model.terms.noise import Noise
@@ -26,6 +27,7 @@ from jaxrv.posterior import labels
 from jaxrv.posterior.constraints import Constraints
 from jaxrv.posterior.parameters import ORBITAL, Parameters
 from jaxrv.posterior.series import Series, capacity
+from jaxrv.posterior.sky_coordinates import range_of, states
 
 KNOTS = 8192
 _DUMMY_RADIUS = Uniform(0.0, 1.0)
@@ -39,7 +41,7 @@ class Layout:
 
     slots: int
     columns: int
-    instruments: int
+    instruments: int  # the room for each noise variable that has a dimension
     noise: Noise
     geometry: tuple[str, ...] = ()
     collapsed: bool = True
@@ -47,6 +49,7 @@ class Layout:
     direct_linear: tuple[int, ...] = ()  # the linear parameters that have coordinates
     customs: tuple[tuple[int, Callable[[jax.Array], Array]], ...] = ()
     constraints: tuple[tuple[int, Constraints], ...] = ()  # by slot
+    states: tuple[int, ...] = ()  # the slots whose coordinates are a place, a velocity and a mass
     no_crossing: bool = False
     dtype: str = "float64"
 
@@ -99,6 +102,7 @@ class Space(NamedTuple):
     linear_scale: np.ndarray  # zero unless collapsed
     noise_knee: np.ndarray  # the coordinate is log(value + knee),
     noise_range: np.ndarray  # or the logit of its place between these two, where they differ
+    geometry_range: np.ndarray  # the same for a geometric parameter, whose coordinate is otherwise its value
 
     @property
     def is_ours(self) -> bool:
@@ -118,6 +122,8 @@ def blocks(space: Space) -> np.ndarray:
     """
     layout, slots, index = space.layout, space.layout.slots, np.arange(len(space.active))
     owner = np.where(index < layout.width * slots, index % slots, slots)
+    for place, name in enumerate(layout.geometry, -len(layout.geometry)):
+        owner[place] = next((slot for slot in range(slots) if name.endswith(of_slot("", slot))), slots)
     if (together := space.series.interacting) is not None:
         owner[np.isin(owner, together)] = together[0]
         owner[layout.geometry.index("inclination") - len(layout.geometry)] = together[0]
@@ -143,7 +149,9 @@ def any_direction(omega: Settled) -> bool:
 
 
 def needs_coordinates(problem: Problem, orbit: Orbit) -> bool:
-    """Whether the planet's priors constrain K or omega too much for them to be collapsed."""
+    """Whether the planet's priors, or the astrometry, constrain K or omega too much for them to be collapsed."""
+    if problem.sky and (problem.sky.epochs is not None or orbit.planet.imaged is not None):
+        return True
     any_size = _is_broad(orbit.k, problem.scales.error / 5, problem.scales.spread)
     return orbit.timed is not None or bool(orbit.constraints) or not (any_direction(orbit.omega) and any_size)
 
@@ -203,8 +211,10 @@ def _noise_coordinate(entry: Entry | None, error: float, collapsed: bool) -> tup
     """Its knee and range. Timescales and shares often fill their priors, whose walls a logit turns into tails."""
     if entry is None or not isinstance(entry.prior, Prior):
         return 1.0, 0.0, 0.0
+    if entry.prior.low < 0:  # a signed coefficient, over whose range this logarithm is nearly straight
+        return -2 * likely_range(entry.prior)[0], 0.0, 0.0
     is_size = entry.variable.unit == "m/s"
-    knee = (error if is_size else 1.0) * entry.variable.vanishes
+    knee = (error if is_size else 1.0) * (entry.variable.vanishes or entry.variable.domain[0] < 0)
     low, high = entry.prior.low + knee, entry.prior.high + knee
     walled = collapsed and not is_size and low > 0 and high < math.inf
     return (knee, math.log(low), math.log(high)) if walled else (knee, 0.0, 0.0)
@@ -236,8 +246,9 @@ def make_space(
     A program that is `shared` has idle slots: the least has three, for the search of any star with up to two planets.
     """
     count, columns, error = best.planets, len(series.centre), problem.scales.error
+    shared &= not problem.sky  # whose program has the angles of just so many companions
     slots, orbits = max(3, count | 1) if shared else max(1, count), [problem.orbit(slot) for slot in range(count)]
-    instruments = min(capacity(len(problem.members), 4), columns)
+    instruments = max(min(capacity(len(problem.members), 4), columns), *map(len, problem.noise_entries.values()))
     sizes = Layout(slots, columns, instruments, problem.noise, tuple(problem.geometry))
     priors, fixed = _prior_table(problem, orbits, sizes)
     counted = np.array([prior is not None for prior in priors])
@@ -255,6 +266,7 @@ def make_space(
         direct_linear=own_linear,
         customs=tuple((row, prior.function) for row, prior in enumerate(priors) if isinstance(prior, Custom)),
         constraints=tuple((slot, orbit.constraints) for slot, orbit in enumerate(orbits) if orbit.constraints),
+        states=states(problem, count),
         no_crossing=problem.model.no_crossing,
         dtype=dtype,
     )
@@ -262,7 +274,7 @@ def make_space(
     loose, free = per_slot(loose, False) & ~direct, layout.unpack(counted)
     orbit_active = [free.period, free.e, free.e, loose | direct & free.k, direct & free.phase][: layout.width]
     stand_ins = np.zeros((2, columns))
-    stand_ins[:, : len(problem.columns)] = np.transpose(list(map(gaussian_stand_in, problem.linear_priors)))
+    stand_ins.T[: len(problem.columns)] = np.reshape(list(map(gaussian_stand_in, problem.linear_priors)), (-1, 2))
     stand_ins[1, list(own_linear)] = 0
     knee, *ends = np.transpose([_noise_coordinate(each, error, collapsed) for each in _noise_entries(problem, layout)])
     log_labellings = math.lgamma(1 + problem.interchangeable(count).sum())
@@ -293,4 +305,7 @@ def make_space(
         linear_scale=stand_ins[1],
         noise_knee=knee,
         noise_range=np.array(ends),
+        geometry_range=np.reshape(
+            [range_of(x.prior if problem.sky else 0.0) for x in problem.geometry.values()], (-1, 2)
+        ).T,
     )

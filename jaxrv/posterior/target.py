@@ -18,9 +18,8 @@ from jaxrv.kinds import Array, Numbers
 from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.keplerian import Orbit
-from jaxrv.model.variables import DIMENSIONS
 from jaxrv.orbits.conventions import TURN, conjunction_anomaly, wrap
-from jaxrv.posterior import labels, likelihood
+from jaxrv.posterior import astrometry, labels, likelihood
 from jaxrv.posterior.constraints import log_factor
 from jaxrv.posterior.coordinates import polar
 from jaxrv.posterior.parameters import ORBITAL, Parameters, concatenate
@@ -166,7 +165,9 @@ def make_target(problem: Problem, best: Parameters, near: Parameters) -> Target:
 
     def log_likelihood(position: jax.Array) -> Array:
         with jax.default_matmul_precision("highest"):  # in float32, a GPU would take TF32
-            return likelihood.log_likelihood(decode(position)[0], jax.tree.map(jnp.asarray, series), problem.noise)
+            theta, rows = decode(position)[0], jax.tree.map(jnp.asarray, series)
+            own = likelihood.log_likelihood(theta, rows, problem.noise) if len(problem.rv) else jnp.zeros(())
+            return own + astrometry.log_likelihood(rows.sky, theta.take(np.newaxis))[0] if rows.sky else own
 
     def log_density(position: jax.Array) -> jax.Array:
         return log_prior(position) + log_likelihood(position)
@@ -178,7 +179,9 @@ def make_target(problem: Problem, best: Parameters, near: Parameters) -> Target:
             turns = wrap(anomaly - theta.phase, TURN * (named[name][0] - problem.epoch) / theta.period) / TURN
             found[name] = problem.epoch + theta.period * turns
         found |= other_variables(problem, theta)
-        return {name: jnp.asarray(x[order] if DIMENSIONS.get(name) == "planet" else x) for name, x in found.items()}
+        return {
+            name: jnp.asarray(x[order] if problem.dimensions.get(name) == "planet" else x) for name, x in found.items()
+        }
 
     target = Target(np.zeros(len(origin)), log_density, parameters)
     target.log_likelihood, target.log_prior = log_likelihood, log_prior

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from jaxrv.model.problem import Problem
-from jaxrv.model.variables import DIMENSIONS
-from jaxrv.orbits.conventions import TURN, circular_mean, conjunction_anomaly, wrap
+from jaxrv.orbits.conventions import TURN, circular_mean, conjunction_anomaly, namespace, wrap
 from jaxrv.posterior.coordinates import time_of_phase
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.space import gaussian_stand_in
@@ -50,29 +49,33 @@ def to_variables(
                 found[orbit.timed][:, slot] = orbit.timing  # exactly, without rounding
         for name, values in found.items():
             variables[name][rows] = values[:, order]
-    return variables | other_variables(problem, draws)
+    others = other_variables(problem, draws).items()
+    return variables | {name: x[:, order] if problem.dimensions.get(name) == "planet" else x for name, x in others}
 
 
 def other_variables(problem: Problem, theta: Parameters) -> dict[str, np.ndarray]:
     """Give the linear, geometric and noise variables, for one draw or many, in NumPy or JAX."""
     names = [column.entry.variable.name for column in problem.columns]
     found = {name: theta.linear[..., np.flatnonzero(np.array(names) == name)] for name in names}
-    found |= {name: theta.geometry[name] for name in problem.geometry}
+    for name in dict.fromkeys(each.variable.name for each in problem.geometry.values()):
+        own = [theta.geometry[key] for key, each in problem.geometry.items() if each.variable.name == name]
+        found[name] = namespace(*own).concatenate(own, -1)
     found |= {name: theta.noise[name] for name in problem.noise_entries} | {
         "jitter": problem.noise.jitters(theta.noise)
     }
-    return {name: values if name in DIMENSIONS else values[..., 0] for name, values in found.items()}
+    return {name: values if name in problem.dimensions else values[..., 0] for name, values in found.items()}
 
 
 def from_variables(problem: Problem, variables: dict[str, np.ndarray]) -> Parameters:
     orbits = {name: variables[name] for name in ("period", "k", "e", "omega")}
     phase = wrap(TURN * (problem.epoch - variables["t_periastron"]) / variables["period"])
     names = dict.fromkeys(column.entry.variable.name for column in problem.columns)
-    noise, geometry = (
-        {name: np.column_stack([variables[name]]) for name in group}
-        for group in (problem.noise_entries, problem.geometry)
-    )
-    linear = np.column_stack([variables[name] for name in names])
+    noise = {name: np.column_stack([variables[name]]) for name in problem.noise_entries}
+    geometry = {
+        key: np.column_stack([variables[each.variable.name]])[:, [each.slot or 0]]
+        for key, each in problem.geometry.items()
+    }
+    linear = np.column_stack([phase[:, :0], *(variables[name] for name in names)])
     return Parameters(**orbits, phase=phase, linear=linear, noise=noise, geometry=geometry)
 
 
@@ -81,4 +84,4 @@ def entry_names(problem: Problem, planets: int) -> dict[str, list]:
     labels: dict[str, list] = {"planet": list(range(planets)), "indicator": [], "step": [], "wave": [], "drifting": []}
     for entry in (column.entry for column in problem.columns if column.entry.variable.dimension):
         labels.setdefault(str(entry.variable.dimension), []).append(entry.label)
-    return labels
+    return labels | problem.noise_labels

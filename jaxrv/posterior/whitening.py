@@ -52,8 +52,16 @@ def _factors(modes: list[Mode], time: Array, gaps: Mapping[str, Array], present:
         if mode.frequency is None:
             parts.append((loading, loading, decay))
             continue
-        cosine, sine = (loading * wave for wave in _waves(time[:, None] * mode.frequency))
-        parts += [(cosine + mode.skew * sine, cosine, decay), (sine - mode.skew * cosine, sine, decay)]
+        waves = _waves(time[:, None] * mode.frequency)
+        later = earlier = [loading * wave for wave in waves]
+        if mode.slope is not None:  # `Mode.as_later`, in real numbers
+            damped, turned = (present * mode.slope * each for each in (mode.rate, TURN * mode.frequency))
+            later, earlier = (
+                [real * waves[0] - turned * waves[1], real * waves[1] + turned * waves[0]]
+                for real in (loading - damped, loading + damped)
+            )
+        cosine, sine = later
+        parts += [(cosine + mode.skew * sine, earlier[0], decay), (sine - mode.skew * cosine, earlier[1], decay)]
     return [xp.stack([xp.broadcast_to(x, np.shape(like)) for x in each], axis=1) for each in zip(*parts, strict=True)]
 
 

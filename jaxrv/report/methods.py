@@ -23,6 +23,7 @@ _CELERITE = (
     r"a Gaussian process with the covariance $A^2 e^{-|\Delta t| / \lambda} [\cos(2 \pi \Delta t / P_\mathrm{rot}) + 1 "
     r"+ C] / (2 + C)$ (Foreman-Mackey et al. 2017)"
 )
+_CYCLE = r"$L$ has the covariance $e^{-|\Delta t| / \tau}$. Evidences are of the velocities, given the indicators"
 _SEPARATE = ", independent between instruments"
 NOISE_WORDS = {
     "student-t": "heavy tails, by Student's $t$ distribution",
@@ -31,6 +32,9 @@ NOISE_WORDS = {
     "rotation": _SPOTS.format("harmonic", ""),
     "spots": _SPOTS.format("harmonic", _EACH),
     "sharp-spots": _SPOTS.format("three harmonics", _EACH),
+    "activity": r"a part $A G + B (P_\mathrm{rot} / 2 \pi) \dot{G} + C L$, which each indicator has too, with "
+    rf"coefficients of its own (Rajpaul et al. 2015). $G$ is a sum of {_SPOTS.format('harmonics', '')}. {_CYCLE}",
+    "cycle": f"a part $C L$, which each indicator has too, with a coefficient of its own. {_CYCLE}",
     "quasi-periodic": _QUASI_PERIODIC,
     "separate-quasi-periodic": _QUASI_PERIODIC + _SEPARATE + _EACH,
     "separate-quasi-periodic-tied": _QUASI_PERIODIC + _SEPARATE,
@@ -39,11 +43,13 @@ NOISE_WORDS = {
 }
 _REFERENCES = {
     "Baluev 2008": "Baluev, R. V. 2008, MNRAS, 385, 1279",
+    "Brandt 2021": "Brandt, T. D. 2021, ApJS, 254, 42",
     "Delisle et al. 2020": r"Delisle, J.-B., Hara, N., \& S\'egransan, D. 2020, A\&A, 635, A83",
     "Foreman-Mackey et al. 2017": r"Foreman-Mackey, D., Agol, E., Ambikasaran, S., \& Angus, R. 2017, AJ, 154, 220",
     r"Goodman \& Weare 2010": r"Goodman, J., \& Weare, J. 2010, Commun. Appl. Math. Comput. Sci., 5, 65",
     "Hou et al. 2012": r"Hou, F., Goodman, J., Hogg, D. W., Weare, J., \& Schwab, C. 2012, ApJ, 745, 198",
     r"Laskar \& Petit 2017": r"Laskar, J., \& Petit, A. C. 2017, A\&A, 605, A72",
+    "Rajpaul et al. 2015": r"Rajpaul, V., Aigrain, S., Osborne, M. A., et al. 2015, MNRAS, 452, 2269",
     "Vehtari et al. 2021": r"Vehtari, A., Gelman, A., Simpson, D., Carpenter, B., \& B\"urkner, P.-C. 2021, "
     "Bayesian Analysis, 16, 667",
 }
@@ -60,10 +66,13 @@ def _counted(count: int, noun: str) -> str:
 def _data(fitted: Fitted) -> Iterator[str]:
     data, summary, problem = fitted.record.data, fitted.record.summary, fitted.problem
     sources = [f"{(data.instrument == name).sum()} from {latex.escaped(name)}" for name in data.instruments]
+    spanned = f" ({_joined(sources)}), which span {problem.baseline:.0f}~d," if sources else ""
     yield (
-        f"We fitted {len(data)} radial velocities of {latex.escaped(summary['star'])} ({_joined(sources)}), which span "
-        f"{problem.baseline:.0f}~d, with jaxrv {summary['version']} and JAX {importlib.metadata.version('jax')}."
+        f"We fitted {f'{len(data)} radial velocities' if sources else 'astrometry'} of {latex.escaped(summary['star'])}"
+        f"{spanned} with jaxrv {summary['version']} and JAX {importlib.metadata.version('jax')}."
     )
+    if problem.indicators:
+        yield f"We fitted the indicators {_joined([latex.escaped(x.name) for x in problem.indicators])} with them."
     if aside := summary.get("set_aside"):
         yield f"We set {_counted(len(aside), 'row')} aside."
         by_reason: dict[str, list[str]] = {}
@@ -79,7 +88,32 @@ def _data(fitted: Fitted) -> Iterator[str]:
         yield "The visits that an instrument made in one night share the weight of one."
 
 
+def _astrometry(fitted: Fitted) -> Iterator[str]:
+    if (found := fitted.record.data.astrometry) is None:
+        return
+    if found.motions:
+        yield f"The likelihood includes the Hipparcos-Gaia proper motions of HIP {found.motions.hip} (Brandt 2021)."
+        for mission, scans in (("Hipparcos", found.hipparcos_scans), ("Gaia", found.gaia_scans)):
+            line = "a line through even times, with the error of that added to the covariance"
+            yield f"The fit of {mission} was modelled by {f'the dates of {len(scans.time)} scans' if scans else line}."
+    if found.epochs:
+        yield (
+            f"The likelihood includes {len(found.epochs.time)} transits of Gaia's epoch astrometry, each averaged over "
+            "its CCDs, with a jitter. The position and the proper motion were marginalised."
+        )
+    if found.images:
+        yield f"The likelihood includes {len(found.images.time)} positions from imaging."
+    yield "The trend's cause also accelerates the star on the sky." * ("trend_tilt" in fitted.problem.geometry)
+    yield (
+        r"The node $\Omega$ is the position angle at which the star recedes through the plane of the sky, and the "
+        r"motion is from north towards east for $i < 90^\circ$."
+    )
+
+
 def _model(fitted: Fitted) -> Iterator[str]:
+    if not len(fitted.record.data):
+        yield f"The model has {_counted(len(fitted.record.slots), 'Keplerian orbit')}, with the priors of the table."
+        return
     model, summary, problem = fitted.record.fitted_model, fitted.record.summary, fitted.problem
     parts = [_counted(len(summary["planets"]), "orbit" if problem.dynamics else "Keplerian orbit")]
     parts.append("an offset for each instrument")
@@ -159,7 +193,8 @@ def _sampler(fitted: Fitted) -> Iterator[str]:
 
 
 def as_latex(fitted: Fitted) -> str:
-    paragraphs = [" ".join(filter(None, part(fitted))) for part in (_data, _model, _search, _sampler)]
+    paragraphs = [" ".join(filter(None, part(fitted))) for part in (_data, _model, _astrometry, _search, _sampler)]
+    paragraphs = list(filter(None, paragraphs))
     cited = [f"{entry}." for key, entry in _REFERENCES.items() if any(key in text for text in paragraphs)]
     paragraphs.append(r"\noindent\textbf{References.} " + " ".join(cited))
     head = "% Written by jaxrv, from the fitted model. To repeat the fit, give fitted-model.toml to --config."

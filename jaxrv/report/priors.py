@@ -44,7 +44,11 @@ def listed(fitted: Fitted) -> list[Listed]:
         orbits["Blind search"] = priors["search"]
     found = [Listed(owner, name, prior) for owner, orbit in orbits.items() for name, prior in orbit.items()]
     others = zip(fitted.problem.entries, priors["linear"] + priors["noise"], strict=True)
-    return found + [Listed(entry.label or "", entry.variable.name, prior) for entry, prior in others]
+    by_slot = {str(slot): name for slot, name in zip(fitted.record.slots, names, strict=True)}
+    for (variable, label, _), prior in others:
+        of_planet = fitted.problem.dimensions.get(variable.name) == "planet"
+        found.append(Listed(by_slot[str(label)] if of_planet else label or "", variable.name, prior))
+    return found
 
 
 def _number(value: float, variable: str) -> str:
@@ -58,6 +62,8 @@ def _number(value: float, variable: str) -> str:
 def _formula(each: Listed) -> str:
     if not isinstance(prior := each.prior, dict):
         return f"${_number(prior, each.variable)}$ (fixed)"
+    if prior["prior"] == "isotropic":
+        return "isotropic"
     if prior["prior"] not in _FAMILIES:
         return f"{prior['prior']}, as in the fitted model"
     symbol, terms, _ = _FAMILIES[prior["prior"]]

@@ -14,6 +14,7 @@ from jaxrv import runtime
 from jaxrv.api.result import Result
 from jaxrv.files import replacing, write_text
 from jaxrv.model.config import plain
+from jaxrv.model.datasets.sky import Sky
 from jaxrv.model.terms.regressors import usable
 from jaxrv.report import methods, pages, priors
 from jaxrv.results import residuals, storage, tables
@@ -37,8 +38,9 @@ def write_all(result: Result, folder: Path, report: bool) -> list[str]:
 def write_tables(result: Result, folder: Path) -> None:
     write_text(folder / "orbits.csv", result.table("csv"))
     write_text(folder / "orbits.tex", result.table("latex"))
-    with runtime.numerics():
-        write_text(folder / "residuals.csv", residuals.as_csv(result.fitted))
+    if len(result.data):
+        with runtime.numerics():
+            write_text(folder / "residuals.csv", residuals.as_csv(result.fitted))
 
 
 class Illustration(NamedTuple):
@@ -47,16 +49,22 @@ class Illustration(NamedTuple):
     pdf: str | None = None  # the name under which it is kept for a paper too
 
 
-def _figures(result: Result) -> Iterator[Illustration]:
-    from jaxrv import plots  # matplotlib takes a second, and --no-report needs none of it
+def _of_velocities(result: Result) -> Iterator[Illustration]:
+    from jaxrv import plots
 
-    count, problem = len(result.fitted.record.slots), result.fitted.problem
+    problem = result.fitted.problem
     yield Illustration(
         "The velocities with the best fit, the residuals, and each planet alone. "
         "Bands hold 95%, error bars include the jitter, and open circles are binned.",
         partial(plots.overview, result),
         "velocities.pdf",
     )
+    if problem.indicators:
+        yield Illustration(
+            "The velocities less the planets, and each indicator, with the process that they share and its 95% band.",
+            partial(plots.shared_activity, result),
+            "activity.pdf",
+        )
     if problem.dynamics:
         yield Illustration(
             "The resonant angles of the best fit and some draws.", partial(plots.resonant_angles, result)
@@ -68,6 +76,28 @@ def _figures(result: Result) -> Iterator[Illustration]:
     )
     if usable(problem.star, problem.model.steps):
         yield Illustration("The activity indicators' own periodograms.", partial(plots.indicators, result))
+
+
+def _of_astrometry(result: Result, sky: Sky) -> Iterator[Illustration]:
+    from jaxrv import plots
+
+    if sky.motions is not None:
+        caption = "The proper motions, with the star's motion in the best fit and in some draws."
+        yield Illustration(caption, partial(plots.proper_motions, result), "proper-motions.pdf")
+    if result.fitted.record.slots or sky.epochs is not None:
+        caption = "The orbits on the sky, in the best fit and in some draws."
+        yield Illustration(caption, partial(plots.sky_orbits, result), "sky.pdf")
+    if sky.epochs is not None:
+        caption = "What was left of Gaia's epochs at each step of the search."
+        yield Illustration(caption, partial(plots.sky_periodograms, result))
+
+
+def _figures(result: Result) -> Iterator[Illustration]:
+    from jaxrv import plots  # matplotlib takes a second, and --no-report needs none of it
+
+    count, problem = len(result.fitted.record.slots), result.fitted.problem
+    yield from _of_velocities(result) if len(result.data) else ()
+    yield from _of_astrometry(result, problem.sky) if problem.sky else ()
     yield Illustration("The evidence for each number of planets.", lambda new: plots.evidence(result, new.subplots()))
     yield Illustration("Each parameter in the main mode.", partial(plots.histograms, result, None))
     for first in range(0, count, 2):

@@ -17,7 +17,7 @@ from jaxrv.model.terms.keplerian import Orbit
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import to_variables
-from jaxrv.results import fate, goodness, physical, reasons, stability, summary
+from jaxrv.results import astrometry, fate, goodness, physical, reasons, stability, summary
 from jaxrv.results.record import FORMAT, Record
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.search import counting, false_alarms
@@ -68,6 +68,7 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
             if own["probability"] > counting.SECURE and wells.located[slot] and not own["suspect"]
         ]
         found["warnings"] += summary.interaction_warnings(outcome, located)
+        found["warnings"] += astrometry.warnings(outcome, typical) if problem.sky else []
         if problem.dynamics:
             found["dynamics"], warnings = fate.describe(outcome, typical)
             found["warnings"] += warnings
@@ -84,8 +85,15 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
         steps = earlier.steps
     held = predict.holding(problem, outcome.best)
     for planet, slot, name in zip(table["planets"], slots.tolist(), summary.names(problem, slots), strict=True):
-        planet.update(standings[slot], name=name, false_alarm=false_alarms.of_signal(held, outcome.best, slot))
-    physical.describe(context, table["planets"], slots, {name: x[wells.main] for name, x in variables.items()})
+        planet.update(standings[slot], name=name)
+        planet |= {"false_alarm": false_alarms.of_signal(held, outcome.best, slot)} if len(problem.rv) else {}
+    in_main_well = {name: x[wells.main] for name, x in variables.items()}
+    physical.describe(context, table["planets"], slots, in_main_well)
+    if problem.sky:
+        astrometry.describe_planets(problem, table["planets"], slots, in_main_well, typical)
+        evidence = outcome.joint_evidence and outcome.joint_evidence._asdict()
+        table["astrometry"] |= astrometry.describe(problem, outcome.best, typical)
+        table["astrometry"]["log_evidence"] = earlier.summary["astrometry"]["log_evidence"] if earlier else evidence
     chain_check = summary.convergence(outcome.diagnoses, settings.ess)
     advice, missed = chain_check.pop("advice"), found.pop("missed", False)
     report = {
@@ -101,7 +109,12 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
         "warnings": [*filter(None, [advice]), *found["warnings"]],
         "notes": earlier.summary["notes"]
         if earlier
-        else [*problem.notes, *outcome.account.notes, *physical.drift(context, table | found)],
+        else [
+            *problem.notes,
+            *outcome.account.notes,
+            *physical.drift(context, table | found),
+            *astrometry.trend_note(table.get("astrometry", {})),
+        ],
         "epoch": problem.epoch,
         "main_well": float(wells.main.mean()),
         "version": jaxrv.__version__,
@@ -131,11 +144,10 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
 def _of_the_whole(outcome: Outcome, typical: Parameters, variables: dict[str, np.ndarray]) -> dict[str, Any]:
     """Describe the star, the goodness of the fit, and the stability of the system."""
     problem, star = outcome.context.problem, outcome.context.settings.star_mass
-    found: dict[str, Any] = {
-        "statistics": goodness.statistics(problem, outcome.best, typical),
-        "assumed_planets": counting.assumed_planets(problem),
-    }
-    if problem.dynamics:
+    found: dict[str, Any] = {"assumed_planets": counting.assumed_planets(problem)}
+    if len(problem.rv):
+        found["statistics"] = goodness.statistics(problem, outcome.best, typical)
+    if problem.dynamics or problem.sky:
         return found | {"star_mass": summary.quantity(variables["star_mass"])}
     if star:
         found["star_mass"] = {"median": star[0], "lower": star[0] - star[1], "upper": star[0] + star[1]}
@@ -170,6 +182,7 @@ def _findings(outcome: Outcome, typical: Parameters) -> dict[str, Any]:
         "log_evidence": {
             str(count): level.evidence._asdict() | {"sampled": bool(level.sampled)}
             for count, level in enumerate(levels)
+            if np.isfinite(level.evidence.value)  # images rule out smaller numbers, which are then not weighed
         },
         "candidates": summary.candidates(outcome),
         **reasons.in_words(outcome.account, problem.data, tuple(problem.model.set_aside)),

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrv.errors import InputError
 from jaxrv.model.closing import fingerprint
+from jaxrv.model.config import plain
 from jaxrv.posterior import predict
 from jaxrv.results import export
 from jaxrv.results.fitted import Fitted
@@ -24,6 +25,8 @@ def _check_alike(fits: Mapping[str, Fitted]) -> None:
         both, models = f"{first} and {name}", (one.record.fitted_model, other.record.fitted_model)
         if fingerprint(one.record.data) != fingerprint(other.record.data):
             raise InputError(f"{both} are fits of different rows, so they cannot be compared. Fit one file twice.")
+        if plain(one.record.data.astrometry) != plain(other.record.data.astrometry) or not len(one.record.data):
+            raise InputError(f"{both} can be compared only if both have velocities, and the same astrometry.")
         if set(models[0].set_aside) != set(models[1].set_aside):
             rows = sorted({*models[0].set_aside, *models[1].set_aside})
             raise InputError(
@@ -55,7 +58,8 @@ def _leave_one_out(fitted: Fitted) -> dict[str, float]:
 def _figures(name: str, fitted: Fitted) -> dict[str, Any]:
     summary = fitted.record.summary
     planets = len(summary["planets"])
-    evidence = summary["dynamics"]["log_evidence"] if "dynamics" in summary else summary["log_evidence"][str(planets)]
+    evidence = summary.get("dynamics", summary.get("astrometry", {})).get("log_evidence")
+    evidence = evidence or summary["log_evidence"][str(planets)]
     return {
         "result": name,
         "planets": planets,

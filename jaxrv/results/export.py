@@ -31,7 +31,7 @@ def as_arviz(groups: Mapping[str, Mapping[str, Any]]) -> Any:
 
 def to_arviz(fitted: Fitted, log_likelihood: bool, predictive: bool) -> Any:
     groups = storage.groups(fitted.record)
-    if log_likelihood or predictive:
+    if (log_likelihood or predictive) and len(fitted.record.data):
         groups |= _by_visit(fitted, groups, log_likelihood, predictive)
     if predictive:
         groups |= {"prior": _prior(fitted, groups["posterior"]), "log_prior": _log_prior(fitted, groups["posterior"])}
@@ -85,6 +85,8 @@ def _log_prior(fitted: Fitted, posterior: Group) -> Group:
             priors.setdefault(name, []).append(orbit.timing if name == orbit.timed else getattr(orbit, name, None))
     for entry in problem.entries:
         priors.setdefault(entry.variable.name, []).append(entry.prior)
+    for name in {each.variable.name for each in problem.geometry.values() if each.slot is not None}:
+        priors[name] = [priors[name][slot] for slot in fitted.record.slots]
 
     def density(name: str, prior: Settled | None, values: np.ndarray) -> np.ndarray:
         if not isinstance(prior, Prior):
@@ -93,7 +95,7 @@ def _log_prior(fitted: Fitted, posterior: Group) -> Group:
 
     found = _labels(posterior) | {each: posterior[each] for each in ("chain", "draw")}
     for name, own in priors.items():
-        dimensions, values = posterior[name]
+        dimensions, values = posterior.get(name, ((), np.empty(0)))
         if any(isinstance(prior, Prior) for prior in own):
             columns = zip(own, np.moveaxis(np.atleast_3d(values), -1, 0), strict=True)
             found[name] = dimensions, np.stack([density(name, *each) for each in columns], -1).reshape(values.shape)

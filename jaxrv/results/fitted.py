@@ -9,7 +9,6 @@ from jaxrv.fitting.production import flattened
 from jaxrv.fitting.settings import Settings
 from jaxrv.kinds import Index
 from jaxrv.model.problem import Problem
-from jaxrv.model.variables import DIMENSIONS
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import from_variables
@@ -64,5 +63,6 @@ class Fitted:
 
     def _parameters(self, variables: dict[str, np.ndarray]) -> Parameters:
         order = np.argsort(self.record.slots).astype(int)
-        in_slots = {name: x[:, order] if DIMENSIONS.get(name) == "planet" else x for name, x in variables.items()}
+        along = self._as_stored.dimensions
+        in_slots = {name: x[:, order] if along.get(name) == "planet" else x for name, x in variables.items()}
         return from_variables(self._as_stored, in_slots)

@@ -21,7 +21,10 @@ _SIGNS = {
     "orbits.csv": rb"group,parameter,median,lower,upper,unit",
     "orbits.tex": rb"\\begin\{tabular\}\{(llrl\}\s*\\hline\s* & Parameter & Value & Unit|(?s:lc+\}.*Medians and 68))",
     **dict.fromkeys(("methods.tex", "priors.tex"), rb"% Written by jaxrv"),
-    **dict.fromkeys(("velocities.pdf", "periodograms.pdf", "corner.pdf"), rb"(?s)%PDF.*/Creator \(jaxrv"),
+    **dict.fromkeys(
+        ("velocities.pdf", "periodograms.pdf", "corner.pdf", "activity.pdf", "proper-motions.pdf", "sky.pdf"),
+        rb"(?s)%PDF.*/Creator \(jaxrv",
+    ),
     "residuals.csv": rb"row,time,instrument,rv,error,model,",
     "report.html": rb"(?s).*jaxrv",
 }

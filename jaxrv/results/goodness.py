@@ -15,16 +15,19 @@ def statistics(problem: Problem, best: Parameters, draws: Parameters) -> dict[st
     """Give the rms, chi-squared, BIC and AICc of the best fit, over the visits that the likelihood sees.
 
     The rms is of what the correlated noise leaves too. The AICc is None where there are too few visits to define it.
+    If indicators share the noise, all are of the velocities given those.
     """
     residual, one = predict.residuals(problem, best), best.take(np.newaxis)
     left = residual - predict.activity(problem, best, problem.rows_at(problem.time, problem.rows.instrument))
     innovation, variance = covariance.innovations(problem, one.noise, residual[None, None])
     some = draws.take(np.linspace(0, len(draws.period) - 1, _DRAWS).astype(int))
-    highest = float(max(predict.log_likelihood(problem, each).max() for each in (one, some)))
+    given = [predict.log_likelihood(problem, x) - covariance.of_indicators(problem, x.noise)[0] for x in (one, some)]
+    highest = float(np.concatenate(given).max())
+    chi_squared = (innovation[0, 0] ** 2 / variance[0]) @ problem.table.share
     count, free = float(problem.share.sum()), _free_parameters(problem, best.planets)
     return {
         "rms": float(np.sqrt(np.mean(left**2))),
-        "chi_squared": float((innovation[0, 0] ** 2 / variance[0]) @ problem.share),
+        "chi_squared": float(chi_squared - covariance.of_indicators(problem, one.noise)[1][0]),
         "max_log_likelihood": highest,
         "bic": free * math.log(count) - 2 * highest,
         "aicc": 2 * free * count / (count - free - 1) - 2 * highest if count > free + 1 else None,

@@ -66,7 +66,7 @@ def table(summary: dict[str, Any]) -> str:
     lines += [" & ".join([name, *(own.get(g, _NOTHING) for g in groups)]) + _END for name, own in by_label.items()]
     lines.append(r"\hline")
     for row in (row for row in every if row.group not in groups):
-        owner = "" if row.group in ("Trend", "Noise", "Star") else f"{escaped(row.group)}: "
+        owner = "" if row.group in ("Trend", "Noise", "Star", "Astrometry") else f"{escaped(row.group)}: "
         lines.append(rf"{owner}{_label(row)} & \multicolumn{{{width}}}{{c}}{{{_cell(row)}}}{_END}")
     notes = [r"Medians and 68\% intervals."]
     notes += [f"{mark} {_MEANINGS[name]}" for name, mark in _MARKS.items() if name in (p["verdict"] for p in planets)]

@@ -8,8 +8,8 @@ from jaxrv.fitting.context import Context
 from jaxrv.keys import Key
 from jaxrv.model.defaults import Variable, draw, settle
 from jaxrv.model.priors import Choice, Lomax, ModifiedJeffreys, Normal
-from jaxrv.model.variables import DIMENSIONS
 from jaxrv.orbits import masses
+from jaxrv.posterior import astrometry
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.results.summary import quantity
 
@@ -46,6 +46,8 @@ def _keplerian_masses(context: Context, variables: dict[str, np.ndarray], slots:
     """Give masses in suns, and semi-major axes. Each companion orbits the star and all that lies inside its orbit."""
     (count, planets), orbit = variables["k"].shape, [variables[name] for name in ("period", "k", "e")]
     inside, inclination = _star_mass(context, count), _inclinations(context, slots, count)
+    if context.problem.sky:
+        inside, inclination = variables["star_mass"], variables["inclination"]
     central, own = np.empty((2, count, planets))
     ratios = [ratio for dataset in context.problem.datasets if (ratio := dataset.mass_ratio(variables)) is not None]
     for place, slot in enumerate(slots.tolist()):  # in order of period
@@ -72,7 +74,9 @@ def derived(context: Context, variables: dict[str, np.ndarray], slots: np.ndarra
     problem, count, found = context.problem, len(variables["k"]), dict[str, np.ndarray]()
     if not len(slots):
         return found
-    first = {name: x[:, np.argmin(slots)] if DIMENSIONS.get(name) == "planet" else x for name, x in variables.items()}
+    first = {
+        name: x[:, np.argmin(slots)] if problem.dimensions.get(name) == "planet" else x for name, x in variables.items()
+    }
     for dataset in problem.datasets:
         found |= dataset.derived(first)
     if context.settings.star_mass is None:
@@ -91,6 +95,8 @@ def add_ratios(context: Context, planets: list[dict[str, Any]], slots: np.ndarra
     if not len(slots):
         return
     inclination = _inclinations(context, slots, len(typical.k)) * (np.nan if context.problem.dynamics else 1)
+    if context.problem.sky:
+        inclination = np.asarray(astrometry.of_planets(typical, "inclination"))[:, slots]
     for planet, slot, values in zip(planets, slots.tolist(), inclination.T, strict=True):
         if context.problem.orbit(slot).planet.inclination is not None and not np.isnan(values[0]):
             planet["inclination"] = quantity(values)
@@ -129,7 +135,7 @@ def describe(
 
 def drift(context: Context, table: dict[str, Any]) -> list[str]:
     """What an inferred trend says of its cause."""
-    if not any(term["name"] == "trend" for term in table["terms"]):
+    if not any(term["name"] == "trend" for term in table["terms"]) or "trend_tilt" in context.problem.geometry:
         return []
     star = (context.settings.star_mass or (1.0,))[0]
     mass = masses.least_mass_of_drift(table["trend"]["slope"]["median"], context.problem.baseline, star)

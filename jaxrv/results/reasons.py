@@ -19,7 +19,7 @@ def _trend(subject: int, **_: object) -> str:
     return f"The velocities drift, perhaps with a distant companion, so a {shape} trend was fitted."
 
 
-def _rotation(rotation: Rotation) -> str:
+def _rotation(rotation: Rotation, **_: object) -> str:
     if not rotation.indicators:
         return "The velocities show spots at the rotation period that the model gives, so those were fitted."
     if VELOCITIES in rotation.indicators:
@@ -42,6 +42,11 @@ _SENTENCES: dict[str, Callable[..., str]] = {
     "fitted.".format,
     "nightly": "The visits of one night can share their noise, so they were not counted as independent.".format,
     "rotation": _rotation,
+    "activity": "The star turns in about {rotation.period:.3g} d, and its {indicators} help to predict the velocities. "
+    "So one process of spots and slow activity was fitted to them all, and evidences are for the velocities, given "
+    "the indicators.".format,
+    "cycle": "The velocities follow the slow changes of {indicators}, as under a magnetic cycle. So one process was "
+    "fitted to both, and evidences are for the velocities, given the indicator.".format,
     "drift": "{subject} drifts against the other instruments, as when the secular acceleration is left in one "
     "pipeline, so it was given a slope of its own.".format,
     "apsidal": "The periastron of the strongest companion advances, so that apsidal motion was fitted. Its period is "

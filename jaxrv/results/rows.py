@@ -24,6 +24,11 @@ _SYMBOLS = {
     "density": ("density", r"$\rho$"),
     "radius": ("radius", "$R$"),
     "inclination": ("inclination", "$i$"),
+    "node": ("node", r"$\Omega$"),
+    "mirror_inclination": ("mirror inclination", "$i$, mirror mode"),
+    "mirror_node": ("mirror node", r"$\Omega$, mirror mode"),
+    "parallax": ("parallax", r"$\varpi$"),
+    "mass_at_one_arcsec": ("mass at 1 arcsec", "mass of the trend's cause at 1 arcsec"),
     "star_mass": ("mass", r"$M_\star$"),
     "t_eclipse": ("T eclipse", r"$T_\mathrm{ecl}$"),
     "sqrt_e_cos_omega": ("sqrt(e) cos omega", r"$\sqrt{e} \cos \omega_\star$"),
@@ -54,7 +59,7 @@ class Row(NamedTuple):
 
     @property
     def unit(self) -> str:
-        return UNITS.get(self.name, "")
+        return UNITS.get("mass" if self.name == "mass_at_one_arcsec" else self.name.removeprefix("mirror_"), "")
 
 
 def planet_name(index: int, planet: dict[str, Any]) -> str:
@@ -85,8 +90,15 @@ def _is_shown(name: str, planet: dict[str, Any]) -> bool:
         return False
     if name not in ("m_sin_i", "mass", "mass_earth") or "mass_earth" not in planet:
         return True
+    if name == "m_sin_i" and "node" in planet:
+        return True
     giant = "mass" if "mass" in planet else "m_sin_i"
     return name == ("mass_earth" if planet["mass_earth"]["median"] < _GIANT else giant)
+
+
+def _is_limit(name: str, entries: dict[str, Any]) -> bool:
+    unseen = name.startswith("mass") and not entries.get("moves_the_star", True) and not entries.get("imaged")
+    return unseen or not entries.get("detected", True)
 
 
 def rows(summary: dict[str, Any], whole: bool = False) -> list[Row]:
@@ -96,19 +108,21 @@ def rows(summary: dict[str, Any], whole: bool = False) -> list[Row]:
         (f"{step['instrument']} at {step['time']:.1f}", {"step_size": step["size"]})
         for step in summary.get("steps", ())
     ]
-    groups += [("Trend", summary["trend"]), ("Noise", summary["noise"])]
+    groups += [("Trend", summary["trend"]), ("Noise", summary["noise"]), *summary.get("activity", {}).items()]
+    groups += [("Astrometry", summary.get("astrometry", {}))]
     groups += [("Star", {"star_mass": summary["star_mass"]})] if "star_mass" in summary else []
     return [
         Row(
             group,
             name,
             entry,
-            None if entries.get("detected", True) else entries.get(f"{name}_upper"),
+            entries.get(f"{name}_upper") if _is_limit(name, entries) else None,
             name == "mass_earth" and "mass" not in entries,
         )
         for group, entries in groups
         for name, entry in entries.items()
         if isinstance(entry, dict)
+        and "median" in entry
         and not (name == "mass_ratio" and group == groups[0][0])
         and (whole or _is_shown(name, entries))
     ]

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxrv.data.astrometry import Astrometry
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
 from jaxrv.files import replacing, write_text
 from jaxrv.model.closing import fingerprint
 from jaxrv.model.config import as_toml, model_from, plain
 from jaxrv.model.terms.seasonal import WAVES
-from jaxrv.model.variables import DIMENSIONS, UNITS
+from jaxrv.model.variables import DIMENSIONS, UNITS, dimensions
 from jaxrv.results import migration
 from jaxrv.results.folder import COVARIANCE, FITTED_MODEL, STORED, check, make_way, remove_outdated, sealed
 from jaxrv.results.record import FORMAT, Record
@@ -37,11 +38,13 @@ def groups(record: Record) -> dict[str, Group]:
         "step": [step.label for step in model.steps],
         "drifting": list(model.drifts),
         "wave": list(WAVES),
+        "activity": list(model.activity),
+        "series": [name for name in record.summary.get("activity", ()) if name not in model.activity],
     }
     posterior = dict(index)
     # With no planet the orbital variables would be empty, and ArviZ fails on those.
     for name, values in ((name, values) for name, values in record.posterior.items() if values.size):
-        extra = [DIMENSIONS[name]] if name in DIMENSIONS else []
+        extra = [along[name]] if name in (along := dimensions(data)) else []
         posterior |= {name: (("chain", "draw", *extra), values)} | {
             each: ((each,), np.array(labels[each])) for each in extra
         }
@@ -52,10 +55,13 @@ def groups(record: Record) -> dict[str, Group]:
         constant["indicators"] = ("indicator", "row"), np.array(list(data.indicators.values()))
     if model.covariance is not None:
         constant["covariance"] = ("row", "other_row"), np.asarray(model.covariance, float)
+    observed = rows | {"rv": (("row",), data.rv)}
+    if data.astrometry and (transits := data.astrometry.epochs):
+        observed["along_scan"] = ("transit",), np.asarray(transits.along)
     return {
         "posterior": posterior,
         "sample_stats": index | {name: (("chain", "draw"), values) for name, values in record.sample_stats.items()},
-        "observed_data": rows | {"rv": (("row",), data.rv)},
+        "observed_data": observed,
         "constant_data": constant,
     }
 
@@ -64,6 +70,7 @@ def attributes(record: Record) -> dict[str, Any]:
     """Those of the posterior group."""
     models = {name: plain(dataclasses.replace(getattr(record, name), covariance=None)) for name in _MODELS}
     source = {name: getattr(record.data, name) for name in ("name", "unit", "time_offset", "time_scale", "notes")}
+    source |= {"astrometry": plain(record.data.astrometry)} if record.data.astrometry else {}
     texts = {name: plain(getattr(record, name)) for name in _JSON_FIELDS} | models | {"source": source}
     library = {"inference_library": "jaxrv", "inference_library_version": record.summary["version"]}
     return {"format": FORMAT, **library, **{name: json.dumps(value) for name, value in texts.items()}}
@@ -105,6 +112,8 @@ def _netcdf(record: Record) -> memoryview:
             for name, (dims, values) in variables.items():
                 if values.dtype.kind == "U":
                     group.create_variable(name, dims, h5py.string_dtype(), values.astype(object))
+                elif not values.size:
+                    group.create_variable(name, dims, values.dtype)
                 else:
                     # The checksum turns a damaged file into an error, and not into other numbers.
                     chunks = (1, *values.shape[1:]) if values.size > 2**20 else values.shape
@@ -160,6 +169,8 @@ def _read(file: Any, version: int) -> Record:
     indicators = dict(zip(constant.get("indicator", ()), constant.get("indicators", ()), strict=True))
     rv = file["observed_data"]["rv"][...]
     scale = stored["source"].pop("time_scale", None)
+    if "astrometry" in stored["source"]:
+        stored["source"]["astrometry"] = Astrometry.restored(stored["source"]["astrometry"])
     data = RVData(
         constant["time"], rv, constant["error"], constant["instrument"], indicators=indicators, **stored.pop("source")
     )

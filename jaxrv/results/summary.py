@@ -10,9 +10,10 @@ from jaxrv.fitting.levels import Level
 from jaxrv.fitting.pipeline import Outcome
 from jaxrv.fitting.production import shortfall
 from jaxrv.fitting.tuning import DISAGREEMENT, R_HAT
+from jaxrv.model.datasets import sky
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
-from jaxrv.model.variables import DIMENSIONS
+from jaxrv.posterior import astrometry
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import entry_names
 from jaxrv.results.reasons import of_check
@@ -37,10 +38,12 @@ def quantities(
     rows = rows[:: 1 + 2 * (len(rows) // (2 * _MOST_SORTED))]
     names = entry_names(problem, variables["period"].shape[1])
     groups: dict[str, dict] = {dimension: {label: {} for label in labels} for dimension, labels in names.items()}
-    single: dict[str, dict] = {"trend": {}, "noise": {}}
+    single: dict[str, dict] = {"trend": {}, "noise": {}} | ({"astrometry": {}} if problem.sky else {})
     for name, values in variables.items():
-        if name in DIMENSIONS:
-            for entry, column in zip(groups[DIMENSIONS[name]].values(), values.T, strict=True):
+        if name in (each.name for each in sky.VARIABLES if not each.dimension):
+            single["astrometry"][name] = quantity(values[rows])
+        elif name in problem.dimensions:
+            for entry, column in zip(groups[problem.dimensions[name]].values(), values.T, strict=True):
                 if not np.isnan(column[0]):  # as is a true mass, for a planet with no inclination
                     entry[name] = quantity(column[rows])
         elif name in (each.name for dataset in problem.datasets for each in dataset.variables):
@@ -59,6 +62,7 @@ def quantities(
         for step in problem.model.steps
     ]
     by_name = {"instruments": groups["instrument"], "indicators": groups["indicator"], "seasonal": groups["wave"]}
+    by_name |= {"activity": groups["activity"] | groups["series"]} if problem.indicators else {}
     return {"planets": planets, **by_name, **single, "steps": steps}
 
 
@@ -84,6 +88,16 @@ def candidates(outcome: Outcome) -> list[dict[str, Any]]:
     return found
 
 
+def _doubts(problem: Problem, best: Parameters, slots: list[int]) -> dict[int, list[str]]:
+    """What could fake a signal in the velocities cannot also trace its orbit in Gaia's epochs."""
+    if not len(problem.rv):
+        return {slot: verdicts.doubts_of_transits(best.period[slot], problem.baseline) for slot in slots}
+    if problem.sky and problem.sky.epochs is not None:
+        gains = astrometry.gains(problem.sky, best.take(np.newaxis))
+        slots = [slot for slot in slots if gains[slot] < 4 * verdicts.SEEN_ON_THE_SKY]
+    return {signal.slot: verdicts.doubts(signal) for signal in verdicts.signals(problem, best) if signal.slot in slots}
+
+
 def standings(outcome: Outcome, period: np.ndarray, wells: Wells, typical: Parameters) -> list[dict]:
     """Give each slot's probability, aliases and verdict."""
     problem, levels, best = outcome.context.problem, outcome.levels, outcome.best
@@ -93,14 +107,15 @@ def standings(outcome: Outcome, period: np.ndarray, wells: Wells, typical: Param
     by_count = counting.count_probabilities(evidences, assumed)
     found, counted, by_well = [], best.planets, counting.periods_by_well(period, wells)
     chances = counting.signal_probabilities(by_well, [each.draws.period for each in levels], by_count, problem.baseline)
-    for signal, listed, probability in zip(verdicts.signals(problem, best), by_well, chances.tolist(), strict=True):
-        slot, shares = signal.slot, np.array([len(each) for each in listed]) / len(period)
+    doubts = _doubts(problem, best, [slot for slot in range(assumed, counted) if wells.located[slot]])
+    for slot, (listed, probability) in enumerate(zip(by_well, chances.tolist(), strict=True)):
+        shares = np.array([len(each) for each in listed]) / len(period)
         total, medians = evidences[counted], np.array([np.median(each) for each in listed])
         aliases = [
             {"period": float(median), "probability": float(share), "log_evidence": float(total + np.log(share))}
             for median, share in zip(medians[1:], shares[1:], strict=True)
         ]
-        reasons, suspicions = [], verdicts.doubts(signal) if slot >= assumed and wells.located[slot] else []
+        reasons, suspicions = [], doubts.get(slot, [])
         faults = [x for x in outcome.account.checks if x.undermines(medians[0], best.k[slot], problem.baseline)]
         if faults:
             suspicions = [text for text in suspicions if not any(x.name in ("sign", "unit") for x in faults)]
@@ -161,7 +176,7 @@ def _evidence_warnings(levels: Sequence[Level], planets: int) -> Iterator[str]:
 def interaction_warnings(outcome: Outcome, slots: list[int]) -> list[str]:
     """Of a Keplerian fit, for the strongest pair among the planets in these slots."""
     problem, best, star = outcome.context.problem, outcome.best, (outcome.context.settings.star_mass or (1.0,))[0]
-    if problem.dynamics or problem.singled_out:
+    if problem.dynamics or problem.singled_out or problem.sky:
         return []
     pairs = interactions.perturbations(problem, best, slots, star)
     advice = "" if outcome.context.settings.star_mass else " and --star-mass"

@@ -29,7 +29,11 @@ def standing(index: int, planet: dict[str, Any]) -> tuple[str, list[str]]:
     chance = f", probability {probability}" * planet.get("detected", True)
     title = planet_name(index, planet) + (f" ({planet['name']})" if "name" in planet else "")
     line = f"{title}, at {rounded(planet['period'])[0]} d: {planet['verdict']}{chance}."
-    remarks = [*planet["reasons"], *[f"Other periods that fit: {aliases}."] * bool(aliases)]
+    remarks = [
+        *planet["reasons"],
+        *planet.get("astrometry_notes", ()),
+        *[f"Other periods that fit: {aliases}."] * bool(aliases),
+    ]
     if "false_alarm" in planet and planet.get("detected", True):
         alarm = planet["false_alarm"]
         line += f" False-alarm probability {'below 1e-20' if alarm < 1e-20 else format(alarm, '.2g')}."
@@ -91,7 +95,11 @@ def stability(summary: dict[str, Any]) -> list[str]:
 def evidence_note(summary: dict[str, Any]) -> str:
     """Say so if the evidences for the smallest numbers of planets do not count."""
     assumed = summary.get("assumed_planets", 0)
-    return f"The model lists {assumed} with an ephemeris, so smaller numbers are ruled out beforehand." * bool(assumed)
+    known = "an ephemeris or an image" if "astrometry" in summary else "an ephemeris"
+    notes = [f"The model lists {assumed} with {known}, so smaller numbers are ruled out beforehand."] * bool(assumed)
+    if "astrometry" in summary and "epochs" not in summary["astrometry"]["fits"]:
+        notes.append("These evidences are of the velocities alone.")
+    return " ".join(notes)
 
 
 def _limit(row: Row) -> str:

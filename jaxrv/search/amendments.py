@@ -69,7 +69,7 @@ def _moved(draft: Draft, step: Term, rest: tuple[Term, ...], size: float) -> Ite
 def _smaller_errors(draft: Draft, left: Residuals) -> Iterator[Proposal]:
     """Jitter can only add to an error. So errors that are too large are scaled to well below the scatter, and the
     jitter makes up the rest. That leaves it room to shrink as further planets are found."""
-    problem, own = draft.problem, 1 - (left.absorbed**2).sum(1)
+    problem, own = draft.problem, 1 - draft.problem.table.by_visit((left.absorbed**2).sum(1))
     for name, rows in zip(problem.data.instruments, problem.members, strict=True):
         rows = rows & ~problem.ignored
         ratio = np.sum(draft.solution.fit.residual[0, rows] ** 2 / problem.variance[rows]) / max(own[rows].sum(), 1e-9)

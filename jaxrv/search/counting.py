@@ -16,8 +16,8 @@ _LEAST_ALIAS, _MOST_ALIASES = 0.005, 10
 
 
 def assumed_planets(problem: Problem) -> int:
-    """Those with an ephemeris, which exist whatever the velocities say."""
-    return sum(orbit.timed is not None for orbit in problem.known)
+    """Those with an ephemeris or an image, which exist whatever the velocities say."""
+    return sum(orbit.planet.is_certain for orbit in problem.known)
 
 
 def count_probabilities(log_evidence: Sequence[float], least: int = 0) -> np.ndarray:

@@ -16,7 +16,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model, infers, may_add, noise_names
 from jaxrv.model.terms import keplerian
 from jaxrv.model.terms.regressors import usable
-from jaxrv.search import binary, ephemerides, outliers, screening
+from jaxrv.search import activity, binary, ephemerides, outliers, screening
 from jaxrv.search.account import NOTHING, Account, Reason
 from jaxrv.search.checks import Check
 from jaxrv.search.counting import SECURE_GAIN, too_few_nights
@@ -30,7 +30,7 @@ from jaxrv.search.solutions import weigh, without_planets
 from jaxrv.search.views import roaming_periods
 
 # The log-evidence that a noise must bring to be sampled. Each makes a fit slower, and spots can imitate red noise.
-_PRICES = {"red": 1.5, "nightly": 1.5, "spots": 3.0, "sharp-spots": 6.0}
+_PRICES = {"red": 1.5, "nightly": 1.5, "spots": 3.0, "sharp-spots": 6.0, "cycle": 1.5, "activity": 3.0}
 # In log-evidence: the gain of a planet that no spots would mimic, and the price of choosing among some twenty periods.
 _BEYOND_SPOTS, _ANY_PERIOD = 40.0, 3.0
 _SPOTS_ALONE = _ANY_PERIOD + SECURE_GAIN  # spots that only the velocities show must be as secure as a companion
@@ -83,14 +83,16 @@ def infer(data: RVData, model: Model, resolution: Resolution, least: int, most: 
     if problem.seen.binning.average and not (problem.seen.binning.share_nights or problem.noise.tails.heavy_tailed):
         problem = problem.varied(nights="visits")  # so that every draft sees the same visits, whatever its noise
 
-    least = max(least, len(problem.known))
+    problem, least = activity.prepared(problem), max(least, len(problem.known))
     sparse = too_few_nights(problem, max(least, 1))
     search = keplerian.orbit(problem.star, model.search, shortest, leaning=infers(model) and not sparse)
     problem = problem.varied(search=search.as_planet())
     if sparse:
         # Too few to tell what the noise is, so the visits of a night must not count as independent.
         noises = tuple(name for name in _noises_on_offer(problem, None) if name == "nightly")
-        found = Inference(problem.under(model_with(problem.model, (), noises)), account.adding(_reasons(noises)))
+        found = Inference(
+            problem.under(model_with(problem.model, (), noises)), account.adding(_reasons(noises, None, model))
+        )
     elif infers(model) or _suits_least_squares(problem):
         found = _searched(problem, account, least, most)
     else:
@@ -130,6 +132,7 @@ def _searched(problem: Problem, account: Account, least: int, most: int) -> Infe
     rungs = climb(Draft(asked, (), noises, weigh(problem, without_planets(problem), None, random)), least, most, random)
     if may_add(given, "rotation") and not rotation and not any(t.period or t.heavy_tailed for t in problem.noise.terms):
         rungs, rotation = _with_spots(rungs, least, most, random)
+    rungs = activity.with_indicators(rungs, rotation, least, most, random)
 
     # A planet that is not secure must go on competing with whatever noise could stand in for it.
     secure = [rung.draft for rung in rungs if rung.secure and rung.draft][-1]
@@ -148,7 +151,7 @@ def _searched(problem: Problem, account: Account, least: int, most: int) -> Infe
     problem = settled.problem.varied(rotation_period=period, error_scale=_error_scales(settled))
     problem = Problem(problem.data, dataclasses.replace(problem.model, set_aside=given.set_aside))
     rows = ephemerides.disagreeing(last.problem, last.theta, passing) | outliers.rows_of(last)
-    reasons = [*_term_reasons(settled, problem.model), *_reasons(settled.noises, rotation)]
+    reasons = [*_term_reasons(settled, problem.model), *_reasons(settled.noises, rotation, problem.model)]
     return Inference(*screening.without_rows(problem, account.adding(reasons), rows), tuple(rungs), settled)
 
 
@@ -222,5 +225,6 @@ def _term_reasons(draft: Draft, model: Model) -> Iterator[Reason]:
             yield Reason(term.name, {"subject": term.subject, **facts})
 
 
-def _reasons(noises: tuple[str, ...], rotation: Rotation | None = None) -> list[Reason]:
-    return [Reason("rotation" if "spots" in name else name, {"rotation": rotation}) for name in noises]
+def _reasons(noises: tuple[str, ...], rotation: Rotation | None, model: Model) -> list[Reason]:
+    facts = {"rotation": rotation, "indicators": " and ".join(model.activity)}
+    return [Reason("rotation" if "spots" in name else name, facts) for name in noises]

@@ -65,7 +65,8 @@ class LeastSquares:
         source = np.array(problem.noise.jitter_of or range(len(problem.members)))
         self._sharing_jitter = source[:, None] == source[problem.rows.instrument]  # (instrument, row)
         self.mean, self.scale = np.transpose([gaussian_stand_in(prior) for prior in problem.linear_priors])
-        self.target = problem.rv - problem.perturbation - self.mean @ problem.design
+        self.expected = covariance.expected(problem, noise)
+        self.target = problem.rv - problem.perturbation - self.expected - self.mean @ problem.design
         self.whitener = None if covariance.is_white(problem, noise) else covariance.Correlated(problem, noise)
 
     def whiten(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:

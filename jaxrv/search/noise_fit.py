@@ -3,7 +3,7 @@
 Each parameter is measured by the normal deviate of its quantile in its prior, so that the prior is a unit Gaussian.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxrv import algebra
 from jaxrv.model.defaults import draw
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
+from jaxrv.model.terms.base import Entry
 from jaxrv.model.terms.noise import Own
 from jaxrv.posterior import covariance, marginal
 
@@ -21,6 +22,7 @@ _DRAWS, _DRAWS_PER_PARAMETER, _EFFECTIVE_SHARE, _MOST_ROUNDS = 64, 16, 0.2, 12
 _WIDENING = 1.2  # of the proposal over the posterior, in standard deviations
 _TEMPERATURES = np.geomspace(1, 1e-9, 120)
 _KEPT = 128
+Entries = Mapping[str, list[Entry]]
 
 
 class NoiseFit(NamedTuple):
@@ -30,8 +32,13 @@ class NoiseFit(NamedTuple):
 
 
 def prior_draws(problem: Problem, count: int, random: np.random.Generator) -> Own:
-    entries = problem.noise_entries.items()
-    return {name: np.column_stack([draw(entry.prior, count, random) for entry in own]) for name, own in entries}
+    return _draws(problem.noise_entries, count, random)
+
+
+def _draws(entries: Entries, count: int, random: np.random.Generator) -> Own:
+    return {
+        name: np.reshape([draw(e.prior, count, random) for e in own], (-1, count)).T for name, own in entries.items()
+    }
 
 
 def silenced(problem: Problem, noise: Own) -> Own:
@@ -51,19 +58,20 @@ def marginal_likelihood(
     columns, place = np.vstack([turn @ free, residual]), turn @ place
 
     def log_likelihood(noise: Own) -> np.ndarray:
-        value = marginal.log_likelihood(*covariance.innovations(problem, noise, columns[None]), problem.share, place)
+        found = covariance.innovations(problem, noise, columns[None])
+        value = marginal.log_likelihood(*found, problem.table.share, place)
         return np.nan_to_num(value, nan=-1e300, neginf=-1e300)
 
     return log_likelihood
 
 
 def fit_noise(
-    problem: Problem, log_likelihood: Callable[[Own], np.ndarray], near: Own, random: np.random.Generator
+    entries: Entries, log_likelihood: Callable[[Own], np.ndarray], near: Own, random: np.random.Generator
 ) -> NoiseFit:
     """`near` holds draws to start from. A variable that it lacks starts from its prior."""
-    entries = [(name, i, e.prior) for name, own in problem.noise_entries.items() for i, e in enumerate(own)]
-    free = [(name, index, prior) for name, index, prior in entries if isinstance(prior, Prior)]
-    size, fixed = len(free), prior_draws(problem, 1, random)
+    priors = [(name, index, entry.prior) for name, own in entries.items() for index, entry in enumerate(own)]
+    free = [(name, index, prior) for name, index, prior in priors if isinstance(prior, Prior)]
+    size, fixed = len(free), _draws(entries, 1, random)
 
     def decoded(deviates: np.ndarray) -> Own:
         noise = {name: np.repeat(values, len(deviates), 0) for name, values in fixed.items()}
@@ -71,7 +79,7 @@ def fit_noise(
             noise[name][:, index] = prior.quantile(ndtr(column))
         return noise
 
-    start = random.normal(size=(len(near["jitter"]), size))
+    start = random.normal(size=(len(next(iter(near.values()))), size))
     for column, (name, index, prior) in zip(start.T, free, strict=True):
         if name in near:
             column[:] = ndtri(np.clip(prior.cdf(near[name][:, index]), 1e-6, 1 - 1e-6)) + 1e-3 * column

@@ -75,7 +75,9 @@ def _weighed(fit: Fit, columns: np.ndarray, width: float, rows: np.ndarray | Non
     """Give the log Bayes factor of some columns, and their coefficients. Those have priors of 1, 4, 16 or 64 widths."""
     rows = np.ones(len(fit.problem.rv), bool) if rows is None else rows
     fall, occam = fit.left.trial(columns[None], width * 4.0 ** np.arange(4)[None])
-    odds = _with_free_noise(fall, occam, fit.left.white[rows] @ fit.left.white[rows], rows.mean() * fit.freedom)
+    odds = _with_free_noise(
+        fall, occam, fit.problem.table.by_visit(fit.left.white**2) @ rows, rows.mean() * fit.freedom
+    )
     return float(logsumexp(odds, b=0.25)), fit.left.coefficients(columns)
 
 
@@ -138,7 +140,7 @@ def _lag(fit: Fit) -> Iterator[Finding]:
         if minutes > 0 or len(fit.problem.members) > 2:
             # Its error has a part from this instrument's own scatter, once the lag is out, and a part from the orbit's.
             white = fit.left.whiten(column)
-            own = np.mean((fit.left.white - minutes * white)[rows] ** 2) / (white @ white)
+            own = np.mean(fit.problem.table.by_visit((fit.left.white - minutes * white) ** 2)[rows]) / (white @ white)
             error = np.sqrt(own + max(1 / fit.left.products(column[None]).item() - 1 / (white @ white), 0))
             facts = {"instrument": name, "minutes": minutes, "error": error}
             yield Finding(odds, facts, abs(minutes) * float(np.abs(column).max()))

@@ -30,7 +30,7 @@ CLEAR = 4.0  # ln of a Bayes factor. Below this a period is only a guess, which 
 
 class Rotation(NamedTuple):
     period: float | None  # None, if the user's prior on it is broad
-    indicators: list[str]  # that show it. There are none if the user gave it.
+    indicators: list[str]  # that show it, the clearest first. There are none if the user gave it.
     log_odds: float
 
 
@@ -67,7 +67,8 @@ def rotation_of(problem: Problem) -> Rotation | None:
     if model.rotation_period is not None:
         return Rotation(model.rotation_period, [], np.inf)
     if choice is None or isinstance(choice, Mapping):
-        return find_rotation(problem, usable(problem.star, model.steps))
+        scores = usable(problem.star, model.steps)
+        return find_rotation(problem, {name: x for name, x in scores.items() if name in (model.activity or scores)})
     prior = settle(PERIOD, choice, usual_priors(problem.scales)["rotation"])
     low, middle, high = prior.quantile([0.16, 0.5, 0.84]).tolist() if isinstance(prior, Prior) else [prior] * 3
     return Rotation(middle if high < LATITUDE**2 * low else None, [], np.inf)
@@ -93,5 +94,5 @@ def find_rotation(problem: Problem, named: dict[str, np.ndarray]) -> Rotation | 
     gain = logsumexp([gain, halved], 0, b=np.array([0.8, 0.2])[:, None, None])
     together = np.logaddexp(gain, 0).sum(0) - len(named) * np.log(2)
     log_odds, top = float(logsumexp(together, b=1 / len(together))), np.argmax(together)
-    shown = [name for name, own in zip(named, gain, strict=True) if own[top] > 0]
+    shown = [name for own, name in sorted(zip(gain[:, top], named, strict=True), reverse=True) if own > 0]
     return Rotation(float(np.sqrt(_PERIODS[top] * _PERIODS[top + 1])), shown, log_odds) if log_odds > 0 else None

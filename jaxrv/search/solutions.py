@@ -9,6 +9,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.terms.noise import Own
 from jaxrv.orbits.conventions import TURN, wrap
 from jaxrv.posterior.parameters import Parameters
+from jaxrv.search.indicator_fit import of_indicators, starting_draws
 from jaxrv.search.least_squares import Fits, LeastSquares
 from jaxrv.search.noise_fit import fit_noise, marginal_likelihood, prior_draws, silenced
 
@@ -53,7 +54,7 @@ def weigh(problem: Problem, theta: Parameters, near: Own | None, random: np.rand
     white = white_noise(problem, theta.noise["jitter"])
     own = {name: theta.noise[name] for name in white.keys() & theta.noise.keys()}
     solver, fit = refit(problem, theta.take(np.newaxis), white if near is None else white | own)
-    misfit = (solver.whiten(fit.residual, fit.weight)[0, ~problem.ignored] ** 2).mean()
+    misfit = problem.table.by_visit(solver.whiten(fit.residual, fit.weight)[0] ** 2)[~problem.ignored].mean()
     if near is None or solver.whitener is None or not _FAMILIAR[0] < misfit < _FAMILIAR[1]:
         solver, fit = refit(problem, fit.theta, white)
         jitter = fit.theta.noise["jitter"]
@@ -61,15 +62,18 @@ def weigh(problem: Problem, theta: Parameters, near: Own | None, random: np.rand
             "jitter": jitter
             * random.uniform(*(_COLD_JITTER if problem.noise.strengths else _FAMILIAR), (100, jitter.shape[1]))
         }
+    near = starting_draws(problem, len(near["jitter"]), random) | near
     for _ in range(_MOST_TURNS):
         free, place = solver.jacobian(fit)[0], solver.coefficients(fit.theta)[0]
-        found = fit_noise(problem, marginal_likelihood(problem, fit.residual[0], free, place), near, random)
+        likelihood = marginal_likelihood(problem, fit.residual[0] + solver.expected, free, place)
+        found = fit_noise(problem.noise_entries, likelihood, near, random)
         log_evidence = found.log_evidence + solver.log_prior_share(fit.theta, solver.precision(fit))[0] - fit.penalty[0]
         solver, near = LeastSquares(problem, range(theta.planets), found.centre), found.draws
         before = solver.solve(fit.theta.with_noise(found.centre))
         fit = solver.refine(before.theta, _STEPS * bool(theta.planets))
         if not solver.cost(before)[0] - solver.cost(fit)[0] > _SETTLED:
             break
+    log_evidence -= of_indicators(problem).log_evidence
     log_labellings = math.lgamma(1 + problem.interchangeable(theta.planets).sum())
     return Solution(solver, fit, near, float(np.nan_to_num(log_evidence, nan=-np.inf)) + log_labellings)
 

@@ -13,6 +13,7 @@ from jaxrv.posterior.constraints import constrained
 from jaxrv.posterior.coordinates import time_of_phase
 from jaxrv.posterior.parameters import ORBITAL, Parameters, concatenate
 from jaxrv.posterior.space import KNOTS
+from jaxrv.search.indicator_fit import starting_draws
 from jaxrv.search.noise_fit import prior_draws
 from jaxrv.search.periodogram import periodogram, warp_from
 from jaxrv.search.residuals import residuals_of
@@ -43,7 +44,8 @@ def from_the_prior(problem: Problem, random: np.random.Generator) -> Starts:
     if problem.noise.strengths:
         jitter = group.noise["jitter"] * random.uniform(0.3, 1.1, (count, 1))  # the other terms will take some
         group = group.with_noise(group.noise | {"jitter": jitter})
-    group = group.with_noise(prior_draws(problem, count, random) | {"jitter": group.noise["jitter"]})
+    noise = prior_draws(problem, count, random) | starting_draws(problem, count, random)
+    group = group.with_noise(noise | {"jitter": group.noise["jitter"]})
     return Starts(fit.theta, [admit(problem, group, random)])
 
 
@@ -93,7 +95,7 @@ def _roaming(problem: Problem, draws: Parameters, best: Parameters, random: np.r
 
 
 def prior_sample(problem: Problem, planets: int, count: int, random: np.random.Generator) -> Parameters:
-    linear = np.column_stack([draw(prior, count, random) for prior in problem.linear_priors])
+    linear = np.reshape([draw(prior, count, random) for prior in problem.linear_priors], (-1, count)).T
     geometry = {name: draw(each.prior, count, random)[:, None] for name, each in problem.geometry.items()}
     theta = Parameters.without_planets(linear, prior_draws(problem, count, random), **geometry)
     for slot, orbit in enumerate(map(problem.orbit, range(planets))):

@@ -18,6 +18,9 @@ from jaxrv.search.residuals import Residuals
 
 MONTH = 29.53
 SETTLED = 0.9  # the least share of a planet's posterior at one period for that period to count as known
+SEEN_ON_THE_SKY = 4.5  # the gain in log-likelihood from which astrometry shows a star move: three sigma
+# In days: the parallax's period and its half; and the same for the turning of Gaia's axis (Holl et al. 2023).
+_GAIA_PERIODS = {"a year": YEAR, "half a year": YEAR / 2, "63 d": 63.12, "31.6 d": 31.56}
 _SKIMMING = 0.116  # days: the period of an orbit at the Sun's surface
 _SIGNIFICANT = 1e-3  # the chance below which a test's failure is not luck
 
@@ -247,6 +250,15 @@ def ambiguous(periods: np.ndarray, shares: np.ndarray) -> bool:
 
 def doubts_of_outline(signal: Outline) -> list[str]:
     return [reason for test in (_calendar, _echoes, _crowded, _cluster, _slow_and_small) for reason in test(signal)]
+
+
+def doubts_of_transits(period: float, baseline: float) -> list[str]:
+    """Test a signal that only Gaia's epochs show."""
+    return [
+        f"Its period is near {name}, where Gaia's way of scanning leaves false signals, as from a close neighbour."
+        for name, own in _GAIA_PERIODS.items()
+        if abs(1 / period - 1 / own) < 0.3 / baseline
+    ]
 
 
 def doubts(signal: Signal) -> list[str]:

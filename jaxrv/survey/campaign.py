@@ -6,7 +6,6 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-import jaxrv
 from jaxrv.data.reading.stars import ManyStars
 from jaxrv.errors import InputError
 from jaxrv.files import check_writable
@@ -43,7 +42,7 @@ def _stars(folder: Path, recipe: star.Recipe) -> dict[str, tuple[Path, star.Reci
     for name, file in files.items():
         try:
             if file.is_file():
-                jaxrv.read(file, **recipe.reading)
+                star.read(file, recipe)
         except ManyStars as table:
             for each in table.stars:
                 own = _free(re.sub(r"[^\w+.-]+", "_", each).lstrip(".")[:100])

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import jaxrv
 from jaxrv.data.limits import MOST_BYTES
+from jaxrv.data.observations import RVData
+from jaxrv.data.reading.astrometry import attaching
 from jaxrv.errors import InputError
 from jaxrv.files import write_text
 
@@ -40,13 +42,29 @@ class Recipe(NamedTuple):
         model = plain(jaxrv.read_model(config)) if config else None
         own = {name: fitting[name] for name in ("noise", "transits") if name in fitting}  # these go into the model
         settings = {name: value for name, value in fitting.items() if name not in own}
-        decisive = json.dumps([jaxrv.__version__, reading, dataclasses.asdict(Settings(**settings)), model, own])
+        sky = _of_catalogue(reading, "star_mass" in (fitting | (model or {})))
+        decisive = json.dumps([jaxrv.__version__, reading, dataclasses.asdict(Settings(**settings)), model, own | sky])
         digest = hashlib.sha256(decisive.encode()).hexdigest()
         return cls(reading, fitting, str(config.absolute()) if config else None, report, time_limit, digest)
 
     def for_star(self, name: str | None) -> "Recipe":
         """For one star of a table."""
         return self._replace(reading=self.reading | {"star": name}, digest=self.digest + name) if name else self
+
+
+def _of_catalogue(reading: dict[str, Any], has_mass: bool) -> dict[str, list[str]]:
+    """Check the survey's astrometry once, and give a digest of it."""
+    if "hip" in reading or "parallax" in reading:
+        raise InputError("--hip and --parallax are one star's. In a survey, each star finds its own row by its name.")
+    if "astrometry" not in reading:
+        return {}
+    attaching.check_catalogues(reading["astrometry"], has_mass)
+    return {"astrometry": [hashlib.sha256(Path(each).read_bytes()).hexdigest() for each in reading["astrometry"]]}
+
+
+def read(file: Path, recipe: Recipe) -> RVData:
+    """Read one star's velocities, without any astrometry."""
+    return jaxrv.read(file, **{name: value for name, value in recipe.reading.items() if name != "astrometry"})
 
 
 def failure(reason: str) -> Outcome:
@@ -82,9 +100,12 @@ def fit(file: Path, folder: Path, recipe: Recipe) -> Outcome:
             check(folder, [file])
         (folder / _RECEIPT).unlink(missing_ok=True)
         model = jaxrv.read_model(recipe.config) if recipe.config else None
-        data = jaxrv.read(file, **recipe.reading)
+        data, fitting = read(file, recipe), recipe.fitting
+        if "astrometry" in recipe.reading:
+            data, own_mass = attaching.from_catalogue(data, recipe.reading["astrometry"][0], file.stem)
+            fitting = fitting | ({"star_mass": own_mass} if own_mass else {})
         with UntilStored(folder) as checkpoint:
-            result = jaxrv.fit(data, model=model, checkpoint=checkpoint, progress=False, **recipe.fitting)
+            result = jaxrv.fit(data, model=model, checkpoint=checkpoint, progress=False, **fitting)
             failures = writer.write_all(result, folder, recipe.report)
         summary = result.summary()
         outcome = {

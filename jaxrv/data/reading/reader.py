@@ -13,6 +13,7 @@ import numpy as np
 from jaxrv.data.limits import MOST_INSTRUMENTS
 from jaxrv.data.observations import DEFAULT_INSTRUMENT, SECONDARY, RVData, note_on_scale
 from jaxrv.data.reading import cells, columns, components, names, rows, sources, stars, units
+from jaxrv.data.reading.astrometry import attaching
 from jaxrv.data.reading.sheet import Sheet, listed
 from jaxrv.errors import InputError, unknown_name
 
@@ -24,6 +25,9 @@ def read(
     columns: Mapping[str, str | int] | None = None,
     time_offset: float | Sequence[float] | None = None,
     star: str | None = None,
+    astrometry: Any = (),
+    hip: int | None = None,
+    parallax: float | tuple[float, float] | None = None,
 ) -> RVData:
     """Read paths, DataFrames or astropy tables. Several are several instruments on one star.
 
@@ -31,10 +35,19 @@ def read(
     columns: the name, or the number from 1, of any of "time", "rv", "error" and "instrument".
     time_offset: what to add to each file's times to make Julian dates, where that is ambiguous.
     star: whose rows to take from a table of many stars.
+    astrometry: one or more files or tables of Hipparcos-Gaia proper motions, the dates of their scans, Gaia's epoch
+        astrometry, or imaging. See docs/astrometry.md. With epochs or imaging, no velocities are needed.
+    hip: the star's Hipparcos number, to pick its row from a catalogue. By default its name is looked up.
+    parallax: in mas, or (parallax, error), where the astrometry has none or a worse one.
 
     Whatever was guessed, converted or dropped is told in the result's `notes`.
     """
     given = list(files[0]) if len(files) == 1 and isinstance(files[0], list | tuple) else list(files)
+    if not (isinstance(astrometry, list | tuple) and not astrometry) and astrometry is not None:
+        options = {"unit": unit, "error_unit": error_unit, "columns": columns, "time_offset": time_offset, "star": star}
+        return attaching.attached(read(given, **options) if given else None, astrometry, hip, parallax, star)  # type: ignore[arg-type]
+    if hip is not None or parallax is not None:
+        raise InputError("--hip and --parallax go with astrometry. Give that with --astrometry, or drop them.")
     offsets = [None] * len(given) if time_offset is None else np.atleast_1d(time_offset).tolist()
     _check_options(given, offsets, [unit, error_unit], columns or {})
     parts, labels = [], []
@@ -45,7 +58,10 @@ def read(
             sheet = sources.from_file(Path(source)) if is_path else sources.from_table(source)
             parts.append(_interpret(sheet, labels[-1], columns or {}, unit, error_unit, star))
         except InputError as error:
-            error.args = (f"{source if is_path else labels[-1]}: {error}",)
+            cause = (
+                "it holds astrometry. Give it with --astrometry." if attaching.looks_like_astrometry(source) else error
+            )
+            error.args = (f"{source if is_path else labels[-1]}: {cause}",)
             raise
         if offset is not None:
             parts[-1].time_offset = float(offset)

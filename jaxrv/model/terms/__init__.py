@@ -3,6 +3,7 @@
 To add a noise term, write its file and name it in `NOISES`.
 """
 
+from jaxrv.model.terms.activity import IndicatorNoise, SharedCycle, SharedSpots
 from jaxrv.model.terms.nightly import Nightly
 from jaxrv.model.terms.noise import NoiseTerm
 from jaxrv.model.terms.quasi_periodic import QuasiPeriodic
@@ -20,6 +21,8 @@ NOISES: dict[str, tuple[NoiseTerm, ...]] = {
     "rotation": (Rotation(),),
     "spots": (Spots(harmonics=2),),
     "sharp-spots": (Spots(harmonics=4),),
+    "activity": (IndicatorNoise(), SharedSpots(), SharedCycle()),
+    "cycle": (IndicatorNoise(), SharedCycle()),
     "red": (Red(),),
     "nightly": (Nightly(),),
     "separate-quasi-periodic": (Separate(QuasiPeriodic(), tied=False),),
@@ -27,4 +30,4 @@ NOISES: dict[str, tuple[NoiseTerm, ...]] = {
     "separate-celerite": (Separate(Celerite(), tied=False),),
     "separate-celerite-tied": (Separate(Celerite(), tied=True),),
 }
-INFERRED = ("red", "nightly", "sharp-spots")
+INFERRED = ("red", "nightly", "sharp-spots", "activity")

@@ -9,6 +9,13 @@ from jaxrv.model.defaults import Scales, Variable, likely_range, settle
 from jaxrv.model.priors import Choice, Prior, Settled
 
 
+class Traces(NamedTuple):
+    """Which indicator each row holds, and which of all the indicators' eras it is in. Both are -1 for a velocity."""
+
+    indicator: np.ndarray
+    series: np.ndarray
+
+
 class Rows(NamedTuple):
     """Where and when velocities were measured, or might be."""
 
@@ -17,6 +24,7 @@ class Rows(NamedTuple):
     night: np.ndarray  # a count that rises with time
     indicators: dict[str, np.ndarray] | None = None
     given: np.ndarray | None = None  # the user's covariance of these rows
+    traces: Traces | None = None  # if indicators have rows among these
 
     @property
     def clocks(self) -> dict[str, np.ndarray]:
@@ -52,20 +60,30 @@ class Column(NamedTuple):
     note: str | None = None
 
 
+def of_slot(name: str, slot: int) -> str:
+    """Name the geometric parameter of one companion."""
+    return f"{name} {slot}"
+
+
 class Geometric(NamedTuple):
     """A parameter that shapes the curves, beside each companion's five elements."""
 
     variable: Variable
     prior: Settled
     guess: float  # where the search starts
+    slot: int | None = None  # if it is one companion's own
+
+    @property
+    def key(self) -> str:
+        return self.variable.name if self.slot is None else of_slot(self.variable.name, self.slot)
 
     @property
     def entry(self) -> Entry:
-        return Entry(self.variable, None, self.prior)
+        return Entry(self.variable, None if self.slot is None else str(self.slot), self.prior)
 
     def under(self, choices: Mapping[str, Choice]) -> "Geometric":
         """Apply the user's choice for this parameter, if there is one."""
-        if (choice := choices.get(self.variable.name)) is None:
+        if (choice := choices.get(self.key)) is None:
             return self
         prior = settle(self.variable, choice, self.prior if isinstance(self.prior, Prior) else None)
         return Geometric(self.variable, prior, float(np.clip(self.guess, *likely_range(prior))))

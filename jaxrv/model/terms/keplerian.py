@@ -63,6 +63,9 @@ class Planet:
     omega_degrees: in place of omega.
     t_eclipse, sqrt_e_cos_omega, sqrt_e_sin_omega: priors that multiply the others.
     radius: in Earth radii, for the density. inclination: in degrees, for the true mass.
+    node: the position angle of the ascending node, in degrees. It and the inclination are fitted under astrometry.
+    flux_ratio: its light over the star's, which shrinks the motion that Hipparcos and Gaia see. By default 0.
+    imaged: which of the imaged companions it is, counted from 0 as orvara does. By default the fit decides.
     name: what the output calls it, such as "b".
 
     >>> Planet(period=Bounds(10, 20), e=0)
@@ -81,10 +84,15 @@ class Planet:
     radius: Choice = None
     inclination: Choice = None
     name: str | None = None
+    node: Choice = None
+    flux_ratio: Choice = None
+    imaged: int | None = None
 
     def __post_init__(self) -> None:
-        for name in (each.name for each in fields(self) if each.name != "name"):
+        for name in (each.name for each in fields(self) if each.name not in ("name", "imaged")):
             check_choice(name, getattr(self, name))
+        if not (self.imaged is None or (isinstance(self.imaged, int) and self.imaged >= 0)):
+            raise InputError(f"imaged must be a companion's number in the images, from 0, not {self.imaged!r}.")
         if not isinstance(self.name, str | None):
             raise InputError(f'a planet\'s name must be text, such as "b", not {self.name!r}.')
         if self.t_conjunction is not None and self.t_periastron is not None:
@@ -97,6 +105,11 @@ class Planet:
         for name, high in (("radius", math.inf), ("inclination", 180.0)):
             if getattr(self, name) is not None:
                 settle(Variable(name, domain=(0.0, high)), getattr(self, name), None)
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether a transit or an image shows that it is there, whatever the velocities say."""
+        return self.timing is not None or self.imaged is not None
 
     @property
     def timing(self) -> Choice:

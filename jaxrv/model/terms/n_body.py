@@ -34,9 +34,12 @@ def _log_sine(degrees: Array) -> Array:
 
 
 @functools.cache
-def isotropic() -> Custom:
-    """Velocities cannot tell i from 180 - i."""
-    return Custom(_log_sine, 1.0, 90.0)
+def isotropic(high: float | None = None) -> Custom:
+    """Give the prior of a random direction, from 0 to `high` degrees.
+
+    By default it is that of an N-body fit, which cannot tell i from 180 - i, and stops short of infinite masses.
+    """
+    return Custom(_log_sine, 1.0, 90.0) if high is None else Custom(_log_sine, 0.0, high)
 
 
 def geometry(dynamics: Dynamics, planets: Sequence[Planet]) -> list[Geometric]:

@@ -11,9 +11,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from jaxrv import logarithm
-from jaxrv.kinds import Array, Numbers
+from jaxrv.kinds import Array, Numbers, Same
 from jaxrv.model.defaults import Scales, Variable
-from jaxrv.model.priors import Prior
+from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.terms.base import Rows
 from jaxrv.orbits.conventions import TURN, namespace
 
@@ -24,6 +24,8 @@ class Mode(NamedTuple):
     """A covariance that can be solved in time linear in the rows (Foreman-Mackey et al. 2017). For a gap dt:
 
     loading_i loading_j exp(-rate dt) [cos(2 pi frequency dt) + skew sin(2 pi frequency dt)]
+
+    With a `slope`, each row also sees that multiple of the process's derivative. Only an oscillator has one.
     """
 
     loading: Array  # in m/s: one number, or one for each row
@@ -31,6 +33,23 @@ class Mode(NamedTuple):
     frequency: Array | None = None  # None for a plain decay
     skew: Numbers = 0.0
     clock: str = "time"  # the field of `Rows` that the gap is measured in
+    slope: Array | None = None  # in the loading's unit times days
+
+    @property
+    def exponent(self) -> Numbers:
+        return -self.rate if self.frequency is None else 1j * TURN * self.frequency - self.rate
+
+    def as_later(self, sign: int = 1) -> Numbers:
+        """Give the complex loading of the later row of a pair, or with a sign of -1 that of the earlier one.
+
+        Their covariance is the real part of (1 - i skew) later earlier exp(exponent dt).
+        """
+        return self.loading if self.slope is None else self.loading + sign * self.slope * self.exponent
+
+
+def by_row(mask: np.ndarray, own: Own) -> np.ndarray:
+    """Shape a mask of the rows so that it broadcasts against the walkers, if there are any."""
+    return mask.reshape(-1, *(1,) * (own["jitter"].ndim - 1))
 
 
 @dataclass(frozen=True)
@@ -43,7 +62,14 @@ class NoiseTerm:
     correlated: ClassVar[bool] = False
     dense: ClassVar[bool] = False  # whether it has only a `matrix`, at a cost cubic in the rows
     heavy_tailed: ClassVar[bool] = False  # whether it replaces `log_density` and the three methods after it
+    shared: ClassVar[bool] = False  # whether it reaches the indicators' rows too
+    first_entries: ClassVar[dict[str, Settled]] = {}  # defaults of their own, for some variables' first entries
     cost: ClassVar[float] = 0.0  # for each row, in solves of Kepler's equation
+
+    @property
+    def strengths(self) -> tuple[str, ...]:
+        """The variables which, all at zero, remove the term from the velocities."""
+        return (self.strength,) if self.strength else ()
 
     def priors(self, scales: Scales) -> dict[str, Prior]:
         """The default for each variable."""
@@ -52,6 +78,10 @@ class NoiseTerm:
     def at_period(self, period: float) -> dict[str, float]:
         """Values to start from, for a term with a `period`."""
         return {}
+
+    def mean(self, own: Own, rows: Rows) -> Numbers:
+        """What it adds to the indicators' rows on average."""
+        return 0.0
 
     def variance(self, own: Own, rows: Rows) -> Numbers:
         """What it adds to each row alone."""
@@ -64,13 +94,11 @@ class NoiseTerm:
         """Its covariance between two sets of rows, for one draw."""
         total = 0.0
         for mode, other in zip(self.modes(own, left), self.modes(own, right), strict=True):
-            gap = abs(getattr(left, mode.clock)[:, None] - getattr(right, mode.clock))
+            gap = getattr(left, mode.clock)[:, None] - getattr(right, mode.clock)
             xp = namespace(gap, mode.loading)
-            shape = xp.exp(-mode.rate * gap)
-            if mode.frequency is not None:
-                angle = TURN * mode.frequency * gap
-                shape = shape * (xp.cos(angle) + mode.skew * xp.sin(angle))
-            total = total + xp.reshape(mode.loading, (-1, 1)) * shape * other.loading
+            after, before = (xp.reshape(mode.as_later(sign), (-1, 1)) * other.as_later(-sign) for sign in (1, -1))
+            shape = xp.where(gap >= 0, after, before) * xp.exp(mode.exponent * abs(gap))
+            total = total + shape.real + mode.skew * shape.imag
         return total
 
     def log_density(self, own: Own, residual: Array, variance: Array) -> Array:
@@ -125,17 +153,35 @@ class Noise:
     @property
     def strengths(self) -> list[str]:
         """The variables which, at zero, leave only what the user gave and the jitter."""
-        return [term.strength for term in self.terms if term.strength]
+        return [name for term in self.terms for name in term.strengths]
 
     @property
     def cost(self) -> float:
         return sum(term.cost for term in self.terms)
 
+    @property
+    def of_indicators(self) -> "Noise":
+        """The terms that reach the indicators."""
+        return Noise(tuple(term for term in self.terms if term.shared))
+
+    def mean(self, own: Own, rows: Rows) -> Numbers:
+        return sum(term.mean(own, rows) for term in self.terms)
+
     def variance(self, own: Own, rows: Rows) -> Numbers:
-        return sum(term.variance(self._shared(own), rows) for term in self.terms)
+        return sum(_confined(term.variance(self._shared(own), rows), term, own, rows) for term in self.terms)
 
     def modes(self, own: Own, rows: Rows) -> list[Mode]:
-        return [mode for term in self.terms for mode in term.modes(self._shared(own), rows)]
+        found = [(term, mode) for term in self.terms for mode in term.modes(self._shared(own), rows)]
+        return [mode._replace(loading=_confined(mode.loading, term, own, rows)) for term, mode in found]
 
     def matrix(self, own: Own, left: Rows, right: Rows) -> Numbers:
-        return sum(term.matrix(self._shared(own), left, right) for term in self.terms)
+        total: Numbers = 0.0
+        for term in self.terms:
+            part = _confined(term.matrix(self._shared(own), left, right), term, own, right)
+            total += part if term.shared or left.traces is None else part * (left.traces.indicator < 0)[:, None]
+        return total
+
+
+def _confined(values: Same, term: NoiseTerm, own: Own, rows: Rows) -> Same:
+    """Keep a term of the velocities out of the indicators' rows."""
+    return values if term.shared or rows.traces is None else values * by_row(rows.traces.indicator < 0, own)

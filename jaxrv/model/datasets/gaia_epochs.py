@@ -1,0 +1,54 @@
+"""Gaia's epoch astrometry. Each transit measures one coordinate, along a scan at the position angle psi:
+
+    w = (east + motion t) sin psi + (north + motion t) cos psi + parallax factor
+
+The star's position and proper motion are integrated out. So is the change of that motion with perspective.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrv.data.astrometry import Scans
+from jaxrv.kinds import Array
+from jaxrv.model.datasets.base import Geometry, Misfit, padded
+from jaxrv.model.defaults import Variable
+from jaxrv.model.priors import ModifiedJeffreys
+from jaxrv.orbits.conventions import YEAR
+from jaxrv.orbits.sky import System
+
+JITTER = Variable("astrometric_jitter", "mas", vanishes=True)
+JITTER_PRIOR = ModifiedJeffreys(0.05, 100.0)  # the knee is about the error of a bright star's transit
+_ANY_PLACE = 1000.0  # mas, and mas a year
+# The share by which 50 km/s along the line of sight changes a star's distance in a year, for each mas of parallax.
+_APPROACH = 5.1e-8
+
+
+class GaiaEpochs(NamedTuple):
+    time: np.ndarray
+    direction: np.ndarray  # (east or north, transit)
+    parallax_factor: np.ndarray
+    values: np.ndarray  # less the position and the proper motion that fit best with no companion
+    variance: np.ndarray
+    share: np.ndarray
+    steady: np.ndarray  # (linear parameter, transit), each under a unit prior
+    parallax: np.ndarray  # that of a single star
+
+    @classmethod
+    def of(cls, scans: Scans, epoch: float) -> "GaiaEpochs":
+        assert scans.along is not None
+        years, direction = (scans.time - scans.time.mean()) / YEAR, np.array([np.sin(scans.angle), np.cos(scans.angle)])
+        design = np.vstack([direction, direction * years])
+        *single, parallax = np.linalg.lstsq(np.vstack([design, scans.parallax_factor]).T, scans.along)[0]
+        perspective = _APPROACH * parallax * years**2 * (single[2:] @ direction)
+        columns = scans.time - epoch, direction, scans.parallax_factor, scans.along - single @ design, scans.error**2
+        steady = np.vstack([_ANY_PLACE * design, perspective])
+        time, direction, factor, values, variance = (padded(each, "edge") for each in columns)
+        return cls(time, direction, factor, values, variance, padded(1 + 0 * years), padded(steady), np.array(parallax))
+
+    def along_scans(self, track: Array) -> Array:
+        return (track * self.direction).sum(-2)
+
+    def misfit(self, system: System, geometry: Geometry) -> Misfit:
+        found = self.along_scans(system.light(self.time)) + system.parallax * self.parallax_factor
+        return Misfit(self.steady, self.values - found, self.variance + geometry[JITTER.name] ** 2, self.share)

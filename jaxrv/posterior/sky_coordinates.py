@@ -1,0 +1,66 @@
+"""Coordinates that astrometry adds: logits for its bounded parameters, and states for imaged companions."""
+
+import math
+
+import numpy as np
+
+from jaxrv.kinds import Array, Numbers
+from jaxrv.model.priors import Prior, Settled, Uniform
+from jaxrv.model.problem import Problem
+from jaxrv.model.terms.base import of_slot
+from jaxrv.orbits import sky
+from jaxrv.orbits.conventions import TURN, namespace, wrap
+from jaxrv.posterior.parameters import Parameters
+
+ANGLES = ("inclination", "node")
+
+
+def to_range(x: Array, low: Numbers, high: Numbers) -> tuple[Array, Array]:
+    """Give the value whose logit this is, and ln of its slope. Where the range is empty, the value is x itself."""
+    xp = namespace(x, low)
+    place = (1 + xp.tanh(x / 2)) / 2
+    slope = (high - low) * place * (1 - place)
+    return xp.where(high > low, low + (high - low) * place, x), xp.log(xp.where(high > low, slope + 1e-300, 1))
+
+
+def from_range(value: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
+    place = np.clip((value - low) / np.where(high > low, high - low, 1), 1e-12, 1 - 1e-12)
+    return np.where(high > low, np.log(place / (1 - place)), value)
+
+
+def range_of(prior: Settled) -> tuple[float, float]:
+    """Give the ends of a bounded prior, and otherwise an empty range."""
+    return (prior.low, prior.high) if isinstance(prior, Prior) and prior.high - prior.low < math.inf else (0.0, 0.0)
+
+
+def wrap_degrees(angle: Array, centre: Numbers) -> Array:
+    return wrap(angle * (TURN / 360), centre * (TURN / 360)) * (360 / TURN)
+
+
+def states(problem: Problem, planets: int) -> tuple[int, ...]:
+    """List the slots whose coordinates are a place, a velocity and a mass: imaged ones with every element free."""
+
+    def suits(slot: int) -> bool:
+        orbit = problem.orbit(slot)
+        if orbit.planet.imaged is None or orbit.timed or not isinstance(orbit.omega, Uniform):
+            return False
+        angles = [problem.geometry[of_slot(name, slot)].prior for name in ANGLES]
+        return all(isinstance(prior, Prior) for prior in (orbit.period, orbit.k, orbit.e, *angles))
+
+    return tuple(filter(suits, range(planets))) if problem.sky else ()
+
+
+def state_of(draws: Parameters, slot: int, time: float) -> np.ndarray:
+    """Give one companion's state at this time, as (7, draw)."""
+    angles = [np.radians(draws.geometry[of_slot(name, slot)][:, 0]) for name in ANGLES]
+    orbit = sky.Orbits._make([*(values[:, slot] for values in draws.orbits.values()), *angles])
+    return sky.to_state(orbit, draws.geometry["star_mass"][:, 0], time)
+
+
+def with_orbit(draws: Parameters, slot: int, orbit: sky.Orbits) -> Parameters:
+    """Put other elements and angles, each with one value for each draw, in a slot."""
+    own, orbits = orbit._asdict(), {name: np.array(values) for name, values in draws.orbits.items()}
+    for name, values in orbits.items():
+        values[:, slot] = wrap(own[name]) if name in ("omega", "phase") else own[name]
+    angles = {of_slot(name, slot): np.degrees(own[name])[:, None] for name in ANGLES}
+    return draws.updated(**orbits)._replace(geometry=draws.geometry | angles)

@@ -1,0 +1,140 @@
+"""What a fit says of the astrometry: the angles in each mirror mode, what it shows, and whether it agrees."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxrv.fitting.pipeline import Outcome
+from jaxrv.model.problem import Problem
+from jaxrv.orbits import masses, sky
+from jaxrv.posterior import astrometry, predict
+from jaxrv.posterior.parameters import Parameters
+from jaxrv.results.summary import quantity
+from jaxrv.search.verdicts import SEEN_ON_THE_SKY
+
+_NEAR_EDGE_ON, _VALLEY = (
+    10.0,
+    0.03,
+)  # with a smaller share of the draws within so many degrees of 90, there are two modes
+_LEAST_MIRROR = 0.005
+_UNLIKELY = 1e-3  # the chance of a chi-squared that is put down to a disagreement
+_FACE_ON = 0.005  # the chance of an inclination that asks for another explanation
+_COSTLY = 10.0  # in the velocities' log-likelihood
+_RESTLESS = 0.5  # mas. The jitters of single stars are a few tenths at most.
+
+
+def _direction(degrees: np.ndarray) -> dict[str, float]:
+    """Give the interval of an angle about its own middle, with the median between 0 and 360."""
+    centre = np.degrees(np.angle(np.exp(1j * np.radians(degrees)).mean()))
+    found = quantity((degrees - centre + 180) % 360 + centre - 180)
+    return {end: value - 360 * (found["median"] // 360) for end, value in found.items()}
+
+
+def _angles(inclination: np.ndarray, node: np.ndarray) -> dict[str, Any]:
+    """A median between two modes would be a value that the data rule out, so each mode gets its own."""
+    main = (inclination > 90) == (np.median(inclination) > 90)
+    if np.mean(np.abs(inclination - 90) < _NEAR_EDGE_ON) > _VALLEY or 1 - main.mean() < _LEAST_MIRROR:
+        return {"inclination": quantity(inclination), "node": _direction(node)}
+    return {
+        "inclination": quantity(inclination[main]),
+        "node": _direction(node[main]),
+        "mirror_inclination": quantity(inclination[~main]),
+        "mirror_node": _direction(node[~main]),
+        "mirror_probability": float(1 - main.mean()),
+    }
+
+
+def describe_planets(
+    problem: Problem,
+    planets: list[dict[str, Any]],
+    slots: np.ndarray,
+    draws: dict[str, np.ndarray],
+    typical: Parameters,
+) -> None:
+    """Add the angles to each planet's summary, and say what the astrometry shows of it."""
+    assert problem.sky is not None
+    gains = astrometry.gains(problem.sky, typical.take(slice(None, None, 1 + len(typical.k) // 200)))
+    for place, (planet, slot) in enumerate(zip(planets, slots.tolist(), strict=True)):
+        planet |= _angles(draws["inclination"][:, place], draws["node"][:, place])
+        planet["moves_the_star"] = bool(gains[slot] > SEEN_ON_THE_SKY)
+        planet["imaged"] = problem.orbit(slot).planet.imaged is not None
+        planet["astrometry_notes"] = notes = []
+        if not (planet["moves_the_star"] or planet["imaged"]):
+            notes.append(
+                "The astrometry does not show the star move with it, so its mass is a limit: below "
+                f"{planet['mass_upper']:.3g} Jupiters, with 95% probability. Its angles follow mostly from the priors."
+            )
+        elif not planet["moves_the_star"] and not len(problem.rv):
+            notes.append("Images hardly weigh a companion, so its mass and K follow mostly from the priors.")
+        if "mirror_probability" in planet:
+            notes.append(
+                f"The orbit may also turn the other way on the sky, with a probability of "
+                f"{planet['mirror_probability']:.2f}. The mass allows for both."
+            )
+        if not len(problem.rv):
+            notes.append("Without velocities, the node and omega may both be 180 degrees out.")
+
+
+def _of_trend(typical: Parameters, slope: np.ndarray) -> dict[str, Any]:
+    """The acceleration is G m / r^2, and the separation on the sky is r sin(tilt)."""
+    tilt, apart = np.radians(typical.geometry["trend_tilt"]), 1000 / typical.geometry["parallax"]
+    pull = np.abs(typical.linear[:, slope]) / sky.AU_A_DAY / np.cos(tilt)
+    mass = pull * (apart / np.sin(tilt)) ** 2 / sky.GRAVITY * masses.JUPITERS_PER_SUN
+    return {"trend_angle": _direction(typical.geometry["trend_angle"]), "mass_at_one_arcsec": quantity(mass)}
+
+
+def fits(problem: Problem, best: Parameters) -> dict[str, dict[str, float]]:
+    """Give each kind's chi-squared at the best fit, and its number of measurements less its linear parameters."""
+    assert problem.sky is not None
+    return {
+        name: {
+            "chi_squared": float((astrometry.standardised(misfit) ** 2).sum()),
+            "measurements": int(misfit.share.sum()) - min(len(misfit.linear), 4),
+        }
+        for name, misfit in astrometry.misfits(problem.sky, best.take(np.newaxis)).items()
+    }
+
+
+def describe(problem: Problem, best: Parameters, typical: Parameters) -> dict[str, Any]:
+    assert problem.sky is not None
+    trend = {} if problem.sky.slope is None else _of_trend(typical, problem.sky.slope)
+    return trend | {"fits": fits(problem, best)}
+
+
+def trend_note(described: dict[str, Any]) -> list[str]:
+    if "mass_at_one_arcsec" not in described:
+        return []
+    return [
+        "The trend and the acceleration on the sky weigh their cause for each separation: it has about "
+        f"{described['mass_at_one_arcsec']['median']:.3g} Jupiter masses, times the square of its separation in arcsec."
+    ]
+
+
+def warnings(outcome: Outcome, typical: Parameters) -> Iterator[str]:
+    problem, best = outcome.context.problem, outcome.best
+    assert problem.sky is not None
+    advice = "Check that both are of one star, and the star's mass and parallax. A companion may be missing: "
+    advice += "trend = 1 in a model allows for a distant one."
+    start = "The astrometry and the velocities disagree" if len(problem.rv) else "The astrometry is not fitted"
+    for name, own in fits(problem, best).items():
+        if chdtrc(own["measurements"], own["chi_squared"]) < _UNLIKELY:
+            found = f"the {name.replace('_', ' ')} have a chi-squared of {own['chi_squared']:.4g}"
+            yield f"{start}: {found}, for {own['measurements']} measurements. {advice}"
+    if outcome.alone is not None:
+        lost = predict.log_likelihood(problem, outcome.alone.take(np.newaxis))[0]
+        lost -= predict.log_likelihood(problem, best.take(np.newaxis))[0]
+        if lost > _COSTLY:
+            yield f"{start}: fitting both costs the velocities {lost:.0f} in ln L. {advice}"
+    if (jitter := float(np.median(typical.geometry.get("astrometric_jitter", 0.0)))) > _RESTLESS:
+        yield f"{start}: Gaia's transits scatter by {jitter:.2g} mas more than their errors. {advice}"
+    if problem.sky.kinds.keys() == {"proper_motions"}:
+        for slot, own in enumerate(np.asarray(astrometry.of_planets(typical, "inclination")).T):
+            tilt = float(np.median(90 - np.abs(90 - own)))
+            if (chance := 1 - math.cos(math.radians(tilt))) < _FACE_ON:
+                yield (
+                    f"{start}, unless the orbit at {best.period[slot]:.4g} d is within {tilt:.2g} degrees of face-on. "
+                    f"That has a chance of {chance:.1g}, so doubt its mass. {advice}"
+                )

@@ -1,0 +1,127 @@
+"""Choose the indicators that share a process with the velocities, and decide whether to fit them together."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxrv.data.indicators import robust_scale
+from jaxrv.model.priors import Choice, Normal
+from jaxrv.model.problem import Problem
+from jaxrv.model.specification import Model, may_add
+from jaxrv.model.terms import rotation as spots
+from jaxrv.model.terms.activity import OF_VELOCITIES
+from jaxrv.model.terms.regressors import usable
+from jaxrv.model.terms.steps import Step
+from jaxrv.search.drafts import Draft
+from jaxrv.search.indicator_fit import of_indicators
+from jaxrv.search.ladder import Rung, climb
+from jaxrv.search.menu import model_with
+from jaxrv.search.rotation import VELOCITIES, Rotation, find_rotation, rotation_of
+from jaxrv.search.solutions import carried, weigh, without_planets
+
+_MOST_INDICATORS = 3  # each adds as many rows as the velocities have
+_SAME_MEASURE = 0.95  # the correlation of two columns, such as S and log R'HK, that share their errors too
+_WORTH_A_SEARCH = 1.5  # in log-evidence
+_LEAST_WIDTH = 3.0  # m/s, of the prior on what the activity adds to the velocities
+_SHAPE = {each.name for each in spots.Rotation.variables}
+
+
+def _distinct(problem: Problem, names: Sequence[str]) -> list[str]:
+    """Keep the first few that measure different things. A line's asymmetry follows dG/dt, so it cannot define G."""
+    scores, chosen = usable(problem.star, problem.model.steps), list[str]()
+    for name in dict.fromkeys(names):
+        alike = (np.corrcoef(np.nan_to_num([scores[name], scores[other]]))[0, 1] for other in chosen)
+        if len(chosen) < _MOST_INDICATORS and all(abs(each) < _SAME_MEASURE for each in alike):
+            chosen.append(name)
+    return sorted(chosen, key=lambda name: "bis" in name.lower())
+
+
+def _most_persistent(problem: Problem) -> list[str]:
+    """List the indicators whose values carry over from visit to visit, the most first; or else the best of them."""
+    scores = {name: each[np.isfinite(each)] for name, each in usable(problem.star, problem.model.steps).items()}
+    carried_over = {name: np.corrcoef(x[1:], x[:-1])[0, 1] * len(x) ** 0.5 for name, x in scores.items()}
+    names = sorted(scores, key=lambda name: -abs(carried_over[name]))
+    return [name for name in names if abs(carried_over[name]) > 3] or names[:1]
+
+
+def _with_indicators(problem: Problem, model: Model, names: Sequence[str]) -> Model:
+    """The indicators may jump wherever the velocities were known to before the search."""
+    known = [Step(step.instrument, step.time) for step in model.steps]
+    return dataclasses.replace(
+        model,
+        activity=model.activity or _distinct(problem, names),
+        activity_steps=known if model.activity_steps is None else model.activity_steps,
+    )
+
+
+def prepared(problem: Problem) -> Problem:
+    """Fill in what the user left open in a shared noise that they named: its indicators, and the rotation."""
+    model, rotation = problem.model, None
+    if not problem.indicators:
+        return problem
+    if "rotation" in problem.noise_entries and "rotation" not in model.noise_priors:
+        rotation = rotation_of(problem) or _in_velocities(problem)
+    shown = [name for name in rotation.indicators if name != VELOCITIES] if rotation else []
+    model = _with_indicators(problem, model, shown or _most_persistent(problem))
+    return problem.under(dataclasses.replace(model, rotation_period=rotation.period if rotation else None))
+
+
+def _in_velocities(problem: Problem) -> Rotation | None:
+    residual = problem.rv - problem.centre @ problem.design
+    return find_rotation(problem, {VELOCITIES: np.clip(residual / (robust_scale(residual) + 1e-300), -4, 4)})
+
+
+def _shared_model(draft: Draft, noise: str, names: Sequence[str], random: np.random.Generator) -> Model:
+    """The indicators' own coefficients are held where the indicators put them, which leaves as few parameters to
+    integrate over as other noises have. The rotation, the spots' life and the velocities' coefficients stay free."""
+    asked = _with_indicators(draft.problem, draft.asked, names)
+    problem = draft.problem.under(model_with(asked, (), (noise,)))
+    held: dict[str, Choice | Mapping[str, Choice]] = {}
+    for name, values in of_indicators(problem).centre.items():
+        own = {str(e.label): float(f"{x:.4g}") for e, x in zip(problem.noise_entries[name], values, strict=True)}
+        if name not in _SHAPE:
+            held[name] = own if problem.noise_entries[name][0].label else own["None"]
+    scatter = robust_scale(draft.as_white(random).fit.residual[0])
+    held |= {each.name: Normal(0.0, float(f"{max(scatter, _LEAST_WIDTH):.2g}")) for each in OF_VELOCITIES.values()}
+    return dataclasses.replace(asked, noise_priors={**held, **asked.noise_priors})
+
+
+def _offer(drafts: Sequence[Draft], rotation: Rotation | None) -> tuple[str, list[str]] | None:
+    """Spots are offered where indicators show the rotation, and a cycle alone where the velocities follow one."""
+    asked, problem = drafts[0].asked, drafts[0].problem
+    named = any(term.shared or term.period or term.heavy_tailed for term in problem.under(asked).noise.terms)
+    if named or not may_add(asked, "activity") or asked.covariance is not None:
+        return None
+    followed = [term.subject for draft in drafts[::-1] for term in draft.terms if term.name == "indicator"]
+    shown = [name for name in rotation.indicators if name != VELOCITIES] if rotation else []
+    if rotation and not rotation.indicators:  # the user gave it
+        shown = _most_persistent(problem)
+    if rotation and rotation.period and (shown or asked.activity) and may_add(asked, "rotation"):
+        return "activity", [*shown[:2], *followed, *shown]
+    return ("cycle", followed[:1]) if followed or asked.activity else None
+
+
+def with_indicators(
+    rungs: list[Rung], rotation: Rotation | None, least: int, most: int, random: np.random.Generator
+) -> list[Rung]:
+    """Search again under the joint model, if it predicts the velocities better than what the search has found.
+
+    It is tried with the last planet and without it, since that may be the activity itself.
+    """
+    drafts = [rung.draft for count, rung in enumerate(rungs) if rung.draft and (rung.secure or count <= least)]
+    if (offer := _offer(drafts, rotation)) is None:
+        return rungs
+    asked = _shared_model(drafts[-1], *offer, random)
+    noises = (*(name for name in drafts[-1].noises if "spots" not in name), offer[0])
+
+    def joint(draft: Draft) -> Draft:
+        terms = tuple(term for term in draft.terms if term.name != "indicator" or term.subject not in asked.activity)
+        problem = draft.problem.under(model_with(asked, terms, noises))
+        return Draft(asked, terms, noises, weigh(problem, carried(draft.theta, draft.problem, problem), None, random))
+
+    to_beat = max(draft.score for draft in drafts) + _WORTH_A_SEARCH
+    if not any(joint(draft).score > to_beat for draft in drafts[least:][-2:][::-1]):
+        return rungs
+    problem = drafts[0].problem.under(model_with(asked, (), noises), np.zeros(len(drafts[0].problem.rv)))
+    return climb(Draft(asked, (), noises, weigh(problem, without_planets(problem), None, random)), least, most, random)
