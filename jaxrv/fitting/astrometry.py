@@ -131,9 +131,9 @@ class _Ladder(NamedTuple):
         """Give the level with one more companion, which the data do not ask for."""
         (gain, scan), planets = self._beyond(found), below.best.planets
         evidence = Evidence(below.evidence.value + gain, _GRID_ERROR, 0.0)
-        if planets + 1 < len(self.velocities) and scan.log_bayes_factor < gain - scan.log_bayes_factor:
-            return self.velocities[planets + 1]._replace(evidence=evidence, sampled=False)
         period, k = scan.some(len(below.draws.period), self.key.fold("beyond").generator())
+        if planets + 1 < len(self.velocities) and scan.log_bayes_factor < 0:  # then any hint is in the velocities
+            period, k = (self.velocities[planets + 1].draws.orbits[name][:, -1] for name in ("period", "k"))
         draws = below.draws.adding(planets, period, k=k)
         return Level(draws, draws.take(0), draws.take([0]), evidence, sampled=False)
 

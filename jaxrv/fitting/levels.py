@@ -17,7 +17,7 @@ from jaxrv.posterior.density import Draw
 from jaxrv.posterior.parameters import Parameters, concatenate
 from jaxrv.posterior.space import unpadded
 from jaxrv.sampling.evidence import Evidence, combine
-from jaxrv.search.indicator_fit import of_indicators
+from jaxrv.search.indicator_fit import log_evidence_of_indicators
 from jaxrv.search.starts import Starts, from_the_prior, from_views
 from jaxrv.search.views import beyond
 from jaxrv.search.wells import find_wells
@@ -75,7 +75,7 @@ def weigh_wells(key: Key, context: Context, starts: Starts, unknown_noise: bool 
     draw = jax.tree.map(lambda *both: np.concatenate(both), *parts)
     draws = unpadded(problem, planets, draw.parameters)
     found = combine(evidences)
-    found = found._replace(value=found.value - of_indicators(problem).log_evidence)
+    found = found._replace(value=found.value - log_evidence_of_indicators(problem))
     return Level(draws, best_in_main_well(problem, draws, draw.log_likelihood), starts.wells, found)
 
 

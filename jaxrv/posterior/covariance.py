@@ -197,10 +197,16 @@ def of_indicators(problem: Problem, noise: Own) -> tuple[np.ndarray, np.ndarray]
     """Give the log-likelihood and the chi-squared of the indicators alone, for many draws. With none, both are 0."""
     if not problem.indicators:
         return np.zeros(1), np.zeros(1)
+    found, variance = indicator_innovations(problem, noise)
+    chi_squared = (found**2 / variance).sum(1)
+    return -(chi_squared + np.log(TURN * variance).sum(1)) / 2, chi_squared
+
+
+def indicator_innovations(problem: Problem, noise: Own) -> tuple[np.ndarray, np.ndarray]:
+    """Give each value of the indicators less what the earlier ones predict, and its variance, as (draw, row)."""
     terms, table = problem.noise.of_indicators, problem.table.only_indicators
     found, variance = _innovations(terms, table, noise, np.empty((1, 1, 0)))
-    chi_squared = (found[:, 0] ** 2 / variance).sum(1)
-    return -(chi_squared + np.log(TURN * variance).sum(1)) / 2, chi_squared
+    return found[:, 0], variance
 
 
 def _innovations(terms: Noise, table: Table, noise: Own, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

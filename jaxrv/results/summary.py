@@ -169,7 +169,7 @@ def _evidence_warnings(levels: Sequence[Level], planets: int) -> Iterator[str]:
                 f"{named} rests on a few large weights (its Pareto k is {shape:.2f}, above {HEAVY_TAIL}), so its "
                 f"error of {error:.2f} may be too small. Repeat the fit with another seed to check it."
             )
-        elif error > 0.5 and close[count] and sum(close) > 1:
+        elif error > 0.5 and levels[count].sampled and close[count] and sum(close) > 1:
             yield f"{named} is uncertain by {error:.1f}, in its logarithm."
 
 

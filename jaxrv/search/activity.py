@@ -9,22 +9,24 @@ from jaxrv.data.indicators import robust_scale
 from jaxrv.model.priors import Choice, Normal
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model, may_add
-from jaxrv.model.terms import rotation as spots
 from jaxrv.model.terms.activity import OF_VELOCITIES
 from jaxrv.model.terms.regressors import usable
 from jaxrv.model.terms.steps import Step
 from jaxrv.search.drafts import Draft
-from jaxrv.search.indicator_fit import of_indicators
+from jaxrv.search.indicator_fit import likeliest
 from jaxrv.search.ladder import Rung, climb
 from jaxrv.search.menu import model_with
-from jaxrv.search.rotation import VELOCITIES, Rotation, find_rotation, rotation_of
+from jaxrv.search.rotation import BEYOND_SPOTS, VELOCITIES, Rotation, find_rotation, rotation_of
 from jaxrv.search.solutions import carried, weigh, without_planets
 
 _MOST_INDICATORS = 3  # each adds as many rows as the velocities have
 _SAME_MEASURE = 0.95  # the correlation of two columns, such as S and log R'HK, that share their errors too
-_WORTH_A_SEARCH = 1.5  # in log-evidence
+_WORTH_A_SEARCH, _PRICE_OF_A_PLANET = 1.5, 15.0  # in log-evidence. The latter is the most that one could waste.
 _LEAST_WIDTH = 3.0  # m/s, of the prior on what the activity adds to the velocities
-_SHAPE = {each.name for each in spots.Rotation.variables}
+# What the indicators alone settle. Their zero points and their slow changes trade along a funnel, which is slow to
+# sample, and the velocities say nothing of either. A search that nobody asked for holds their other coefficients too.
+_SLOW_PART = ("indicator_offset", "indicator_cycle", "cycle_time")
+_ALL_THEIR_OWN = (*_SLOW_PART, "indicator_value", "indicator_slope", "indicator_jitter")
 
 
 def _distinct(problem: Problem, names: Sequence[str]) -> list[str]:
@@ -64,7 +66,19 @@ def prepared(problem: Problem) -> Problem:
         rotation = rotation_of(problem) or _in_velocities(problem)
     shown = [name for name in rotation.indicators if name != VELOCITIES] if rotation else []
     model = _with_indicators(problem, model, shown or _most_persistent(problem))
-    return problem.under(dataclasses.replace(model, rotation_period=rotation.period if rotation else None))
+    period = rotation.period if rotation else model.rotation_period
+    problem = problem.under(dataclasses.replace(model, rotation_period=period))
+    return problem.varied(noise_priors=_held(problem, _SLOW_PART) | dict(model.noise_priors))
+
+
+def _held(problem: Problem, names: Sequence[str]) -> dict[str, Choice | Mapping[str, Choice]]:
+    """Give these variables' values in a fit of the indicators alone, as a model fixes them."""
+    held: dict[str, Choice | Mapping[str, Choice]] = {}
+    for name, values in likeliest(problem).items():
+        own = {e.label or "": float(f"{x:.4g}") for e, x in zip(problem.noise_entries[name], values, strict=True)}
+        if name in names:
+            held[name] = own.get("", own)
+    return held
 
 
 def _in_velocities(problem: Problem) -> Rotation | None:
@@ -73,15 +87,9 @@ def _in_velocities(problem: Problem) -> Rotation | None:
 
 
 def _shared_model(draft: Draft, noise: str, names: Sequence[str], random: np.random.Generator) -> Model:
-    """The indicators' own coefficients are held where the indicators put them, which leaves as few parameters to
-    integrate over as other noises have. The rotation, the spots' life and the velocities' coefficients stay free."""
+    """The rotation, the spots' life and shape, and the velocities' coefficients stay free."""
     asked = _with_indicators(draft.problem, draft.asked, names)
-    problem = draft.problem.under(model_with(asked, (), (noise,)))
-    held: dict[str, Choice | Mapping[str, Choice]] = {}
-    for name, values in of_indicators(problem).centre.items():
-        own = {str(e.label): float(f"{x:.4g}") for e, x in zip(problem.noise_entries[name], values, strict=True)}
-        if name not in _SHAPE:
-            held[name] = own if problem.noise_entries[name][0].label else own["None"]
+    held = _held(draft.problem.under(model_with(asked, (), (noise,))), _ALL_THEIR_OWN)
     scatter = robust_scale(draft.as_white(random).fit.residual[0])
     held |= {each.name: Normal(0.0, float(f"{max(scatter, _LEAST_WIDTH):.2g}")) for each in OF_VELOCITIES.values()}
     return dataclasses.replace(asked, noise_priors={**held, **asked.noise_priors})
@@ -98,7 +106,7 @@ def _offer(drafts: Sequence[Draft], rotation: Rotation | None) -> tuple[str, lis
     if rotation and not rotation.indicators:  # the user gave it
         shown = _most_persistent(problem)
     if rotation and rotation.period and (shown or asked.activity) and may_add(asked, "rotation"):
-        return "activity", [*shown[:2], *followed, *shown]
+        return "activity", [*shown[:2], *followed[:1]]
     return ("cycle", followed[:1]) if followed or asked.activity else None
 
 
@@ -121,7 +129,10 @@ def with_indicators(
         return Draft(asked, terms, noises, weigh(problem, carried(draft.theta, draft.problem, problem), None, random))
 
     to_beat = max(draft.score for draft in drafts) + _WORTH_A_SEARCH
-    if not any(joint(draft).score > to_beat for draft in drafts[least:][-2:][::-1]):
+    score = joint(drafts[-1]).score
+    if to_beat - _PRICE_OF_A_PLANET < score < to_beat and len(drafts) > least + 1:
+        score = joint(drafts[-2]).score if drafts[-1].score < drafts[-2].score + BEYOND_SPOTS else score
+    if score < to_beat:
         return rungs
     problem = drafts[0].problem.under(model_with(asked, (), noises), np.zeros(len(drafts[0].problem.rv)))
     return climb(Draft(asked, (), noises, weigh(problem, without_planets(problem), None, random)), least, most, random)

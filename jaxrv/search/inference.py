@@ -25,14 +25,13 @@ from jaxrv.search.duplicates import twins
 from jaxrv.search.ladder import Rung, climb
 from jaxrv.search.menu import model_with
 from jaxrv.search.resolution import Resolution
-from jaxrv.search.rotation import CLEAR, VELOCITIES, Rotation, in_velocities, rotation_of
+from jaxrv.search.rotation import BEYOND_SPOTS, CLEAR, VELOCITIES, Rotation, in_velocities, rotation_of
 from jaxrv.search.solutions import weigh, without_planets
 from jaxrv.search.views import roaming_periods
 
 # The log-evidence that a noise must bring to be sampled. Each makes a fit slower, and spots can imitate red noise.
 _PRICES = {"red": 1.5, "nightly": 1.5, "spots": 3.0, "sharp-spots": 6.0, "cycle": 1.5, "activity": 3.0}
-# In log-evidence: the gain of a planet that no spots would mimic, and the price of choosing among some twenty periods.
-_BEYOND_SPOTS, _ANY_PERIOD = 40.0, 3.0
+_ANY_PERIOD = 3.0  # in log-evidence: the price of choosing among some twenty periods
 _SPOTS_ALONE = _ANY_PERIOD + SECURE_GAIN  # spots that only the velocities show must be as secure as a companion
 _WORTH_NAMING = math.log(10)  # the odds for a rotation that is not fitted
 _LEAST_REVISITS = 3  # beyond each night's first visit, for the nights' shared noise to matter
@@ -166,7 +165,7 @@ def _with_spots(
     drafts = [rung.draft for rung in rungs if rung.draft]
     secure = sum(rung.secure for rung in rungs) - 1
     strong = [
-        n <= len(drafts[0].problem.known) or drafts[n].score > drafts[n - 1].score + _BEYOND_SPOTS
+        n <= len(drafts[0].problem.known) or drafts[n].score > drafts[n - 1].score + BEYOND_SPOTS
         for n in range(1, secure + 1)
     ]
     shown = None

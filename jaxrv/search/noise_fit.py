@@ -22,6 +22,7 @@ _DRAWS, _DRAWS_PER_PARAMETER, _EFFECTIVE_SHARE, _MOST_ROUNDS = 64, 16, 0.2, 12
 _WIDENING = 1.2  # of the proposal over the posterior, in standard deviations
 _TEMPERATURES = np.geomspace(1, 1e-9, 120)
 _KEPT = 128
+_FARTHEST = 8.0  # standard deviations: beyond this a quantile rounds to 1, where an unbounded prior is infinite
 Entries = Mapping[str, list[Entry]]
 
 
@@ -65,24 +66,35 @@ def marginal_likelihood(
     return log_likelihood
 
 
+class Deviates:
+    """The free parameters among some entries, each as the normal deviate of its quantile in its prior."""
+
+    def __init__(self, entries: Entries, random: np.random.Generator) -> None:
+        priors = [(name, index, entry.prior) for name, own in entries.items() for index, entry in enumerate(own)]
+        self.free = [(name, index, prior) for name, index, prior in priors if isinstance(prior, Prior)]
+        self.fixed = _draws(entries, 1, random)
+
+    def decoded(self, deviates: np.ndarray) -> Own:
+        noise = {name: np.repeat(values, len(deviates), 0) for name, values in self.fixed.items()}
+        for (name, index, prior), column in zip(self.free, deviates.T, strict=True):
+            noise[name][:, index] = prior.quantile(ndtr(np.clip(column, -_FARTHEST, _FARTHEST)))
+        return noise
+
+    def encoded(self, near: Own, random: np.random.Generator) -> np.ndarray:
+        """A variable that these draws lack is drawn from its prior."""
+        found = random.normal(size=(len(next(iter(near.values()))), len(self.free)))
+        for column, (name, index, prior) in zip(found.T, self.free, strict=True):
+            if name in near:
+                column[:] = ndtri(np.clip(prior.cdf(near[name][:, index]), 1e-6, 1 - 1e-6)) + 1e-3 * column
+        return found
+
+
 def fit_noise(
     entries: Entries, log_likelihood: Callable[[Own], np.ndarray], near: Own, random: np.random.Generator
 ) -> NoiseFit:
     """`near` holds draws to start from. A variable that it lacks starts from its prior."""
-    priors = [(name, index, entry.prior) for name, own in entries.items() for index, entry in enumerate(own)]
-    free = [(name, index, prior) for name, index, prior in priors if isinstance(prior, Prior)]
-    size, fixed = len(free), _draws(entries, 1, random)
-
-    def decoded(deviates: np.ndarray) -> Own:
-        noise = {name: np.repeat(values, len(deviates), 0) for name, values in fixed.items()}
-        for (name, index, prior), column in zip(free, deviates.T, strict=True):
-            noise[name][:, index] = prior.quantile(ndtr(column))
-        return noise
-
-    start = random.normal(size=(len(next(iter(near.values()))), size))
-    for column, (name, index, prior) in zip(start.T, free, strict=True):
-        if name in near:
-            column[:] = ndtri(np.clip(prior.cdf(near[name][:, index]), 1e-6, 1 - 1e-6)) + 1e-3 * column
+    axes = Deviates(entries, random)
+    size, decoded, start = len(axes.free), axes.decoded, axes.encoded(near, random)
     mean, count = start.mean(0), _DRAWS + _DRAWS_PER_PARAMETER * size
     spread = (start - mean).T @ (start - mean) / len(start)
     for _ in range(_MOST_ROUNDS):

@@ -25,6 +25,7 @@ _NO_PERIOD = (1.0, 300.0)  # days: the rival model has a plain decay in the spot
 _LEAST_NIGHTS = 25
 _EXCESS = 1.5  # times the errors: below this scatter there is too little left to show spots
 VELOCITIES = "velocities"
+BEYOND_SPOTS = 40.0  # in log-evidence: the gain of a planet that no spots would mimic
 CLEAR = 4.0  # ln of a Bayes factor. Below this a period is only a guess, which the velocities must bear out.
 
 

@@ -9,7 +9,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.terms.noise import Own
 from jaxrv.orbits.conventions import TURN, wrap
 from jaxrv.posterior.parameters import Parameters
-from jaxrv.search.indicator_fit import of_indicators, starting_draws
+from jaxrv.search.indicator_fit import log_evidence_of_indicators, starting_draws
 from jaxrv.search.least_squares import Fits, LeastSquares
 from jaxrv.search.noise_fit import fit_noise, marginal_likelihood, prior_draws, silenced
 
@@ -62,7 +62,8 @@ def weigh(problem: Problem, theta: Parameters, near: Own | None, random: np.rand
             "jitter": jitter
             * random.uniform(*(_COLD_JITTER if problem.noise.strengths else _FAMILIAR), (100, jitter.shape[1]))
         }
-    near = starting_draws(problem, len(near["jitter"]), random) | near
+    if problem.indicators and "indicator_jitter" not in near:
+        near = starting_draws(problem, fit.residual[0] + solver.expected, len(near["jitter"]), random) | near
     for _ in range(_MOST_TURNS):
         free, place = solver.jacobian(fit)[0], solver.coefficients(fit.theta)[0]
         likelihood = marginal_likelihood(problem, fit.residual[0] + solver.expected, free, place)
@@ -73,7 +74,7 @@ def weigh(problem: Problem, theta: Parameters, near: Own | None, random: np.rand
         fit = solver.refine(before.theta, _STEPS * bool(theta.planets))
         if not solver.cost(before)[0] - solver.cost(fit)[0] > _SETTLED:
             break
-    log_evidence -= of_indicators(problem).log_evidence
+    log_evidence -= log_evidence_of_indicators(problem)
     log_labellings = math.lgamma(1 + problem.interchangeable(theta.planets).sum())
     return Solution(solver, fit, near, float(np.nan_to_num(log_evidence, nan=-np.inf)) + log_labellings)
 

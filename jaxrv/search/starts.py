@@ -44,7 +44,8 @@ def from_the_prior(problem: Problem, random: np.random.Generator) -> Starts:
     if problem.noise.strengths:
         jitter = group.noise["jitter"] * random.uniform(0.3, 1.1, (count, 1))  # the other terms will take some
         group = group.with_noise(group.noise | {"jitter": jitter})
-    noise = prior_draws(problem, count, random) | starting_draws(problem, count, random)
+    noise = prior_draws(problem, count, random)
+    noise |= starting_draws(problem, fit.residual[0], count, random) if problem.indicators else {}
     group = group.with_noise(noise | {"jitter": group.noise["jitter"]})
     return Starts(fit.theta, [admit(problem, group, random)])
 

@@ -187,12 +187,13 @@ def _few_points(signal: Signal) -> Iterator[str]:
 
 
 def _activity(signal: Signal) -> Iterator[str]:
+    """An indicator that was fitted with the velocities has already competed with the signal, so it is not tested."""
     problem = signal.problem
     if signal.outline.size > 10 * signal.outline.unrest:
         return
     for name, values in problem.visits.data.activity_indicators().items():
         known = np.isfinite(values)
-        if name in problem.model.indicators or known.sum() < 20:
+        if name in (*problem.model.indicators, *problem.noise_labels["activity"]) or known.sum() < 20:
             continue
         # Ranks, within each instrument, are blind to outliers and to each one's own scale.
         score, curve = np.zeros((2, len(values)))

@@ -14,12 +14,14 @@ from typing import ClassVar
 
 from jaxrv.kinds import Array, Numbers
 from jaxrv.model.defaults import ANY_NUMBER, Scales, Variable
-from jaxrv.model.priors import LogUniform, ModifiedJeffreys, Normal, Prior, Settled, Uniform
-from jaxrv.model.terms import rotation
+from jaxrv.model.priors import LogUniform, ModifiedJeffreys, Normal, Prior, Settled
 from jaxrv.model.terms.base import Rows
 from jaxrv.model.terms.noise import Mode, NoiseTerm, Own, by_row
+from jaxrv.model.terms.quasi_periodic import QuasiPeriodic
+from jaxrv.model.terms.rotation import harmonic
 from jaxrv.orbits.conventions import TURN, namespace
 
+HARMONICS = 4  # a spot's velocity follows dG/dt, in which the fourth still shows
 _SCATTER = "sd"  # an indicator is measured in units of its own scatter
 OF_VELOCITIES = {name: Variable(f"activity_{name}", "m/s", domain=ANY_NUMBER) for name in ("value", "slope", "cycle")}
 _OF_INDICATORS = {name: Variable(f"indicator_{name}", _SCATTER, "activity", ANY_NUMBER) for name in OF_VELOCITIES}
@@ -67,9 +69,9 @@ class IndicatorNoise(NoiseTerm):
 class SharedSpots(NoiseTerm):
     variables = (
         *(group[name] for group in (OF_VELOCITIES, _OF_INDICATORS) for name in ("value", "slope")),
-        *rotation.Rotation.variables[1:],
+        *QuasiPeriodic.variables[1:],
     )
-    shared, period, correlated, cost = True, "rotation", True, 30.0
+    shared, period, correlated, cost = True, "rotation", True, 90.0
     # G could change its sign, or nearly shift in time, unseen. So it is defined as what the first indicator shows.
     first_entries: ClassVar[dict[str, Settled]] = {"indicator_value": _POSITIVE_LOADING, "indicator_slope": 0.0}
 
@@ -78,20 +80,18 @@ class SharedSpots(NoiseTerm):
         return "activity_value", "activity_slope"
 
     def priors(self, scales: Scales) -> dict[str, Prior]:
-        shape = rotation.usual_priors(scales) | {"harmonic_share": Uniform(0.0, 1.0)}
-        return shape | _loading_priors(scales, "value", "slope")
+        return QuasiPeriodic().priors(scales) | _loading_priors(scales, "value", "slope")
 
     def at_period(self, period: float) -> dict[str, float]:
-        return rotation.Rotation().at_period(period)
+        return QuasiPeriodic().at_period(period)
 
     def modes(self, own: Own, rows: Rows) -> list[Mode]:
-        (period,), (decay,), (share,) = own["rotation"], own["decay"], own["harmonic_share"]
+        (period,), (decay,), (smoothness,) = own["rotation"], own["decay"], own["smoothness"]
         value, slope = _loading("value", own, rows), _loading("slope", own, rows) * period / TURN
-        parts = rotation.oscillators(1.0, period, decay, share, HARMONICS)
-        return [part._replace(loading=part.loading * value, slope=part.loading * slope) for part in parts]
-
-
-HARMONICS = int(__import__("os").environ.get("HARM", 2))
+        # The harmonics fade as those of the quasi-periodic kernel do, very nearly.
+        parts = {order: namespace(period).exp(-2 * smoothness**2 * (order**2 - 1)) for order in range(1, 1 + HARMONICS)}
+        sizes = {order: (part / sum(parts.values())) ** 0.5 for order, part in parts.items()}
+        return [harmonic(n, size * value, period, decay)._replace(slope=size * slope) for n, size in sizes.items()]
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class SharedCycle(NoiseTerm):
     first_entries: ClassVar[dict[str, Settled]] = {"indicator_cycle": _POSITIVE_LOADING}
 
     def priors(self, scales: Scales) -> dict[str, Prior]:
-        return _loading_priors(scales, "cycle") | {"cycle_time": LogUniform(5.0, 5000.0)}
+        return _loading_priors(scales, "cycle") | {"cycle_time": LogUniform(30.0, 3000.0)}
 
     def modes(self, own: Own, rows: Rows) -> list[Mode]:
         return [Mode(_loading("cycle", own, rows), 1 / own["cycle_time"][0])]

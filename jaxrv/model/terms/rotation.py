@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxrv.kinds import Array, Numbers
+from jaxrv.kinds import Array
 from jaxrv.model.defaults import Scales, Variable
 from jaxrv.model.priors import LogUniform, Prior, Uniform
 from jaxrv.model.terms.base import Rows
@@ -18,11 +18,7 @@ EACH_AMPLITUDE = Variable("rotation_amplitude", "m/s", "instrument", vanishes=Tr
 _SHARE = Variable("harmonic_share", domain=(0.0, 1.0), vanishes=True)
 LATITUDE = 1.15  # the factor by which the velocities' period may differ from the indicators'
 _LIFETIME = (1.5, 100.0)  # of spots, in turns of the star
-_OVERTONES = {
-    2: (1.0,),
-    3: (0.8, 0.2),
-    4: (0.7, 0.2, 0.1),
-}  # by the number of harmonics: how the higher ones divide their share
+_OVERTONES = {2: (1.0,), 4: (0.7, 0.2, 0.1)}  # by the number of harmonics: how the higher ones divide their share
 
 
 def usual_priors(scales: Scales) -> dict[str, Prior]:
@@ -35,12 +31,14 @@ def priors_near(period: float) -> dict[str, Prior]:
     return {"rotation": rotation, "decay": decay}
 
 
-def oscillators(amplitude: Numbers, period: Array, decay: Array, share: Array, harmonics: int = 2) -> list[Mode]:
+def harmonic(order: int, amplitude: Array, period: Array, decay: Array) -> Mode:
+    """Give a damped oscillator that turns `order` times in the period. Its skew gives it a derivative."""
+    return Mode(amplitude, 1 / decay, order / period, period / (TURN * order * decay))
+
+
+def oscillators(amplitude: Array, period: Array, decay: Array, share: Array, harmonics: int = 2) -> list[Mode]:
     parts = 1 - share, *(share * each for each in _OVERTONES[harmonics])
-    return [
-        Mode(amplitude * part**0.5, 1 / decay, order / period, period / (TURN * order * decay))
-        for order, part in enumerate(parts, 1)
-    ]
+    return [harmonic(order, amplitude * part**0.5, period, decay) for order, part in enumerate(parts, 1)]
 
 
 @dataclass(frozen=True)
