@@ -1,5 +1,7 @@
 """Weigh each number of planets. Those that are close are sampled, and those far behind are approximated."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxrv.fitting.checkpoint import Checkpoint
@@ -82,6 +84,11 @@ def _under_own_terms(found: Inference, level: Level) -> Level:
     return _shifted(level, found.own_terms(planets) - found.own_terms(settled.theta.planets), _NOISE_ERROR)
 
 
+def _roughly(context: Context) -> Context:
+    """A number of planets that is ruled out beforehand decides nothing, so its evidence need not be precise."""
+    return context._replace(settings=dataclasses.replace(context.settings, evidence_error=_NOISE_ERROR))
+
+
 def weigh_counts(
     key: Key, context: Context, found: Inference, every: bool, checkpoint: Checkpoint, progress: Progress
 ) -> list[Level]:
@@ -97,7 +104,8 @@ def weigh_counts(
         progress.searching(planets, most if least == most else None)
         level = checkpoint.load(f"level{planets}", Level(theta, theta, theta, Evidence(0, 0, 0)))
         if level is None:
-            level = _sampled(key.fold("level", planets), context, found, levels[-1] if levels else None, planets)
+            own = _roughly(context) if planets < counting.assumed_planets(problem) and not every else context
+            level = _sampled(key.fold("level", planets), own, found, levels[-1] if levels else None, planets)
             level = _under_own_terms(found, level)
             checkpoint.save(f"level{planets}", level)
         if planets == first and levels and (anchor := found.rungs[first].draft):

@@ -27,7 +27,7 @@ from jaxrv.posterior import labels
 from jaxrv.posterior.constraints import Constraints
 from jaxrv.posterior.parameters import ORBITAL, Parameters
 from jaxrv.posterior.series import Series, capacity
-from jaxrv.posterior.sky_coordinates import range_of, states
+from jaxrv.posterior.sky_coordinates import led_by_images, range_of, states
 
 KNOTS = 8192
 _DUMMY_RADIUS = Uniform(0.0, 1.0)
@@ -149,8 +149,8 @@ def any_direction(omega: Settled) -> bool:
 
 
 def needs_coordinates(problem: Problem, orbit: Orbit) -> bool:
-    """Whether the planet's priors, or the astrometry, constrain K or omega too much for them to be collapsed."""
-    if problem.sky and (problem.sky.epochs is not None or orbit.planet.imaged is not None):
+    """Whether the planet's priors, or Gaia's epochs, constrain K or omega too much for them to be collapsed."""
+    if problem.sky and problem.sky.epochs is not None:
         return True
     any_size = _is_broad(orbit.k, problem.scales.error / 5, problem.scales.spread)
     return orbit.timed is not None or bool(orbit.constraints) or not (any_direction(orbit.omega) and any_size)
@@ -258,6 +258,7 @@ def make_space(
 
     direct = per_slot([not collapsed or needs_coordinates(problem, orbit) for orbit in orbits], False)
     direct[list(problem.dynamics.slots if problem.dynamics else ())] = True  # their curves are not linear in K
+    direct[by_images := led_by_images(problem, best)] = True
     own_linear = direct_linear(problem) if collapsed else tuple(range(columns))
     layout = dataclasses.replace(
         sizes,
@@ -266,7 +267,7 @@ def make_space(
         direct_linear=own_linear,
         customs=tuple((row, prior.function) for row, prior in enumerate(priors) if isinstance(prior, Custom)),
         constraints=tuple((slot, orbit.constraints) for slot, orbit in enumerate(orbits) if orbit.constraints),
-        states=states(problem, count),
+        states=tuple(slot for slot in states(problem, count) if slot in by_images),
         no_crossing=problem.model.no_crossing,
         dtype=dtype,
     )

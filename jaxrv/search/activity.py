@@ -10,8 +10,11 @@ from jaxrv.model.priors import Choice, Normal
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model, may_add
 from jaxrv.model.terms.activity import OF_VELOCITIES
+from jaxrv.model.terms.quasi_periodic import QuasiPeriodic
 from jaxrv.model.terms.regressors import usable
 from jaxrv.model.terms.steps import Step
+from jaxrv.posterior import predict
+from jaxrv.posterior.parameters import Parameters
 from jaxrv.search.drafts import Draft
 from jaxrv.search.indicator_fit import likeliest
 from jaxrv.search.ladder import Rung, climb
@@ -22,11 +25,9 @@ from jaxrv.search.solutions import carried, weigh, without_planets
 _MOST_INDICATORS = 3  # each adds as many rows as the velocities have
 _SAME_MEASURE = 0.95  # the correlation of two columns, such as S and log R'HK, that share their errors too
 _WORTH_A_SEARCH, _PRICE_OF_A_PLANET = 1.5, 15.0  # in log-evidence. The latter is the most that one could waste.
+_ALIKE = 0.4  # the correlation of a signal with an indicator. A trial costs only time, so this is low.
 _LEAST_WIDTH = 3.0  # m/s, of the prior on what the activity adds to the velocities
-# What the indicators alone settle. Their zero points and their slow changes trade along a funnel, which is slow to
-# sample, and the velocities say nothing of either. A search that nobody asked for holds their other coefficients too.
-_SLOW_PART = ("indicator_offset", "indicator_cycle", "cycle_time")
-_ALL_THEIR_OWN = (*_SLOW_PART, "indicator_value", "indicator_slope", "indicator_jitter")
+_SPOTS = {each.name for each in QuasiPeriodic.variables}
 
 
 def _distinct(problem: Problem, names: Sequence[str]) -> list[str]:
@@ -68,15 +69,19 @@ def prepared(problem: Problem) -> Problem:
     model = _with_indicators(problem, model, shown or _most_persistent(problem))
     period = rotation.period if rotation else model.rotation_period
     problem = problem.under(dataclasses.replace(model, rotation_period=period))
-    return problem.varied(noise_priors=_held(problem, _SLOW_PART) | dict(model.noise_priors))
+    return problem.varied(noise_priors=_held(problem) | dict(model.noise_priors))
 
 
-def _held(problem: Problem, names: Sequence[str]) -> dict[str, Choice | Mapping[str, Choice]]:
-    """Give these variables' values in a fit of the indicators alone, as a model fixes them."""
+def _held(problem: Problem) -> dict[str, Choice | Mapping[str, Choice]]:
+    """Fix the indicators' own coefficients where a fit of the indicators alone puts them.
+
+    The velocities say little of these, and they trade along funnels that take minutes to sample. The rotation, the
+    spots' life and shape, and the velocities' coefficients stay free. So does whatever the user gives a prior.
+    """
     held: dict[str, Choice | Mapping[str, Choice]] = {}
     for name, values in likeliest(problem).items():
         own = {e.label or "": float(f"{x:.4g}") for e, x in zip(problem.noise_entries[name], values, strict=True)}
-        if name in names:
+        if name not in _SPOTS:
             held[name] = own.get("", own)
     return held
 
@@ -86,22 +91,37 @@ def _in_velocities(problem: Problem) -> Rotation | None:
     return find_rotation(problem, {VELOCITIES: np.clip(residual / (robust_scale(residual) + 1e-300), -4, 4)})
 
 
-def _shared_model(draft: Draft, noise: str, names: Sequence[str], random: np.random.Generator) -> Model:
-    """The rotation, the spots' life and shape, and the velocities' coefficients stay free."""
+def _shared_model(
+    draft: Draft, noise: str, names: Sequence[str], doubted: list[int], random: np.random.Generator
+) -> Model:
+    """The velocities' coefficients get priors as wide as what they might explain, with the `doubted` slots' signals."""
     asked = _with_indicators(draft.problem, draft.asked, names)
-    held = _held(draft.problem.under(model_with(asked, (), (noise,))), _ALL_THEIR_OWN)
-    scatter = robust_scale(draft.as_white(random).fit.residual[0])
+    held = _held(draft.problem.under(model_with(asked, (), (noise,))))
+    scatter = robust_scale(
+        draft.as_white(random).fit.residual[0] + predict.planet_curves(draft.theta, draft.problem.time)[doubted].sum(0)
+    )
     held |= {each.name: Normal(0.0, float(f"{max(scatter, _LEAST_WIDTH):.2g}")) for each in OF_VELOCITIES.values()}
     return dataclasses.replace(asked, noise_priors={**held, **asked.noise_priors})
 
 
-def _offer(drafts: Sequence[Draft], rotation: Rotation | None) -> tuple[str, list[str]] | None:
+def _echoed(draft: Draft, least: int) -> tuple[int, str] | None:
+    """Give the slot of the signal that an indicator follows best, and that indicator; if any is worth a trial."""
+    problem, theta = draft.problem, draft.theta
+    curves, likeness = predict.planet_curves(theta, problem.time), {}
+    for name, score in usable(problem.star, problem.model.steps).items():
+        known = np.isfinite(score)
+        for slot in range(least, theta.planets):
+            likeness[slot, name] = abs(np.corrcoef(curves[slot, known], score[known])[0, 1])
+    return max((each for each in likeness if likeness[each] > _ALIKE), key=likeness.__getitem__, default=None)
+
+
+def _offer(drafts: Sequence[Draft], rotation: Rotation | None, echoing: list[str]) -> tuple[str, list[str]] | None:
     """Spots are offered where indicators show the rotation, and a cycle alone where the velocities follow one."""
     asked, problem = drafts[0].asked, drafts[0].problem
     named = any(term.shared or term.period or term.heavy_tailed for term in problem.under(asked).noise.terms)
     if named or not may_add(asked, "activity") or asked.covariance is not None:
         return None
-    followed = [term.subject for draft in drafts[::-1] for term in draft.terms if term.name == "indicator"]
+    followed = echoing + [term.subject for draft in drafts[::-1] for term in draft.terms if term.name == "indicator"]
     shown = [name for name in rotation.indicators if name != VELOCITIES] if rotation else []
     if rotation and not rotation.indicators:  # the user gave it
         shown = _most_persistent(problem)
@@ -115,23 +135,25 @@ def with_indicators(
 ) -> list[Rung]:
     """Search again under the joint model, if it predicts the velocities better than what the search has found.
 
-    It is tried with the last planet and without it, since that may be the activity itself.
+    It is also tried without the planet that is likeliest to be the activity itself.
     """
     drafts = [rung.draft for count, rung in enumerate(rungs) if rung.draft and (rung.secure or count <= least)]
-    if (offer := _offer(drafts, rotation)) is None:
+    last, echoed = drafts[-1], _echoed(drafts[-1], least)
+    if (offer := _offer(drafts, rotation, [echoed[1]] if echoed else [])) is None:
         return rungs
-    asked = _shared_model(drafts[-1], *offer, random)
-    noises = (*(name for name in drafts[-1].noises if "spots" not in name), offer[0])
+    doubted = echoed[0] if echoed else last.theta.planets - 1
+    is_weak = doubted >= least and last.score < drafts[-2].score + BEYOND_SPOTS
+    asked = _shared_model(last, *offer, [doubted] * bool(echoed), random)
+    noises = (*(name for name in last.noises if "spots" not in name), offer[0])
+    terms = tuple(term for term in last.terms if term.name != "indicator" or term.subject not in asked.activity)
+    problem = last.problem.under(model_with(asked, terms, noises))
 
-    def joint(draft: Draft) -> Draft:
-        terms = tuple(term for term in draft.terms if term.name != "indicator" or term.subject not in asked.activity)
-        problem = draft.problem.under(model_with(asked, terms, noises))
-        return Draft(asked, terms, noises, weigh(problem, carried(draft.theta, draft.problem, problem), None, random))
+    def joint_score(theta: Parameters) -> float:
+        return Draft(asked, terms, noises, weigh(problem, carried(theta, last.problem, problem), None, random)).score
 
-    to_beat = max(draft.score for draft in drafts) + _WORTH_A_SEARCH
-    score = joint(drafts[-1]).score
-    if to_beat - _PRICE_OF_A_PLANET < score < to_beat and len(drafts) > least + 1:
-        score = joint(drafts[-2]).score if drafts[-1].score < drafts[-2].score + BEYOND_SPOTS else score
+    score, to_beat = joint_score(last.theta), max(draft.score for draft in drafts) + _WORTH_A_SEARCH
+    if score < to_beat and (echoed or (is_weak and score > to_beat - _PRICE_OF_A_PLANET)):
+        score = joint_score(last.theta.without(doubted))
     if score < to_beat:
         return rungs
     problem = drafts[0].problem.under(model_with(asked, (), noises), np.zeros(len(drafts[0].problem.rv)))

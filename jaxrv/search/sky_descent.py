@@ -45,7 +45,8 @@ class Chart:
         assert problem.sky is not None
         self.problem, self.sky, self.states = problem, problem.sky, states(problem, planets)
         orbits = {slot: problem.orbit(slot) for slot in range(planets) if slot not in self.states}
-        self.moving = {s: o for s, o in orbits.items() if needs_coordinates(problem, o) and not o.timed}
+        unpinned = {s: o for s, o in orbits.items() if needs_coordinates(problem, o) or o.planet.imaged is not None}
+        self.moving = {slot: orbit for slot, orbit in unpinned.items() if not orbit.timed}
         self.free = {
             key: own.prior
             for key, own in problem.geometry.items()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxrv.data.indicators import robust_scale, standards
 from jaxrv.data.nights import Visits
@@ -13,7 +14,8 @@ from jaxrv.errors import InputError, unknown_name
 from jaxrv.model.terms.base import Rows, Traces
 from jaxrv.model.terms.steps import Step
 
-_FLARE = 4.5  # standard deviations from the median: no spot moves an indicator so far
+# In standard deviations: from the median and from the neighbouring rows, since spots last; and whatever those show.
+_FLARE, _BROKEN = 4.5, 15.0
 _OTHER_UNIT = 5.0  # the ratio of two instruments' scatters, beyond which they cannot be on one scale
 _LEAST_ERROR = 0.02  # in the indicator's scatter. It keeps the covariance well conditioned.
 
@@ -44,6 +46,15 @@ def _stated_errors(data: RVData, name: str) -> np.ndarray:
     return np.abs(found[0]) if found else np.zeros(len(data))
 
 
+def _from_neighbours(time: np.ndarray, values: np.ndarray, era: np.ndarray) -> np.ndarray:
+    """Give each value less the median of five rows about it, within its era."""
+    found = values.copy()
+    for rows in (np.flatnonzero((era == label) & np.isfinite(values)) for label in np.unique(era)):
+        if len(rows := rows[np.argsort(time[rows])]):
+            found[rows] -= np.median(sliding_window_view(np.pad(values[rows], 2, "reflect"), 5), 1)
+    return found
+
+
 def read_indicator(data: RVData, kept: np.ndarray, visits: Visits, name: str, steps: Sequence[Step]) -> Indicator:
     """Its scale and its eras come from all rows, so that setting some aside changes no parameter's meaning."""
     if name not in data.indicators:
@@ -58,7 +69,8 @@ def read_indicator(data: RVData, kept: np.ndarray, visits: Visits, name: str, st
     for rows in (era == label for label in found):
         if np.median(errors[rows]) > 1.5 * np.median((own / scale)[rows]):  # they must be in another unit
             errors[rows] = 0
-    wild = np.abs(values) > _FLARE * np.maximum(own / scale, 1) + 3 * errors
+    unit, sudden = np.maximum(own / scale, 1) + errors, _from_neighbours(data.time, values, era)
+    wild = (np.minimum(np.abs(values), np.abs(sudden)) > _FLARE * unit) | (np.abs(values) > _BROKEN * unit)
     weight = (np.isfinite(values) & ~wild)[kept] / np.maximum(errors[kept], _LEAST_ERROR) ** 2
     total = np.bincount(visits.of_row, weight)
     total[total == 0] = np.nan
@@ -119,7 +131,7 @@ def labels(indicators: Sequence[Indicator]) -> dict[str, list[str]]:
 
 def notes(indicators: Sequence[Indicator]) -> list[str]:
     return [
-        f"{each.wild} of the values of {each.name} lie over {_FLARE} standard deviations out, as flares and failed "
+        f"{each.wild} of the values of {each.name} jump by over {_FLARE} standard deviations, as flares and failed "
         "measurements do, and were left out. Their velocities were kept."
         for each in indicators
         if each.wild
