@@ -33,6 +33,11 @@ def with_gaps(seed, count=30):
     return jaxrv.RVData(time, plain.rv, plain.error, name, indicators=columns)
 
 
+def slow_kernel(lag, period):
+    angle = 2 * np.pi * abs(lag) / period
+    return np.exp(-angle / np.pi) * (np.cos(angle) + np.sin(angle) / np.pi)
+
+
 def dense(problem, own):
     """Rajpaul et al.'s covariance, with the kernel's derivatives taken by hand, and red noise in the velocities."""
     rows, traces = problem.table.rows, problem.table.rows.traces
@@ -41,7 +46,7 @@ def dense(problem, own):
         np.append(own[f"indicator_{x}"], own[f"activity_{x}"])[traces.indicator] for x in ("value", "slope", "cycle")
     )
     slope, orders = slope * rotation / (2 * np.pi), np.arange(1, 1 + HARMONICS)
-    total = np.outer(cycle, cycle) * np.exp(-abs(lag) / own["cycle_time"])
+    total = np.outer(cycle, cycle) * slow_kernel(lag, own["cycle_time"])
     parts = np.exp(-2 * own["smoothness"] ** 2 * orders**2)
     for part, rate in zip(parts / parts.sum(), 2 * np.pi * orders / rotation, strict=True):
         cosine, sine = (part * np.exp(-abs(lag) / decay) * wave(rate * abs(lag)) for wave in (np.cos, np.sin))
@@ -106,7 +111,7 @@ def test_the_likelihood_is_that_of_spleaf():
 
 
 def test_each_instrument_gives_an_indicator_its_own_series_and_a_flare_is_left_out():
-    data = with_gaps(3)
+    data = with_gaps(2)
     flared = jaxrv.RVData(
         data.time,
         data.rv,
@@ -124,7 +129,7 @@ def test_the_indicators_own_evidence_is_the_quadrature():
     held = {"indicator_offset": 0.0, "indicator_cycle": 1.0, "cycle_time": 50.0}
     problem = Problem(with_gaps(4)[::3], jaxrv.Model(noise="cycle", activity=["fwhm"], noise_priors=held))
     table, prior = problem.table.only_indicators, problem.noise_entries["indicator_jitter"][0].prior
-    slow = np.exp(-abs(table.rows.time[:, None] - table.rows.time) / 50) + np.diag(table.variance)
+    slow = slow_kernel(table.rows.time[:, None] - table.rows.time, 50.0) + np.diag(table.variance)
     jitters = prior.quantile((np.arange(300) + 0.5) / 300)
     each = [stats.multivariate_normal.pdf(table.values, cov=slow + x**2 * np.eye(len(slow))) for x in jitters]
     assert log_evidence_of_indicators(problem) == pytest.approx(np.log(np.mean(each)), abs=0.3)

@@ -61,7 +61,7 @@ def by_spleaf(problem, own):
     """Give spleaf's covariance of the same series, under one draw of the noise."""
     from spleaf import cov, term
 
-    table, (rotation,), (decay,) = problem.table, own["rotation"], own["decay"]
+    table, (rotation,), (decay,), (slow,) = problem.table, own["rotation"], own["decay"], own["cycle_time"]
     series = [np.flatnonzero(table.rows.traces.indicator == each) for each in range(-1, len(problem.indicators))]
     value, slope, cycle = (np.append(own[f"activity_{x}"], own[f"indicator_{x}"]) for x in ("value", "slope", "cycle"))
     orders = np.arange(1, 1 + HARMONICS)
@@ -77,7 +77,9 @@ def by_spleaf(problem, own):
         table.rows.time,
         error=term.Error(np.sqrt(table.variance + jitter**2)),
         spots=term.MultiSeriesKernel(term.SumKernel(*waves), series, value, slope * rotation / (2 * np.pi)),
-        cycle=term.MultiSeriesKernel(term.ExponentialKernel(1.0, 1 / own["cycle_time"][0]), series, cycle),
+        cycle=term.MultiSeriesKernel(
+            term.QuasiperiodicKernel(1.0, 1 / np.pi, 2 / slow, 2 * np.pi / slow), series, cycle
+        ),
     )
 
 

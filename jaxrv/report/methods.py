@@ -23,7 +23,7 @@ _CELERITE = (
     r"a Gaussian process with the covariance $A^2 e^{-|\Delta t| / \lambda} [\cos(2 \pi \Delta t / P_\mathrm{rot}) + 1 "
     r"+ C] / (2 + C)$ (Foreman-Mackey et al. 2017)"
 )
-_CYCLE = r"$L$ has the covariance $e^{-|\Delta t| / \tau}$. Evidences are of the velocities, given the indicators"
+_CYCLE = "$L$ is an oscillator that is damped in half its period. Evidences are of the velocities, given the indicators"
 _SEPARATE = ", independent between instruments"
 NOISE_WORDS = {
     "student-t": "heavy tails, by Student's $t$ distribution",

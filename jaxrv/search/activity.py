@@ -16,10 +16,10 @@ from jaxrv.model.terms.steps import Step
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.search.drafts import Draft
-from jaxrv.search.indicator_fit import likeliest
+from jaxrv.search.indicator_fit import peak
 from jaxrv.search.ladder import Rung, climb
 from jaxrv.search.menu import model_with
-from jaxrv.search.rotation import BEYOND_SPOTS, VELOCITIES, Rotation, find_rotation, rotation_of
+from jaxrv.search.rotation import ANY_PERIOD, BEYOND_SPOTS, VELOCITIES, Rotation, find_rotation, rotation_of
 from jaxrv.search.solutions import carried, weigh, without_planets
 
 _MOST_INDICATORS = 3  # each adds as many rows as the velocities have
@@ -79,7 +79,7 @@ def _held(problem: Problem) -> dict[str, Choice | Mapping[str, Choice]]:
     spots' life and shape, and the velocities' coefficients stay free. So does whatever the user gives a prior.
     """
     held: dict[str, Choice | Mapping[str, Choice]] = {}
-    for name, values in likeliest(problem).items():
+    for name, values in peak(problem).centre.items():
         own = {e.label or "": float(f"{x:.4g}") for e, x in zip(problem.noise_entries[name], values, strict=True)}
         if name not in _SPOTS:
             held[name] = own.get("", own)
@@ -126,7 +126,13 @@ def _offer(drafts: Sequence[Draft], rotation: Rotation | None, echoing: list[str
     if rotation and not rotation.indicators:  # the user gave it
         shown = _most_persistent(problem)
     if rotation and rotation.period and (shown or asked.activity) and may_add(asked, "rotation"):
-        return "activity", [*shown[:2], *followed[:1]]
+        names = [*shown[:2], *followed[:1]]
+        both = [
+            problem.under(model_with(_with_indicators(problem, asked, names), (), [x])) for x in ("activity", "cycle")
+        ]
+        # A smooth cycle can pass for a rotation, against the rough wandering that the search for one allows.
+        if not rotation.indicators or peak(both[0]).log_evidence > peak(both[1]).log_evidence + ANY_PERIOD:
+            return "activity", names
     return ("cycle", followed[:1]) if followed or asked.activity else None
 
 

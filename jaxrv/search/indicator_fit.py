@@ -14,6 +14,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.terms.activity import OF_VELOCITIES
 from jaxrv.model.terms.base import Entry
 from jaxrv.model.terms.noise import Own
+from jaxrv.orbits.conventions import TURN
 from jaxrv.posterior import covariance
 from jaxrv.search.noise_fit import Deviates, NoiseFit, fit_noise, prior_draws
 
@@ -47,8 +48,8 @@ def _with_the_rest(problem: Problem, noise: Own) -> Own:
 
 
 @_kept
-def _peak(problem: Problem) -> Own:
-    """Climb by Fisher's scoring from a few starts. Give the highest point, and then draws about it."""
+def peak(problem: Problem) -> NoiseFit:
+    """Fit the indicators alone, by Fisher's scoring from a few starts. The draws and the evidence are Laplace's."""
     random, entries = np.random.default_rng(0), _own_entries(problem)
     axes = Deviates(entries, random)
 
@@ -78,12 +79,9 @@ def _peak(problem: Problem) -> Own:
         if ((gain < _SETTLED) | (reached.max(1) + 5 * gain < reached.max())).all():
             break
     scatter = random.normal(size=(128, len(unit))) @ algebra.whitener(algebra.cholesky(curvature[best]))
-    return axes.decoded(place[best] + np.vstack([0 * scatter[0], scatter]))
-
-
-def likeliest(problem: Problem) -> Own:
-    """Give the parameters on which the indicators depend, at the peak of the indicators' own posterior."""
-    return {name: values[0] for name, values in _peak(problem).items()}
+    log_evidence = reached.max() - (np.linalg.slogdet(curvature[best])[1] + error.shape[-1] * np.log(TURN)) / 2
+    centre = {name: values[0] for name, values in axes.decoded(place[[best]]).items()}
+    return NoiseFit(centre, axes.decoded(place[best] + scatter), float(log_evidence))
 
 
 @_kept
@@ -91,7 +89,7 @@ def _integrated(problem: Problem) -> NoiseFit:
     def log_likelihood(noise: Own) -> np.ndarray:
         return np.nan_to_num(covariance.of_indicators(problem, _with_the_rest(problem, noise))[0], nan=-1e300)
 
-    return fit_noise(_own_entries(problem), log_likelihood, _peak(problem), np.random.default_rng(0))
+    return fit_noise(_own_entries(problem), log_likelihood, peak(problem).draws, np.random.default_rng(0))
 
 
 def log_evidence_of_indicators(problem: Problem) -> float:
@@ -105,7 +103,8 @@ def _loadings(problem: Problem) -> list[str]:
 @_kept
 def _predictions(problem: Problem) -> np.ndarray:
     """Give what the indicators predict of the velocities, for a unit of each of the velocities' coefficients."""
-    noise, names = {name: x[0] for name, x in _with_the_rest(problem, _peak(problem)).items()}, _loadings(problem)
+    others = {name: values[0] for name, values in prior_draws(problem, 1, np.random.default_rng(0)).items()}
+    noise, names = others | peak(problem).centre, _loadings(problem)
     units = [{other: np.array([1.0 * (other == name)]) for other in names} for name in names]
     return np.array([covariance.expected(problem, noise | unit) for unit in units])
 

@@ -25,14 +25,13 @@ from jaxrv.search.duplicates import twins
 from jaxrv.search.ladder import Rung, climb
 from jaxrv.search.menu import model_with
 from jaxrv.search.resolution import Resolution
-from jaxrv.search.rotation import BEYOND_SPOTS, CLEAR, VELOCITIES, Rotation, in_velocities, rotation_of
+from jaxrv.search.rotation import ANY_PERIOD, BEYOND_SPOTS, CLEAR, VELOCITIES, Rotation, in_velocities, rotation_of
 from jaxrv.search.solutions import weigh, without_planets
 from jaxrv.search.views import roaming_periods
 
 # The log-evidence that a noise must bring to be sampled. Each makes a fit slower, and spots can imitate red noise.
 _PRICES = {"red": 1.5, "nightly": 1.5, "spots": 3.0, "sharp-spots": 6.0, "cycle": 1.5, "activity": 3.0}
-_ANY_PERIOD = 3.0  # in log-evidence: the price of choosing among some twenty periods
-_SPOTS_ALONE = _ANY_PERIOD + SECURE_GAIN  # spots that only the velocities show must be as secure as a companion
+_SPOTS_ALONE = ANY_PERIOD + SECURE_GAIN  # spots that only the velocities show must be as secure as a companion
 _WORTH_NAMING = math.log(10)  # the odds for a rotation that is not fitted
 _LEAST_REVISITS = 3  # beyond each night's first visit, for the nights' shared noise to matter
 # Checks that a kind of observation makes of the raw data, before anything else.
@@ -176,7 +175,7 @@ def _with_spots(
         trials = [_spotted(draft, turns * float(proposed.period or 0), random) for turns in (1, 2)]
         spotted = max(trials, key=lambda each: each.score)
         rotation = proposed._replace(
-            period=float(spotted.theta.noise["rotation"][0]), log_odds=spotted.score - draft.score - _ANY_PERIOD
+            period=float(spotted.theta.noise["rotation"][0]), log_odds=spotted.score - draft.score - ANY_PERIOD
         )
         if spotted.score > max(each.score for each in drafts) + _SPOTS_ALONE:
             start = spotted._replace(solution=weigh(spotted.problem, without_planets(spotted.problem), None, random))

@@ -98,7 +98,7 @@ def _trends(problem: Problem, asked: Model, theta: Parameters) -> Iterator[Offer
 
 def _regressors(problem: Problem, asked: Model, theta: Parameters) -> Iterator[Offer]:
     for name, scores in () if asked.indicators else regressors.usable(problem.star, problem.model.steps).items():
-        if name not in (*problem.model.sensitivities, *problem.noise_labels["activity"]):
+        if name not in problem.model.sensitivities:
             yield Offer(Term("indicator", name, Normal(0.0, _SENSITIVITY), _REGRESSOR), np.nan_to_num(scores)[None])
 
 

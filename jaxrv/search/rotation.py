@@ -26,6 +26,7 @@ _LEAST_NIGHTS = 25
 _EXCESS = 1.5  # times the errors: below this scatter there is too little left to show spots
 VELOCITIES = "velocities"
 BEYOND_SPOTS = 40.0  # in log-evidence: the gain of a planet that no spots would mimic
+ANY_PERIOD = 3.0  # and the price of choosing among some twenty periods
 CLEAR = 4.0  # ln of a Bayes factor. Below this a period is only a guess, which the velocities must bear out.
 
 

@@ -96,12 +96,15 @@ class SharedSpots(NoiseTerm):
 
 @dataclass(frozen=True)
 class SharedCycle(NoiseTerm):
+    """An oscillator that forgets its phase within half of its period: smooth, and only roughly periodic."""
+
     variables = (OF_VELOCITIES["cycle"], _OF_INDICATORS["cycle"], Variable("cycle_time", "d"))
-    shared, strength, correlated, cost = True, "activity_cycle", True, 10.0
+    shared, strength, correlated, cost = True, "activity_cycle", True, 15.0
     first_entries: ClassVar[dict[str, Settled]] = {"indicator_cycle": _POSITIVE_LOADING}
 
     def priors(self, scales: Scales) -> dict[str, Prior]:
-        return _loading_priors(scales, "cycle") | {"cycle_time": LogUniform(30.0, 3000.0)}
+        return _loading_priors(scales, "cycle") | {"cycle_time": LogUniform(100.0, 10_000.0)}
 
     def modes(self, own: Own, rows: Rows) -> list[Mode]:
-        return [Mode(_loading("cycle", own, rows), 1 / own["cycle_time"][0])]
+        (period,) = own["cycle_time"]
+        return [harmonic(1, _loading("cycle", own, rows), period, period / 2)]
