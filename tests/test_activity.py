@@ -13,6 +13,7 @@ from scipy import stats
 from simulated import RANDOM, inferred, terms_of
 
 import jaxrv
+from jaxrv.model import knowledge
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.activity import HARMONICS
 from jaxrv.posterior import covariance, likelihood, predict, process
@@ -104,7 +105,7 @@ def test_the_compiled_likelihood_is_the_dense_one(broadcast, float64):
 
 
 def test_the_likelihood_is_that_of_spleaf():
-    pytest.importorskip("spleaf", reason="the extra `peers` is not installed")
+    pytest.importorskip("spleaf", reason="spleaf is not installed; the extra `spleaf` brings it")
     problem, draws, values = one_draw(2)
     wanted = study.by_spleaf(problem, draws.take(0).noise).loglike(values)
     assert predict.log_likelihood(problem, draws)[0] == pytest.approx(wanted, abs=1e-8)
@@ -142,6 +143,18 @@ def test_the_indicators_own_evidence_is_the_quadrature():
 def test_a_wrong_indicator_is_named(steering, words):
     with pytest.raises(jaxrv.InputError, match=words):
         jaxrv.fit(with_gaps(0), model=jaxrv.Model(**steering))
+
+
+@pytest.mark.parametrize(
+    ("noise", "apart"),
+    [("quasi-periodic", 6), ("rotation", 6), ("separate-quasi-periodic", 0), ("separate-rotation", 0)],
+)
+def test_a_kernel_takes_an_amplitude_for_each_instrument_and_can_be_independent(noise, apart):
+    name = "rotation_amplitude" if "separate" in noise else "amplitude"
+    model = knowledge.with_each_amplitude(jaxrv.Model(noise=noise, noise_priors={name: {"A": 2.0, "B": 3.0}}))
+    problem = Problem(jaxrv.RVData([0.0, 0.0, 9.0, 9.0], [0, 1, 2, 3], np.ones(4), ["A", "B", "A", "B"]), model)
+    own = prior_sample(problem, 0, 1, RANDOM(0)).take(0).noise
+    np.testing.assert_allclose(problem.noise.matrix(own, problem.rows, problem.rows)[:2, :2], [[4, apart], [apart, 9]])
 
 
 def test_a_star_with_no_indicator_is_told_so():

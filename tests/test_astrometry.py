@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import softmax
-from simulations import GAIA, HIPPARCOS, Companion, Star
+from simulations import DWARF, GAIA, HIPPARCOS, PLANET, Companion, Star
 
 import jaxrv
 from jaxrv.cli.main import main
@@ -24,8 +24,6 @@ from jaxrv.search import sky_scan, sky_search
 
 RANDOM = np.random.default_rng
 GIANT = Companion(2400.0, 9.0, 0.3, 1.0, 2457100.0, np.radians(35), np.radians(120))
-DWARF = Companion(14000.0, 60.0, 0.5, 2.0, 2452000.0, np.radians(125), np.radians(250))
-NEAR = Companion(430.0, 12.0, 0.35, 4.0, 2457200.0, np.radians(115), np.radians(70))
 
 
 def truth(problem, star, **geometry):
@@ -102,7 +100,7 @@ def test_with_the_scans_the_proper_motions_are_exact_and_without_them_the_doubt_
 
 
 def test_the_epochs_likelihood_is_the_dense_one(tmp_path):
-    star, scans = Star(1.0, 15.0, (NEAR,), (0, 0)), simulations.random_scans(RANDOM(0), GAIA[0], 5.0)
+    star, scans = Star(1.0, 15.0, (PLANET,), (0, 0)), simulations.random_scans(RANDOM(0), GAIA[0], 5.0)
     problem = bound(
         jaxrv.read(astrometry=simulations.write_epochs(RANDOM(1), star, scans, tmp_path / "w")), [jaxrv.Planet()]
     )
@@ -172,8 +170,8 @@ def test_the_mirror_modes_and_the_mass_are_those_of_a_grid(tmp_path):
 
 @pytest.mark.slow
 def test_epochs_alone_find_a_planet_blind_and_every_output_works(tmp_path, capsys):
-    scans, out = simulations.random_scans(RANDOM(0), GAIA[0], 5.0), tmp_path / "out"
-    path = simulations.write_epochs(RANDOM(1), Star(0.7, 15.0, (NEAR,)), scans, tmp_path / "epochs.txt")
+    simulations.write_examples(tmp_path)
+    path, out = tmp_path / "epochs.txt", tmp_path / "out"
     assert main(["fit", f"--astrometry={path}", "--star-mass=0.7,0.02", "--ess=500", f"--out={out}"]) == 0
     assert "could not" not in capsys.readouterr().err and (out / "sky.pdf").exists()
     result, summary = jaxrv.load(out), json.loads((out / "summary.json").read_text())
@@ -188,6 +186,11 @@ def test_epochs_alone_find_a_planet_blind_and_every_output_works(tmp_path, capsy
     assert result.sample_more(1000).summary()["planets"][0]["mass"]["median"] == pytest.approx(
         planet["mass"]["median"], rel=0.02
     )
+    with pytest.raises(jaxrv.InputError, match="only astrometry"):
+        jaxrv.limits(result)
+    assert np.ptp(result.predict(2457000 + np.arange(430.0), 10).mean(0)) == pytest.approx(
+        2 * planet["k"]["median"], rel=0.1
+    )
     target = result.target()
     with jax.enable_x64(True):
         assert np.abs(jax.jit(jax.grad(target.log_density))(target.position)).max() < 5
@@ -196,9 +199,8 @@ def test_epochs_alone_find_a_planet_blind_and_every_output_works(tmp_path, capsy
 
 @pytest.mark.slow
 def test_an_imaged_dwarf_is_weighed_and_its_place_foretold(tmp_path):
-    written(tmp_path, star := Star(1.0, 40.0, (DWARF,)))
-    simulations.write_images(RANDOM(2), star, 2456000 + np.linspace(0, 3000, 6), tmp_path / "images.csv")
-    data = jaxrv.read(tmp_path / "rv.csv", astrometry=[tmp_path / "hgca.csv", tmp_path / "images.csv"])
+    simulations.write_examples(tmp_path)
+    data = jaxrv.read(tmp_path / "dwarf.csv", astrometry=sorted(tmp_path.glob("dwarf-*")))
     result = jaxrv.fit(data, 1, noise="gaussian", star_mass=(1.0, 0.05), ess=500)
     assert result.summary()["converged"] and not result.summary()["warnings"]
     for name, value in {"mass": 60, "inclination": 125, "node": 250}.items():

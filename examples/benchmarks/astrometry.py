@@ -153,7 +153,7 @@ print(json.dumps([east.tolist(), north.tolist()]))
 
 
 def tracks(_):
-    """A companion's place by orbitize, which has the companion's omega, and its node half a turn from ours."""
+    """A companion's place by orbitize, which has the companion's omega, and our node."""
     random, time = np.random.default_rng(0), np.linspace(0, 20_000, 50)
     for _ in range(3):
         own = simulations.random_companion(random, *random.uniform((500, 1, 0), (9000, 300, 0.9)))

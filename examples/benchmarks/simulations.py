@@ -130,6 +130,20 @@ def write_images(random, star, time, path, error=3.0):
     return write_rows(path, *rows)
 
 
+DWARF = Companion(14000.0, 60.0, 0.5, 2.0, 2452000.0, np.radians(125), np.radians(250))
+PLANET = Companion(430.0, 12.0, 0.35, 4.0, 2457200.0, np.radians(115), np.radians(70))
+
+
+def write_examples(folder):
+    """Write the two simulated stars of docs/astrometry.md."""
+    random, star = np.random.default_rng(0), Star(1.0, 40.0, (DWARF,))
+    scans = [random_scans(random, *mission) for mission in (HIPPARCOS, GAIA)]
+    common.write(star.velocities(random, common.nights(random, 40, 6000) - 6000), folder / "dwarf.csv")
+    write_rows(folder / "dwarf-hgca.csv", catalogue_row(random, star, *scans))
+    write_images(random, star, 2456000 + np.linspace(0, 3000, 6), folder / "dwarf-images.csv")
+    write_epochs(random, Star(0.7, 15.0, (PLANET,)), random_scans(random, GAIA[0], 5.0), folder / "epochs.txt")
+
+
 def spotted_surface(random, time, rotation, lifetime=3.0, spots=8):
     """Give what dark spots do to a turning star: their cover, and the velocity of the light that they take away.
 
@@ -159,3 +173,7 @@ def spotted_star(random, time, orbits, rotation, size=6.0, telling=True):
     rv = common.simulate(random, time, orbits).rv + size * (0.85 * lost + 0.5 * quenched)
     fwhm, bis = telling * np.array([cover, -lost]) + random.normal(0, [[0.15], [0.3]], (2, len(time)))
     return jaxrv.RVData(time, rv, np.ones(len(time)), indicators={"fwhm": 7000 + 20 * fwhm, "bis": 10 * bis})
+
+
+if __name__ == "__main__":
+    write_examples(Path())

@@ -150,6 +150,7 @@ def _checked(
     steps = knowledge.dated(data, model.steps)
     # The search is Keplerian. Which planets are integrated, and with what step, is settled again after it.
     model = dataclasses.replace(model, planets=planets, noise=noise or model.noise, steps=steps, n_body=None)
+    model = knowledge.with_each_amplitude(model)
     on_other_rows(model, data)  # which raises at once, if the rows that the model names have moved
     knowledge.check_angles(model)
     knowledge.check_activity(data, model)

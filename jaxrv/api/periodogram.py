@@ -36,7 +36,7 @@ def periodogram(star: RVData | Result, planets: int | None = None) -> Periodogra
     with runtime.numerics():
         if isinstance(star, Result):
             return star.fitted.periodogram(most if planets is None else int(planets))
-        return false_alarms.scan(*_without_planets(star), np.empty(0))
+        return false_alarms.scan(*_without_planets(star.without_astrometry()), np.empty(0))
 
 
 def _without_planets(data: RVData) -> tuple[Problem, Parameters]:

@@ -117,7 +117,13 @@ class RVData:
         other._check()
         return other
 
+    def need_velocities(self, purpose: str) -> None:
+        """Raise if there is only astrometry."""
+        if not len(self):
+            raise InputError(f"{purpose} needs velocities, and {self.name} has only astrometry. Fit the two together.")
+
     def without_astrometry(self) -> "RVData":
+        self.need_velocities("this")
         other = self[:]
         other.astrometry = None
         return other

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxrv.data.times import in_own_system
 from jaxrv.errors import InputError, unknown_name
 from jaxrv.model.datasets import sky
 from jaxrv.model.priors import Bounds, Choice, Lomax, Normal, Prior, is_number
-from jaxrv.model.specification import Model, may_add, noise_terms
+from jaxrv.model.specification import Model, may_add, noise_names, noise_terms
 from jaxrv.model.terms.keplerian import ANY_ANGLE, Planet
 from jaxrv.model.terms.steps import Step
 from jaxrv.model.variables import VARIABLES
@@ -78,6 +78,15 @@ def check_angles(model: Model) -> None:
         # A range may run on past a full turn, so as not to be cut at zero.
         if abs(angle) > _TURN_AND_ROUNDING * (1 if any(planet.omega == angle for planet in model.planets) else 1.5):
             raise InputError(f"omega is in radians, and {angle:g} is beyond a turn. For degrees, write omega_degrees.")
+
+
+def with_each_amplitude(model: Model) -> Model:
+    """An amplitude that is given by instrument asks for the kernel that has one for each."""
+    kernels, names = {"rotation": "spots", "quasi-periodic": "scaled-quasi-periodic"}, noise_names(model)
+    if not (isinstance(model.noise_priors.get("amplitude"), Mapping) and kernels.keys() & set(names)):
+        return model
+    priors = {"rotation_amplitude" if name == "amplitude" else name: x for name, x in model.noise_priors.items()}
+    return dataclasses.replace(model, noise=[kernels.get(name, name) for name in names], noise_priors=priors)
 
 
 def check_activity(data: RVData, model: Model) -> None:

@@ -214,7 +214,7 @@ class Problem:
     def one_of_each(self) -> list[int]:
         """An instrument for each kind of observation, beginning with the star's own velocity."""
         claimed = np.any([np.zeros(len(self.members), bool), *self.kinds.values()], axis=0)
-        return [int(np.argmax(own)) for own in (~claimed, *self.kinds.values())]
+        return [int(np.argmax(np.append(own, True))) for own in (~claimed, *self.kinds.values())]
 
     def orbit(self, slot: int) -> Orbit:
         return self.known[slot] if slot < len(self.known) else self.blind

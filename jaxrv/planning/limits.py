@@ -94,6 +94,7 @@ def inject(
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Orbits by parameter, and the probability that a blind fit would give each: zero if it would be suspect."""
     problem, best = result.fitted.problem, result.fitted.best
+    problem.data.need_velocities("a map of limits")
     # The noise is as it was fitted beside any doubtful signals, so those stay in the model.
     scatter = verdicts.nightly_scatter(problem, best.noise)
     period = period or (min(1.0, problem.baseline / 2), 2 * problem.baseline)

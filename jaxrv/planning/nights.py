@@ -118,6 +118,7 @@ def plan(
     time_offset: what makes the data's times Julian dates, if their file did not say.
     """
     data = result.data
+    data.need_velocities("a plan")
     if (coordinates is None) != (site is None):
         raise InputError("give both the star's coordinates and the site, or neither.")
     instrument = instrument or data.instrument[np.argmax(data.time)]

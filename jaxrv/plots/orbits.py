@@ -103,6 +103,7 @@ def velocities(result: HasFit, axes: Sequence[Axes] | None = None) -> Sequence[A
     Error bars include the jitter. Steps and regressors are taken out, and rows set aside are crosses.
     Under red noise or spots the band is that of the process. Long gaps between short seasons are cut out of the axis.
     """
+    result.fitted.problem.data.need_velocities("this figure")
     upper, lower = axes if axes is not None else style.sized(None, 4.5).subplots(2, sharex=True, height_ratios=(3, 1))
     problem, best = result.fitted.problem, result.fitted.best
     seasons = Seasons.of(problem.time, may_break=not (best.period > problem.baseline / 4).any())
@@ -163,6 +164,7 @@ def _median_orbit(result: HasFit, planet: int, draws: Parameters) -> Parameters:
 
 def phase(result: HasFit, planet: int = 0, axes: Axes | None = None) -> Axes:
     """One planet, counted from 0 in order of period, with all else subtracted. Black points are binned."""
+    result.fitted.problem.data.need_velocities("this figure")
     axes = style.given_or_new(axes)
     problem, slot = result.fitted.problem, result.fitted.record.slots[planet]
     draws = result.fitted.some(_BAND_DRAWS, main_well=True).pick([slot])

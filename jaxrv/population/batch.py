@@ -78,8 +78,11 @@ def stack(stars: Sequence[RVData | Result], nights: str = "combine") -> Batch:
     if not stars:
         raise InputError("stack needs at least one star.")
     plain = Model(noise="gaussian", nights=nights)
-    problems = [star.fitted.problem if isinstance(star, Result) else Problem(star, plain) for star in stars]
+    problems = [
+        star.fitted.problem if isinstance(star, Result) else Problem(star.without_astrometry(), plain) for star in stars
+    ]
     for each in problems:
+        each.data.need_velocities("a batch")
         if each.kinds:
             raise InputError(f"{each.data.name} is double-lined, and a batch is not. Give data[data.component == 1].")
         if each.rows.given is not None or each.datasets:
@@ -109,7 +112,7 @@ def _noise_with(names: set[str], harmonics: int) -> Noise:
     """Find the terms whose parameters these are."""
     if harmonics not in (2, 4):
         raise InputError(f"harmonics must be 2 or 4, not {harmonics!r}.")
-    unwanted = "spots" if harmonics == 4 else "sharp-spots", "separate", "activity", "cycle"
+    unwanted = "spots" if harmonics == 4 else "sharp-spots", "separate", "scaled", "activity", "cycle"
     offered = [term for key in NOISES if not key.startswith(unwanted) for term in NOISES[key]]
     known = {term: {each.name for each in term.variables} for term in offered}
     terms = [term for term, own in known.items() if own <= names]

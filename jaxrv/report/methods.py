@@ -36,6 +36,8 @@ NOISE_WORDS = {
     rf"coefficients of its own (Rajpaul et al. 2015). $G$ is a sum of {_SPOTS.format('harmonics', '')}. {_CYCLE}",
     "cycle": f"a part $C L$, which each indicator has too, with a coefficient of its own. {_CYCLE}",
     "quasi-periodic": _QUASI_PERIODIC,
+    "scaled-quasi-periodic": _QUASI_PERIODIC + _EACH,
+    "separate-rotation": _SPOTS.format("harmonic", _SEPARATE + _EACH),
     "separate-quasi-periodic": _QUASI_PERIODIC + _SEPARATE + _EACH,
     "separate-quasi-periodic-tied": _QUASI_PERIODIC + _SEPARATE,
     "separate-celerite": _CELERITE + _SEPARATE + _EACH,

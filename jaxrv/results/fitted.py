@@ -50,6 +50,7 @@ class Fitted:
 
     def periodogram(self, planets: int) -> Periodogram:
         """Scan what the first so many planets leave, under the noise of the whole fit."""
+        self.record.data.need_velocities("this periodogram")
         return scan(self.problem, self.stages[planets], self.best.period)
 
     def draws(self, rows: Index = slice(None)) -> Parameters:

@@ -34,7 +34,7 @@ def standing(index: int, planet: dict[str, Any]) -> tuple[str, list[str]]:
         *planet.get("astrometry_notes", ()),
         *[f"Other periods that fit: {aliases}."] * bool(aliases),
     ]
-    if "false_alarm" in planet and planet.get("detected", True):
+    if "false_alarm" in planet and planet.get("detected", True) and not planet.get("imaged"):
         alarm = planet["false_alarm"]
         line += f" False-alarm probability {'below 1e-20' if alarm < 1e-20 else format(alarm, '.2g')}."
     return line, remarks

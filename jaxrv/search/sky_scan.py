@@ -101,8 +101,12 @@ def scan(problem: Problem, theta: Parameters) -> Scan:
     information, pull = np.empty((2, len(frequency), len(e), 4))
     for start in range(0, len(frequency), _AT_A_TIME):
         own = slice(start, start + _AT_A_TIME)
-        place = np.rint(np.outer(frequency[own], left.time) * _PLACES).astype(int) % _PLACES
-        columns = left.columns(np.moveaxis(planes[..., place], 2, 0))
+        if start:
+            place = np.rint(np.outer(frequency[own], left.time) * _PLACES).astype(int) % _PLACES
+            columns = left.columns(np.moveaxis(planes[..., place], 2, 0))
+        else:  # the slowest orbits show only a short arc, for which the table is too coarse
+            cycles = frequency[own, None, None] * left.time + phase[:, None] / TURN
+            columns = left.columns(np.stack(sky.in_plane(cycles, e[:, None]), 2))
         lost = columns @ absorbed
         information[own], axes = np.linalg.eigh(columns @ columns.swapaxes(-1, -2) - lost @ lost.swapaxes(-1, -2))
         pull[own] = ((columns @ residual)[..., None] * axes).sum(-2)

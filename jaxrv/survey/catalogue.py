@@ -18,13 +18,12 @@ _COLUMNS = ["star", "status", "reason", "planet", "verdict", "probability"]
 _COLUMNS += [*(name + suffix for name in _QUANTITIES for suffix in _ENDS), "doubts"]
 _LATER_QUANTITIES = ("k2", "q", "mass", "inclination")  # last, so that no released column moves
 _COLUMNS += [name + suffix for name in _LATER_QUANTITIES for suffix in _ENDS] + ["folder"]
-_COLUMNS += [f"node{suffix}" for suffix in _ENDS]
 
 
 def _planet_cells(index: int, planet: dict[str, Any]) -> dict[str, Any]:
     cells = {
         name + suffix: planet[name][end]
-        for name in (*_QUANTITIES, *_LATER_QUANTITIES, "node")
+        for name in (*_QUANTITIES, *_LATER_QUANTITIES)
         if name in planet
         for suffix, end in _ENDS.items()
     }
@@ -32,7 +31,7 @@ def _planet_cells(index: int, planet: dict[str, Any]) -> dict[str, Any]:
         "planet": index,
         "verdict": planet["verdict"],
         "probability": planet["probability"],
-        "doubts": " ".join(planet["reasons"]),
+        "doubts": " ".join(planet["reasons"] + planet.get("astrometry_notes", [])),
     }
 
 

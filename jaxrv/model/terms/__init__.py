@@ -25,6 +25,8 @@ NOISES: dict[str, tuple[NoiseTerm, ...]] = {
     "cycle": (IndicatorNoise(), SharedCycle()),
     "red": (Red(),),
     "nightly": (Nightly(),),
+    "scaled-quasi-periodic": (Separate(QuasiPeriodic(), tied=False, independent=False),),
+    "separate-rotation": (Separate(Rotation(), tied=False),),
     "separate-quasi-periodic": (Separate(QuasiPeriodic(), tied=False),),
     "separate-quasi-periodic-tied": (Separate(QuasiPeriodic(), tied=True),),
     "separate-celerite": (Separate(Celerite(), tied=False),),

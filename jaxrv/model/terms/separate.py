@@ -1,4 +1,4 @@
-"""Gaussian processes as RadVel has them: each instrument has its own, independent of the others'."""
+"""Gaussian processes that differ between instruments: in amplitude, or wholly, as RadVel's do."""
 
 from dataclasses import dataclass
 
@@ -33,10 +33,14 @@ class Celerite(NoiseTerm):
 
 @dataclass(frozen=True)
 class Separate(NoiseTerm):
-    """A kernel whose first variable is its amplitude. The instruments have one amplitude each, unless it is `tied`."""
+    """A kernel whose first variable is its amplitude. The instruments have one amplitude each, unless it is `tied`.
+
+    If they are not `independent`, they all see one process, each at its own amplitude.
+    """
 
     kernel: NoiseTerm
     tied: bool
+    independent: bool = True
 
     period, correlated, dense, cost = "rotation", True, True, 20.0
 
@@ -57,5 +61,5 @@ class Separate(NoiseTerm):
     def matrix(self, own: Own, left: Rows, right: Rows) -> Array:
         amplitudes = own[self.strength]
         shape = self.kernel.matrix(own | {"amplitude": amplitudes[:1] * 0 + 1}, left, right)
-        amplitude = amplitudes[0] if self.tied else amplitudes[right.instrument]
-        return amplitude**2 * shape * (left.instrument[:, None] == right.instrument)
+        scale = amplitudes[0] ** 2 if self.tied else amplitudes[left.instrument][:, None] * amplitudes[right.instrument]
+        return scale * shape * (left.instrument[:, None] == right.instrument if self.independent else 1)
