@@ -16,8 +16,9 @@ import jaxrv
 from jaxrv.model import knowledge
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.activity import HARMONICS
-from jaxrv.posterior import covariance, likelihood, predict, process
+from jaxrv.posterior import covariance, likelihood, marginal, predict, process
 from jaxrv.posterior.series import pack
+from jaxrv.search import compiled_noise
 from jaxrv.search.indicator_fit import log_evidence_of_indicators
 from jaxrv.search.starts import prior_sample
 
@@ -102,6 +103,17 @@ def test_the_compiled_likelihood_is_the_dense_one(broadcast, float64):
     found = jax.jit(lambda theta: likelihood.ensemble_log_likelihood(theta, series, np.int32(1), problem.noise))
     wanted = stats.multivariate_normal.logpdf(values, cov=dense(problem, draws.take(0).noise))
     assert float(found(draws.map(np.transpose))[0]) == pytest.approx(wanted, abs=1e-8)
+
+
+def test_the_compiled_integral_of_the_search_is_the_plain_one(float64):
+    problem, draws, _ = one_draw(1, ["activity", "red"])
+    columns, place = np.vstack([3 * problem.design, problem.time / 50, problem.rv]), np.array([0.3, -1, 0.5])
+    plain = marginal.log_likelihood(
+        *covariance.innovations(problem, draws.noise, columns[None]), problem.table.share, place
+    )
+    np.testing.assert_allclose(
+        compiled_noise.marginal_likelihood(problem, columns, place)(draws.noise), plain, atol=1e-7
+    )
 
 
 def test_the_likelihood_is_that_of_spleaf():

@@ -16,6 +16,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import Entry
 from jaxrv.model.terms.noise import Own
 from jaxrv.posterior import covariance, marginal
+from jaxrv.search import compiled_noise
 
 # These give an error of about 0.2 in the log-evidence. The sampler makes the precise one.
 _DRAWS, _DRAWS_PER_PARAMETER, _EFFECTIVE_SHARE, _MOST_ROUNDS = 64, 16, 0.2, 12
@@ -58,12 +59,14 @@ def marginal_likelihood(
     turn = np.linalg.svd(np.nan_to_num(free) / np.sqrt(problem.variance), full_matrices=False)[0].T
     columns, place = np.vstack([turn @ free, residual]), turn @ place
 
-    def log_likelihood(noise: Own) -> np.ndarray:
+    def on_the_host(noise: Own) -> np.ndarray:
         found = covariance.innovations(problem, noise, columns[None])
-        value = marginal.log_likelihood(*found, problem.table.share, place)
-        return np.nan_to_num(value, nan=-1e300, neginf=-1e300)
+        return np.asarray(marginal.log_likelihood(*found, problem.table.share, place))
 
-    return log_likelihood
+    chosen = (
+        compiled_noise.marginal_likelihood(problem, columns, place) if compiled_noise.suits(problem) else on_the_host
+    )
+    return lambda noise: np.nan_to_num(chosen(noise), nan=-1e300, neginf=-1e300)
 
 
 class Deviates:
