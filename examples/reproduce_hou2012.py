@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxrv
 from jaxrv import plots, runtime
-from jaxrv.fitting import paper, pipeline, walkers
+from jaxrv.fitting import choice, paper, walkers
 from jaxrv.fitting.checkpoint import Checkpoint
 from jaxrv.fitting.context import Context
 from jaxrv.fitting.progress import Progress
@@ -66,7 +66,7 @@ def compare(star: str, result: jaxrv.Result) -> list[tuple[str, float, float, fl
 def clustering_figure(context: Context, path: Path) -> None:
     """The walkers' mean misfit with each well's fit inset, and the frequency plane before and after the cut."""
     problem, quietly = context.problem, (Checkpoint(None, ""), Progress(False))
-    level = pipeline.search(Key(0), problem.data, problem.model, context.settings, *quietly)[2][-1]
+    level = choice.search(Key(0), problem.data, problem.model, context.settings, *quietly)[2][-1]
     annealed = paper.annealed(Key(0), context, level)
     cost = -annealed.trace.walkers.blob.log_likelihood.mean(0)
     last = unpadded(problem, 2, annealed.ensemble.blob.parameters)

@@ -10,7 +10,7 @@ from jaxrv import __version__, runtime
 from jaxrv.api.result import Result
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
-from jaxrv.fitting import pipeline
+from jaxrv.fitting import choice, pipeline
 from jaxrv.fitting.checkpoint import Checkpoint, UntilStored
 from jaxrv.fitting.polish import polish
 from jaxrv.fitting.progress import Progress
@@ -107,7 +107,7 @@ def evidences(
     settings = Settings(planets=planets, seed=seed, evidence_error=error)
     with runtime.numerics(), Progress(None) as bar:
         model = _checked(data, model, settings.method)
-        *_, levels = pipeline.search(Key(seed), data, model, settings, Checkpoint(None, ""), bar, every=True)
+        *_, levels = choice.search(Key(seed), data, model, settings, Checkpoint(None, ""), bar, every=True)
         return [level.evidence for level in levels]
 
 
@@ -130,7 +130,7 @@ def target(
     settings, key = Settings(planets=planets, seed=seed, star_mass=star_mass), Key(seed)  # type: ignore[arg-type]
     with runtime.numerics(), Progress(None) as bar:
         model = _checked(data, model, settings.method)
-        context, level, *_ = pipeline.choose(key, data, model, settings, Checkpoint(None, ""), bar)
+        context, level, *_ = choice.choose(key, data, model, settings, Checkpoint(None, ""), bar)
         well = pipeline.main_well(context.problem, level.draws)
         return make_target(context.problem, polish(context.problem, well, level.best), well)
 
