@@ -25,6 +25,7 @@ from jaxrv.search.solutions import carried, weigh, without_planets
 _MOST_INDICATORS = 3  # each adds as many rows as the velocities have
 _SAME_MEASURE = 0.95  # the correlation of two columns, such as S and log R'HK, that share their errors too
 _WORTH_A_SEARCH, _PRICE_OF_A_PLANET = 1.5, 15.0  # in log-evidence. The latter is the most that one could waste.
+_SPOTS_PER_VISIT = 0.04  # shared spots are slow, so they must shrink the error of each visit's prediction by 4%
 _ALIKE = 0.4  # the correlation of a signal with an indicator. A trial costs only time, so this is low.
 _LEAST_WIDTH = 3.0  # m/s, of the prior on what the activity adds to the velocities
 _SPOTS = {each.name for each in QuasiPeriodic.variables}
@@ -157,7 +158,8 @@ def with_indicators(
     def joint_score(theta: Parameters) -> float:
         return Draft(asked, terms, noises, weigh(problem, carried(theta, last.problem, problem), None, random)).score
 
-    score, to_beat = joint_score(last.theta), max(draft.score for draft in drafts) + _WORTH_A_SEARCH
+    price = _WORTH_A_SEARCH + _SPOTS_PER_VISIT * len(problem.rv) * (offer[0] == "activity")
+    score, to_beat = joint_score(last.theta), max(draft.score for draft in drafts) + price
     if score < to_beat and (echoed or (is_weak and score > to_beat - _PRICE_OF_A_PLANET)):
         score = joint_score(last.theta.without(doubted))
     if score < to_beat:
