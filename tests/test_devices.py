@@ -113,7 +113,7 @@ def test_a_sharded_fit_in_the_gpu_layout_and_mixed_precision_agrees(fitted, pyth
         )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_more_walkers_make_a_shorter_run(monkeypatch):
     steps, extend = [], production._extended
 

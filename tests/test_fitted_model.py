@@ -76,7 +76,12 @@ def test_other_rows_are_noticed():
         ({"forbid": ["red", "indicator"]}, ["step"], (20,)),
         ({"steps": [{"instrument": "rv", "time": TIME[60] + 0.1}], "set_aside": [3]}, ["indicator", "red"], (3, 20)),
         ({"noise": ["auto", "red"]}, ["step", "indicator"], (20,)),
-        ({"noise": ["auto", "quasi-periodic"], "forbid": ["red", "step", "indicator", "trend"]}, [], (20,)),
+        pytest.param(
+            {"noise": ["auto", "quasi-periodic"], "forbid": ["red", "step", "indicator", "trend"]},
+            [],
+            (20,),
+            marks=pytest.mark.long,
+        ),
     ],
     ids=["nothing", "forbid", "give", "force", "screen under a named noise"],
 )
@@ -173,7 +178,7 @@ def test_a_heavy_tail_of_the_weights_gives_a_warning(monkeypatch):
         ({"steps": [{"instrument": "HARPS", "time": TIME[9]}]}, "unknown instrument"),
         ({"steps": [{"instrument": "rv", "time": 2457170}]}, "outside the rows"),
         ({"steps": [{"time": 1.0}]}, "needs an instrument"),
-        ({"noise_priors": {"smoothness": 0.5}}, "unknown parameter"),
+        ({"noise_priors": {"degrees_of_freedom": 5}}, "unknown parameter"),
     ],
 )
 def test_bad_steering_names_its_cause(steering, words):

@@ -48,7 +48,8 @@ def test_each_term_is_added_only_where_it_is_needed(data, terms):
 def test_sharp_spots_get_four_harmonics_and_smooth_ones_two():
     indicators, size = {"s_index": INDEX + 0.2 * WHITE}, common.activity(RANDOM(6), TIME, red=7.0, red_time=93.0)
     lumps = size * np.cos(2 * np.pi * 3 * TIME / 31)
-    noises = [inferred(star(5 * SPOTS + each, indicators=indicators)).problem.model.noise for each in (0, lumps)]
+    found = [inferred(star(5 * SPOTS + each, indicators=indicators), forbid=["activity"]) for each in (0, lumps)]
+    noises = [each.problem.model.noise for each in found]
     assert [names[-1] for names in noises] == ["spots", "sharp-spots"]
 
 
@@ -76,7 +77,7 @@ def test_many_visits_on_few_nights_are_never_independent():
     assert inferred(visited(5)).problem.model.noise == ["nightly"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_red_noise_is_inferred_however_many_visits_there_are():
     time = common.nights(RANDOM(0), 2100, 4000)
     found = inferred(star(common.activity(RANDOM(5), time, red=3.0), time=time), most=2)

@@ -85,7 +85,9 @@ def test_a_result_of_format_2_keeps_its_densities_whatever_the_defaults_become(k
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*STORED, "format2-raw"])
+@pytest.mark.parametrize(
+    "name", ["format1", "format2-raw", *(pytest.param(x, marks=pytest.mark.long) for x in STORED if x != "format1")]
+)
 def test_a_stored_result_is_sampled_further(name):
     result = jaxrv.load(FIXTURES / name)
     longer = result.sample_more(200)

@@ -95,7 +95,7 @@ def test_an_ordinary_star_is_not_searched_again(fitted):
     assert resolution.finer(problem, fitted.model, now := resolution.first(problem), fitted.fitted.stages[:3]) == now
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_with_no_information_the_eclipse_and_the_root_of_e_keep_their_priors():
     silent = jaxrv.RVData(TRANSIT + np.linspace(0, 300, 40), np.zeros(40), np.full(40, 1e7))
     eclipse, sine = Normal(TRANSIT + 0.53 * PERIOD, 0.003), Normal(0.3, 0.03)

@@ -178,7 +178,7 @@ def _of_one_star(star: Batch, residual: Array, own: Own, noise: Noise) -> jax.Ar
         residual -= own[name] @ star.linear[name].design
     if "offset" in own:
         residual -= own["offset"][star.instrument]
-    rows, share = Rows._make([star.time, star.instrument, star.night, None, None]), star.weight
+    rows, share = Rows._make([star.time, star.instrument, star.night, *Rows._field_defaults.values()]), star.weight
     variance = star.error**2 + noise.variance(own, rows)
     columns: Array = jnp.vstack([*(term.sd[:, None] * term.design for term in free), residual])
     if noise.correlated:

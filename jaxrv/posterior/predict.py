@@ -93,9 +93,11 @@ def star_velocity(
     slots: np.ndarray | slice = slice(None),
 ) -> np.ndarray:
     """Add up the planets in `slots` and the trend. No offset, step or regressor is included."""
+    moving = curves(problem, theta, time, instrument)[..., slots, :].sum(-2)
+    if not problem.columns:  # there is only astrometry
+        return moving
     rows = problem.rows_at(time)
-    design = [column.at(rows) if column.stellar else 0 * time for column in problem.columns]
-    return curves(problem, theta, time, instrument)[..., slots, :].sum(-2) + theta.linear @ design
+    return moving + theta.linear @ [column.at(rows) if column.stellar else 0 * time for column in problem.columns]
 
 
 def mean(problem: Problem, theta: Parameters, rows: Rows) -> np.ndarray:

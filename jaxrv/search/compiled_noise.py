@@ -43,7 +43,7 @@ def marginal_likelihood(problem: Problem, columns: np.ndarray, place: np.ndarray
     table, room = problem.table, _COLUMNS * -(-len(place) // _COLUMNS)
     series = pack(problem, broadcast=not runtime.on_cpu())._replace(datasets=(), itinerary=None, interacting=None)
     series = with_columns(series, table.spread(columns[:-1]), table.values + table.spread(columns[-1]), room)
-    series, place = jax.device_put(series._replace(sky=None)), np.pad(place, (0, room - len(place)))
+    series, place = series._replace(sky=None), np.pad(place, (0, room - len(place)))
     entries = capacity(max(map(len, problem.noise_entries.values())), 8)
 
     def log_likelihood(noise: Own) -> np.ndarray:
@@ -55,7 +55,8 @@ def marginal_likelihood(problem: Problem, columns: np.ndarray, place: np.ndarray
                 each.name: np.resize(whole[each.name][rows].T, (entries if each.dimension else 1, _WALKERS))
                 for each in _EVERY_TERM.variables
             }
-            products, constant = jax.device_get(_compiled_program(own, series))
+            with jax.enable_x64(True):
+                products, constant = jax.device_get(_compiled_program(own, series))
             parts.append(marginal.log_integral(np.moveaxis(products, -1, 0), place) + constant)
         return np.concatenate(parts)[:count]
 

@@ -178,7 +178,7 @@ class Noise:
         total: Numbers = 0.0
         for term in self.terms:
             part = _confined(term.matrix(self._shared(own), left, right), term, own, right)
-            total += part if term.shared or left.traces is None else part * (left.traces.indicator < 0)[:, None]
+            total = total + part * (1 if term.shared or left.traces is None else (left.traces.indicator < 0)[:, None])
         return total
 
 
