@@ -108,7 +108,9 @@ def rows(summary: dict[str, Any], whole: bool = False) -> list[Row]:
         (f"{step['instrument']} at {step['time']:.1f}", {"step_size": step["size"]})
         for step in summary.get("steps", ())
     ]
-    groups += [("Trend", summary["trend"]), ("Noise", summary["noise"]), *summary.get("activity", {}).items()]
+    groups += [("Trend", summary["trend"]), ("Noise", summary["noise"])]
+    for title, own in summary.get("activity", {}).items():  # most of these are held, and stand among the priors
+        groups.append((title, {name: x for name, x in own.items() if whole or x["upper"] > x["lower"]}))
     groups += [("Astrometry", summary.get("astrometry", {}))]
     groups += [("Star", {"star_mass": summary["star_mass"]})] if "star_mass" in summary else []
     return [
