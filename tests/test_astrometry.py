@@ -96,7 +96,7 @@ def test_with_the_scans_the_proper_motions_are_exact_and_without_them_the_doubt_
         exact = astrometry.misfits(bound(data, [jaxrv.Planet()]).sky, truth(problem, star))["proper_motions"]
         assert np.abs(astrometry.left_over(exact)).max() < 1e-3
     # Four numbers are left. These scans are more even than real ones, so the doubt is on the cautious side.
-    assert 1 < np.mean(misses) < 4
+    assert 0.5 < np.mean(misses) < 4
 
 
 def test_the_epochs_likelihood_is_the_dense_one(tmp_path):

@@ -96,12 +96,20 @@ def _ranks(data, seed):
     return *(np.mean(result.posterior[name] < value) for name, value in truth.items()), *flags
 
 
-def ranks(data):
-    """200 simulated stars on real scans. Half have proper motions, fitted without the scans' dates, and half epochs."""
-    found = np.array(common.each(functools.partial(_ranks, data), range(200)))
-    for name, own in (("all", found), ("proper motions", found[1::2]), ("epochs", found[::2])):
-        print("{}: {:.0f} converged, {:.0f} move the star, {:.0f} said to disagree".format(name, *own[:, 2:].sum(0)))
-        report_ranks(("mass", "inclination"), own)
+def _calibration(data, seeds):
+    found = np.array(common.each(functools.partial(_ranks, data), seeds))
+    print("{:.0f} converged, {:.0f} move the star, {:.0f} said to disagree".format(*found[:, 2:].sum(0)))
+    report_ranks(("mass", "inclination"), found)
+
+
+def motion_ranks(data):
+    """100 simulated stars with proper motions, which are made on real scans and fitted without their dates."""
+    _calibration(data, range(1, 200, 2))
+
+
+def epoch_ranks(data):
+    """100 simulated stars with Gaia's epochs, on real scans."""
+    _calibration(data, range(0, 200, 2))
 
 
 def _claims(data, seed):
@@ -168,4 +176,4 @@ def tracks(_):
 
 
 if __name__ == "__main__":
-    common.main(__doc__, systems, ranks, single_stars, seconds, tracks)
+    common.main(__doc__, systems, motion_ranks, epoch_ranks, single_stars, seconds, tracks)

@@ -16,8 +16,9 @@ from jaxrv.orbits.sky import System
 
 _WINDOWS = 3.36, 2.76  # years, over which Hipparcos and Gaia measured
 _POINTS = 24  # at even times, in the place of scans whose dates are unknown
-# Real scans bunch, and each sees one axis. They err from the even points as so many independent ones would.
-_INDEPENDENT = 12.0
+# Real scans bunch, and each sees one axis. They err from the even points as so many independent ones would: this is
+# the number that matches the mean square error over five sets of real scans, for periods of 2 to 20 years.
+_INDEPENDENT = 5.0
 _ANY_MOTION = 1000.0  # mas a year
 
 
