@@ -100,6 +100,16 @@ def test_the_layouts_of_imaging_agree(separation, angle, correlation):
         assert (found.companion[0], found.correlation[0]) == (1, correlation)
 
 
+def test_titles_units_and_a_spreadsheets_habits_do_not_change_the_images(tmp_path):
+    names, *rows = (tmp_path / "orbitize.csv").read_text().replace(",", ";").replace(".", ",").splitlines()
+    (tmp_path / "saved.csv").write_text("\n".join(["sep=;", "Images of 2016", names, "d;mas;deg;deg;;mas", *rows]))
+    saved, plainly = (plain(jaxrv.read(astrometry=name).astrometry) for name in ("saved.csv", "orbitize.csv"))
+    assert saved == plainly
+    (tmp_path / "saved.csv").write_text("\n".join([names, *rows, "#DIV/0!" + rows[0][rows[0].index(";") :]]))
+    with pytest.raises(jaxrv.InputError, match="position 5 lacks a value"):
+        jaxrv.read(astrometry="saved.csv")
+
+
 def test_a_file_of_orbitize_brings_its_velocities():
     rows = ["epoch,object,sep,sep_err,pa,pa_err,rv,rv_err", "55000,1,600,5,100,0.5,,", "55010,0,,,,,0.25,0.002"]
     with open("joint.csv", "w") as stream:

@@ -41,7 +41,11 @@ class _Gathered:
         if catalogue.is_catalogue(table):
             row = catalogue.row_of(table, self.hip, self.star, one_of_many=False)
             self.put("motions", *catalogue.motions(row))
-            self.put("parallax", catalogue.parallax(row), [])
+            self.put(
+                "parallax",
+                own_parallax := catalogue.parallax(row),
+                ["The row has no usable parallax."] * (not own_parallax),
+            )
         elif dates := scans.gaia_dates(table):
             self.put("gaia_scans", dates, [f"The dates of {len(dates.time)} of Gaia's scans."])
         elif numbered := scans.hipparcos_dates(table):

@@ -88,4 +88,4 @@ def motions(row: Columns) -> tuple[Motions, list[str]]:
 def parallax(row: Columns) -> tuple[float, float] | None:
     value = row.numbers("parallax_gaia", "plx", "parallax", missing=np.nan)[0]
     error = row.numbers("parallax_gaia_error", "e_plx", "parallax_error", missing=np.nan)[0]
-    return (float(value), float(error)) if value > 0 and error >= 0 else None
+    return (float(value), float(error)) if 0 <= error < value < np.inf else None

@@ -5,6 +5,7 @@ import dataclasses
 import gzip
 import io
 import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +16,7 @@ import numpy as np
 from jaxrv.data.limits import MOST_BYTES
 from jaxrv.errors import InputError
 
+_TELLING = {"pmrahg", "centroidposal", "sigw", "epoch", "scananglerad"}  # each layout with a header has one of these
 _TRUTH = {"true": "1", "t": "1", "false": "0", "f": "0"}
 
 
@@ -106,27 +108,28 @@ def _of_table(table: Any) -> Columns:
     return Columns({name: getattr(column, "values", column) for name, column in own.items()}, units, [])
 
 
+def _is_comment(line: str) -> bool:
+    """A spreadsheet's error, such as #N/A, begins a damaged row and not a comment."""
+    return bool(re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|```)", line)) or not line.strip("-\t |;,")
+
+
 def _of_text(text: str) -> Columns:
-    lines = [line for line in text.splitlines() if line.strip()]
-    body = [line for line in lines if not line.lstrip().startswith("#") and line.strip("-\t |;,")]
-    if not body:
+    lines = [line for line in unicodedata.normalize("NFKC", text).replace("\u2212", "-").splitlines() if line.strip()]
+    if not (body := [line for line in lines if not _is_comment(line)]):
         raise InputError("it has no rows.")
-    mark = next((each for each in ",;|\t" if each in body[0] and each in body[-1]), None)
+    mark = next((each for each in ";|\t," if body[-1].count(each) >= 4), None)
     padded = mark == "\t" and not np.isnan(number(body[0].split()[0]))  # tabs that only line the columns up
 
     def split(some: list[str]) -> list[list[str]]:
+        some = [line.replace(",", ".") for line in some] if mark == ";" and "(" not in body[-1] else some
         return list(csv.reader(some, delimiter=mark)) if mark and not padded else [line.split() for line in some]
 
     rows = split(body)
-    width = max(map(len, rows))
-    names = [str(place) for place in range(width)]
-    if np.isnan([number(cell) for cell in rows[0]]).all():
-        names, rows = [key(name) for name in rows[0]], rows[1:]
-        if rows and not re.search(r"\d\.\d|\d{3}", "".join(rows[0])):  # VizieR's line of units
-            rows = rows[1:]
-    elif (above := lines[: lines.index(body[0])]) and {"sigw", "centroidposal", "pmrahg", "paerr"} & set(
-        commented := [key(name) for name in split([above[-1].lstrip("# ")])[0]]
-    ):
-        names = commented
+    # Titles and units may stand round the names, and the names may be commented out.
+    start = next((place for place, row in enumerate(rows) if np.isfinite([*map(number, row)]).sum() > 1), len(rows))
+    above = split([line.lstrip("# ") for line in lines[: lines.index(body[min(start, len(body) - 1)]) + 1]])
+    headers = [own for own in ([key(name) for name in row] for row in above) if _TELLING.intersection(own)]
+    whole = [own for own in headers if len(own) >= len(rows[-1])]
+    rows, names = rows[start:], whole[-1] if whole else [str(place) for place in range(max(map(len, rows)))]
     cells = {name: [row[place] if place < len(row) else "" for row in rows] for place, name in enumerate(names)}
     return Columns(dict(cells), {}, lines[:2000])
