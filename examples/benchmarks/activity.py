@@ -57,8 +57,8 @@ def ranks(_):
         report_ranks(["k"], own)
 
 
-def by_spleaf(problem, own):
-    """Give spleaf's covariance of the same series, under one draw of the noise."""
+def by_spleaf(problem, own, kernel=None):
+    """Give spleaf's covariance of the same series, under one draw of the noise; or with another `kernel` for G."""
     from spleaf import cov, term
 
     table, (rotation,), (decay,), (slow,) = problem.table, own["rotation"], own["decay"], own["cycle_time"]
@@ -76,7 +76,7 @@ def by_spleaf(problem, own):
     return cov.Cov(
         table.rows.time,
         error=term.Error(np.sqrt(table.variance + jitter**2)),
-        spots=term.MultiSeriesKernel(term.SumKernel(*waves), series, value, slope * rotation / (2 * np.pi)),
+        spots=term.MultiSeriesKernel(kernel or term.SumKernel(*waves), series, value, slope * rotation / (2 * np.pi)),
         cycle=term.MultiSeriesKernel(
             term.QuasiperiodicKernel(1.0, 1 / np.pi, 2 / slow, 2 * np.pi / slow), series, cycle
         ),
@@ -98,7 +98,10 @@ def _kernel(_):
         arguments = jax.device_put((draws.map(np.transpose), pack(problem, broadcast=False, shared=False), np.int32(1)))
         compiled = jax.jit(lambda *given: likelihood.ensemble_log_likelihood(*given, problem.noise))
         ours = _microseconds(lambda: compiled(*arguments).block_until_ready(), 100) / 64
-    peer = by_spleaf(problem, draws.take(0).noise)
+    from spleaf import term
+
+    # Its own kernel for spots, whose parameters can be set. That has a rank of 6, where ours has 8.
+    peer = by_spleaf(problem, draws.take(0).noise, term.MEPKernel(1.0, 20.0, 60.0, 0.5))
     values = peer.get_param()
     theirs = _microseconds(lambda: (peer.set_param(values), peer.loglike(problem.table.values)), 500)
     return f"One likelihood takes {ours:.0f} microseconds, and spleaf's {theirs:.0f}: {theirs / ours:.1f} times as long"

@@ -89,7 +89,7 @@ def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
         plan = plan._replace(place=padded(plan.place))
         series = series._replace(itinerary=plan, interacting=slots)
     columns = len(problem.design)
-    room = capacity(columns, _LEAST_COLUMNS) if shared and not problem.noise.dense else max(columns, not count)
+    room = capacity(columns, _LEAST_COLUMNS) if shared and not problem.noise.dense else max(columns, 1)
     values = table.values + table.spread(problem.rv - problem.centre @ problem.design)
     series = with_columns(series, table.spread(problem.design), values, room)
     return series._replace(centre=np.pad(problem.centre, (0, room - columns)))
