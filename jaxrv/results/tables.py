@@ -97,7 +97,7 @@ def evidence_note(summary: dict[str, Any]) -> str:
     assumed = summary.get("assumed_planets", 0)
     known = "an ephemeris or an image" if "astrometry" in summary else "an ephemeris"
     notes = [f"The model lists {assumed} with {known}, so smaller numbers are ruled out beforehand."] * bool(assumed)
-    if "astrometry" in summary and "epochs" not in summary["astrometry"]["fits"]:
+    if "astrometry" in summary and summary["instruments"] and "epochs" not in summary["astrometry"]["fits"]:
         notes.append("These evidences are of the velocities alone.")
     return " ".join(notes)
 
