@@ -33,8 +33,13 @@ ADDITIONS = (
     "nightly",
     "activity",
 )
-_OTHER_SPELLINGS = {"steps": "step", "indicators": "indicator", "spots": "rotation", "drifts": "drift"}
-_OTHER_SPELLINGS |= {"cycle": "activity"}
+_OTHER_SPELLINGS = {
+    "steps": "step",
+    "indicators": "indicator",
+    "spots": "rotation",
+    "drifts": "drift",
+    "cycle": "activity",
+}
 NIGHTS = ("combine", "visits", "independent")
 
 

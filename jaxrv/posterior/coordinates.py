@@ -204,11 +204,8 @@ def encode(space: Space, draws: Parameters, random: np.random.Generator) -> np.n
         return np.pad(values, ((0, 0), (0, width - values.shape[1])))
 
     noise = np.hstack([padded(draws.noise[name], width) for name, width in layout.noise_sizes.items()])
-    (low, high), noise = (
-        space.noise_range,
-        np.log(np.maximum(noise + space.noise_knee, 1e-300)),
-    )  # a fixed one may be < 0
-    noise = from_range(noise, low, high)
+    # A fixed coefficient may be negative. It has no coordinate, so any logarithm will do for it.
+    noise = from_range(np.log(np.maximum(noise + space.noise_knee, 1e-300)), *space.noise_range)
     linear = (padded(draws.linear, layout.columns) - space.series.centre)[:, list(layout.direct_linear)]
     geometry = [
         np.tan(np.radians(90 - draws.geometry[name]))

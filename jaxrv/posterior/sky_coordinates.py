@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from jaxrv.kinds import Array, Numbers
+from jaxrv.kinds import Array, Numbers, Same
 from jaxrv.model.priors import Prior, Settled, Uniform
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import of_slot
 from jaxrv.orbits import sky
-from jaxrv.orbits.conventions import TURN, namespace, wrap
+from jaxrv.orbits.conventions import namespace, wrap
 from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 
@@ -34,8 +34,9 @@ def range_of(prior: Settled) -> tuple[float, float]:
     return (prior.low, prior.high) if isinstance(prior, Prior) and prior.high - prior.low < math.inf else (0.0, 0.0)
 
 
-def wrap_degrees(angle: Array, centre: Numbers) -> Array:
-    return wrap(angle * (TURN / 360), centre * (TURN / 360)) * (360 / TURN)
+def wrap_degrees(angle: Same, centre: Numbers) -> Same:
+    """Give the same direction, within 180 degrees of `centre`."""
+    return angle - 360 * namespace(angle, centre).round((angle - centre) / 360)
 
 
 def led_by_images(problem: Problem, best: Parameters) -> list[int]:

@@ -10,8 +10,10 @@ from scipy.special import chdtrc
 from jaxrv.fitting.pipeline import Outcome
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import masses, sky
+from jaxrv.orbits.conventions import circular_mean
 from jaxrv.posterior import astrometry, predict
 from jaxrv.posterior.parameters import Parameters
+from jaxrv.posterior.sky_coordinates import wrap_degrees
 from jaxrv.results.summary import quantity
 from jaxrv.search.verdicts import SEEN_ON_THE_SKY
 
@@ -28,8 +30,7 @@ _RESTLESS = 0.5  # mas. The jitters of single stars are a few tenths at most.
 
 def _direction(degrees: np.ndarray) -> dict[str, float]:
     """Give the interval of an angle about its own middle, with the median between 0 and 360."""
-    centre = np.degrees(np.angle(np.exp(1j * np.radians(degrees)).mean()))
-    found = quantity((degrees - centre + 180) % 360 + centre - 180)
+    found = quantity(wrap_degrees(degrees, np.degrees(circular_mean(np.radians(degrees).ravel()))))
     return {end: value - 360 * (found["median"] // 360) for end, value in found.items()}
 
 

@@ -12,12 +12,22 @@ from jaxrv import algebra
 from jaxrv.model.datasets.gaia_epochs import JITTER
 from jaxrv.model.priors import Prior, Uniform
 from jaxrv.model.problem import Problem
+from jaxrv.model.terms.base import of_slot
 from jaxrv.model.terms.noise import Own
 from jaxrv.orbits import sky
 from jaxrv.orbits.conventions import TURN, YEAR, wrap
 from jaxrv.posterior import astrometry, covariance, predict
 from jaxrv.posterior.parameters import Parameters
-from jaxrv.posterior.sky_coordinates import ANGLES, from_range, range_of, state_of, states, to_range, with_orbit
+from jaxrv.posterior.sky_coordinates import (
+    ANGLES,
+    from_range,
+    range_of,
+    state_of,
+    states,
+    to_range,
+    with_orbit,
+    wrap_degrees,
+)
 from jaxrv.posterior.space import gaussian_stand_in, needs_coordinates
 from jaxrv.search.least_squares import LeastSquares
 
@@ -106,7 +116,7 @@ class Chart:
         for slot in self.states:
             state = np.array([next(columns) for _ in range(7)])
             elements, log_volume = sky.from_state(state, theta.geometry["star_mass"][:, 0], self.time_of(slot))
-            theta, tilt = with_orbit(theta, slot, elements), self.problem.geometry[f"inclination {slot}"].prior
+            theta, tilt = with_orbit(theta, slot, elements), self.problem.geometry[of_slot("inclination", slot)].prior
             assert isinstance(tilt, Prior)
             log_prior += log_volume + np.log(np.minimum(elements.e / _ROUND, 1) * math.degrees(1) / TURN)
             log_prior += tilt.log_density(np.degrees(elements.inclination))
@@ -230,7 +240,7 @@ class Descent:
 
 def flipped(theta: Parameters, slot: int, which: np.ndarray) -> Parameters:
     """Turn omega and the node by half a turn in some draws. The sky then looks the same, and the velocities reverse."""
-    key, own = f"node {slot}", which[:, None] & (np.arange(theta.planets) == slot)
+    key, own = of_slot("node", slot), which[:, None] & (np.arange(theta.planets) == slot)
     geometry = theta.geometry | {key: theta.geometry[key] + 180 * which[:, None]}
     return theta._replace(omega=wrap(theta.omega + math.pi * own), geometry=geometry)
 
@@ -241,7 +251,5 @@ def folded(problem: Problem, theta: Parameters, centres: dict[str, float] | None
         centre, slot = theta.geometry[key][0, 0] if centres is None else centres[key], problem.geometry[key].slot
         if slot is not None and not len(problem.rv):
             theta = flipped(theta, slot, np.cos(np.radians(theta.geometry[key][:, 0] - centre)) < 0)
-        theta = theta._replace(
-            geometry=theta.geometry | {key: (theta.geometry[key] - centre + 180) % 360 + centre - 180}
-        )
+        theta = theta._replace(geometry=theta.geometry | {key: wrap_degrees(theta.geometry[key], centre)})
     return theta
