@@ -16,6 +16,7 @@ from jaxrv.errors import InputError
 from jaxrv.fitting import pipeline, production, tuning
 from jaxrv.fitting.context import Context
 from jaxrv.fitting.production import Chains
+from jaxrv.fitting.settings import METHODS
 from jaxrv.keys import Key
 from jaxrv.model.specification import Model
 from jaxrv.posterior import astrometry, predict, process
@@ -141,10 +142,8 @@ class Result:
         blob = Draw(by_draw, (stats["lp"] - stats["log_prior"]).T, stats["log_prior"].T)
         key = Key(settings.seed).fold("more", shape[1])  # or the new draws would repeat the old
         with runtime.numerics():
-            context = Context.of(
-                self.fitted.problem,
-                dataclasses.replace(settings, walkers=max(shape[0], tuning.ENSEMBLES * tuning.LEAST_WALKERS)),
-            )
+            walkers = shape[0] * -(-METHODS[settings.method].walkers // shape[0])  # as many for each stored chain
+            context = Context.of(self.fitted.problem, dataclasses.replace(settings, walkers=walkers))
             some = draws.take(np.linspace(0, len(draws.period) - 1, tuning.KEPT_DRAWS * tuning.ENSEMBLES).astype(int))
             ensembles, thin = production.warm_up(key.fold("warm-up"), context, some, self.fitted.best)
             chains = Chains(blob, stats["accepted"].T > 0, thin, 0)

@@ -32,7 +32,7 @@ class Context(NamedTuple):
         least = LEAST_WALKERS if space.layout.collapsed else 2 * int(space.active.sum()) + 2
         if asked and asked < ENSEMBLES * least:
             raise InputError(f"too few walkers: this model needs at least {ENSEMBLES * least}, not {asked}.")
-        return 2 * -(-(asked or max(usual, 2 * ENSEMBLES * (len(space.active) // 32) * 64)) // (2 * ENSEMBLES))
+        return 2 * -(-(asked or max(usual, ENSEMBLES * least)) // (2 * ENSEMBLES))
 
     def space(self, draws: Parameters, best: Parameters, collapsed: bool = True, **options: bool) -> Space:
         """Coordinates for these draws. A period that roams is measured along its periodogram's mass."""

@@ -10,10 +10,9 @@ from jaxrv.model.problem import Problem
 from jaxrv.posterior.coordinates import encode
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.space import blocks, unpadded
-from jaxrv.sampling import mixture_fit
 from jaxrv.sampling.cloud import Cloud
 from jaxrv.sampling.diagnostics import diagnose
-from jaxrv.sampling.mixture import CAPACITY, FREEDOM
+from jaxrv.sampling.mixture import FREEDOM
 from jaxrv.search.least_squares import LeastSquares
 from jaxrv.search.starts import admit
 
@@ -25,9 +24,11 @@ _STUCK = 100.0  # steps
 def move_by_blocks(
     walkers: Walkers, need: np.ndarray | float = 1.0, share: float = tuning.FIRST_BLOCK_SHARE
 ) -> Walkers:
-    """Give a share of the steps to single planets and to the noise, by their need, and the mixture more room."""
+    """Give a share of the steps to single planets and to the noise, by their need."""
+    if not (walkers.approximation and walkers.approximation.parts):
+        return walkers._replace(freedom=FREEDOM)
     weight = need * blocks(walkers.space).any(1)
-    return walkers._replace(block_shares=share * weight / weight.sum(), capacity=2 * CAPACITY, freedom=FREEDOM)
+    return walkers._replace(block_shares=share * weight / weight.sum(), freedom=FREEDOM)
 
 
 def unstuck(walkers: Walkers) -> Walkers:
@@ -35,19 +36,18 @@ def unstuck(walkers: Walkers) -> Walkers:
 
     None is moved or dropped, so the proposal changes only a few times, and the run keeps its limit.
     """
-    components, visited = walkers.components, walkers.trace.walkers
-    if components is None or len(components.weight) + mixture_fit.MOST_RESCUED >= walkers.capacity:
+    learnt, visited = walkers.approximation, walkers.trace.walkers
+    if learnt is None:
         return walkers
 
     def neglect(records: int) -> tuple[Cloud, np.ndarray]:
         cloud = Cloud(np.vstack([*visited.position[-records:]])[:, walkers.space.active])
         log_target = np.ravel((visited.log_prior + visited.log_likelihood)[-records:])
-        return cloud, mixture_fit.neglect(components, cloud, log_target)
+        return cloud, learnt.neglect(cloud, log_target)
 
     if neglect(1)[1].max() < _STUCK:
         return walkers
-    more = mixture_fit.rescue(components, *neglect(walkers.records), walkers.capacity)
-    return walkers._replace(components=more._replace(weight=more.weight / more.weight.sum()))
+    return walkers._replace(approximation=learnt.with_rescuers(*neglect(walkers.records)))
 
 
 def _need(ensembles: list[Walkers]) -> np.ndarray:
@@ -74,17 +74,25 @@ def _learn_together(key: Key, ensembles: list[Walkers], problem: Problem) -> lis
 
     traces = [trace for walkers in ensembles for trace in walkers.history]
     distinct = len(np.unique([trace.walkers.log_likelihood for trace in traces]))
-    components = learn(
+    learnt = learn(
         key, ensembles[0], traces, distinct / 3, split=True, around=None if problem.dynamics or problem.sky else around
-    ).components
-    return [walkers._replace(components=components) for walkers in ensembles]
+    ).approximation
+    return [walkers._replace(approximation=learnt) for walkers in ensembles]
+
+
+def improve(key: Key, ensembles: list[Walkers], problem: Problem) -> list[Walkers]:
+    """Learn from a run that mixes slowly, before it goes on. That happens a few times, so the run keeps its limit."""
+    if not (ensembles[0].dim and ensembles[0].relayed):
+        return ensembles
+    need = _need(ensembles)
+    return _learn_together(key, [move_by_blocks(each, need, tuning.LATER_BLOCK_SHARE) for each in ensembles], problem)
 
 
 def mend(key: Key, ensembles: list[Walkers], problem: Problem, thin: int) -> tuple[list[Walkers], int]:
     """Act on a run with this thinning that did not mix. Also gives the steps that each walker took meanwhile."""
     if ensembles[0].dim == 0:  # every parameter is linear and is drawn directly, so only chance can fail a check
         return ensembles, 0
-    if ensembles[0].components is None:
+    if ensembles[0].approximation is None:
         return [cluster(key.fold(index), walkers, closely=True) for index, walkers in enumerate(ensembles)], 0
     need, brief = _need(ensembles), max(2, thin // tuning.LESSONS)
     ensembles = [move_by_blocks(walkers, need, tuning.LATER_BLOCK_SHARE) for walkers in ensembles]

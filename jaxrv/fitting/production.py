@@ -11,10 +11,10 @@ import numpy as np
 from jaxrv import runtime
 from jaxrv.fitting import tuning
 from jaxrv.fitting.context import Context
-from jaxrv.fitting.mending import mend, move_by_blocks, unstuck
+from jaxrv.fitting.mending import improve, mend, move_by_blocks, unstuck
 from jaxrv.fitting.settings import Settings
 from jaxrv.fitting.tuning import ENSEMBLES
-from jaxrv.fitting.walkers import Walkers, adapt, halve, jump_acceptance, sample, start
+from jaxrv.fitting.walkers import Walkers, adapt, jump_acceptance, sample, start
 from jaxrv.keys import Key
 from jaxrv.kinds import Index
 from jaxrv.model.problem import Problem
@@ -74,23 +74,20 @@ def warm_up(key: Key, context: Context, draws: Parameters, best: Parameters) -> 
         well[np.bincount(well)[well] < 20] = well.max()
         groups = [own.take(well == each) for each in np.unique(well)]
         count = context.walkers(space, context.settings.walkers or (tuning.LONG_RUN_WALKERS if long_run else None))
-        walkers = start(
-            key.fold(index), space, groups, count, np.array([len(g.period) for g in groups]), is_sample=True
-        )
+        sizes = np.array([len(group.period) for group in groups])
+        walkers = start(key.fold(index), space, groups, count, sizes, is_sample=True, by_blocks=not long_run)
         if long_run:
             walkers = walkers._replace(records=max(walkers.records, tuning.LONG_RUN_CALL // count))
         return _adapted(key.fold(index), walkers, context.settings.ess)
 
     ensembles = runtime.side_by_side(prepare, range(ENSEMBLES))
     rate = min(jump_acceptance(walkers.trace) for walkers in ensembles)
-    ensembles = [walkers._replace(history=()) for walkers in ensembles]
+    usual = not context.settings.walkers and context.settings.ess <= 2 * Settings.ess and ensembles[0].relayed is False
+    ensembles = [walkers._replace(history=(), relayed=usual or walkers.relayed) for walkers in ensembles]
     if rate >= tuning.SLOW_TO_MIX:
         return ensembles, 1
-    usual = not context.settings.walkers and context.settings.ess <= 2 * Settings.ess and runtime.on_cpu()
-    if usual and (rate < tuning.NEEDS_BLOCKS or problem.dynamics):
-        # R-hat asks for long chains, however many there are.
-        ensembles = [move_by_blocks(halve(walkers)) for walkers in ensembles]
-    return ensembles, int(np.clip(1.3 / (rate + 0.01), 1, 8))
+    thin = np.clip(1.3 / (rate + 0.01), 1, 8)
+    return ([move_by_blocks(walkers) for walkers in ensembles], round(thin / 2)) if usual else (ensembles, int(thin))
 
 
 def diagnoses(problem: Problem, chains: Chains) -> dict[str, Diagnosis]:
@@ -124,14 +121,18 @@ def _most_chains(context: Context) -> int:
     return max(tuning.LEAST_CHAINS, context.settings.ess // tuning.LEAST_DRAWS)
 
 
-def _walkers_per_chain(context: Context, one: Walkers) -> int:
+def _walkers_per_chain(context: Context, one: Walkers, chains: Chains | None = None) -> int:
     """Many walkers' short runs are stored end to end, as fewer and longer chains, on which R-hat has a meaning."""
-    return 1 if one.components is None else -(-len(one.ensemble.position) // _most_chains(context))
+    if one.approximation is None:
+        return 1
+    if chains is not None:
+        return ENSEMBLES * one.chains // chains.accepted.shape[1]
+    return -(-one.chains // _most_chains(context))
 
 
 def wanted_ess(context: Context, one: Walkers) -> int:
     """Walkers that never moved would look like so many independent draws, if they shared chains."""
-    walkers = ENSEMBLES * len(one.ensemble.position) * (_walkers_per_chain(context, one) > 1)
+    walkers = ENSEMBLES * one.chains * (_walkers_per_chain(context, one) > 1)
     return max(context.settings.ess, tuning.ESS_PER_WALKER * walkers)
 
 
@@ -139,11 +140,10 @@ def _extended(
     key: Key, ensembles: list[Walkers], context: Context, chains: Chains | None, thin: int, count: int
 ) -> tuple[list[Walkers], Chains]:
     """`count` more draws of each walker. They are written in place: copies would slow a long run by a tenth."""
-    first, sharing = ensembles[0], _walkers_per_chain(context, ensembles[0])
-    wanted = min(_most_chains(context), len(first.ensemble.position) // sharing)
+    first, sharing = ensembles[0], _walkers_per_chain(context, ensembles[0], chains)
+    wanted = min(_most_chains(context), first.chains // sharing)
     before, width = (0, ENSEMBLES * wanted) if chains is None else chains.accepted.shape
     stored, own = width // ENSEMBLES, -(-count // first.records) * first.records
-    sharing = min(sharing, len(first.ensemble.position) // stored)
     length = before + sharing * own
 
     def trimmed(draw: Draw) -> Draw:
@@ -162,6 +162,7 @@ def _extended(
         for row in range(before, before + own, first.records):
             walkers = sample(key.fold(index), walkers, thin)
             kept = trimmed(walkers.trace.walkers.blob), walkers.trace.accepted
+            kept = jax.tree.map(operator.itemgetter(np.s_[:, -first.chains :]), kept)
             for turn in range(sharing):
                 place = np.s_[
                     row + turn * own : row + turn * own + first.records, index * stored : (index + 1) * stored
@@ -179,7 +180,7 @@ def _extended(
 def _budget(context: Context, one: Walkers) -> int:
     """Steps. It grows with the ESS asked for, so asking for more also buys a hard posterior more time."""
     walkers, ess = ENSEMBLES * len(one.ensemble.position), context.settings.ess
-    if one.components is None:
+    if one.approximation is None:
         return int(40_000 * max(ess / 4000, 1))
     # A longer run rescues small problems. The large ones that fail have rare wells that no run is long enough for.
     usual = np.clip(6e10 / context.cost_per_draw(int(one.space.planets)) ** 2, 6000, 80_000)
@@ -201,7 +202,7 @@ def sample_until_converged(
 ) -> tuple[Chains, dict[str, Diagnosis]]:
     """Go on from `chains`, if any, until every parameter passes or the budget is spent."""
     ess, budget = wanted_ess(context, ensembles[0]), _budget(context, ensembles[0])
-    sharing, thin = _walkers_per_chain(context, ensembles[0]), chains.thin if chains else thin
+    sharing, thin = _walkers_per_chain(context, ensembles[0], chains), chains.thin if chains else thin
     count = least = max(tuning.LEAST_DRAWS // sharing, tuning.LEAST_OWN_DRAWS)
     while True:
         ensembles, chains = _extended(key, ensembles, context, chains, thin, count)
@@ -213,8 +214,8 @@ def sample_until_converged(
         if factor <= 1 or left <= 0:
             return chains, found
         # Each fresh start is longer than the last. Many short ones would in the end pass by luck.
-        longer = max(2 * thin, thin * length // least) if ensembles[0].components else 3 * thin
-        limit = tuning.STILL_UNMIXED if length > least or not ensembles[0].components else tuning.FAR_FROM_MIXED
+        longer = max(2 * thin, thin * length // least) if ensembles[0].approximation else 3 * thin
+        limit = tuning.STILL_UNMIXED if length > least or not ensembles[0].approximation else tuning.FAR_FROM_MIXED
         unmixed = any(each.r_hat > limit or each.disagreement > tuning.DISAGREEMENT for each in found.values())
         if unmixed and budget - chains.steps > longer * least:
             # These draws become warm-up: the mixtures learn from them, and the run starts again.
@@ -225,9 +226,12 @@ def sample_until_converged(
             continue
         if (factor - 1) * length * thin > tuning.HOPELESS * left:
             return chains, found
+        if factor > tuning.WORTH_LEARNING:
+            ensembles = improve(key, ensembles, context.problem)
         # Long runs go in legs, so that there is progress to show and to save. Once a run is seen to mix, its
         # length can be foreseen, and the first leg need not be short.
         growth = factor if all(each.r_hat < tuning.R_HAT for each in found.values()) and factor > 4 else 4
+        growth = 1 if ensembles[0].relayed else growth
         count = int(
             min(
                 length * (1.1 * factor - 1) + least / 4,

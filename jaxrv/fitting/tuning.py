@@ -5,6 +5,7 @@ Unless a source is given, each was chosen for the least time on the stars of doc
 
 ENSEMBLES = 2  # independent, so that each checks the other
 LEAST_WALKERS, GPU_WALKERS = 16, 4096  # in each ensemble; and in all, on a GPU
+MOST_RELAYED = 128  # walkers in an ensemble. Larger ones are for long runs, whose chains are long enough anyway.
 DRAWS_PER_CALL = 4096  # of the compiled program: with fewer, the host's work between calls shows
 MOST_STEPS_PER_CALL = 1024  # a call cannot be interrupted, and XLA's memory grows for as long as it runs
 LEAST_STEPS_PER_CALL = 32  # while exploring: however many walkers there are, each needs steps to get anywhere
@@ -23,7 +24,6 @@ LEAST_ROUNDS, USUAL_ROUNDS, ROUND_BUDGET = 2, (10, 24), 60_000  # the budget is 
 # Adapting the mixture, by the share of its jumps that are accepted.
 ADAPTING_JUMPS = 0.75  # of the steps
 GOOD_FIT, NO_MORE_SPLITS, SLOW_TO_MIX, NEARLY_NORMAL = 0.6, 0.65, 0.55, 0.75
-NEEDS_BLOCKS = 0.35  # above it, moves of one planet would not repay the compilation of their program
 STILL_IMPROVING = 1.1  # over two rounds
 
 # The final run.
@@ -33,10 +33,12 @@ FAR_FROM_MIXED, STILL_UNMIXED = 1.05, 1.02  # in R-hat: at the first look, and a
 LEAST_DRAWS, LEAST_CHAINS = 128, 64  # stored, for each chain and each ensemble
 LEAST_OWN_DRAWS, ESS_PER_WALKER = 16, 4  # where walkers share a stored chain: each must be seen to move
 LOCAL_WHEN_THINNED, LOCAL_USUALLY, LOCAL_WHEN_NORMAL, MOST_DIFFERENTIAL = 0.25, 0.08, 0.02, 0.03  # shares of the steps
+LOCAL_IN_RELAY = 0.8  # at most, of its first leg, which takes the local steps for all
 FIRST_BLOCK_SHARE, LATER_BLOCK_SHARE = 0.25, 0.5  # of the steps that move one planet alone
 WARM_UP_ROUNDS = 8, 24  # at most: for any run, and then again for a long one whose mixture fits badly
 LEARNING_PER_ESS = 2.5  # draws that each ensemble may spend on the latter
 LESSONS = 4  # short runs from which the mixture learns, after a run that did not mix
+WORTH_LEARNING = 2.0  # a run that must grow by more than this factor first improves its mixture
 HOPELESS = 10.0  # times the steps that are left: a run that needs more stops now
 OVERTIME = 2.0  # a run that is within this factor of converging may spend as many budgets
 LONG_RUN, LONG_RUN_WALKERS = 100_000, 512  # from this ESS, a program cut to the star repays its compilation

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrv import runtime
@@ -18,12 +19,13 @@ from jaxrv.posterior.coordinates import encode
 from jaxrv.posterior.density import Draw, evaluate
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.space import Space, blocks
-from jaxrv.sampling import clustering, mixture_fit
+from jaxrv.sampling import clustering, mixture_fit, relay
 from jaxrv.sampling.annealing import cooling
+from jaxrv.sampling.approximation import Approximation
 from jaxrv.sampling.cloud import Cloud
 from jaxrv.sampling.ensemble import Ensemble, Schedule, Trace, run
 from jaxrv.sampling.evidence import HEAVY_TAIL, Evidence, importance_evidence
-from jaxrv.sampling.mixture import CAPACITY, FREEDOM, MOST_FREEDOM, Mixture, block_move, mixture_move
+from jaxrv.sampling.mixture import FREEDOM, MOST_FREEDOM, Mixture, mixture_move
 from jaxrv.sampling.moves import differential_evolution, stretch
 
 # From draws and the index of one, positions that show the posterior's shape about it.
@@ -35,10 +37,10 @@ class Walkers(NamedTuple):
     on_device: Space
     ensemble: Ensemble
     records: int  # that each call makes
-    components: mixture_fit.Components | None  # of the proposal. The paper's stretch move has none.
+    approximation: Approximation | None  # from which moves are proposed. The paper's stretch move has none.
     freedom: int = FREEDOM
-    capacity: int = CAPACITY
-    block_shares: np.ndarray | None = None  # of the steps that move only one planet, or only the rest
+    block_shares: np.ndarray | float = 0.0  # of the steps that move only one planet, or only the rest
+    relayed: bool | None = None  # whether they run as a relay. With None, their program has none.
     calls: int = 0  # so far. It is folded into every key, so that no stage repeats another's numbers.
     history: tuple[Trace, ...] = ()  # the latest calls, the last one last
 
@@ -47,9 +49,14 @@ class Walkers(NamedTuple):
         return int(self.space.active.sum())
 
     @property
+    def chains(self) -> int:
+        """The number of walkers, counted from the last, whose draws are Markov chains of their own."""
+        return len(self.ensemble.position) // (relay.LEGS if self.relayed else 1)
+
+    @property
     def stride(self) -> int:
         """Steps for each record, while exploring."""
-        return 1 if self.components is None else -(-tuning.LEAST_STEPS_PER_CALL // self.records)
+        return 1 if self.approximation is None else -(-tuning.LEAST_STEPS_PER_CALL // self.records)
 
     @property
     def trace(self) -> Trace:
@@ -63,14 +70,15 @@ def program(
     schedule: Schedule,
     mixture: Mixture | None,
     jumps: jax.Array,
-    blocks: jax.Array | None,
+    blocks: jax.Array,
 ) -> tuple[Ensemble, Trace]:
     dim = space.active.sum()
     if mixture is None:
         moves = [stretch(dim)]
     else:
-        fitted = mixture_move(mixture, jumps) if blocks is None else block_move(mixture, blocks, jumps)
-        moves = [fitted, differential_evolution(dim)]
+        if schedule.relay is not None:
+            jumps = jnp.where(relay.follows(len(ensemble.position) // 2, schedule.relay), 1, jumps)
+        moves = [mixture_move(mixture, jumps, blocks), differential_evolution(dim)]
     # Philox costs a third as much on a CPU, but it came with JAX 0.10.2, and cannot be sharded.
     alone = runtime.on_cpu() and jax.local_device_count() == 1 and jax.__version_info__ >= (0, 10, 2)
     key = jax.random.wrap_key_data(seed, impl="philox4x32" if alone else "threefry2x32")
@@ -89,19 +97,26 @@ def unevaluated(space: Space, position: np.ndarray) -> Ensemble:
 
 
 def start(
-    key: Key, space: Space, groups: list[Parameters], count: int, weights: np.ndarray, is_sample: bool = False
+    key: Key,
+    space: Space,
+    groups: list[Parameters],
+    count: int,
+    weights: np.ndarray,
+    is_sample: bool = False,
+    by_blocks: bool = True,
 ) -> Walkers:
     """`count` walkers from `groups`, in shares given by `weights`, and never from a group's last quarter.
 
     With `is_sample`, the groups together are already a sample of the posterior, and `weights` are their sizes.
     """
-    random, components = key.fold("start").generator(), None
+    random, approximation = key.fold("start").generator(), None
     points = [encode(space, group, random) for group in groups]
     if space.layout.collapsed:
         used = [each[:, space.active] for each in points]
-        components = mixture_fit.from_groups(used, weights)
+        own = blocks(space)[:, space.active] if by_blocks else None
+        approximation = Approximation.of(mixture_fit.from_groups(used, weights), own)
         if is_sample:
-            components = mixture_fit.grow(components, np.vstack(used), weights.sum() / 3, splits=2)
+            approximation = approximation.fitted(random.permutation(np.vstack(used)), weights.sum() / 3)
     counts = np.diff(np.round(count * np.append(0, np.cumsum(weights)) / weights.sum())).astype(int)
     picked = [
         each[np.resize(random.permutation(len(each) * 3 // 4 + 1), number)]
@@ -109,28 +124,25 @@ def start(
     ]
     records = max(4, tuning.DRAWS_PER_CALL // count) if space.layout.collapsed else tuning.PAPER_RECORDS
     on_device = jax.device_put(space) if jax.local_device_count() == 1 else space
-    return Walkers(space, on_device, unevaluated(space, random.permutation(np.vstack(picked))), records, components)
-
-
-def _mixture(walkers: Walkers, block: np.ndarray) -> Mixture:
-    assert walkers.components is not None
-    marginal, embedding = walkers.components.marginal(block[walkers.space.active]), np.eye(len(block))[:, block]
-    return mixture_fit.freeze(marginal, embedding, freedom=walkers.freedom, capacity=walkers.capacity)
+    walkers = Walkers(
+        space, on_device, unevaluated(space, random.permutation(np.vstack(picked))), records, approximation
+    )
+    # The relay stands idle in the program from the start, so that the final run compiles no other.
+    suits = approximation and count <= tuning.MOST_RELAYED and not count % (2 * relay.LEGS)
+    return walkers._replace(relayed=False) if suits and jax.local_device_count() == 1 else walkers
 
 
 def arguments(
     key: Key, walkers: Walkers, beta: Numbers = 1.0, thin: int = 1, jumps: float = 0.9, differential: float = 0.0
 ) -> tuple:
     """For `program`. `jumps` is the share of the mixture's steps that ignore where the walker is."""
-    mixture, shares, by_block = None, [1.0], None
-    if walkers.components is not None:
-        mixture, shares = _mixture(walkers, walkers.space.active), [1 - differential, differential]
-    if walkers.block_shares is not None:
-        parts = [_mixture(walkers, block) if block.any() else mixture for block in blocks(walkers.space)]
-        mixture = jax.tree.map(lambda *each: np.stack(each), mixture, *parts)
-        by_block = np.append(1 - walkers.block_shares.sum(), walkers.block_shares)
+    mixture, shares, by_block = None, [1.0], np.ones(1)
+    if (learnt := walkers.approximation) is not None:
+        mixture, shares = learnt.frozen(walkers.space.active, walkers.freedom), [1 - differential, differential]
+        by_block = np.append(1 - np.sum(walkers.block_shares), np.resize(walkers.block_shares, len(learnt.parts)))
     betas = np.full(walkers.records, beta, float)
-    schedule = Schedule(betas, np.array(shares), np.int32(thin), np.bool_(walkers.calls == 0))
+    relayed = None if walkers.relayed is None else np.bool_(walkers.relayed)
+    schedule = Schedule(betas, np.array(shares), np.int32(thin), np.bool_(walkers.calls == 0), relayed)
     seed = key.fold("advance", walkers.calls).generator().integers(2**32, size=2, dtype=np.uint32)
     ensemble = runtime.shard_walkers(walkers.ensemble)
     return seed, walkers.on_device, ensemble, schedule, mixture, np.float64(jumps), by_block
@@ -146,8 +158,9 @@ def sample(key: Key, walkers: Walkers, thin: int) -> Walkers:
     """Advance as a final run does. The slower it mixes, the more of its steps are local."""
     local = tuning.LOCAL_WHEN_NORMAL if walkers.freedom == MOST_FREEDOM else tuning.LOCAL_USUALLY
     local = tuning.LOCAL_WHEN_THINNED if thin > 1 else local
-    keep = 1 if walkers.components is None else tuning.REMEMBERED_CALLS
-    moves, history = {"jumps": 1 - local, "differential": min(local / 4, tuning.MOST_DIFFERENTIAL)}, walkers.history
+    keep = 1 if walkers.approximation is None else tuning.REMEMBERED_CALLS
+    jumps = 1 - min(local * relay.LEGS, tuning.LOCAL_IN_RELAY) if walkers.relayed else 1 - local
+    moves, history = {"jumps": jumps, "differential": min(local / 4, tuning.MOST_DIFFERENTIAL)}, walkers.history
     integrating = walkers.space.series.itinerary is not None  # then a step costs as much as a hundred others
     calls = thin if integrating else -(-thin * walkers.records // tuning.MOST_STEPS_PER_CALL)
     for count in range(1, calls + 1):
@@ -160,7 +173,7 @@ def sample(key: Key, walkers: Walkers, thin: int) -> Walkers:
 
 def anneal(key: Key, walkers: Walkers, hottest: float, calls: int, thin: int, differential: float = 0.0) -> Walkers:
     """Cool from 1 / beta = hottest. Walkers stay in their wells, so that each well learns its own shape."""
-    adaptive = walkers.components is not None
+    adaptive = walkers.approximation is not None
     for beta in cooling(hottest, calls * walkers.records, geometric=adaptive).reshape(calls, -1):
         walkers = advance(key, walkers, beta=beta, thin=thin * walkers.stride, jumps=0.0, differential=differential)
         walkers = learn(key, walkers, walkers.history, tuning.DRAWS_PER_CALL / 10) if adaptive else walkers
@@ -186,17 +199,12 @@ def cluster(key: Key, walkers: Walkers, closely: bool) -> Walkers:
     return walkers._replace(ensemble=jax.tree.map(lambda history: history[when, source], walkers.trace.walkers))
 
 
-def halve(walkers: Walkers) -> Walkers:
-    ensemble = jax.tree.map(lambda each: each[::2], walkers.ensemble)
-    return walkers._replace(ensemble=ensemble, records=2 * walkers.records, history=())
-
-
 def learn(
     key: Key, walkers: Walkers, traces: Sequence[Trace], worth: float, split: bool = False, around: Around | None = None
 ) -> Walkers:
     """Refit the mixture to traces that are `worth` so many independent draws."""
-    components = walkers.components
-    assert components is not None
+    learnt = walkers.approximation
+    assert learnt is not None
     visited = jax.tree.map(
         lambda *each: np.concatenate([one.reshape(-1, *one.shape[2:]) for one in each]),
         *(trace.walkers for trace in traces),
@@ -207,13 +215,9 @@ def learn(
         return walkers
     cloud, worth = Cloud(visited.position[chosen][:, walkers.space.active]), min(max(worth, 20), len(chosen))
     if not split:
-        return walkers._replace(components=mixture_fit.refit(components, cloud, worth))
-    stuck = mixture_fit.neglect(components, cloud, log_target[chosen])
-    emphasis = np.clip(stuck, 1, 100) ** 0.5  # covering too little costs more than covering too much
-    shape = functools.partial(around, visited.blob.parameters.take(chosen)) if around else None
-    components = mixture_fit.rescue(mixture_fit.split(components, cloud, worth), cloud, stuck, walkers.capacity, shape)
-    components = mixture_fit.refit(components, cloud, worth, emphasis=emphasis)
-    return walkers._replace(components=mixture_fit.denoised(components, worth))
+        return walkers._replace(approximation=learnt.refitted(cloud, worth))
+    shape = functools.cache(functools.partial(around, visited.blob.parameters.take(chosen))) if around else None
+    return walkers._replace(approximation=learnt.grown(cloud, log_target[chosen], worth, shape))
 
 
 def adapt(key: Key, walkers: Walkers, error: float, least_rounds: int, most_rounds: int) -> Walkers:

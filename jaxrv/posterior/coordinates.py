@@ -4,7 +4,7 @@ A planet's coordinates are its period, a disc for e and an angle, and up to two 
 
 | | period | disc | then |
 |---|---|---|---|
-| collapsed | logit of its place in the warp | radius^2 = -log(1 - e), anomaly | log of the scale of K |
+| collapsed | its place in the warp, unbounded | radius^2 = -log(1 - e), anomaly | log of the scale of K |
 | direct | the same | the same radius, omega | sqrt(K) (cos, sin) of the mean longitude; or K and the time |
 | the paper's | 2 pi / P | radius^2 = e, omega | as for direct |
 
@@ -23,8 +23,9 @@ from jaxrv.model.terms.base import of_slot
 from jaxrv.orbits import sky
 from jaxrv.orbits.conventions import TURN, conjunction_anomaly, wrap
 from jaxrv.orbits.curve import host_basis
+from jaxrv.posterior.bounds import from_range, to_range
 from jaxrv.posterior.parameters import Parameters
-from jaxrv.posterior.sky_coordinates import ANGLES, from_range, state_of, to_range, wrap_degrees
+from jaxrv.posterior.sky_coordinates import ANGLES, state_of, wrap_degrees
 from jaxrv.posterior.space import KNOTS, Layout, Space
 
 _HIGHEST_E = 1 - 1e-7
@@ -52,11 +53,7 @@ def split(space: Space, position: Array) -> Coordinates:
 
 
 def _noise(space: Space, x: Array) -> tuple[Array, Array]:
-    log_value, log_jacobian = x, jnp.zeros(())
-    if space.layout.collapsed and len(space.layout.noise.variables) > 1:
-        (low, high), place = space.noise_range[:, :, None], jax.nn.sigmoid(x)
-        log_value = jnp.where(high > low, low + (high - low) * place, x)
-        log_jacobian = jnp.log(jnp.where(high > low, (high - low) * place * (1 - place), 1))
+    log_value, log_jacobian = to_range(x, *space.noise_range[:, :, None])
     return jnp.exp(log_value) - space.noise_knee[:, None], log_value + log_jacobian
 
 
@@ -72,11 +69,11 @@ def _period(space: Space, x: Array) -> tuple[Array, Array]:
         frequency = jnp.where(x > 0, x, jnp.nan)
         frequency = jnp.where(space.counted[: len(x), None], frequency, 1)
         return TURN / frequency, jnp.log(TURN / frequency**2)
-    place = jax.nn.sigmoid(x)
+    place, log_slope = to_range(x, 0.0, 1.0)
     knot = jnp.minimum((place * (KNOTS - 1)).astype(jnp.int32), KNOTS - 2)
     left, right = (jnp.take_along_axis(space.warp, index, 1) for index in (knot, knot + 1))
     log_period = left + (right - left) * (place * (KNOTS - 1) - knot)
-    return jnp.exp(log_period), log_period + jnp.log((right - left) * (KNOTS - 1) * place * (1 - place))
+    return jnp.exp(log_period), log_period + jnp.log((right - left) * (KNOTS - 1)) + log_slope
 
 
 def decode(space: Space, position: Array) -> tuple[Array, Array]:

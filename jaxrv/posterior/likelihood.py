@@ -68,7 +68,7 @@ def ensemble_log_likelihood(
         variance = block.variance[:, None] + noise.variance(theta.noise, block.rows)
         if noise.correlated:
             memory, white, variance = whitening.recur(noise, theta.noise, block, variance, residual[:, None], memory)
-            residual = white[:, 0]
+            residual = white[:, 0] * variance**0.5
         return total + block.share[:, None] * noise.tails.log_density(theta.noise, residual, variance), memory
 
     start = jnp.zeros((BLOCK, theta.period.shape[-1])), whitening.blank_memory(noise, theta.noise, series.block(0), 1)
@@ -142,26 +142,25 @@ def _recursive_equations(curves: Curves, planets: np.int32, noise: Noise) -> Pai
     theta, series = curves.theta, curves.series
     slots, walkers = theta.period.shape
     width, size = series.rv.shape[1], 2 * slots + len(series.centre) + 1
-    Carry = tuple[Array, Array, Pair, whitening.Memory]
+    Carry = tuple[Array, Array, Array, whitening.Memory]
+
+    def store(table: Array, slot: Array, along: Array, across: Array) -> Array:
+        put = lax.dynamic_update_index_in_dim
+        return put(put(table, along, slot, 1), across, slots + slot, 1)
 
     def add(index: Array, carry: Carry) -> Carry:
-        (sums, log_variance, pair, memory), block = carry, series.block(index)
-        pair = curves.fold(index, planets, _store, pair)
-        values, share = (block.rv[:, None] - noise.mean(theta.noise, block.rows))[None], block.share[:, None]
-        shared = [jnp.broadcast_to(x, (len(x), width, walkers)) for x in (block.design[:, :, None], values)]
-        columns = jnp.concatenate([*pair, *shared]).swapaxes(0, 1)
-        variance = block.variance[:, None] + noise.variance(theta.noise, block.rows)
-        memory, white, variance = whitening.recur(noise, theta.noise, block, variance, columns, memory)
-        weight = lax.optimization_barrier(share / variance)
-        weighted = lax.optimization_barrier(white * weight[:, None])
-        sums = _add_products(sums, weighted.swapaxes(0, 1), white.swapaxes(0, 1))
-        return sums, log_variance + share * logarithm.log(TURN * variance), pair, memory
+        (sums, log_variance, table, memory), block = carry, series.block(index)
+        table = (
+            jnp.asarray(curves.fold(index, planets, store, table)).at[:, 2 * slots : -1].set(block.design.T[..., None])
+        )
+        table = table.at[:, -1].set(block.rv[:, None] - noise.mean(theta.noise, block.rows))
+        variance, share = block.variance[:, None] + noise.variance(theta.noise, block.rows), block.share[:, None]
+        memory, white, variance = whitening.recur(noise, theta.noise, block, variance, table, memory)
+        white = lax.optimization_barrier(white * share[..., None] ** 0.5).swapaxes(0, 1)
+        return _add_products(sums, white, white), log_variance + share * logarithm.log(TURN * variance), table, memory
 
-    blank, memory = (
-        jnp.zeros((slots, width, walkers)),
-        whitening.blank_memory(noise, theta.noise, series.block(0), size),
-    )
-    start = jnp.zeros((size, size, walkers)), jnp.zeros((width, walkers)), (blank, blank), memory
+    memory = whitening.blank_memory(noise, theta.noise, series.block(0), size)
+    start = *(jnp.zeros((*shape, walkers)) for shape in ((size, size), (width,), (width, size))), memory
     sums, log_variance, *_ = lax.fori_loop(0, series.blocks, add, start)
     return sums, -log_variance.sum(0) / 2
 

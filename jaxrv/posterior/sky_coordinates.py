@@ -1,10 +1,10 @@
-"""Coordinates that astrometry adds: logits for its bounded parameters, and states for imaged companions."""
+"""Coordinates that astrometry adds: ranges for its bounded parameters, and states for imaged companions."""
 
 import math
 
 import numpy as np
 
-from jaxrv.kinds import Array, Numbers, Same
+from jaxrv.kinds import Numbers, Same
 from jaxrv.model.priors import Prior, Settled, Uniform
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import of_slot
@@ -14,19 +14,6 @@ from jaxrv.posterior import predict
 from jaxrv.posterior.parameters import Parameters
 
 ANGLES = ("inclination", "node")
-
-
-def to_range(x: Array, low: Numbers, high: Numbers) -> tuple[Array, Array]:
-    """Give the value whose logit this is, and ln of its slope. Where the range is empty, the value is x itself."""
-    xp = namespace(x, low)
-    place = (1 + xp.tanh(x / 2)) / 2
-    slope = (high - low) * place * (1 - place)
-    return xp.where(high > low, low + (high - low) * place, x), xp.log(xp.where(high > low, slope + 1e-300, 1))
-
-
-def from_range(value: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
-    place = np.clip((value - low) / np.where(high > low, high - low, 1), 1e-12, 1 - 1e-12)
-    return np.where(high > low, np.log(place / (1 - place)), value)
 
 
 def range_of(prior: Settled) -> tuple[float, float]:

@@ -95,13 +95,13 @@ class Space(NamedTuple):
     slow: np.ndarray  # whether the angle of the disc is the eccentric anomaly, and not the mean one
     loose: np.ndarray  # whether the scale of K is a coordinate
     k_scale: np.ndarray  # that scale otherwise
-    warp: np.ndarray  # log period at evenly spaced values of the logistic of its coordinate
+    warp: np.ndarray  # log period at evenly spaced places between 0 and 1, which its coordinate spans
     anchors: labels.Anchors
     # Over the linear and the noise parameters:
     linear_mean: np.ndarray
     linear_scale: np.ndarray  # zero unless collapsed
     noise_knee: np.ndarray  # the coordinate is log(value + knee),
-    noise_range: np.ndarray  # or the logit of its place between these two, where they differ
+    noise_range: np.ndarray  # or that logarithm made unbounded between these two, where they differ
     geometry_range: np.ndarray  # the same for a geometric parameter, whose coordinate is otherwise its value
 
     @property
@@ -208,7 +208,7 @@ def _prior_table(problem: Problem, orbits: list[Orbit], layout: Layout) -> tuple
 
 
 def _noise_coordinate(entry: Entry | None, error: float, collapsed: bool) -> tuple[float, float, float]:
-    """Its knee and range. Timescales and shares often fill their priors, whose walls a logit turns into tails."""
+    """Its knee and range. Timescales and shares often fill their priors, so their walls are turned into tails."""
     if entry is None or not isinstance(entry.prior, Prior):
         return 1.0, 0.0, 0.0
     if entry.prior.low < 0:  # a signed coefficient, over whose range this logarithm is nearly straight

@@ -19,28 +19,22 @@ from jaxrv.model.terms.base import Rows
 from jaxrv.model.terms.noise import Mode, Noise, Own
 from jaxrv.orbits.conventions import TURN, namespace
 from jaxrv.orbits.kepler import cosine_and_sine
-from jaxrv.posterior.series import Series
+from jaxrv.posterior.series import BLOCK, Series
 
 _LEAP = 64  # rows at a time on a GPU, where every turn of a loop is a launch
 _FORGOTTEN, _EFOLDINGS = 1e-20, 100.0  # a decay in one step, and in many: subnormal numbers are slow
 
 
 class Memory(NamedTuple):
-    """What the rows so far tell of the process, in the recursion of Foreman-Mackey et al. (2017), section 5.
-
-    The newest row is folded in only at the next turn. XLA would otherwise compute it again for each of its uses.
-    """
+    """What the rows so far tell of the process, in the recursion of Foreman-Mackey et al. (2017), section 5."""
 
     explained: Array  # (rank, rank, walker)
     forecast: Array  # (rank, column, walker)
-    gain: Array  # (rank, walker), of the newest row
-    variance: Array  # (walker,), of its innovation
-    innovation: Array  # (column, walker)
 
 
 def blank_memory(noise: Noise, own: Own, block: Series, columns: int) -> Memory:
     rank = sum(1 if mode.frequency is None else 2 for mode in noise.modes(own, block.rows))
-    shapes = (rank, rank), (rank, columns), (rank,), (), (columns,)
+    shapes = (rank, rank), (rank, columns)
     return Memory(*(jnp.zeros((*shape, own["jitter"].shape[1]), block.rv.dtype) for shape in shapes))
 
 
@@ -77,13 +71,48 @@ def _dot(left: Array, right: Array) -> Array:
     return functools.reduce(operator.add, (left[i] * right[i] for i in range(len(left))))
 
 
+def _news(explained: Array, u: Array, v: Array, decay: Array) -> Array:
+    """Give a row's covariance with the process, given the rows before it."""
+    return v - decay * _dot(u * decay, explained)
+
+
+def _carried(past: Array, decays: Array, gain: Array, row: Array) -> Array:
+    """Bring either part of the memory up to a row, and fold that row in."""
+    return decays * past + gain[:, None] * row
+
+
 def _step(last: Memory, row: tuple[Array, ...]) -> tuple[Memory, tuple[Array, Array]]:
-    u, v, decay, white, values = row
-    explained = decay * decay[:, None] * (last.explained + last.variance * last.gain * last.gain[:, None])
-    forecast = decay[:, None] * (last.forecast + last.gain[:, None] * last.innovation)
-    left = v - _dot(u, explained)
-    variance, innovation = white + _dot(u, left), values - _dot(u, forecast)
-    return Memory(explained, forecast, left / variance, variance, innovation), (innovation, variance)
+    """Give one row's white values, and one over its innovation's standard deviation."""
+    u, v, decay, variance, values = row
+    news = _news(last.explained, u, v, decay)
+    scale = (variance + _dot(u, news)) ** -0.5
+    gain, white = news * scale, (values - _dot(u * decay, last.forecast)) * scale
+    explained = _carried(last.explained, decay * decay[:, None], gain, gain)
+    return Memory(explained, _carried(last.forecast, decay[:, None], gain, white)), (white, scale)
+
+
+def _steps_in_place(last: Memory, rows: tuple[Array, ...]) -> tuple[Memory, tuple[Array, Array]]:
+    """`_step` over a block, half again as fast on a CPU.
+
+    Each result is read back from where it was stored. XLA would otherwise work it out again for each of its uses.
+    """
+    (u, v, decay, variance, values), put = rows, functools.partial(lax.dynamic_update_index_in_dim, axis=0)
+
+    def explain(row: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        explained, news, scale = state
+        news = put(news, _news(explained, u[row], v[row], decay[row]), row)
+        scale = put(scale, lax.rsqrt(variance[row] + _dot(u[row], news[row])), row)
+        gain = news[row] * scale[row]
+        return _carried(explained, decay[row] * decay[row][:, None], gain, gain), news, scale
+
+    def foresee(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        forecast, white = state
+        white = put(white, (values[row] - _dot(u[row] * decay[row], forecast)) * scale[row], row)
+        return _carried(forecast, decay[row][:, None], news[row] * scale[row], white[row]), white
+
+    explained, news, scale = lax.fori_loop(0, BLOCK, explain, (last.explained, *map(jnp.zeros_like, (u, variance))))
+    forecast, white = lax.fori_loop(0, BLOCK, foresee, (last.forecast, jnp.zeros_like(values)))
+    return Memory(explained, forecast), (white, scale)
 
 
 def given_the_past(u: Same, v: Array, decay: Array, explained: Array) -> tuple[Same, Same, Same, Same]:
@@ -107,25 +136,30 @@ def _leap(last: Memory, rows: tuple[Array, ...]) -> tuple[Memory, tuple[Array, A
     both = left, values - jnp.einsum("irw,rcw->icw", carried, last.forecast)
     solved = jax.scipy.linalg.solve_triangular(factor, jnp.concatenate(both, 1).transpose(2, 0, 1), lower=True)
     (gain, scaled), root = jnp.split(solved, [len(whole)], 2), jnp.diagonal(factor, axis1=1, axis2=2)
-    memory = last._replace(
+    memory = Memory(
         explained=whole * whole[:, None] * last.explained + jnp.einsum("wir,wis->rsw", gain, gain),
         forecast=whole[:, None] * last.forecast + jnp.einsum("wir,wic->rcw", gain, scaled),
     )
-    return memory, ((root[..., None] * scaled).transpose(1, 2, 0), root.T**2)
+    return memory, (scaled.transpose(1, 2, 0), 1 / root.T)
 
 
 def recur(
     noise: Noise, own: Own, block: Series, variance: Array, columns: Array, memory: Memory
 ) -> tuple[Memory, Array, Array]:
-    """Go on through one block. `variance` is (row, walker), and `columns` (row, column, walker)."""
+    """Go on through one block. `variance` is (row, walker), and `columns` (row, column, walker).
+
+    It gives the innovations over their standard deviations, and their variances.
+    """
     factors = _factors(noise.modes(own, block.rows), block.rows.time, block.gaps, block.share[:, None] > 0, variance)
     rows = tuple(map(jnp.asarray, (*factors, variance, columns)))
-    innovation: Array
-    if runtime.on_cpu() or len(variance) % _LEAP:
-        memory, (innovation, variance) = lax.scan(_step, memory, rows)
-        return memory, innovation, variance
-    memory, found = lax.scan(_leap, memory, jax.tree.map(lambda x: x.reshape(-1, _LEAP, *x.shape[1:]), rows))
-    return memory, found[0].reshape(columns.shape), found[1].reshape(variance.shape)
+    if len(variance) == BLOCK:
+        memory, (white, scale) = _steps_in_place(memory, rows)
+    elif runtime.on_cpu() or len(variance) % _LEAP:
+        memory, (white, scale) = lax.scan(_step, memory, rows)
+    else:
+        leaps = jax.tree.map(lambda x: x.reshape(-1, _LEAP, *x.shape[1:]), rows)
+        memory, (white, scale) = lax.scan(_leap, memory, leaps)
+    return memory, white.reshape(columns.shape), scale.reshape(variance.shape) ** -2
 
 
 def factors_on_host(modes: list[Mode], clocks: dict[str, np.ndarray], like: np.ndarray) -> list[np.ndarray]:
@@ -178,5 +212,5 @@ def whiten(noise: Noise, own: Own, block: Series, variance: Array, columns: Arra
         return root[:, None] * jax.scipy.linalg.solve_triangular(factor, columns, lower=True), root**2
     own = {name: values[:, None] for name, values in own.items()}
     memory = blank_memory(noise, own, block, columns.shape[1])
-    _, innovation, variance = recur(noise, own, block, variance[:, None], columns[..., None], memory)
-    return innovation[..., 0], variance[..., 0]
+    _, white, variance = recur(noise, own, block, variance[:, None], columns[..., None], memory)
+    return white[..., 0] * variance**0.5, variance[..., 0]

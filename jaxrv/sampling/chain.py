@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxrv.errors import InputError, unknown_name
 from jaxrv.sampling import mixture_fit
+from jaxrv.sampling.approximation import Approximation
 from jaxrv.sampling.ensemble import Ensemble, Schedule, run
 from jaxrv.sampling.mixture import Mixture, mixture_move
 from jaxrv.sampling.moves import differential_evolution, stretch
@@ -122,7 +123,7 @@ def _warm_up(key: Array, log_density: Callable[[Array], ArrayLike], start: Array
         start = chain.positions[-1]
         if stage >= 2:
             fitted = _fit(np.asarray(chain.positions[5:], float).reshape(-1, start.shape[1])[::-1][:20_000])
-            mixture = Mixture._make(jnp.asarray(field, start.dtype) for field in fitted)._replace(dim=fitted.dim)
+            mixture = Mixture._make(jnp.asarray(field, start.dtype) for field in fitted)
     return start, mixture
 
 
@@ -134,4 +135,8 @@ def _fit(points: np.ndarray) -> Mixture:
     rotation *= np.where(np.diag(triangle) < 0, -1, 1)
     canonical = white @ rotation * np.sqrt(len(points))
     single = mixture_fit.from_groups([canonical], np.ones(1))
-    return mixture_fit.freeze(mixture_fit.grow(single, canonical, len(points) / 4), shape.T @ rotation, origin)
+    found = Approximation.of(mixture_fit.grow(single, canonical, len(points) / 4)).frozen(np.ones(len(origin), bool))
+    frame = shape.T @ rotation
+    return found._replace(
+        mean=origin + found.mean @ frame.T, factor=frame @ found.factor, whitener=found.whitener @ np.linalg.inv(frame)
+    )

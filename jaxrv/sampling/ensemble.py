@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrv import kinds
+from jaxrv.sampling import relay
 from jaxrv.sampling.moves import Dice, Move, Proposal, stay
 
 
@@ -32,6 +33,7 @@ class Schedule(NamedTuple):
     move_shares: kinds.Array  # how often each move is used
     thin: ArrayLike = 1  # steps per record
     evaluate: ArrayLike = False  # spend the first step on evaluating the walkers where they stand
+    relay: ArrayLike | None = None  # whether the walkers run as one. With None, the program has no relay.
 
 
 class Trace(NamedTuple):
@@ -43,7 +45,12 @@ class Trace(NamedTuple):
 
 
 def _half_step(
-    key: Array, density: Density, propose: Callable[[Dice], Proposal], walkers: Ensemble, beta: Array
+    key: Array,
+    density: Density,
+    propose: Callable[[Dice], Proposal],
+    walkers: Ensemble,
+    beta: Array,
+    relayed: ArrayLike | None,
 ) -> Trace:
     dice_key, density_key = jax.random.split(key)
     dice = Dice.roll(dice_key, walkers.position)
@@ -51,10 +58,16 @@ def _half_step(
     proposed = density(density_key, proposal.position)
     new, old = (each.log_prior + beta * each.log_likelihood for each in (proposed, walkers))
     new = jnp.where(jnp.isfinite(new), new, -jnp.inf)
-    accepted = jnp.log(dice.accept) < new - old + proposal.log_factor
+    log_ratio = new - old + proposal.log_factor
+    if relayed is None:
+        accepted = moved = jnp.log(dice.accept) < log_ratio
+    else:
+        log_ratio = jnp.where(relay.follows(len(new), relayed) & ~proposal.jump, -jnp.inf, log_ratio)
+        accepted, held = relay.in_order(log_ratio, jnp.log(dice.accept), relayed)
+        proposed, moved = jax.tree.map(lambda each: each[jnp.maximum(held, 0)], proposed), held >= 0
 
     def choose(ahead: Array, behind: Array) -> Array:
-        return jnp.where(accepted.reshape(-1, *(1,) * (ahead.ndim - 1)), ahead, behind)
+        return jnp.where(moved.reshape(-1, *(1,) * (ahead.ndim - 1)), ahead, behind)
 
     return Trace(jax.tree.map(choose, proposed, walkers), accepted, new - proposal.log_density)
 
@@ -75,6 +88,8 @@ def run(
         def turn(count: Array, halves: tuple[Trace, Trace]) -> tuple[Trace, Trace]:
             moving, resting = (each.walkers for each in halves)
             count += 2 * schedule.thin * index
+            if (relayed := schedule.relay) is not None:
+                moving = jax.tree.map(lambda each: each[relay.starts(half, relayed)], moving)
 
             def propose(dice: Dice) -> Proposal:
                 choice = jnp.sum(dice.move[0] >= thresholds[:-1])
@@ -82,7 +97,7 @@ def run(
                 return lax.switch(choice, [*moves, stay], dice, moving.position, resting.position)
 
             # Swapping the halves, rather than writing out both turns, compiles the density once.
-            return halves[1], _half_step(jax.random.fold_in(key, count), density, propose, moving, beta)
+            return halves[1], _half_step(jax.random.fold_in(key, count), density, propose, moving, beta, relayed)
 
         blank = Trace(ensemble, jnp.zeros(2 * half, bool), jnp.zeros_like(ensemble.log_prior))
         pairs = jax.tree.map(lambda x: x.reshape(half, 2, *x.shape[1:]), blank)

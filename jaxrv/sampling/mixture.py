@@ -1,6 +1,10 @@
-"""A frozen mixture of Student-t densities, and the move that proposes from it."""
+"""A frozen mixture of Student-t densities, and the move that proposes from it.
 
-import math
+The density is (1 - share) q_0 + share q_1 q_2 ..., where each q is a mixture. The first covers all the coordinates, and
+each of the others one block of them, such as a planet's. Blocks are often nearly independent. Their product then has
+every combination of their wells and tails, for which the first would need a component each.
+"""
+
 from typing import NamedTuple
 
 import jax
@@ -9,58 +13,30 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrv import logarithm
-from jaxrv.sampling.moves import SPARE_UNIFORMS, Dice, Move, Proposal
+from jaxrv.sampling.moves import Dice, Move, Proposal
 
 FREEDOM, MOST_FREEDOM = 12, 36  # as fitted, and for a target that has proved to be nearly normal
-CAPACITY, _CHUNK = 32, 8  # components as a rule, and how many are evaluated at a time
+CHUNK = 8  # components that are evaluated at a time
 _FARTHEST = 1e36  # a squared distance that float32 holds
-_CHOICES = SPARE_UNIFORMS - MOST_FREEDOM // 2  # uniforms left over once a chi-squared has been drawn
+_CHOICES = 3  # uniforms, before each density's own
 
 
 class Mixture(NamedTuple):
-    """Arrays over components. Unused components have weight zero, and coordinates left alone have zero rows."""
+    """The blocks' components share matrices, along whose diagonals they lie. One that is not used has weight zero."""
 
-    weight: np.ndarray
+    covers: np.ndarray  # (density, coordinate), as 0 or 1
+    freedom: np.ndarray  # of each density
+    weight: np.ndarray  # (density, component)
     log_height: np.ndarray  # weight times density, at the mean
-    mean: np.ndarray
+    mean: np.ndarray  # (component, coordinate)
     factor: np.ndarray  # factor @ factor.T is the scale matrix
-    whitener: np.ndarray  # its inverse
-    offset: np.ndarray  # of the mean from the first one, whitened
-    freedom: np.int32
-    dim: np.int32  # the number of coordinates in use
+    whitener: np.ndarray  # its inverse, as (chunk, each row of each of its components, coordinate)
+    offset: np.ndarray  # of the mean from the first one, whitened, and laid out likewise
+    share: np.ndarray
 
 
-class _Block(NamedTuple):
-    """One of a stack of mixtures. Its matrices are left in the stack: a copy would cost more than their use."""
-
-    stack: Mixture
-    place: Array | int
-
-    @property
-    def own(self) -> Mixture:
-        return jax.tree.map(lambda each: each[self.place], self.stack)
-
-    def components(self, position: Array) -> tuple[Array, Array, Array]:
-        """The log-density; and each component's odds and squared distance, as (component, walker)."""
-        own, (walkers, size) = self.own, position.shape
-        centred = (position - own.mean[0]).T
-
-        def fill(chunk: Array, distance: Array) -> Array:
-            whitener = self.stack.whitener.reshape(len(self.stack.weight), -1, _CHUNK * size, size)[self.place, chunk]
-            white = jnp.matmul(whitener, centred, precision="highest").reshape(_CHUNK, size, walkers)  # never TF32
-            white -= own.offset.reshape(-1, _CHUNK, size, 1)[chunk]
-            squares = _total(white.swapaxes(0, 1) ** 2).astype(jnp.float32)
-            return lax.dynamic_update_slice_in_dim(distance, jnp.minimum(squares, _FARTHEST), chunk * _CHUNK, 0)
-
-        chunks = (jnp.sum(own.weight > 0) + _CHUNK - 1) // _CHUNK
-        distance = lax.fori_loop(0, chunks, fill, jnp.zeros((len(own.weight), walkers), jnp.float32))
-        # Logarithms are far cheaper in float32, and no run is long enough to show their rounding.
-        height, freedom, dim = map(jnp.float32, (own.log_height - own.log_height[0], own.freedom, own.dim))
-        log_parts = height[:, None] - (freedom + dim) / 2 * jnp.log(1 + distance * (1 / freedom))
-        top = log_parts.max(0)
-        odds = jnp.exp(log_parts - top)
-        return own.log_height[0] + top + jnp.log(_total(odds)), odds, distance
+def _product(left: ArrayLike, right: Array) -> Array:
+    return jnp.matmul(jnp.asarray(left, right.dtype), right, precision="highest")  # never TF32
 
 
 def _total(terms: Array) -> Array:
@@ -68,52 +44,85 @@ def _total(terms: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def _chi_squared(dice: Dice, freedom: Array) -> Array:
-    """Exact draws for whole degrees of freedom, without the rejection loop of a gamma sampler."""
-    pairs = jnp.arange(len(dice.uniform) - _CHOICES)[:, None] < freedom // 2
-    factors = jnp.where(pairs, dice.uniform[_CHOICES:], 1)
-    products = jnp.stack([math.prod(factors[i : i + 4]) for i in range(0, len(factors), 4)])  # none can underflow
-    return -2 * _total(logarithm.log(products)) + jnp.where(freedom % 2 == 1, dice.normal[-1] ** 2, 0)
+def _measure(mixture: Mixture, position: Array) -> tuple[Array, Array, Array]:
+    """Each log-density; and its components' cumulative odds and squared distances, as (component, density, walker)."""
+    (walkers, size), (densities, capacity) = position.shape, mixture.weight.shape
+    centred = (position - mixture.mean[0]).T
+
+    def fill(chunk: Array, distance: Array) -> Array:
+        white = _product(mixture.whitener[chunk], centred) - mixture.offset[chunk][:, None]
+        squares = jnp.minimum(white**2, _FARTHEST).astype(jnp.float32).reshape(size, -1)
+        found = _product(mixture.covers, squares).reshape(densities, CHUNK, walkers).swapaxes(0, 1)
+        return lax.dynamic_update_slice_in_dim(distance, found, chunk * CHUNK, 0)
+
+    chunks = (jnp.sum(mixture.weight.any(0)) + CHUNK - 1) // CHUNK
+    distance = lax.fori_loop(0, chunks, fill, jnp.zeros((capacity, densities, walkers), jnp.float32))
+    # Logarithms are far cheaper in float32, and no run is long enough to show their rounding.
+    base = mixture.log_height.max(1, keepdims=True)
+    height, freedom, dim = (
+        x.astype(jnp.float32)[..., None]
+        for x in ((mixture.log_height - base).T, mixture.freedom, mixture.covers.sum(1))
+    )
+    log_parts = height - (freedom + dim) / 2 * jnp.log(1 + distance * (1 / freedom))
+    top = log_parts.max(0)
+    odds = _product(jnp.tri(capacity), jnp.exp(log_parts - top).reshape(capacity, -1)).reshape(distance.shape)
+    return base + top + jnp.log(odds[-1]), odds, distance
 
 
-def _propose(block: _Block, jump_share: ArrayLike, dice: Dice, walkers: Array) -> Proposal:
-    own, (log_here, odds, distances) = block.own, block.components(walkers)
-    jump = dice.uniform[0] < jump_share
-    odds = jnp.where(jump, own.weight[:, None].astype(odds.dtype), odds)
-    cumulative = jnp.matmul(jnp.tri(len(odds), dtype=odds.dtype), odds, precision="highest")
-    chosen = jnp.sum(cumulative[:-1] <= dice.uniform[1] * cumulative[-1], axis=0)
-    distance = jnp.where(jump, 0, distances[chosen, jnp.arange(len(walkers))]).astype(walkers.dtype)
-    scale = (own.freedom + distance) / _chi_squared(dice, own.freedom + jnp.where(jump, 0, own.dim))
-    step = jnp.where(jump, 1, jnp.exp(-2.5 * dice.uniform[2] ** 2))
-    factor = block.stack.factor[block.place, chosen]
-    noise = sum(factor[:, :, i] * normal[:, None] for i, normal in enumerate(dice.normal[:-1]))
-    mean = own.mean[chosen]
-    memory = jnp.sqrt(1 - step**2)[:, None] * (walkers - mean)
-    position = mean + memory + (step * jnp.sqrt(scale))[:, None] * noise
-    log_there = block.components(position)[0]
-    return Proposal(position, log_here - log_there, jnp.where(jump, log_there, jnp.nan))
+def _chi_squared(mixture: Mixture, dice: Dice, jump: Array) -> Array:
+    """Give each density an exact draw, with no rejection loop. A local step has a degree more for each coordinate.
+
+    A walker uses either the first density or the others, so those two can share their random numbers.
+    """
+    densities, size = mixture.covers.shape
+    uniform, normal = dice.uniform[_CHOICES + densities :], dice.normal[size:]
+    place = np.arange(len(uniform)) - FREEDOM // 2 * np.maximum(np.arange(densities) - 1, 0)[:, None]
+    used = (place >= 0) & (place < mixture.freedom[:, None] // 2)
+    terms = jnp.concatenate([-2 * jnp.log(uniform.astype(jnp.float32)), jnp.where(jump, 0, normal**2)])
+    return _product(jnp.concatenate([used, mixture.covers], 1), terms.astype(jnp.float32))
 
 
-def mixture_move(mixture: Mixture, jump_share: ArrayLike) -> Move:
+def mixture_move(mixture: Mixture, jump_share: ArrayLike, block_shares: ArrayLike = 1.0) -> Move:
     """Jump to an independent draw from the mixture, or take a step within the walker's own component.
 
     The step is an autoregression that leaves that component invariant, so both kinds are reversible with
     respect to the mixture and share one correction. It frees walkers from tails that the mixture underweights.
+
+    `block_shares` says how often all the coordinates move, and how often each block moves alone. A well that is rare
+    in a few coordinates is far easier to reach, and to leave, while the others stand still.
     """
-    whole = _Block(jax.tree.map(lambda each: jnp.asarray(each)[None], mixture), 0)
-    return lambda dice, walkers, others: _propose(whole, jump_share, dice, walkers)
-
-
-def block_move(mixtures: Mixture, shares: Array, jump_share: ArrayLike) -> Move:
-    """`mixture_move` on one block of the coordinates, by one of a stack of mixtures. The first block is all of them.
-
-    A well that is rare in a few coordinates is far easier to reach, and to leave, while the others stand still.
-    """
+    mixture = jax.tree.map(jnp.asarray, mixture)
+    densities, size = mixture.covers.shape
 
     def propose(dice: Dice, walkers: Array, others: Array) -> Proposal:
-        index = jnp.sum(dice.move[1] >= jnp.cumsum(shares)[:-1])
-        position, log_factor, log_density = _propose(_Block(mixtures, index), jump_share, dice, walkers)
-        moved = mixtures.factor[index, 0].any(1)
-        return Proposal(jnp.where(moved, position, walkers), log_factor, jnp.where(index == 0, log_density, jnp.nan))
+        block = jnp.sum(dice.move[1] >= jnp.cumsum(jnp.atleast_1d(block_shares))[:-1])
+
+        def log_density(each: Array) -> tuple[Array, Array]:
+            """With the chance that the walker is in the product."""
+            if densities == 1:
+                return each[0], jnp.zeros_like(each[0])
+            odds = _total(each[1:]) - each[0] + jnp.log(mixture.share / (1 - mixture.share))
+            both = each[0] + jnp.log(1 - mixture.share) + jax.nn.softplus(odds)
+            return jnp.where(block > 0, each[block], both), jax.nn.sigmoid(odds)
+
+        each, odds, distances = _measure(mixture, walkers)
+        (log_here, in_product), jump = log_density(each), dice.uniform[0] < jump_share
+        odds = jnp.where(jump, jnp.cumsum(mixture.weight, 1).T[..., None].astype(odds.dtype), odds)
+        # Strictly below, so that rounding never picks an unused component from the end.
+        chosen = jnp.sum(odds < dice.uniform[_CHOICES : _CHOICES + densities].astype(odds.dtype) * odds[-1], axis=0)
+        distance = jnp.where(jump, 0, jnp.take_along_axis(distances, chosen[None], 0)[0])
+        scale = ((mixture.freedom[:, None] + distance) / _chi_squared(mixture, dice, jump)) ** 0.5
+        if densities > 1:  # each coordinate follows the density that draws it
+            by_blocks = (block > 0) | (dice.uniform[1] < jnp.where(jump, mixture.share, in_product))
+            owner = 1 + mixture.covers[1:].argmax(0)
+            chosen, scale = (jnp.where(by_blocks, x[owner], x[0]) for x in (chosen, scale))
+        step = jnp.where(jump, 1, jnp.exp(-2.5 * dice.uniform[2] ** 2))
+        rows = chosen, np.arange(size)[:, None]
+        factor, mean = mixture.factor[rows], mixture.mean[rows]
+        noise = sum(factor[..., i] * normal for i, normal in enumerate(dice.normal[:size]))
+        position = (mean + jnp.sqrt(1 - step**2) * (walkers.T - mean) + step * scale.astype(step.dtype) * noise).T
+        position = jnp.where(mixture.covers[block] > 0, position, walkers)
+        log_there = log_density(_measure(mixture, position)[0])[0]
+        return Proposal(position, log_here - log_there, jnp.where(jump & (block == 0), log_there, jnp.nan), jump)
 
     return propose

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrv import algebra
 from jaxrv.sampling.cloud import Cloud
-from jaxrv.sampling.mixture import CAPACITY, FREEDOM, Mixture
+from jaxrv.sampling.mixture import FREEDOM
 
 _LEAST_WEIGHT = 0.004  # keeps a minor well within reach of the jumps
 _STUCK, _HARMLESS = 10.0, 0.3  # steps, at one point and on average over all
@@ -41,7 +41,7 @@ def from_groups(groups: list[np.ndarray], weight: np.ndarray) -> Components:
     return Components(weight / weight.sum(), np.array([points.mean(0) for points in groups]), np.array(scales))
 
 
-def _log_heights(weight: np.ndarray, factor: np.ndarray, freedom: int = FREEDOM) -> np.ndarray:
+def log_heights(weight: np.ndarray, factor: np.ndarray, freedom: int = FREEDOM) -> np.ndarray:
     dim = factor.shape[-1]
     constant = math.lgamma((freedom + dim) / 2) - math.lgamma(freedom / 2) - dim / 2 * math.log(freedom * math.pi)
     return np.log(weight) + constant - np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(1)
@@ -52,7 +52,7 @@ def _memberships(components: Components, cloud: Cloud) -> tuple[np.ndarray, np.n
     factor, power = algebra.cholesky(components.scale), (FREEDOM + cloud.dim) / 2
     distance = cloud.distances(components.mean, algebra.whitener(factor))
     # Shares need no more than float32, in which logarithms are cheaper.
-    heights = _log_heights(components.weight, factor) + power * math.log(FREEDOM)
+    heights = log_heights(components.weight, factor) + power * math.log(FREEDOM)
     log_parts = heights[:, None].astype(np.float32) - power * np.log(FREEDOM + distance)
     top = log_parts.max(0)
     parts = np.exp(np.maximum(log_parts - top, -60))
@@ -60,10 +60,8 @@ def _memberships(components: Components, cloud: Cloud) -> tuple[np.ndarray, np.n
     return parts / total, distance, top + np.log(total, dtype=float)
 
 
-def neglect(components: Components, cloud: Cloud, log_target: np.ndarray) -> np.ndarray:
-    """The target over the mixture, with a median of 1: about how long a walker would be stuck at each point."""
-    ratio = log_target - _memberships(components, cloud)[2]
-    return np.exp(np.minimum(ratio - np.median(ratio), 50))
+def log_density(components: Components, cloud: Cloud) -> np.ndarray:
+    return _memberships(components, cloud)[2]
 
 
 def refit(
@@ -105,10 +103,10 @@ def rescue(
     components: Components,
     cloud: Cloud,
     stuck: np.ndarray,
-    capacity: int = CAPACITY,
+    capacity: int,
     around: Callable[[int], np.ndarray] | None = None,
 ) -> Components:
-    """Add a component wherever walkers stick, given their `neglect`. The idlest ones make room.
+    """Add a component wherever walkers stick, given for how many steps each would be `stuck`. The idlest make room.
 
     It has the shape of the nearest component, or of the draws that `around` makes about the point of an index.
     """
@@ -136,14 +134,14 @@ def _shape_of(points: np.ndarray, within: np.ndarray) -> np.ndarray:
     return axes @ axes.T
 
 
-def split(components: Components, cloud: Cloud, independent: float) -> Components:
-    """Halve the heaviest components that hold enough draws for two, along their most skewed direction."""
+def split(components: Components, cloud: Cloud, independent: float, most: int) -> Components:
+    """Halve the heaviest components that hold enough draws for two, along their most skewed direction, up to `most`."""
     points, dim, membership = cloud.points, cloud.dim, _memberships(components, cloud)[0]
     share = membership.mean(1)
     heavy = [k for k in np.argsort(-share) if share[k] * independent > 2 * max(1.2 * dim**2, 60)]
     # Components that nothing visits give up their places when the mixture is full.
     idle = [k for k in np.argsort(share) if share[k] * len(points) < 1]
-    room = max(CAPACITY // 2 - len(share), 0)  # the rest is for `rescue`
+    room = max(most - len(share), 0)
     heavy = heavy[: room + len(idle)]
     parts = [components.take(np.setdiff1d(np.arange(len(share)), heavy + idle[: max(len(heavy) - room, 0)]))]
     for k in heavy:
@@ -157,25 +155,16 @@ def split(components: Components, cloud: Cloud, independent: float) -> Component
     return Components(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def grow(components: Components, points: np.ndarray, independent: float, splits: int = 4) -> Components:
+def grow(components: Components, points: np.ndarray, independent: float, splits: int = 4, most: int = 16) -> Components:
     """Fit and split by turns, for draws that are already a fair sample."""
     cloud = Cloud(points)
     for _ in range(splits):
-        components = split(refit(components, cloud, independent), cloud, independent)
+        components = split(refit(components, cloud, independent), cloud, independent, most)
     return refit(components, cloud, independent)
 
 
-def freeze(
-    components: Components,
-    embedding: np.ndarray,
-    origin: np.ndarray | float = 0.0,
-    freedom: int = FREEDOM,
-    capacity: int = CAPACITY,
-) -> Mixture:
-    """The mixture of `origin + embedding @ x`, with one wide component added to guard the tails.
-
-    Its heights are densities in x, which is all that a move needs, and exact when the embedding only selects.
-    """
+def guarded(components: Components, freedom: int) -> Components:
+    """Add one wide component to guard the tails, for a mixture with this many degrees of freedom."""
     weight, mean, scale = components
     scale = scale * (1 + 1.5 / FREEDOM) / (1 + 1.5 / freedom)  # thinner tails need a wider core
     main = np.argmax(weight)
@@ -186,20 +175,4 @@ def freeze(
     centred = mean - near @ mean
     guard = _GUARD_WIDTH**2 * (np.tensordot(near, scale, 1) + (near * centred.T) @ centred)
     weight = np.append(weight * (1 - _GUARD_WEIGHT), _GUARD_WEIGHT)
-    mean, factor = np.vstack([mean, near @ mean]), algebra.cholesky(np.concatenate([scale, guard[None]]))
-    (size, dim), whitener = embedding.shape, algebra.whitener(factor)
-
-    def padded(array: np.ndarray, *widths: int, value: float = 0.0) -> np.ndarray:
-        ends = (capacity - len(array), *widths)
-        return np.pad(array, [(0, end) for end in ends], constant_values=value)
-
-    return Mixture(
-        weight=padded(weight),
-        log_height=padded(_log_heights(weight, factor, freedom), value=-np.inf),
-        mean=padded(origin + mean @ embedding.T, 0),
-        factor=padded(embedding @ factor, 0, size - dim),
-        whitener=padded(whitener @ np.linalg.pinv(embedding, rcond=0), size - dim, 0),
-        offset=padded(np.einsum("kij,kj->ki", whitener, mean - mean[0]), size - dim),
-        freedom=np.int32(freedom),
-        dim=np.int32(dim),
-    )
+    return Components(weight, np.vstack([mean, near @ mean]), np.concatenate([scale, guard[None]]))

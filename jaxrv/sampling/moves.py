@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-SPARE_UNIFORMS = 21
+_SPARE_UNIFORMS = 24
 
 
 def _uniform(bits: Array, dtype: DTypeLike) -> Array:
@@ -22,14 +22,14 @@ class Dice(NamedTuple):
 
     accept: Array
     move: Array
-    uniform: Array  # (SPARE_UNIFORMS + dim // 2, walkers)
-    normal: Array  # (dim + 1, walkers)
+    uniform: Array  # (row, walker), with enough rows for a mixture over blocks of four coordinates
+    normal: Array  # (2 dim, walker)
 
     @classmethod
     def roll(cls, key: Array, position: Array) -> "Dice":
         walkers, dim = position.shape
-        rows = 2 + SPARE_UNIFORMS + dim // 2
-        bits = jax.random.bits(key, (rows + dim + 1, walkers), jnp.uint32)
+        rows = 2 + _SPARE_UNIFORMS + 3 * dim // 2
+        bits = jax.random.bits(key, (rows + 2 * dim, walkers), jnp.uint32)
         uniform = _uniform(bits[:rows], position.dtype)
         normal = 2**0.5 * jax.lax.erf_inv(2 * _uniform(bits[rows:], jnp.float32) - 1)  # float64's does not vectorise
         return cls(uniform[0], uniform[1], uniform[2:], normal.astype(position.dtype))
@@ -39,6 +39,7 @@ class Proposal(NamedTuple):
     position: Array
     log_factor: Array  # added to the log of the Metropolis ratio
     log_density: Array  # of an independent proposal, which makes it an importance sample; else NaN
+    jump: Array  # whether it ignores where the walker is, in the coordinates that it moves
 
 
 Move = Callable[[Dice, Array, Array], Proposal]
@@ -46,7 +47,7 @@ Move = Callable[[Dice, Array, Array], Proposal]
 
 def _local(position: Array, log_factor: ArrayLike) -> Proposal:
     blank = jnp.zeros(len(position), position.dtype)
-    return Proposal(position, blank + log_factor, blank + jnp.nan)
+    return Proposal(position, blank + log_factor, blank + jnp.nan, blank > 0)
 
 
 def _pick(uniform: Array, count: int) -> Array:

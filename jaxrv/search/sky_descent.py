@@ -17,22 +17,14 @@ from jaxrv.model.terms.noise import Own
 from jaxrv.orbits import sky
 from jaxrv.orbits.conventions import TURN, YEAR, wrap
 from jaxrv.posterior import astrometry, covariance, predict
+from jaxrv.posterior.bounds import from_range, to_range
 from jaxrv.posterior.parameters import Parameters
-from jaxrv.posterior.sky_coordinates import (
-    ANGLES,
-    from_range,
-    range_of,
-    state_of,
-    states,
-    to_range,
-    with_orbit,
-    wrap_degrees,
-)
+from jaxrv.posterior.sky_coordinates import ANGLES, range_of, state_of, states, with_orbit, wrap_degrees
 from jaxrv.posterior.space import gaussian_stand_in, needs_coordinates
 from jaxrv.search.least_squares import LeastSquares
 
 # The widths of the Gaussians that stand in for the priors' curvature: of ln P, e (cos, sin) omega, ln K and the mean
-# longitude; and of a logit, or of an angle in radians.
+# longitude; and of a bounded value's coordinate, or of an angle in radians.
 _ELEMENT_WIDTHS, _BROAD = (2.0, 0.5, 0.5, 3.0, 1.8), 1.5
 _ROUND = 0.1  # A flat prior on e has a spike at the centre of its disc. Below this e, it is levelled.
 _NUDGE = 1e-7  # of a width
