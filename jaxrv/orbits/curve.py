@@ -65,7 +65,12 @@ def _resolved(time: ArrayLike) -> Array | bool:
     return True
 
 
-_compiled_basis = compiled(basis, keep=lambda *_: True)
+def _stacked_basis(block: Array) -> Array:
+    """One array goes in and one comes out: a call costs more than its arithmetic."""
+    return jnp.stack(basis(*block))
+
+
+_compiled_basis = compiled(_stacked_basis, keep=lambda *_: True)
 
 
 def host_basis(cycles: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,5 +82,5 @@ def host_basis(cycles: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.ndarra
     with jax.enable_x64(True):
         for start in range(0, size, _HOST_BLOCK):
             block = flat[:, start : start + _HOST_BLOCK]
-            block[0], block[1] = _compiled_basis(*map(on_host, block))
+            block[:] = _compiled_basis(on_host(block))
     return flat[0, :size].reshape(shape), flat[1, :size].reshape(shape)

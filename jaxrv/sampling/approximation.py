@@ -17,7 +17,7 @@ from jaxrv.sampling.mixture_fit import Components
 _ROOM, _PLAIN_ROOM = 64, 32
 _SPLIT_BLOCK = 12  # a block's components are split up to this number. The rest are for where walkers stick.
 _SHARES = 0.05, 0.9  # the least and the most that the product has, so that either can show that it is the better
-_BLOCK_DRAWS = 5000  # a block has few coordinates, and so needs fewer
+_BLOCK_DRAWS = 4000  # a block has few coordinates, and so needs fewer
 Around = Callable[[int], np.ndarray] | None
 _EMPTY = Components(np.ones(1), np.zeros((1, 0)), np.zeros((1, 0, 0)))
 
@@ -97,7 +97,7 @@ class Approximation(NamedTuple):
         cloud, shape = Cloud(points[:, block]), around and (lambda index: around(index)[:, block])
         part = mixture_fit.split(self.parts[place], cloud, worth, _SPLIT_BLOCK)
         part = mixture_fit.rescue(part, cloud, stuck, _ROOM - self.capacity, shape)
-        return mixture_fit.refit(part, cloud, worth, emphasis=_emphasis(stuck))
+        return mixture_fit.refit(part, cloud, worth, 2, _emphasis(stuck))
 
     def with_rescuers(self, cloud: Cloud, stuck: np.ndarray) -> "Approximation":
         """Add components where walkers stick, if there is room for them, and move or drop no other."""

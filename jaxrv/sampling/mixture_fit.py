@@ -146,9 +146,9 @@ def split(components: Components, cloud: Cloud, independent: float, most: int) -
     parts = [components.take(np.setdiff1d(np.arange(len(share)), heavy + idle[: max(len(heavy) - room, 0)]))]
     for k in heavy:
         weight, mean, scale = components.take(k)
-        factor = algebra.cholesky(scale)
-        white = np.clip((points - mean) @ algebra.whitener(factor).T, -5, 5)
-        skew = (membership[k] * (np.einsum("ij,ij->i", white, white) - dim)) @ white
+        factor, own = algebra.cholesky(scale), membership[k] > 0.1
+        white = np.clip((points[own] - mean) @ algebra.whitener(factor).T, -5, 5)
+        skew = (membership[k, own] * (np.einsum("ij,ij->i", white, white) - dim)) @ white
         shift = 0.7 * factor @ skew / (np.linalg.norm(skew) + 1e-300)
         halves = np.array([mean - shift, mean + shift])
         parts.append(Components(np.full(2, weight / 2), halves, np.array([scale - np.outer(shift, shift)] * 2)))

@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxrv import logarithm
@@ -119,6 +120,7 @@ class NoiseTerm:
         return 1.0
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Noise:
     """The sum of some noise terms. It is hashable, so that it can be compiled in."""
