@@ -231,7 +231,8 @@ def adapt(key: Key, walkers: Walkers, error: float, least_rounds: int, most_roun
         rates.append(jump_acceptance(walkers.trace))
         settled = rates[-1] > tuning.GOOD_FIT or (count > 2 and rates[-1] < tuning.STILL_IMPROVING * rates[-3])
         _, own_error, shape = evidence(walkers) if error < np.inf else (0, 0, 0)
-        if count == most_rounds or (count >= least_rounds and settled and own_error < error and shape < HEAVY_TAIL):
+        precise = own_error < (error if shape < HEAVY_TAIL else error / 10)
+        if count == most_rounds or (count >= least_rounds and settled and precise):
             break
         independent = sum(0.5 * rate + 0.3 / max(walkers.dim, 1) for rate in rates[count // 2 :])
         if count < 12 or count % 4 == 0:  # later rounds mostly add draws
