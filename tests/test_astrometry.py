@@ -188,9 +188,8 @@ def test_epochs_alone_find_a_planet_blind_and_every_output_works(tmp_path, capsy
     )
     with pytest.raises(jaxrv.InputError, match="only astrometry"):
         jaxrv.limits(result)
-    assert np.ptp(result.predict(2457000 + np.arange(430.0), 10).mean(0)) == pytest.approx(
-        2 * planet["k"]["median"], rel=0.1
-    )
+    swings = np.ptp(result.predict(2457000 + np.arange(430.0), 200), axis=1)  # which scatter by a quarter
+    assert np.median(swings) == pytest.approx(2 * planet["k"]["median"], rel=0.1)
     target = result.target()
     with jax.enable_x64(True):
         assert np.abs(jax.jit(jax.grad(target.log_density))(target.position)).max() < 5

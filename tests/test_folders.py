@@ -87,7 +87,7 @@ def test_a_disk_that_fills_ends_with_one_line(python, fitted):
     before = contents()
     script = (
         "import resource, sys; from jaxrv.cli.main import main; "
-        "resource.setrlimit(resource.RLIMIT_FSIZE, (1_500_000,) * 2); "
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (300_000,) * 2); "
         f"sys.exit(main({['fit', 'star.csv', *FIT]}))"
     )
     done = python("-c", script)

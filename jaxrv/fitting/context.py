@@ -17,6 +17,11 @@ from jaxrv.search.periodogram import periodogram, warp_from
 from jaxrv.search.residuals import residuals_of
 
 
+def _roams(places: int, allowed: float) -> bool:
+    """Say whether a period lies in many places, or in most of those that its prior allows. Each is one cycle wide."""
+    return places > np.clip(allowed / 2, *ROAMING_CYCLES)
+
+
 class Context(NamedTuple):
     problem: Problem
     series: Series
@@ -39,7 +44,7 @@ class Context(NamedTuple):
         problem, warps = self.problem, {}
         for slot in range(best.planets * collapsed):
             period, places = problem.orbit(slot).period, np.unique(np.round(problem.baseline / draws.period[:, slot]))
-            if isinstance(period, Prior) and len(places) > ROAMING_CYCLES and len(problem.rv):
+            if isinstance(period, Prior) and _roams(len(places), problem.baseline / period.low) and len(problem.rv):
                 left = residuals_of(problem, best.without(slot), slot)
                 warps[slot] = warp_from(periodogram(problem, left, period), period)
         dtype = "float32" if self.settings.precision == "mixed" else "float64"

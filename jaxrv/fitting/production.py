@@ -83,6 +83,8 @@ def warm_up(key: Key, context: Context, draws: Parameters, best: Parameters) -> 
     ensembles = runtime.side_by_side(prepare, range(ENSEMBLES))
     rate = min(jump_acceptance(walkers.trace) for walkers in ensembles)
     usual = not context.settings.walkers and context.settings.ess <= 2 * Settings.ess and ensembles[0].relayed is False
+    # Among many rival periods, a short relay has too few chains to notice a minor well that it seldom reaches.
+    usual &= bool(rate < tuning.LONG_ANYWAY or find_wells(draws.period, problem.baseline).main.mean() > 0.5)
     ensembles = [walkers._replace(history=(), relayed=usual or walkers.relayed) for walkers in ensembles]
     if rate >= tuning.SLOW_TO_MIX:
         return ensembles, 1

@@ -15,7 +15,7 @@ REMEMBERED_CALLS = 8  # enough to recall a minor well that the walkers have left
 # The search, for each number of planets.
 MOST_SEARCHES = 3  # a first, one that reaches ultra-short periods, and one with the visits that those need
 KEPT_DRAWS = 3000  # from each ensemble
-ROAMING_CYCLES = 25  # a period that starts in more places than this is measured along its periodogram
+ROAMING_CYCLES = 5, 25  # the least and the most places, beyond which a period is measured along its periodogram
 GENTLE_HEAT = 1.5  # 1 / beta, when least squares has already found the wells
 LOST_GAP, LOST_REACH = 30.0, 200.0  # in ln L: only walkers this far behind are dropped, so that minor wells stay
 STRAGGLER_GAP, STRAGGLER_REACH = 2.0, 5.0  # the same within one well. The reach is beyond the dimension.
@@ -24,6 +24,7 @@ LEAST_ROUNDS, USUAL_ROUNDS, ROUND_BUDGET = 2, (10, 24), 60_000  # the budget is 
 # Adapting the mixture, by the share of its jumps that are accepted.
 ADAPTING_JUMPS = 0.75  # of the steps
 GOOD_FIT, NO_MORE_SPLITS, SLOW_TO_MIX, NEARLY_NORMAL = 0.6, 0.65, 0.55, 0.75
+LONG_ANYWAY = 0.35  # below it, the final run will be a long one
 STILL_IMPROVING = 1.1  # over two rounds
 
 # The final run.

@@ -32,7 +32,13 @@ class Approximation(NamedTuple):
     def of(cls, whole: Components, blocks: np.ndarray | None = None) -> "Approximation":
         if blocks is None:
             return cls(whole, np.zeros((0, whole.mean.shape[1]), bool))
-        return cls(whole, blocks, tuple(whole.marginal(each) if each.any() else _EMPTY for each in blocks), 0.5)
+        parts = tuple(whole.marginal(each) if each.any() else _EMPTY for each in blocks)
+        return cls(whole, blocks, parts)._with_share(0.5)
+
+    def _with_share(self, share: float) -> "Approximation":
+        """With a single block the product would only repeat the whole, and take the room of its minor wells."""
+        least, most = _SHARES
+        return self._replace(share=np.clip(share, least, most if self.blocks.any(1).sum() > 1 else least))
 
     @property
     def capacity(self) -> int:
@@ -72,7 +78,7 @@ class Approximation(NamedTuple):
         return self._replace(whole=whole, parts=tuple(parts))._reshared(Cloud(points))
 
     def _reshared(self, cloud: Cloud) -> "Approximation":
-        return self._replace(share=np.clip(self._measured(cloud)[1].mean(), *_SHARES)) if self.parts else self
+        return self._with_share(self._measured(cloud)[1].mean()) if self.parts else self
 
     def grown(self, cloud: Cloud, log_target: np.ndarray, worth: float, around: Around = None) -> "Approximation":
         """Split heavy components, add others where walkers stick, and refit. See `mixture_fit.rescue` for `around`."""
@@ -87,8 +93,8 @@ class Approximation(NamedTuple):
         whole = mixture_fit.refit(
             mixture_fit.rescue(whole, cloud, stuck, self.capacity, around), cloud, worth, 3, emphasis
         )
-        share = np.clip(np.average(in_product, weights=emphasis), *_SHARES) if parts else 0.0
-        return self._replace(whole=mixture_fit.denoised(whole, worth), parts=tuple(parts), share=share)
+        grown = self._replace(whole=mixture_fit.denoised(whole, worth), parts=tuple(parts))
+        return grown._with_share(np.average(in_product, weights=emphasis)) if parts else grown
 
     def _grown_part(
         self, place: int, points: np.ndarray, stuck: np.ndarray, worth: float, around: Around
