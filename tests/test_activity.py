@@ -22,6 +22,7 @@ from jaxrv.search import compiled_noise
 from jaxrv.search.indicator_fit import log_evidence_of_indicators
 from jaxrv.search.starts import prior_sample
 
+KINDS = "activity", "rough-activity"
 JOINT = {"noise": "activity", "activity": ["fwhm", "bis"]}
 
 
@@ -40,6 +41,21 @@ def slow_kernel(lag, period):
     return np.exp(-angle / np.pi) * (np.cos(angle) + np.sin(angle) / np.pi)
 
 
+def rough_harmonic(gap, rate, decay):
+    """With its first two derivatives, as is the next."""
+    cosine, sine = (np.exp(-gap / decay) * wave(rate * gap) for wave in (np.cos, np.sin))
+    square, skew = rate**2 + decay**-2, 1 / (rate * decay)
+    return cosine + skew * sine, -square / rate * sine, -square * (cosine - skew * sine)
+
+
+def smooth_harmonic(gap, rate, decay):
+    c, s = (np.exp(-gap / decay) * wave(gap / decay) for wave in (np.cos, np.sin))
+    envelope, fall, bend = c + s, -2 * s / decay, 2 * (s - c) / decay**2
+    cosine, sine = np.cos(rate * gap), np.sin(rate * gap)
+    second = (bend - rate**2 * envelope) * cosine - 2 * rate * fall * sine
+    return envelope * cosine, fall * cosine - rate * envelope * sine, second
+
+
 def dense(problem, own):
     """Rajpaul et al.'s covariance, with the kernel's derivatives taken by hand, and red noise in the velocities."""
     rows, traces = problem.table.rows, problem.table.rows.traces
@@ -50,13 +66,11 @@ def dense(problem, own):
     slope, orders = slope * rotation / (2 * np.pi), np.arange(1, 1 + HARMONICS)
     total = np.outer(cycle, cycle) * slow_kernel(lag, own["cycle_time"])
     parts = np.exp(-2 * own["smoothness"] ** 2 * orders**2)
+    kernel = rough_harmonic if "rough-activity" in problem.model.noise else smooth_harmonic
     for part, rate in zip(parts / parts.sum(), 2 * np.pi * orders / rotation, strict=True):
-        cosine, sine = (part * np.exp(-abs(lag) / decay) * wave(rate * abs(lag)) for wave in (np.cos, np.sin))
-        square, skew = rate**2 + decay**-2, 1 / (rate * decay)
-        total += np.outer(value, value) * (cosine + skew * sine) + np.outer(slope, slope) * square * (
-            cosine - skew * sine
-        )
-        total -= (np.outer(slope, value) - np.outer(value, slope)) * np.sign(lag) * square / rate * sine
+        shape, first, second = part * np.array(kernel(abs(lag), rate, decay))
+        total += np.outer(value, value) * shape - np.outer(slope, slope) * second
+        total += (np.outer(slope, value) - np.outer(value, slope)) * np.sign(lag) * first
     is_velocity = traces.indicator < 0
     if "red_time" in own:
         total += np.outer(is_velocity, is_velocity) * own["red_amplitude"] ** 2 * np.exp(-abs(lag) / own["red_time"])
@@ -73,10 +87,10 @@ def one_draw(seed, noise="activity"):
     return problem, draws, values + table.spread(predict.residuals(problem, draws.take(0)))
 
 
-@given(st.integers(0, 1000))
-@settings(max_examples=10)
-def test_the_host_gives_the_dense_likelihood_and_the_velocities_given_the_indicators(seed):
-    problem, draws, values = one_draw(seed, ["activity", "red"])
+@given(st.integers(0, 1000), st.sampled_from(KINDS))
+@settings(max_examples=16)
+def test_the_host_gives_the_dense_likelihood_and_the_velocities_given_the_indicators(seed, kind):
+    problem, draws, values = one_draw(seed, [kind, "red"])
     theta, own, others = draws.take(0), problem.table.visits, problem.table.rows.traces.indicator >= 0
     whole = dense(problem, theta.noise)
     assert predict.log_likelihood(problem, draws)[0] == pytest.approx(
@@ -105,8 +119,11 @@ def test_the_compiled_likelihood_is_the_dense_one(broadcast, float64):
     assert float(found(draws.map(np.transpose))[0]) == pytest.approx(wanted, abs=1e-8)
 
 
-def test_the_compiled_integral_of_the_search_is_the_plain_one(float64):
-    problem, draws, _ = one_draw(1, ["activity", "red"])
+@pytest.mark.parametrize("noise", [["rough-activity", "red"], ["cycle"], ["sharp-spots", "nightly"], ["red"]])
+def test_the_compiled_integral_of_the_search_is_the_plain_one(noise, float64):
+    shared = JOINT if noise[0] in (*KINDS, "cycle") else {}
+    problem = Problem(with_gaps(1), jaxrv.Model(**shared | {"noise": noise}))
+    draws = prior_sample(problem, 0, 2, RANDOM(1))
     columns, place = np.vstack([3 * problem.design, problem.time / 50, problem.rv]), np.array([0.3, -1, 0.5])
     plain = marginal.log_likelihood(
         *covariance.innovations(problem, draws.noise, columns[None]), problem.table.share, place
@@ -116,9 +133,10 @@ def test_the_compiled_integral_of_the_search_is_the_plain_one(float64):
     )
 
 
-def test_the_likelihood_is_that_of_spleaf():
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_likelihood_is_that_of_spleaf(kind):
     pytest.importorskip("spleaf", reason="spleaf is not installed; the extra `spleaf` brings it")
-    problem, draws, values = one_draw(2)
+    problem, draws, values = one_draw(2, [kind])
     wanted = study.by_spleaf(problem, draws.take(0).noise).loglike(values)
     assert predict.log_likelihood(problem, draws)[0] == pytest.approx(wanted, abs=1e-8)
 

@@ -66,8 +66,15 @@ def by_spleaf(problem, own, kernel=None):
     value, slope, cycle = (np.append(own[f"activity_{x}"], own[f"indicator_{x}"]) for x in ("value", "slope", "cycle"))
     orders = np.arange(1, 1 + HARMONICS)
     parts, rates = np.exp(-2 * own["smoothness"] ** 2 * orders**2), 2 * np.pi * orders / rotation
-    shares = zip(parts / parts.sum(), rates, strict=True)
-    waves = [term.QuasiperiodicKernel(share, share / (decay * rate), 1 / decay, rate) for share, rate in shares]
+    shares = list(zip(parts / parts.sum(), rates, strict=True))
+    if "rough-activity" in problem.model.noise:
+        waves = [term.QuasiperiodicKernel(share, share / (decay * rate), 1 / decay, rate) for share, rate in shares]
+    else:
+        envelope = 1.0, 1.0, 1 / decay, 1 / decay
+        waves = [
+            term.ProductKernel(term.QuasiperiodicKernel(*envelope), term.QuasiperiodicKernel(share, 0.0, 0.0, rate))
+            for share, rate in shares
+        ]
     jitter = np.where(
         table.rows.traces.series < 0,
         own["jitter"][table.rows.instrument],
@@ -100,7 +107,7 @@ def _kernel(_):
         ours = _microseconds(lambda: compiled(*arguments).block_until_ready(), 100) / 64
     from spleaf import term
 
-    # Its own kernel for spots, whose parameters can be set. That has a rank of 6, where ours has 8.
+    # Its own kernel for spots, whose parameters can be set. That has a rank of 6, where ours has 16.
     peer = by_spleaf(problem, draws.take(0).noise, term.MEPKernel(1.0, 20.0, 60.0, 0.5))
     values = peer.get_param()
     theirs = _microseconds(lambda: (peer.set_param(values), peer.loglike(problem.table.values)), 500)

@@ -37,6 +37,7 @@ _NOISES = (
     "red",
     "nightly",
     "activity",
+    "rough-activity",
     "cycle",
 )
 _ASTROMETRY = "Hipparcos-Gaia proper motions, their scans' dates, Gaia's epochs, or imaging. Repeatable"

@@ -39,6 +39,7 @@ _OTHER_SPELLINGS = {
     "spots": "rotation",
     "drifts": "drift",
     "cycle": "activity",
+    "rough-activity": "activity",
 }
 NIGHTS = ("combine", "visits", "independent")
 
@@ -65,9 +66,9 @@ class Model:
         "star_mass" of an N-body fit. A prior for "omega_rate" (degrees a year) lets the first companion precess.
         Under astrometry there are "parallax", "astrometric_jitter", "trend_tilt" and "trend_angle".
     noise: a name, or a list of names to add up: "gaussian", "student-t", "quasi-periodic", "rotation", "spots",
-        "sharp-spots", "red", "nightly", "activity", "cycle", or one of the "separate-" kernels of docs/radvel.md. With
-        "auto" among them, the fit also sets bad rows aside, and infers steps, a trend, regressors, seasonal waves and
-        correlated noise.
+        "sharp-spots", "red", "nightly", "activity", "rough-activity", "cycle", or one of the "separate-" kernels of
+        docs/radvel.md. With "auto" among them, the fit also sets bad rows aside, and infers steps, a trend,
+        regressors, seasonal waves and correlated noise.
     activity: the indicators that are fitted together with the velocities, under the noise "activity" or "cycle". By
         default the fit picks them. The first should follow the spots' cover, as the FWHM or an S index does.
     activity_steps: where those indicators' zero points jump. By default, at the steps known before the search.

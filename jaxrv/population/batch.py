@@ -112,7 +112,7 @@ def _noise_with(names: set[str], harmonics: int) -> Noise:
     """Find the terms whose parameters these are."""
     if harmonics not in (2, 4):
         raise InputError(f"harmonics must be 2 or 4, not {harmonics!r}.")
-    unwanted = "spots" if harmonics == 4 else "sharp-spots", "separate", "scaled", "activity", "cycle"
+    unwanted = "spots" if harmonics == 4 else "sharp-spots", "separate", "scaled", "activity", "rough", "cycle"
     offered = [term for key in NOISES if not key.startswith(unwanted) for term in NOISES[key]]
     known = {term: {each.name for each in term.variables} for term in offered}
     terms = [term for term, own in known.items() if own <= names]

@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Iterator
 
 from jaxrv.model.specification import infers, noise_names
+from jaxrv.model.terms.activity import HARMONICS
 from jaxrv.results import latex
 from jaxrv.results.fitted import Fitted
 from jaxrv.search.counting import SECURE, assumed_planets
@@ -23,6 +24,11 @@ _CELERITE = (
     r"a Gaussian process with the covariance $A^2 e^{-|\Delta t| / \lambda} [\cos(2 \pi \Delta t / P_\mathrm{rot}) + 1 "
     r"+ C] / (2 + C)$ (Foreman-Mackey et al. 2017)"
 )
+_SHARED = (
+    r"a part $A G + B (P_\mathrm{rot} / 2 \pi) \dot{G} + C L$, which each indicator has too, with coefficients of its "
+    "own (Rajpaul et al. 2015)."
+)
+_SHARES = f"The shares $s_n$ are proportional to $e^{{-2 w^2 n^2}}$, for $n$ from 1 to {HARMONICS}."
 _CYCLE = "$L$ is an oscillator that is damped in half its period. Evidences are of the velocities, given the indicators"
 _SEPARATE = ", independent between instruments"
 NOISE_WORDS = {
@@ -32,8 +38,9 @@ NOISE_WORDS = {
     "rotation": _SPOTS.format("harmonic", ""),
     "spots": _SPOTS.format("harmonic", _EACH),
     "sharp-spots": _SPOTS.format("three harmonics", _EACH),
-    "activity": r"a part $A G + B (P_\mathrm{rot} / 2 \pi) \dot{G} + C L$, which each indicator has too, with "
-    rf"coefficients of its own (Rajpaul et al. 2015). $G$ is a sum of {_SPOTS.format('harmonics', '')}. {_CYCLE}",
+    "activity": rf"{_SHARED} $G$ has the covariance $e^{{-x}} (\cos x + \sin x) \sum_n s_n \cos(2 \pi n \Delta t / "
+    rf"P_\mathrm{{rot}})$, where $x = |\Delta t| / \lambda$. {_SHARES} {_CYCLE}",
+    "rough-activity": f"{_SHARED} $G$ is a sum of {_SPOTS.format('harmonics', '')}. {_SHARES} {_CYCLE}",
     "cycle": f"a part $C L$, which each indicator has too, with a coefficient of its own. {_CYCLE}",
     "quasi-periodic": _QUASI_PERIODIC,
     "scaled-quasi-periodic": _QUASI_PERIODIC + _EACH,

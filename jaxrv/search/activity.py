@@ -22,6 +22,7 @@ from jaxrv.search.menu import model_with
 from jaxrv.search.rotation import ANY_PERIOD, BEYOND_SPOTS, VELOCITIES, Rotation, find_rotation, rotation_of
 from jaxrv.search.solutions import carried, weigh, without_planets
 
+SPOTTED = "rough-activity"  # what the fit tries unasked. The smooth kind predicts as well, and takes twice as long.
 _MOST_INDICATORS = 3  # each adds as many rows as the velocities have
 _SAME_MEASURE = 0.95  # the correlation of two columns, such as S and log R'HK, that share their errors too
 _WORTH_A_SEARCH, _PRICE_OF_A_PLANET = 1.5, 15.0  # in log-evidence. The latter is the most that one could waste.
@@ -128,12 +129,10 @@ def _offer(drafts: Sequence[Draft], rotation: Rotation | None, echoing: list[str
         shown = _most_persistent(problem)
     if rotation and rotation.period and (shown or asked.activity) and may_add(asked, "rotation"):
         names = [*shown[:2], *followed[:1]]
-        both = [
-            problem.under(model_with(_with_indicators(problem, asked, names), (), [x])) for x in ("activity", "cycle")
-        ]
+        both = [problem.under(model_with(_with_indicators(problem, asked, names), (), [x])) for x in (SPOTTED, "cycle")]
         # A smooth cycle can pass for a rotation, against the rough wandering that the search for one allows.
         if not rotation.indicators or peak(both[0]).log_evidence > peak(both[1]).log_evidence + ANY_PERIOD:
-            return "activity", names
+            return SPOTTED, names
     return ("cycle", followed[:1]) if followed or asked.activity else None
 
 
@@ -158,7 +157,7 @@ def with_indicators(
     def joint_score(theta: Parameters) -> float:
         return Draft(asked, terms, noises, weigh(problem, carried(theta, last.problem, problem), None, random)).score
 
-    price = _WORTH_A_SEARCH + _SPOTS_PER_VISIT * len(problem.rv) * (offer[0] == "activity")
+    price = _WORTH_A_SEARCH + _SPOTS_PER_VISIT * len(problem.rv) * (offer[0] == SPOTTED)
     score, to_beat = joint_score(last.theta), max(draft.score for draft in drafts) + price
     if score < to_beat and (echoed or (is_weak and score > to_beat - _PRICE_OF_A_PLANET)):
         score = joint_score(last.theta.without(doubted))

@@ -19,7 +19,9 @@ from jaxrv.posterior.series import Series, capacity, pack, with_columns
 
 _WALKERS, _COLUMNS = 32, 16  # at a time; and the columns, with the residuals, are padded to a multiple of this
 _USUAL = (Jitter(), *NOISES["red"], *NOISES["nightly"])
-_FAMILIES = [Noise((*_USUAL, *NOISES[name])) for name in ("gaussian", "sharp-spots", "cycle", "activity")]
+_FAMILIES = [
+    Noise((*_USUAL, *NOISES[name])) for name in ("gaussian", "sharp-spots", "cycle", "rough-activity", "activity")
+]
 _SILENT = {"red_amplitude": 0.0, "red_time": 1.0, "nightly_share": 0.0}
 
 

@@ -30,7 +30,7 @@ from jaxrv.search.solutions import weigh, without_planets
 from jaxrv.search.views import roaming_periods
 
 # The log-evidence that a noise must bring to be sampled. Each makes a fit slower, and spots can imitate red noise.
-_PRICES = {"red": 1.5, "nightly": 1.5, "spots": 3.0, "sharp-spots": 6.0, "cycle": 1.5, "activity": 3.0}
+_PRICES = {"red": 1.5, "nightly": 1.5, "spots": 3.0, "sharp-spots": 6.0, "cycle": 1.5, activity.SPOTTED: 3.0}
 _SPOTS_ALONE = ANY_PERIOD + SECURE_GAIN  # spots that only the velocities show must be as secure as a companion
 _WORTH_NAMING = math.log(10)  # the odds for a rotation that is not fitted
 _LEAST_REVISITS = 3  # beyond each night's first visit, for the nights' shared noise to matter
@@ -225,4 +225,4 @@ def _term_reasons(draft: Draft, model: Model) -> Iterator[Reason]:
 
 def _reasons(noises: tuple[str, ...], rotation: Rotation | None, model: Model) -> list[Reason]:
     facts = {"rotation": rotation, "indicators": " and ".join(model.activity)}
-    return [Reason("rotation" if "spots" in name else name, facts) for name in noises]
+    return [Reason("rotation" if "spots" in name else name.removeprefix("rough-"), facts) for name in noises]

@@ -22,6 +22,7 @@ NOISES: dict[str, tuple[NoiseTerm, ...]] = {
     "spots": (Spots(harmonics=2),),
     "sharp-spots": (Spots(harmonics=4),),
     "activity": (IndicatorNoise(), SharedSpots(), SharedCycle()),
+    "rough-activity": (IndicatorNoise(), SharedSpots(smooth=False), SharedCycle()),
     "cycle": (IndicatorNoise(), SharedCycle()),
     "red": (Red(),),
     "nightly": (Nightly(),),
@@ -32,4 +33,4 @@ NOISES: dict[str, tuple[NoiseTerm, ...]] = {
     "separate-celerite": (Separate(Celerite(), tied=False),),
     "separate-celerite-tied": (Separate(Celerite(), tied=True),),
 }
-INFERRED = ("red", "nightly", "sharp-spots", "activity")
+INFERRED = ("red", "nightly", "sharp-spots", "rough-activity")

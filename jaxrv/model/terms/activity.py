@@ -67,13 +67,22 @@ class IndicatorNoise(NoiseTerm):
 
 @dataclass(frozen=True)
 class SharedSpots(NoiseTerm):
+    """If `smooth`, spots grow and fade gradually, as under the quasi-periodic kernel, and so leave less noise between
+    the harmonics. That takes two modes for each harmonic in place of one."""
+
+    smooth: bool = True
+
     variables = (
         *(group[name] for group in (OF_VELOCITIES, _OF_INDICATORS) for name in ("value", "slope")),
         *QuasiPeriodic.variables[1:],
     )
-    shared, period, correlated, cost = True, "rotation", True, 90.0
+    shared, period, correlated = True, "rotation", True
     # G could change its sign, or nearly shift in time, unseen. So it is defined as what the first indicator shows.
     first_entries: ClassVar[dict[str, Settled]] = {"indicator_value": _POSITIVE_LOADING, "indicator_slope": 0.0}
+
+    @property
+    def cost(self) -> float:  # type: ignore[override]
+        return 220.0 if self.smooth else 90.0
 
     @property
     def strengths(self) -> tuple[str, ...]:
@@ -91,7 +100,14 @@ class SharedSpots(NoiseTerm):
         # The harmonics fade as those of the quasi-periodic kernel do, very nearly.
         parts = {order: namespace(period).exp(-2 * smoothness**2 * (order**2 - 1)) for order in range(1, 1 + HARMONICS)}
         sizes = {order: (part / sum(parts.values())) ** 0.5 for order, part in parts.items()}
-        return [harmonic(n, size * value, period, decay)._replace(slope=size * slope) for n, size in sizes.items()]
+        unit = [mode for n, size in sizes.items() for mode in self._harmonic(n, size, period, decay)]
+        return [mode._replace(loading=mode.loading * value, slope=mode.loading * slope) for mode in unit]
+
+    def _harmonic(self, order: int, size: Array, period: Array, decay: Array) -> list[Mode]:
+        """The smooth one is exp(-x) (cos x + sin x) cos(2 pi order dt / period), where x is dt / decay."""
+        if not self.smooth:
+            return [harmonic(order, size, period, decay)]
+        return [Mode(size / 2**0.5, 1 / decay, order / period + side / (TURN * decay), side) for side in (1.0, -1.0)]
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ class Mode(NamedTuple):
 
     loading_i loading_j exp(-rate dt) [cos(2 pi frequency dt) + skew sin(2 pi frequency dt)]
 
-    With a `slope`, each row also sees that multiple of the process's derivative. Only an oscillator has one.
+    With a `slope`, each row also sees that multiple of the process's derivative. The sum of the modes must have one.
     """
 
     loading: Array  # in m/s: one number, or one for each row
