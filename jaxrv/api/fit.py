@@ -56,7 +56,7 @@ def fit(
     ess: the least effective sample size, in the bulk and the tails of every parameter.
     seed: on a CPU, the same seed, versions and machine give the same bits.
     star_mass: in suns, or (mass, error). It adds m sin i and the semi-major axis. Astrometry needs it.
-    walkers: over both ensembles of the final run. By default, sized from the model and the device.
+    walkers: over both ensembles of the final run. By default 128, or 1000 under "hou2012"; on a GPU, 4096.
     precision: "float64", or "mixed" to solve Kepler's equation in float32, for GPUs that are slow in float64.
     dynamics: "keplerian", or "n-body" for planets that perturb each other. That needs `star_mass`.
     evidence_error: the error aimed at in each natural-log evidence that is sampled. At the default or above, numbers

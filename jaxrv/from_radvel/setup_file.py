@@ -21,6 +21,10 @@ from jaxrv.model.specification import Model
 
 _ENDLESS = 1e9  # a decay, in days, or a smoothness, at which that factor of the quasi-periodic kernel is 1
 _OPEN = 30.0  # the factor about its starting value, to which a kernel's parameter is held if RadVel leaves it open
+_DRIFTS = (
+    "{} has no prior, so RadVel's posterior lies at infinite values, where the kernel has no periodic part. Here it "
+    "stops at a billion. Give it a prior to keep the rotation in the model."
+)
 # For each of RadVel's kernels: our noise, our name for each of its parameters, and those of ours that it lacks.
 _KERNELS: dict[str, tuple[str, dict[str, str], dict[str, float]]] = {
     "QuasiPerKernel": (
@@ -114,7 +118,10 @@ def _process(given: Translator, parts: list[Any], scales: Scales, lost: list[str
         first, *others = dict.fromkeys(names.values())
         scale = SQUARE if stem == "gp_B" else SAME
         if variable != "amplitude":
-            priors[variable] = settled(first, scale, variable != "aperiodic", 0)
+            # The likelihood levels off as C grows, so under a flat prior RadVel's chains drift off towards infinity.
+            drifts = variable == "aperiodic" and given.varies(first) and not given.has_prior(first)
+            priors[variable] = settled(first, scale, variable != "aperiodic", _ENDLESS * drifts)
+            lost += [_DRIFTS.format(first)] * drifts
             lost += [f"{', '.join(others)}: instruments must share this, so all follow {first}."] * bool(others)
         elif not others and len(own) == len(parts):
             noise, priors[variable] = f"{noise}-tied", settled(first, scale, 0, scales.spread)

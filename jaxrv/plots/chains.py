@@ -131,7 +131,7 @@ def histograms(result: HasFit, names: Names = None, figure: Figure | None = None
 
 
 def traces(result: HasFit, names: Names = None, figure: Figure | None = None) -> Figure:
-    """Three walkers from each of the two independent ensembles, which should look alike."""
+    """Three chains from each of the two independent ensembles, which should look alike."""
     series = _series(result, names, main_well=False)
     figure, panels = style.grid(figure, len(series), 3, 1.7)
     for axes, (label, values) in zip(panels, series.items(), strict=True):

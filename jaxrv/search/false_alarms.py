@@ -67,13 +67,14 @@ class Periodogram:
 
     def level(self, probability: float) -> float:
         """Give the power whose false-alarm probability is this one. It is 1 if there are too few rows to reach that."""
-        from scipy.optimize import brentq
-
         if not (is_number(probability) and 0 < probability < 1):
             raise InputError(f"a false-alarm probability lies between 0 and 1, such as 0.01, and not {probability!r}.")
-        if self._chance(1.0) >= probability:
-            return 1.0
-        return float(brentq(lambda power: float(self._chance(power)) - probability, 0, 1, xtol=1e-14))
+        low, high = 0.0, 1.0
+        for _ in range(8):  # each gains two digits. Importing SciPy's solvers would take a tenth of a report's time.
+            powers = np.linspace(low, high, 101)
+            last = min(np.flatnonzero(np.append(True, self._chance(powers[1:]) >= probability))[-1], 99)
+            low, high = powers[last : last + 2]
+        return float(high)
 
 
 def _range(problem: Problem, fitted: np.ndarray) -> tuple[float, float]:
