@@ -1,6 +1,7 @@
 import common
 import numpy as np
 import pytest
+import simulated
 import sparse
 from hypothesis import example, given
 from hypothesis import strategies as st
@@ -11,6 +12,7 @@ from jaxrv.data.example import ORBITS
 from jaxrv.model.problem import Problem
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.search import verdicts
+from jaxrv.search.counting import SECURE_GAIN
 from jaxrv.search.periodogram import periodogram
 from jaxrv.search.residuals import residuals_of
 from jaxrv.search.wells import find_wells
@@ -51,6 +53,14 @@ def test_blind(orbits, options):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 7])
+def test_two_like_planets_are_found_though_neither_is_secure_alone(seed):
+    time = common.nights(np.random.default_rng(seed), 32, 400)
+    found = simulated.inferred(simulated.star(orbits=[(7.3, 6, 0, 0, 0), (23.9, 6, 0, 0, 3)], seed=seed, time=time))
+    assert found.rungs[1].draft.score < found.rungs[0].draft.score + SECURE_GAIN
+    assert np.sort(found.settled.theta.period) == pytest.approx([7.3, 23.9], rel=0.01)
+
+
 def test_an_open_orbit_is_called_open():
     (planet,) = jaxrv.fit(star([(2500, 200, 0.2, 1, 2460400)]), 1, ess=1000).summary()["planets"]
     assert planet["open"] and "open" in planet["reasons"][-1] and planet["period"]["upper"] > 2000

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import emcee
 import numpy as np
-import radvel
 
 import jaxrv
 from jaxrv.from_radvel import setup_file

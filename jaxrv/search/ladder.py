@@ -7,7 +7,7 @@ import numpy as np
 from jaxrv.model.problem import Problem
 from jaxrv.posterior.parameters import Parameters, concatenate
 from jaxrv.search.amendments import amend
-from jaxrv.search.counting import SECURE_GAIN
+from jaxrv.search.counting import LOG_ODDS_PER_PLANET, SECURE_GAIN
 from jaxrv.search.drafts import Draft
 from jaxrv.search.menu import model_with
 from jaxrv.search.solutions import Solution, carried, reweigh, weigh
@@ -19,6 +19,7 @@ _NOISE_MATTERS = 1.5  # if correlated noise gains less, a search under it would 
 _DECISIVE = 25.0  # such a planet is taken, and any rival can wait for the next turn
 _FAR_BEHIND = 15.0  # under white noise: more than amendments would win back
 
+_EARLY = 4  # planets: as in `counting.worth_going_on`, only the first three may hide behind another
 _SPIKE = 0.8  # the eccentricity above which an orbit can fit single nights
 
 
@@ -74,25 +75,41 @@ def _unamended(draft: Draft, white: bool) -> Problem:
 
 
 def climb(start: Draft, least: int, most: int, random: np.random.Generator) -> list[Rung]:
-    """Give a rung for 0, 1, ... planets. up to `most` or to the first planet beyond `least` that is not secure."""
-    rungs = [Rung(draft := amend(start, random))]
-    for planets in range(1, most + 1):
-        forced = planets <= least
-        if not forced and draft.problem.nights <= draft.problem.free_parameters(planets):
+    """Give a rung for 0, 1, ... planets, up to `most` or to the first planet beyond `least` that is not secure.
+
+    Two planets of like size hide each other. So after an early one that is only likely, the next is tried too, and
+    both are kept if they are secure together.
+    """
+    rungs = [Rung(amend(start, random))]
+    while len(rungs) <= most and (higher := _next_rung(rungs, least, random)):
+        rungs = higher
+        (*_, below, last), planets = (rung.draft for rung in rungs), len(rungs) - 1
+        if last and (rungs[-1].secure or planets <= least):
+            continue
+        if not (below and last and planets < min(most, _EARLY) and last.score > below.score - LOG_ODDS_PER_PLANET):
             break
-        rivals, rung = _with_one_more(rungs[-1], forced, random)
-        amended = [amend(each, random) for each in rivals if forced or each.score > draft.score - SECURE_GAIN]
-        best = max(amended, key=lambda each: each.score, default=None)
-        if best is not None and best.terms != draft.terms and best.theta.e[-1] > _SPIKE:
-            # The spike may stand on outliers that were hidden for want of the terms that came with it.
-            again = amend(best.with_orbits(draft.solution, random), random)
-            if again.score > draft.score:
-                draft, rungs[-1] = again, rungs[-1]._replace(draft=again)
-        secure = best is not None and (best.score > draft.score + SECURE_GAIN or planets <= len(draft.problem.known))
-        if forced and not secure and any(term.name == "trend" for term in draft.terms):
-            best = rivals[-1]  # a planet that was asked for has the first claim on a drift
-        rungs.append(rung._replace(draft=best, secure=secure))
-        if best is None or not (secure or forced):
+        further = _next_rung(rungs, least, random)
+        if not (further and (both := further[-1].draft) and both.score > below.score + 2 * SECURE_GAIN):
             break
-        draft = best
+        rungs = [*further[:-2], *(rung._replace(secure=True) for rung in further[-2:])]
     return rungs
+
+
+def _next_rung(rungs: list[Rung], least: int, random: np.random.Generator) -> list[Rung] | None:
+    """Give the ladder with one more rung, or None if the nights run out. The rung below may be amended too."""
+    (*lower, last), planets = rungs, len(rungs)
+    draft, forced = last.draft, planets <= least
+    assert draft is not None
+    if not forced and draft.problem.nights <= draft.problem.free_parameters(planets):
+        return None
+    rivals, rung = _with_one_more(last, forced, random)
+    amended = [amend(each, random) for each in rivals if forced or each.score > draft.score - SECURE_GAIN]
+    best = max(amended, key=lambda each: each.score, default=None)
+    if best is not None and best.terms != draft.terms and best.theta.e[-1] > _SPIKE:
+        # The spike may stand on outliers that were hidden for want of the terms that came with it.
+        again = amend(best.with_orbits(draft.solution, random), random)
+        draft = again if again.score > draft.score else draft
+    secure = best is not None and (best.score > draft.score + SECURE_GAIN or planets <= len(draft.problem.known))
+    if forced and not secure and any(term.name == "trend" for term in draft.terms):
+        best = rivals[-1]  # a planet that was asked for has the first claim on a drift
+    return [*lower, last._replace(draft=draft), rung._replace(draft=best, secure=secure)]
