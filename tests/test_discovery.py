@@ -52,7 +52,6 @@ def test_blind(orbits, options):
     assert_found(jaxrv.fit(star(orbits, **options)), orbits)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 7])
 def test_two_like_planets_are_found_though_neither_is_secure_alone(seed):
     time = common.nights(np.random.default_rng(seed), 32, 400)
@@ -61,6 +60,7 @@ def test_two_like_planets_are_found_though_neither_is_secure_alone(seed):
     assert np.sort(found.settled.theta.period) == pytest.approx([7.3, 23.9], rel=0.01)
 
 
+@pytest.mark.slow
 def test_an_open_orbit_is_called_open():
     (planet,) = jaxrv.fit(star([(2500, 200, 0.2, 1, 2460400)]), 1, ess=1000).summary()["planets"]
     assert planet["open"] and "open" in planet["reasons"][-1] and planet["period"]["upper"] > 2000

@@ -230,6 +230,41 @@ def notebook(data):
             print(f"{python}, {name}: {mean:.1f} s a star, {mean / kima:.2f} of kima's {kima:.1f} s", flush=True)
 
 
+def host(data):
+    """The seconds of each of those stars' warm fits that are spent outside compiled calls, which no GPU shortens."""
+    for star in NOTEBOOK_STARS:
+        file, out = next((data / "archives/harps/rv").glob(f"{star}.*")), Path(SCRATCH.name, star)
+        line = ["taskset", "-c", str(CORES[0]), sys.executable, HERE / "gpu.py", file, "--child", out, "--ess", "4000"]
+        seconds, busy, _ = map(float, subprocess.check_output(line).split())
+        print(f"{star}: the host takes {seconds - busy:.1f} s of {seconds:.1f} s", flush=True)
+
+
+def long_run(data):
+    """Effective samples a second of the whole warm command at --ess 2000000, imports and output included."""
+    star, out = data / "paper/hip88048.vels", Path(SCRATCH.name, "long")
+    theirs = rate(without_strays(run(peers_python(), "peers.py", "radvel", problem(jaxrv.read(star), 2), steps=30_000)))
+    line = "fit", star, "--planets", 2, "--noise", "gaussian", "--no-report", "--out", out, "--ess"
+    for sys.executable in PYTHONS:
+        _, (seconds, memory) = (common.command(*line, ess, cores=CORES[:1]) for ess in (100_000, 2_000_000))
+        ours = json.loads((out / "summary.json").read_text())["min_ess"] / seconds
+        print(f"{sys.executable}: {seconds:.0f} s, {memory:.2f} GB, {ours / theirs:.0f} times RadVel's {theirs:.0f}/s")
+
+
+def visits(_):
+    """The whole warm command, blind, on a star with one planet and red noise, for ten times the visits."""
+    random, file = np.random.default_rng(0), Path(SCRATCH.name, "star.csv")
+    for count in (200, 2000, 20_000):
+        time = 2460000 + np.sort(random.choice(np.arange(0, 5000, 0.1), count, replace=False))
+        memory = np.exp(-np.diff(time, prepend=-np.inf) / 50)
+        shocks = zip(memory, 3 * np.sqrt(1 - memory**2) * random.normal(size=count), strict=True)
+        red = list(itertools.accumulate(shocks, lambda last, step: last * step[0] + step[1], initial=0))[1:]
+        star = common.simulate(random, time, [(12.34, 9, 0.1, 1.0, 0)])
+        common.write(star.with_rv(star.rv + red), file)
+        line = "fit", file, "--no-report", "--out", file.with_suffix("")
+        cold, (seconds, size) = (common.command(*line, cores=CORES[:1]) for _ in range(2))
+        print(f"{count} visits: {seconds:.1f} s, {size:.2f} GB; {cold[1]:.2f} GB while compiling", flush=True)
+
+
 def rows(_):
     """The whole warm command on 1000 rows over 100, under each noise that is not dense. The star has such noise."""
     kinds = {"gaussian": {}, "student-t": {}, "auto": {"red": 10, "red_time": 200}, "rotation": {"spots": 10}}
@@ -269,4 +304,5 @@ def scaling(data):
 
 
 if __name__ == "__main__":
-    common.main(__doc__, kernel, hip88048, hip36616, hd164922, k2_24, process, commands, notebook, rows, scaling)
+    rates = hip88048, long_run, hip36616, hd164922, k2_24, process
+    common.main(__doc__, kernel, *rates, commands, notebook, host, visits, rows, scaling)
