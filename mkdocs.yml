@@ -14,6 +14,7 @@ nav:
 validation:
   links:
     not_found: info  # links to the examples leave the manual, and the tests check every link
+extra_css: [manual.css]
 markdown_extensions: [tables, fenced_code]
 plugins:
   - search

@@ -47,24 +47,26 @@ def fit(
 ) -> Result:
     """Find and measure the star's companions, with no starting guess.
 
-    planets: how many to fit, the model's known ones included; "auto" lets the evidence decide, up to `max_planets`.
-    model: priors, known planets, trends and noise. By default, priors that scale with the data.
-    noise: in place of the model's. "auto" infers it, and "gaussian" adds no term and sets no row aside.
-    transits: (period, time of transit) for each transiting planet, and its radius in Earths if known. Each number may
-        be (value, error).
-    method: "auto", or "hou2012" for the paper's priors, coordinates, annealing and stretch move.
-    ess: the least effective sample size, in the bulk and the tails of every parameter.
-    seed: on a CPU, the same seed, versions and machine give the same bits.
-    star_mass: in suns, or (mass, error). It adds m sin i and the semi-major axis. Astrometry needs it.
-    walkers: over both ensembles of the final run. By default 128, or 1000 under "hou2012"; on a GPU, 4096.
-    precision: "float64", or "mixed" to solve Kepler's equation in float32, for GPUs that are slow in float64.
-    dynamics: "keplerian", or "n-body" for planets that perturb each other. That needs `star_mass`.
-    evidence_error: the error aimed at in each natural-log evidence that is sampled. At the default or above, numbers
-        of planets that are far behind are only approximated; below it, all are sampled.
-    checkpoint: a folder in which finished stages are kept, so that the same call resumes if interrupted.
-    progress: whether to show a bar. By default, in a terminal or a notebook.
+    - `planets`: how many to fit, the model's known ones included; "auto" lets the evidence decide, up to `max_planets`.
+    - `model`: priors, known planets, trends and noise. By default, priors that scale with the data.
+    - `noise`: in place of the model's. "auto" infers it, and "gaussian" adds no term and sets no row aside.
+    - `transits`: (period, time of transit) for each transiting planet, and its radius in Earths if known. Each number
+      may be (value, error).
+    - `method`: "auto", or "hou2012" for the paper's priors, coordinates, annealing and stretch move.
+    - `ess`: the least effective sample size, in the bulk and the tails of every parameter.
+    - `seed`: on a CPU, the same seed, versions and machine give the same bits.
+    - `star_mass`: in suns, or (mass, error). It adds m sin i and the semi-major axis. Astrometry needs it.
+    - `walkers`: over both ensembles of the final run. By default 128, or 1000 under "hou2012"; on a GPU, 4096.
+    - `precision`: "float64", or "mixed" to solve Kepler's equation in float32, for GPUs that are slow in float64.
+    - `dynamics`: "keplerian", or "n-body" for planets that perturb each other. That needs `star_mass`.
+    - `evidence_error`: the error aimed at in each natural-log evidence that is sampled. At the default or above,
+      numbers of planets that are far behind are only approximated; below it, all are sampled.
+    - `checkpoint`: a folder in which finished stages are kept, so that the same call resumes if interrupted.
+    - `progress`: whether to show a bar. By default, in a terminal or a notebook.
 
-    >>> result = jaxrv.fit(jaxrv.read("star.rdb"))
+    Example:
+
+        result = jaxrv.fit(jaxrv.read("star.rdb"))
     """
     if isinstance(model, Model) and star_mass is None:
         star_mass = model.star_mass
@@ -121,10 +123,12 @@ def target(
 ) -> Target:
     """The posterior as a pure, unbounded and differentiable density, about the best fit. It makes no final run.
 
-    star_mass: in suns, or (mass, error). Astrometry needs it.
+    - `star_mass`: in suns, or (mass, error). Astrometry needs it.
 
-    >>> posterior = jaxrv.target(data, planets=2)
-    >>> jax.grad(posterior.log_density)(posterior.position)
+    Example:
+
+        posterior = jaxrv.target(data, planets=2)
+        jax.grad(posterior.log_density)(posterior.position)
     """
     star_mass = star_mass or (model.star_mass if isinstance(model, Model) else None)
     settings, key = Settings(planets=planets, seed=seed, star_mass=star_mass), Key(seed)  # type: ignore[arg-type]

@@ -19,13 +19,16 @@ from jaxrv.search.solutions import weigh, without_planets
 def periodogram(star: RVData | Result, planets: int | None = None) -> Periodogram:
     """Give a periodogram with false-alarm probabilities, under the star's own noise.
 
-    star: a result, whose fitted model gives the noise and the linear terms; or data, from which those are inferred.
-    planets: how many of a result's planets to take out first, in the order in which they were found. By default all.
+    - `star`: a result, whose fitted model gives the noise and the linear terms; or data, from which those are inferred.
+    - `planets`: how many of a result's planets to take out first, in the order in which they were found. By default
+      all.
 
     Offsets, trends and those planets are fitted again at each period. The noise is held as it was fitted.
 
-    >>> found = jaxrv.periodogram(jaxrv.read("star.rdb"))
-    >>> found.period[found.power.argmax()], found.false_alarm(found.power.max()), found.level(0.01)
+    Example:
+
+        found = jaxrv.periodogram(jaxrv.read("star.rdb"))
+        found.period[found.power.argmax()], found.false_alarm(found.power.max()), found.level(0.01)
     """
     if not isinstance(star, RVData | Result):
         raise InputError("periodogram takes data from jaxrv.read, or a result from jaxrv.fit or jaxrv.load.")

@@ -89,12 +89,12 @@ class Result:
     ) -> np.ndarray:
         """Give the star's velocity from its planets and trend, in m/s, as (draw, time). No offset is added.
 
-        time: full or reduced Julian dates, or an astropy `Time`. A masked one gives NaN.
-        component: 2 for the secondary of a double-lined binary.
-        noise: whether to add the red noise and the spots, drawn given the data. Each time takes the amplitude of the
-            nearest visit's instrument. A hundred draws of the parameters are then used in turn.
-        companion: a companion's name, or its place in the summary from 0. The answer is then where it will be, in mas
-            from the star, as (draw, time, east or north). That needs a fit with astrometry.
+        - `time`: full or reduced Julian dates, or an astropy `Time`. A masked one gives NaN.
+        - `component`: 2 for the secondary of a double-lined binary.
+        - `noise`: whether to add the red noise and the spots, drawn given the data. Each time takes the amplitude of
+          the nearest visit's instrument. A hundred draws of the parameters are then used in turn.
+        - `companion`: a companion's name, or its place in the summary from 0. The answer is then where it will be, in
+          mas from the star, as (draw, time, east or north). That needs a fit with astrometry.
         """
         times, problem = in_own_system(self.data, time), self.fitted.problem
         if companion is not None:

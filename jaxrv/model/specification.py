@@ -50,42 +50,45 @@ class Model:
 
     A fit turns it into `Result.fitted_model`, which is a `Model` with nothing left open.
 
-    planets: the companions already known. `search` holds the priors of any further ones.
-    offset, jitter: one choice for all instruments, or a mapping from instrument to choice.
-    shared_jitter: instruments that have one jitter between them, under the prior of the first.
-    relative_to: maps an instrument to another. Its offset, and its prior, are then the difference from that one's.
-    drifts: maps an instrument to the choice for a drift of its own, in m/s a year.
-    error_scale: maps an instrument to a factor on its stated errors.
-    trend: 0, 1 or 2, the degree of a polynomial in time; `slope` and `curvature` are its coefficients.
-    time_base: the time about which that polynomial is taken. By default it is the summary's `epoch`.
-    steps: jumps in a zero point, each a mapping with "instrument", "time" and perhaps a choice for "size".
-    indicators: names of columns to regress on, or a mapping from name to the coefficient's choice.
-    sensitivities: the same, for columns that are first scaled to unit scatter between steps, and clipped.
-    seasonal: the prior of each amplitude of waves of a year and half a year. None leaves them out.
-    geometry: choices for the curves' further parameters: "q" of a double-lined binary, "inclination" (degrees) and
-        "star_mass" of an N-body fit. A prior for "omega_rate" (degrees a year) lets the first companion precess.
-        Under astrometry there are "parallax", "astrometric_jitter", "trend_tilt" and "trend_angle".
-    noise: a name, or a list of names to add up: "gaussian", "student-t", "quasi-periodic", "rotation", "spots",
-        "sharp-spots", "red", "nightly", "activity", "rough-activity", "cycle", or one of the "separate-" kernels of
-        docs/radvel.md. With "auto" among them, the fit also sets bad rows aside, and infers steps, a trend,
-        regressors, seasonal waves and correlated noise.
-    activity: the indicators that are fitted together with the velocities, under the noise "activity" or "cycle". By
-        default the fit picks them. The first should follow the spots' cover, as the FWHM or an S index does.
-    activity_steps: where those indicators' zero points jump. By default, at the steps known before the search.
-    noise_priors: choices for the parameters of the noise, including any that "auto" may add.
-    rotation_period: the star's, in days, if it is known. Spots are sought near it, and signals near it are doubted.
-    forbid: what the fit may not add: "set_aside", "step", "trend", "indicator", "seasonal", "drift", "apsidal",
-        "error_scale", "shared_jitter", "red", "rotation", "nightly", "activity", or "planets" beyond those listed.
-    keep, set_aside: rows that are never set aside, and rows that always are. They count from 0.
-    covariance: a fixed matrix in (m/s)^2, added to the errors and jitter.
-    no_crossing: rule out orbits that cross.
-    nights: "combine" counts each night once; "visits" counts each visit; "independent" takes every row as it is.
-    visit: the longest span over which exposures are averaged, in days. By default an hour, or less for a fast orbit.
-    preset: "default" or "hou2012", the source of the priors left open. None follows the method.
-    star_mass: in suns, or (mass, error). The argument of `fit` with that name overrules it.
-    n_body, fitted_to: a fit writes these. They hold its N-body integration, and a digest of the rows that it saw.
+    - `planets`: the companions already known. `search` holds the priors of any further ones.
+    - `offset`, `jitter`: one choice for all instruments, or a mapping from instrument to choice.
+    - `shared_jitter`: instruments that have one jitter between them, under the prior of the first.
+    - `relative_to`: maps an instrument to another. Its offset, and its prior, are then the difference from that one's.
+    - `drifts`: maps an instrument to the choice for a drift of its own, in m/s a year.
+    - `error_scale`: maps an instrument to a factor on its stated errors.
+    - `trend`: 0, 1 or 2, the degree of a polynomial in time; `slope` and `curvature` are its coefficients.
+    - `time_base`: the time about which that polynomial is taken. By default it is the summary's `epoch`.
+    - `steps`: jumps in a zero point, each a mapping with "instrument", "time" and perhaps a choice for "size".
+    - `indicators`: names of columns to regress on, or a mapping from name to the coefficient's choice.
+    - `sensitivities`: the same, for columns that are first scaled to unit scatter between steps, and clipped.
+    - `seasonal`: the prior of each amplitude of waves of a year and half a year. None leaves them out.
+    - `geometry`: choices for the curves' further parameters: "q" of a double-lined binary, "inclination" (degrees) and
+      "star_mass" of an N-body fit. A prior for "omega_rate" (degrees a year) lets the first companion precess. Under
+      astrometry there are "parallax", "astrometric_jitter", "trend_tilt" and "trend_angle".
+    - `noise`: a name, or a list of names to add up: "gaussian", "student-t", "quasi-periodic", "rotation", "spots",
+      "sharp-spots", "red", "nightly", "activity", "rough-activity", "cycle", or one of the "separate-" kernels of
+      docs/radvel.md. With "auto" among them, the fit also sets bad rows aside, and infers steps, a trend, regressors,
+      seasonal waves and correlated noise.
+    - `activity`: the indicators that are fitted together with the velocities, under the noise "activity" or "cycle". By
+      default the fit picks them. The first should follow the spots' cover, as the FWHM or an S index does.
+    - `activity_steps`: where those indicators' zero points jump. By default, at the steps known before the search.
+    - `noise_priors`: choices for the parameters of the noise, including any that "auto" may add.
+    - `rotation_period`: the star's, in days, if it is known. Spots are sought near it, and signals near it are doubted.
+    - `forbid`: what the fit may not add: "set_aside", "step", "trend", "indicator", "seasonal", "drift", "apsidal",
+      "error_scale", "shared_jitter", "red", "rotation", "nightly", "activity", or "planets" beyond those listed.
+    - `keep`, `set_aside`: rows that are never set aside, and rows that always are. They count from 0.
+    - `covariance`: a fixed matrix in (m/s)^2, added to the errors and jitter.
+    - `no_crossing`: rule out orbits that cross.
+    - `nights`: "combine" counts each night once; "visits" counts each visit; "independent" takes every row as it is.
+    - `visit`: the longest span over which exposures are averaged, in days. By default an hour, or less for a fast
+      orbit.
+    - `preset`: "default" or "hou2012", the source of the priors left open. None follows the method.
+    - `star_mass`: in suns, or (mass, error). The argument of `fit` with that name overrules it.
+    - `n_body`, `fitted_to`: a fit writes these. They hold its N-body integration, and a digest of the rows that it saw.
 
-    >>> Model(planets=[Planet(period=3.5247, e=0)], noise=["auto", "rotation"], forbid=["trend"], keep=[140])
+    Example:
+
+        Model(planets=[Planet(period=3.5247, e=0)], noise=["auto", "rotation"], forbid=["trend"], keep=[140])
     """
 
     planets: Sequence[Planet] = ()

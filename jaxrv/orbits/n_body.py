@@ -208,10 +208,11 @@ def n_body_velocity(
 ) -> Array:
     """The star's velocity, in m/s, under coplanar planets that pull on each other. Turn on float64 in JAX.
 
-    time: a concrete array of days from the epoch.
-    period, k, e, omega, mean_anomaly: osculating Jacobi elements at the epoch, for each planet from the inside out.
-    star_mass: in suns. inclination: in degrees.
-    step: the longest, in days. A twentieth of the shortest period suits moderate eccentricities.
+    - `time`: a concrete array of days from the epoch.
+    - `period`, `k`, `e`, `omega`, `mean_anomaly`: osculating Jacobi elements at the epoch, for each planet from the
+      inside out.
+    - `star_mass`: in suns. inclination: in degrees.
+    - `step`: the longest, in days. A twentieth of the shortest period suits moderate eccentricities.
 
     It works under jit, vmap and grad. After a close encounter the whole answer is NaN.
     """

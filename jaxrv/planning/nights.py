@@ -112,10 +112,11 @@ def plan(
 ) -> Plan:
     """Rank times by the information that one observation is expected to give, under the whole posterior.
 
-    start, end: dates such as "2027-03-01", or times in the data's system.
-    coordinates, site: (RA, Dec) and (latitude, east longitude) in degrees, to keep to when the star is up at night.
-    instrument: whose errors and jitter to assume. By default, the one used last.
-    time_offset: what makes the data's times Julian dates, if their file did not say.
+    - `start`, `end`: dates such as "2027-03-01", or times in the data's system.
+    - `coordinates`, `site`: (RA, Dec) and (latitude, east longitude) in degrees, to keep to when the star is up at
+      night.
+    - `instrument`: whose errors and jitter to assume. By default, the one used last.
+    - `time_offset`: what makes the data's times Julian dates, if their file did not say.
     """
     data = result.data
     data.need_velocities("a plan")

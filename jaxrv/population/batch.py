@@ -147,7 +147,9 @@ def log_likelihood(
 
     Linear terms that are not given, `offset` too, are integrated out over their priors.
 
-    >>> jaxrv.log_likelihood(batch, **orbits, jitter=jitter, red_amplitude=size, red_time=days).sum()
+    Example:
+
+        jaxrv.log_likelihood(batch, **orbits, jitter=jitter, red_amplitude=size, red_time=days).sum()
     """
     orbit = [jnp.asarray(each) for each in (period, k, e, omega, t_periastron)]
     if any(

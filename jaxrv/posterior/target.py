@@ -42,13 +42,15 @@ class _Released(NamedTuple):
 class Target(_Released):
     """A posterior for `jit`, `vmap` and `grad`. Get one from `jaxrv.target` or `Result.target`.
 
-    position: a flat array at the best fit. Every coordinate is unbounded, and the posterior's width in it is near 1.
-    log_density(position): ln(prior x likelihood x Jacobian). Turn on float64 in JAX to resolve it.
-    parameters(position): "period", "k", "e", "omega" and the rest, as in `Result.posterior`, for one draw.
-    log_likelihood(position), log_prior(position): the two parts that add up to `log_density`, for tempering or for
-        another prior. The second holds the Jacobian, so it is the prior's density over the positions.
+    - `position`: a flat array at the best fit. Each coordinate is unbounded, and the posterior's width in it is near 1.
+    - `log_density(position)`: ln(prior x likelihood x Jacobian). Turn on float64 in JAX to resolve it.
+    - `parameters(position)`: "period", "k", "e", "omega" and the rest, as in `Result.posterior`, for one draw.
+    - `log_likelihood(position)`, `log_prior(position)`: the two parts that add up to `log_density`, for tempering or
+      for another prior. The second holds the Jacobian, so it is the prior's density over the positions.
 
-    >>> gradient = jax.grad(target.log_density)(target.position)
+    Example:
+
+        gradient = jax.grad(target.log_density)(target.position)
     """
 
     log_likelihood: Callable[[jax.Array], Array]

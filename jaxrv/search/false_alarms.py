@@ -53,8 +53,8 @@ class Chance:
 class Periodogram:
     """The power of a circular orbit at each period. Get one from `jaxrv.periodogram`.
 
-    period: in days, rising.
-    power: the share of chi-squared that a sinusoid of that period removes, from 0 to 1.
+    - `period`: in days, rising.
+    - `power`: the share of chi-squared that a sinusoid of that period removes, from 0 to 1.
     """
 
     period: np.ndarray

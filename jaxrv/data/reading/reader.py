@@ -31,14 +31,14 @@ def read(
 ) -> RVData:
     """Read paths, DataFrames or astropy tables. Several are several instruments on one star.
 
-    unit, error_unit: "m/s" or "km/s", where the file does not say or is wrong.
-    columns: the name, or the number from 1, of any of "time", "rv", "error" and "instrument".
-    time_offset: what to add to each file's times to make Julian dates, where that is ambiguous.
-    star: whose rows to take from a table of many stars.
-    astrometry: one or more files or tables of Hipparcos-Gaia proper motions, the dates of their scans, Gaia's epoch
-        astrometry, or imaging. See docs/astrometry.md. With epochs or imaging, no velocities are needed.
-    hip: the star's Hipparcos number, to pick its row from a catalogue. By default its name is looked up.
-    parallax: in mas, or (parallax, error), where the astrometry has none or a worse one.
+    - `unit`, `error_unit`: "m/s" or "km/s", where the file does not say or is wrong.
+    - `columns`: the name, or the number from 1, of any of "time", "rv", "error" and "instrument".
+    - `time_offset`: what to add to each file's times to make Julian dates, where that is ambiguous.
+    - `star`: whose rows to take from a table of many stars.
+    - `astrometry`: one or more files or tables of Hipparcos-Gaia proper motions, the dates of their scans, Gaia's epoch
+      astrometry, or imaging. See docs/astrometry.md. With epochs or imaging, no velocities are needed.
+    - `hip`: the star's Hipparcos number, to pick its row from a catalogue. By default its name is looked up.
+    - `parallax`: in mas, or (parallax, error), where the astrometry has none or a worse one.
 
     Whatever was guessed, converted or dropped is told in the result's `notes`.
     """

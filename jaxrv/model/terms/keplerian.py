@@ -57,18 +57,23 @@ VARIABLES = (PERIOD, K, E, OMEGA, *TIMES.values(), *(Variable(*each, "planet") f
 class Planet:
     """One companion's priors. Each is a prior from `jaxrv.priors`, `Bounds` on the default one, or a fixed number.
 
-    period: in days. k: the star's semi-amplitude, in m/s. e: the eccentricity; `e=0` is a circular orbit.
-    omega: the star's argument of periastron, in radians.
-    t_conjunction, t_periastron: at most one of them, in the data's own time system. With one, k may be negative.
-    omega_degrees: in place of omega.
-    t_eclipse, sqrt_e_cos_omega, sqrt_e_sin_omega: priors that multiply the others.
-    radius: in Earth radii, for the density. inclination: in degrees, for the true mass.
-    node: the position angle of the ascending node, in degrees. It and the inclination are fitted under astrometry.
-    flux_ratio: its light over the star's, which shrinks the motion that Hipparcos and Gaia see. By default 0.
-    imaged: which of the imaged companions it is, counted from 0 as orvara does. By default the fit decides.
-    name: what the output calls it, such as "b".
+    - `period`: in days.
+    - `k`: the star's semi-amplitude, in m/s.
+    - `e`: the eccentricity; `e=0` is a circular orbit.
+    - `omega`: the star's argument of periastron, in radians.
+    - `t_conjunction`, `t_periastron`: at most one of them, in the data's own time system. With one, k may be negative.
+    - `omega_degrees`: in place of omega.
+    - `t_eclipse`, `sqrt_e_cos_omega`, `sqrt_e_sin_omega`: priors that multiply the others.
+    - `radius`: in Earth radii, for the density.
+    - `inclination`: in degrees, for the true mass.
+    - `node`: the position angle of the ascending node, in degrees. It and the inclination are fitted under astrometry.
+    - `flux_ratio`: its light over the star's, which shrinks the motion that Hipparcos and Gaia see. By default 0.
+    - `imaged`: which of the imaged companions it is, counted from 0 as orvara does. By default the fit decides.
+    - `name`: what the output calls it, such as "b".
 
-    >>> Planet(period=Bounds(10, 20), e=0)
+    Example:
+
+        Planet(period=Bounds(10, 20), e=0)
     """
 
     period: Choice = None
