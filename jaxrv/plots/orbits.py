@@ -12,9 +12,10 @@ from jaxrv.plots import style
 from jaxrv.plots.seasons import Seasons
 from jaxrv.posterior import predict, process
 from jaxrv.posterior.parameters import Parameters
+from jaxrv.results import latex
 from jaxrv.results.fitted import HasFit
 from jaxrv.results.residuals import row_fit
-from jaxrv.results.rows import planet_name, with_errors
+from jaxrv.results.rows import planet_name
 
 _BAND_DRAWS, _BAND = 200, (0.025, 0.975)
 _MOST_CYCLES = 80  # across a panel; a faster orbit is drawn as the range that it sweeps
@@ -205,8 +206,8 @@ def phase(result: HasFit, planet: int = 0, axes: Axes | None = None) -> Axes:
             mean_x / total, mean_y / total, total**-0.5, fmt="o", color="black", mfc="white", ms=5, lw=1, zorder=4
         )
     remarks = f", {entry['verdict']}" * (entry["verdict"] != "companion") + ", open" * entry["open"]
-    values = {  # as plain text: setting mathematics would load fonts for a tenth of a report's time
-        name: with_errors(entry[name]).removesuffix(" (fixed)").replace("+/-", "\u00b1").replace(" -", " \u2212")
+    values = {
+        name: latex.measured(entry[name]).removesuffix(" (fixed)")
         for name in ("period", "k", "k2", "e")
         if name in entry
     }
