@@ -10,11 +10,13 @@ from scipy import stats
 import jaxrv
 from jaxrv.data.example import ORBITS
 from jaxrv.model.problem import Problem
+from jaxrv.posterior import labels
 from jaxrv.posterior.parameters import Parameters
 from jaxrv.search import verdicts
 from jaxrv.search.counting import SECURE_GAIN
 from jaxrv.search.periodogram import periodogram
 from jaxrv.search.residuals import residuals_of
+from jaxrv.search.starts import prior_sample
 from jaxrv.search.wells import find_wells
 
 
@@ -198,3 +200,13 @@ def test_the_main_well_is_never_its_own_alias(counts):
     for label, column in zip(wells.label.T, period.T, strict=True):
         assert len(set(zip(label, column, strict=True))) == len(set(column)) == label.max() + 1
         assert (np.diff(np.bincount(label)[1:]) <= 0).all()
+
+
+@pytest.mark.parametrize(("secure", "k"), [(np.full(10, 3.15), 1.8), (np.geomspace(6000, 20_000, 10), 80.0)])
+def test_a_secure_planet_keeps_its_label_while_a_doubtful_signal_roams(secure, k):
+    problem = Problem(star([]), jaxrv.Model(noise="gaussian"))
+    draws = prior_sample(problem, 2, 10, np.random.default_rng(0))
+    periods = np.column_stack([[67.0] * 8 + [0.76, 90_000.0], secure])
+    draws = draws._replace(period=periods, k=np.tile([2.0, k], (10, 1)))
+    anchors = labels.anchors_at(problem, draws.take(4), 2, draws)
+    np.testing.assert_array_equal(labels.relabel(anchors, draws.pick([1, 0])).period, periods)

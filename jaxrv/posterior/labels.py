@@ -27,15 +27,30 @@ class Anchors(NamedTuple):
     rivals: np.ndarray  # [i, j]: whether slot i has first choice over slot j
 
 
-def anchors_at(problem: Problem, best: Parameters, slots: int) -> Anchors:
+def anchors_at(problem: Problem, best: Parameters, slots: int, sample: Parameters | None = None) -> Anchors:
+    """A `sample` of the posterior shows which planets stray the least. Without one, that is guessed from `best`."""
     blind, knee = np.pad(problem.interchangeable(best.planets), (0, slots - best.planets)), problem.scales.error
     log_period, log_k = (
         np.pad(np.log(values), (0, slots - best.planets)) for values in (best.period, np.abs(best.k) + knee)
     )
     # An open orbit or a weak signal can stray so far from its anchor that it would choose another's planet.
     firmness = np.pad(np.abs(best.k) * np.minimum(problem.baseline / best.period, 1) ** 2, (0, slots - best.planets))
-    turn = np.argsort(np.argsort(-firmness, kind="stable"))
-    return Anchors(log_period, log_k, np.float64(knee), np.outer(blind, blind) & (turn[:, None] < turn))
+    turn, anchors = (
+        np.argsort(np.argsort(-firmness, kind="stable")),
+        Anchors(log_period, log_k, np.float64(knee), blind),
+    )
+    if sample is not None:
+        turn[: best.planets] = _steadiest_first(_distances(anchors, sample.period.T, sample.k.T))
+    return anchors._replace(rivals=np.outer(blind, blind) & (turn[:, None] < turn))
+
+
+def _steadiest_first(distance: np.ndarray) -> np.ndarray:
+    """Give each anchor's turn. The next is the one whose nearest planet, of those still free, is nearest on average."""
+    turn, distance = np.full(len(distance), -1), np.array(distance)
+    for place in range(len(turn)):
+        slot = np.argmin(np.where(turn < 0, distance.min(1).mean(1), np.inf))
+        turn[slot], distance[:, distance[slot].argmin(0), np.arange(distance.shape[2])] = place, np.inf
+    return turn
 
 
 def _distances(anchors: Anchors, period: Array, k: Array) -> Array:

@@ -301,7 +301,7 @@ def make_space(
         loose=loose,
         k_scale=per_slot(k_scale, 0.0) * ~direct,
         warp=np.array([(warps or {}).get(s, flat_warp(orbits[s].period if s < count else 1.0)) for s in range(slots)]),
-        anchors=labels.anchors_at(problem, best, slots),
+        anchors=labels.anchors_at(problem, best, slots, draws if is_sample else None),
         linear_mean=stand_ins[0],
         linear_scale=stand_ins[1],
         noise_knee=knee,
