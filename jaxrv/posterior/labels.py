@@ -44,7 +44,7 @@ def anchors_at(problem: Problem, best: Parameters, slots: int, sample: Parameter
     return anchors._replace(rivals=np.outer(blind, blind) & (turn[:, None] < turn))
 
 
-def _steadiest_first(distance: np.ndarray) -> np.ndarray:
+def _steadiest_first(distance: Array) -> np.ndarray:
     """Give each anchor's turn. The next is the one whose nearest planet, of those still free, is nearest on average."""
     turn, distance = np.full(len(distance), -1), np.array(distance)
     for place in range(len(turn)):

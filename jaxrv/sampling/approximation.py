@@ -85,7 +85,7 @@ class Approximation(NamedTuple):
         log_density, in_product, log_parts = self._measured(cloud)
         stuck, parts, some = _neglect(log_target - log_density), list(self.parts), slice(_BLOCK_DRAWS)
         emphasis = _emphasis(stuck)
-        for place in np.flatnonzero(self.blocks.any(1)):
+        for place in np.flatnonzero(self.blocks.any(1)).tolist():
             # A block is blamed for a stuck walker if that lies further out in it than in any other.
             blamed = (log_parts - np.median(log_parts, 1)[:, None]).argmin(0) == place
             parts[place] = self._grown_part(place, cloud.points[some], np.where(blamed, stuck, 1)[some], worth, around)
