@@ -193,8 +193,9 @@ def search_warnings(outcome: Outcome, draws: Parameters) -> list[str]:
     problem, settings, planets = outcome.context.problem, outcome.context.settings, draws.planets
     warnings = []
     if counting.too_few_nights(problem, max(planets, 1)):
+        unit = "nights and positions" if problem.sky else "nights"
         warnings.append(
-            f"Too few points to decide how many planets there are: {problem.nights} nights for "
+            f"Too few points to decide how many planets there are: {problem.nights} {unit} for "
             f"{problem.free_parameters(max(planets, 1))} parameters. The intervals still hold for the model that was "
             "fitted, but they depend on its priors."
         )
