@@ -211,7 +211,8 @@ def n_body_velocity(
     - `time`: a concrete array of days from the epoch.
     - `period`, `k`, `e`, `omega`, `mean_anomaly`: osculating Jacobi elements at the epoch, for each planet from the
       inside out.
-    - `star_mass`: in suns. inclination: in degrees.
+    - `star_mass`: in suns.
+    - `inclination`: in degrees.
     - `step`: the longest, in days. A twentieth of the shortest period suits moderate eccentricities.
 
     It works under jit, vmap and grad. After a close encounter the whole answer is NaN.

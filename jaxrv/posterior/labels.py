@@ -35,10 +35,8 @@ def anchors_at(problem: Problem, best: Parameters, slots: int, sample: Parameter
     )
     # An open orbit or a weak signal can stray so far from its anchor that it would choose another's planet.
     firmness = np.pad(np.abs(best.k) * np.minimum(problem.baseline / best.period, 1) ** 2, (0, slots - best.planets))
-    turn, anchors = (
-        np.argsort(np.argsort(-firmness, kind="stable")),
-        Anchors(log_period, log_k, np.float64(knee), blind),
-    )
+    turn = np.argsort(np.argsort(-firmness, kind="stable"))
+    anchors = Anchors(log_period, log_k, np.float64(knee), blind)
     if sample is not None:
         turn[: best.planets] = _steadiest_first(_distances(anchors, sample.period.T, sample.k.T))
     return anchors._replace(rivals=np.outer(blind, blind) & (turn[:, None] < turn))

@@ -165,7 +165,8 @@ def html_verdict(summary: dict[str, Any]) -> str:
     for index, planet in enumerate(summary["planets"]):
         line, remarks = standing(index, planet)
         under = "".join(f"<li>{html.escape(text)}</li>" for text in remarks)
-        items.append(f'<li class="{planet["verdict"].replace(" ", "-")}">{html.escape(line)}<ul>{under}</ul></li>')
+        kind = html.escape(planet["verdict"].replace(" ", "-"))
+        items.append(f'<li class="{kind}">{html.escape(line)}<ul>{under}</ul></li>')
     for title, texts in _sections(summary):
         items.append(f"<li>{title}:<ul>{''.join(f'<li>{html.escape(text)}</li>' for text in texts)}</ul></li>")
     items += [f'<li class="warning">{html.escape(text)}</li>' for text in summary["warnings"]]

@@ -22,7 +22,7 @@ from jaxrv.search.menu import model_with
 from jaxrv.search.rotation import ANY_PERIOD, BEYOND_SPOTS, VELOCITIES, Rotation, find_rotation, rotation_of
 from jaxrv.search.solutions import carried, weigh, without_planets
 
-SPOTTED = "rough-activity"  # what the fit tries unasked. The smooth kind predicts as well, but takes thrice as long.
+SPOTTED = "rough-activity"  # what the fit tries unasked. The smooth kind predicts as well, and is far slower.
 _MOST_INDICATORS = 3  # each adds as many rows as the velocities have
 _SAME_MEASURE = 0.95  # the correlation of two columns, such as S and log R'HK, that share their errors too
 _WORTH_A_SEARCH, _PRICE_OF_A_PLANET = 1.5, 15.0  # in log-evidence. The latter is the most that one could waste.
