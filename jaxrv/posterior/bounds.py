@@ -21,5 +21,6 @@ def to_range(x: Array, low: Numbers, high: Numbers) -> tuple[Array, Array]:
 
 
 def from_range(value: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
+    """Give the coordinate of this value. It inverts `to_range`, by the one real root of the cubic."""
     place, root = np.clip((value - low) / np.where(high > low, high - low, 1), 1e-12, 1 - 1e-12), (3 * _CUBIC) ** 0.5
     return np.where(high > low, 2 / root * np.sinh(np.arcsinh(1.5 * root * np.log(place / (1 - place))) / 3), value)

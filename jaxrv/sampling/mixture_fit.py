@@ -13,6 +13,7 @@ from jaxrv.sampling.mixture import FREEDOM
 _LEAST_WEIGHT = 0.004  # keeps a minor well within reach of the jumps
 _STUCK, _HARMLESS = 10.0, 0.3  # steps, at one point and on average over all
 MOST_RESCUED = 4  # at a time
+_MOST_GROWN = 16  # components that a fair sample is split into
 _GUARD_WEIGHT, _GUARD_WIDTH = 0.03, 1.8
 
 
@@ -155,11 +156,11 @@ def split(components: Components, cloud: Cloud, independent: float, most: int) -
     return Components(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def grow(components: Components, points: np.ndarray, independent: float, splits: int = 4, most: int = 16) -> Components:
+def grow(components: Components, points: np.ndarray, independent: float, splits: int = 4) -> Components:
     """Fit and split by turns, for draws that are already a fair sample."""
     cloud = Cloud(points)
     for _ in range(splits):
-        components = split(refit(components, cloud, independent), cloud, independent, most)
+        components = split(refit(components, cloud, independent), cloud, independent, _MOST_GROWN)
     return refit(components, cloud, independent)
 
 
