@@ -23,7 +23,7 @@ from jaxrv.posterior import predict
 from jaxrv.posterior.density import evaluate
 from jaxrv.posterior.space import unpadded
 from jaxrv.sampling.metropolis import metropolis
-from jaxrv.search.wells import find_wells
+from jaxrv.search.aliases import find_aliases
 
 # The paper's medians and 68% half-widths: inner companion, then outer.
 PUBLISHED = {
@@ -81,7 +81,7 @@ def clustering_figure(context: Context, path: Path) -> None:
         ylim=(-0.6, 1.02),
         yticks=[0, 0.5, 1],
     )
-    well, time = find_wells(last.period, problem.baseline).joint, np.linspace(*problem.time[[0, -1]], 2000)
+    well, time = find_aliases(last.period, problem.baseline).joint, np.linspace(*problem.time[[0, -1]], 2000)
     leaders = [np.argmin(np.where(well == each, cost, np.inf)) for each in range(min(well.max() + 1, 3))]
     for place, walker in enumerate(sorted(leaders, key=cost.__getitem__)):
         inset, theta = (

@@ -31,7 +31,7 @@ from jaxrv.files import replacing
 
 OFF = ("off", "0", "false", "no", "none")  # values of JAXRV_CACHE
 _MEGABYTES = 500.0
-_OURS = re.compile(r"program-[0-9a-f]{64}|jit_.*-[0-9a-f]{64}-(cache|atime)")  # the second kind is from release 0.2
+_OURS = re.compile(r"program-[0-9a-f]{64}")
 
 
 def _is_private(status: os.stat_result) -> bool:

@@ -3,11 +3,10 @@
 import contextlib
 import functools
 import os
-import re
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -17,7 +16,7 @@ from jaxrv import cache
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
-_MOST_PROGRAMS = 12  # of one function, in memory. A survey would otherwise hold all that it has met.
+_MOST_PROGRAMS = 24  # of one function, in memory. A survey would otherwise hold all that it has met.
 _thread = threading.local()  # `stopped` is set in the threads of `side_by_side`
 
 
@@ -76,41 +75,41 @@ def _compiler_options() -> dict[str, Any]:
     return {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True, **wide}
 
 
-def compiled(function: Callable[..., Output], keep: Callable[..., bool] = lambda *_: False) -> Callable[..., Output]:
+class Compiled(Generic[Output]):
     """`jax.jit` with our compiler options. Threads that need one program compile it once between them.
 
     `keep` says of the arguments whether they bring in no code but ours, so that the program may be kept on disk.
     """
-    programs: dict[Any, Any] = {}
-    lock = threading.Lock()
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Output:
+    def __init__(self, function: Callable[..., Output], keep: Callable[..., bool] = lambda *_: False) -> None:
+        self._function, self._keep, self._lock = function, keep, threading.Lock()
+        self._programs: dict[Hashable, jax.stages.Compiled] = {}
+
+    def __call__(self, *arguments: object) -> Output:
+        return self.for_arguments(*arguments)(*arguments)
+
+    def for_arguments(self, *arguments: object) -> Callable[..., Output]:
+        """Give the program for arguments with these shapes, which is quicker to call many times."""
         if getattr(_thread, "stopped", None) and _thread.stopped.is_set():
             raise CancelledError
         leaves, structure = jax.tree.flatten(arguments)
         signature = (structure, *((np.shape(leaf), _kind(leaf)) for leaf in leaves))
+        # It is built in a thread, since a compilation cannot be interrupted.
+        return self._programs.get(signature) or side_by_side(lambda _: self._build(signature, arguments), [None])[0]
 
-        def make(traced: Callable) -> Any:
+    def _build(self, signature: Hashable, arguments: tuple) -> jax.stages.Compiled:
+        def make(traced: Callable) -> jax.stages.Compiled:
             return jax.jit(traced, compiler_options=_compiler_options()).lower(*arguments).compile()
 
-        def build(_: None) -> Any:
-            with lock:
-                if signature not in programs:
-                    for oldest in list(programs)[: 1 - _MOST_PROGRAMS] if cache.folder() else ():
-                        del programs[oldest]
-                    # A function's address changes from one process to the next.
-                    description = re.sub(r" at 0x[0-9a-f]+", "", repr((on_cpu(), signature)))
-                    ours = keep(*arguments)
-                    programs[signature] = (
-                        cache.kept(function, description, _device(leaves), make) if ours else make(function)
-                    )
-                return programs[signature]
-
-        # It is built in a thread, since a compilation cannot be interrupted.
-        return (programs.get(signature) or side_by_side(build, [None])[0])(*arguments)
-
-    return call
+        with self._lock:
+            if signature in self._programs:
+                return self._programs[signature]
+            for oldest in list(self._programs)[: 1 - _MOST_PROGRAMS] if cache.folder() else ():
+                del self._programs[oldest]
+            if self._keep(*arguments):
+                description, device = repr((on_cpu(), signature)), _device(jax.tree.leaves(arguments))
+                return self._programs.setdefault(signature, cache.kept(self._function, description, device, make))
+            return self._programs.setdefault(signature, make(self._function))
 
 
 def _device(leaves: list[Any]) -> Any:

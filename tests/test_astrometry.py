@@ -19,7 +19,7 @@ from jaxrv.cli.main import main
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import sky
 from jaxrv.posterior import astrometry
-from jaxrv.posterior.parameters import Parameters
+from jaxrv.model.parameters import Parameters
 from jaxrv.search import sky_scan, sky_search
 
 RANDOM = np.random.default_rng

@@ -26,7 +26,7 @@ def is_traced(size=2):
         traces.append(x)
         return 2 * x
 
-    assert runtime.compiled(double, keep=lambda _: True)(np.ones(size)).tolist() == [2] * size
+    assert runtime.Compiled(double, keep=lambda _: True)(np.ones(size)).tolist() == [2] * size
     return bool(traces)
 
 
@@ -75,7 +75,7 @@ def test_a_program_is_loaded_for_the_device_of_its_arguments(folder, monkeypatch
     placed = jax.device_put(np.ones(2), cpu)
     assert runtime._device([placed]) is cpu
     for _ in range(2):
-        runtime.compiled(lambda x: x + 1, keep=lambda _: True)(placed)
+        runtime.Compiled(lambda x: x + 1, keep=lambda _: True)(placed)
     assert asked == [{"backend": cpu.client, "execution_devices": [cpu]}]
 
 
@@ -83,7 +83,7 @@ def test_a_program_is_loaded_for_the_device_of_its_arguments(folder, monkeypatch
 def test_another_process_runs_a_kept_program_and_no_setting_changes(python, tmp_path, own_cache):
     script = (
         "import jax, numpy; from jaxrv import runtime; before = dict(jax.config.values); "
-        "print(runtime.compiled(lambda x: jax.lax.linalg.cholesky(x), lambda _: True)(numpy.float32([[9]]))[0, 0], "
+        "print(runtime.Compiled(lambda x: jax.lax.linalg.cholesky(x), lambda _: True)(numpy.float32([[9]]))[0, 0], "
         "before == jax.config.values)"
     )
     theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
@@ -96,7 +96,7 @@ def test_a_program_that_left_memory_comes_back_from_the_folder(folder, monkeypat
     monkeypatch.setattr(runtime, "_MOST_PROGRAMS", 2)
     asked, kept = [], cache.kept
     monkeypatch.setattr(cache, "kept", lambda *arguments: asked.append(1) or kept(*arguments))
-    total = runtime.compiled(lambda x: x.sum(), keep=lambda _: True)
+    total = runtime.Compiled(lambda x: x.sum(), keep=lambda _: True)
     assert [total(np.ones(size)) for size in (1, 2, 3, 3, 2, 1)] == [1, 2, 3, 3, 2, 1]
     assert len(asked) == 4 and len(list(folder.glob("program-*"))) == 3
 

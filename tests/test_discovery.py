@@ -11,13 +11,13 @@ import jaxrv
 from jaxrv.data.example import ORBITS
 from jaxrv.model.problem import Problem
 from jaxrv.posterior import labels
-from jaxrv.posterior.parameters import Parameters
+from jaxrv.model.parameters import Parameters
 from jaxrv.search import verdicts
 from jaxrv.search.counting import SECURE_GAIN
 from jaxrv.search.periodogram import periodogram
 from jaxrv.search.residuals import residuals_of
 from jaxrv.search.starts import prior_sample
-from jaxrv.search.wells import find_wells
+from jaxrv.search.aliases import find_aliases
 
 
 def star(orbits, count=60, seed=0, **options):
@@ -195,7 +195,7 @@ def test_the_periodogram_under_red_noise_is_generalised_least_squares(most_paire
 @example([40, 0, 0, 0, 30, 30, 0, 0, 0])
 def test_the_main_well_is_never_its_own_alias(counts):
     period = np.repeat([(inner, outer) for inner in (3.0, 4.0, 5.0) for outer in (30.0, 40.0, 50.0)], counts, axis=0)
-    wells = find_wells(period, 1000.0)
+    wells = find_aliases(period, 1000.0)
     assert (wells.label[wells.main] == 0).all()
     for label, column in zip(wells.label.T, period.T, strict=True):
         assert len(set(zip(label, column, strict=True))) == len(set(column)) == label.max() + 1

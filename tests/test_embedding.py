@@ -16,7 +16,7 @@ from jaxrv.fitting.settings import Settings
 from jaxrv.model.problem import Problem
 from jaxrv.posterior.coordinates import encode
 from jaxrv.posterior.density import evaluate
-from jaxrv.posterior.parameters import Parameters
+from jaxrv.model.parameters import Parameters
 from jaxrv.priors import Bounds, Normal
 
 pytestmark = pytest.mark.usefixtures("float64")

@@ -23,7 +23,7 @@ from jaxrv.posterior import predict
 from jaxrv.posterior.coordinates import decode, encode
 from jaxrv.posterior.density import evaluate
 from jaxrv.posterior.likelihood import ensemble_log_likelihood, log_likelihood
-from jaxrv.posterior.parameters import Parameters
+from jaxrv.model.parameters import Parameters
 from jaxrv.posterior.series import pack
 from jaxrv.posterior.space import unpadded
 from jaxrv.search.noise_fit import marginal_likelihood
@@ -161,7 +161,7 @@ def test_the_samplers_density_is_right_for_very_many_walkers(float64, walkers, b
     """JAX 0.10.2 miscompiles some large reductions."""
     context, draws = Context.of(Problem(DATA, jaxrv.Model()), Settings()), near_truth(count=walkers // 2)
     space = context.space(draws, draws.take(0))._replace(series=pack(context.problem, broadcast))
-    drawn = runtime.compiled(evaluate)(space, jax.random.key(0), encode(space, draws, RANDOM(0))).blob
+    drawn = runtime.Compiled(evaluate)(space, jax.random.key(0), encode(space, draws, RANDOM(0))).blob
     theta = unpadded(context.problem, 2, jax.device_get(drawn.parameters))
     some = np.linspace(0, walkers // 2 - 1, 40).astype(int)
     expected = [plain_log_likelihood(context.problem, theta.take(row), "gaussian") for row in some]

@@ -12,7 +12,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.orbits import masses, n_body
 from jaxrv.orbits.curve import host_basis
 from jaxrv.posterior import predict
-from jaxrv.posterior.parameters import Parameters
+from jaxrv.model.parameters import Parameters
 from jaxrv.results import fate
 from jaxrv.search import interactions
 

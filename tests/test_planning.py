@@ -10,7 +10,7 @@ import jaxrv
 from jaxrv import runtime
 from jaxrv.planning import nights, sky
 from jaxrv.planning.recovery import gain_of_red_noise, log_bayes_factors
-from jaxrv.posterior.parameters import Parameters
+from jaxrv.model.parameters import Parameters
 
 
 @pytest.mark.slow

@@ -121,7 +121,7 @@ def test_an_interrupted_fit_resumes_to_the_same_bits(fitted, tmp_path, monkeypat
 
 
 def test_an_interrupt_waits_for_no_thread():
-    calls, step = [], runtime.compiled(lambda x: x + 1)
+    calls, step = [], runtime.Compiled(lambda x: x + 1)
 
     def work(index):
         if index == 0:

@@ -104,7 +104,7 @@ def _kernel(_):
     draws = prior_sample(problem, 1, 64, np.random.default_rng(0))
     with jax.enable_x64(True):
         arguments = jax.device_put((draws.map(np.transpose), pack(problem, broadcast=False, shared=False), np.int32(1)))
-        compiled = runtime.compiled(lambda *given: likelihood.ensemble_log_likelihood(*given, problem.noise))
+        compiled = runtime.Compiled(lambda *given: likelihood.ensemble_log_likelihood(*given, problem.noise))
         ours = _microseconds(lambda: compiled(*arguments).block_until_ready(), 100) / 64
     from spleaf import term
 

@@ -36,7 +36,7 @@ def run_kernel(job):
         return jax.lax.map(call, 1e-6 * np.arange(repeats))
 
     def seconds(function, *arguments):
-        program, arguments = runtime.compiled(function), jax.device_put(arguments)
+        program, arguments = runtime.Compiled(function), jax.device_put(arguments)
         return min(timeit.repeat(lambda: program(*arguments).block_until_ready(), number=1, repeat=100))
 
     # In blocks of 1024, as in the likelihood, so that the arrays stay in the cache.
@@ -53,7 +53,7 @@ def run_process(job):
     plain, walkers = jaxrv.load(job["result"]).fitted, 64
     problem = plain.problem.varied(noise=("red", "spots"), rotation_period=25.0)
     theta = plain.some(walkers).with_noise(prior_draws(problem, walkers, np.random.default_rng(0))).map(np.transpose)
-    program = runtime.compiled(lambda theta, series: ensemble_log_likelihood(theta, series, 2, problem.noise))
+    program = runtime.Compiled(lambda theta, series: ensemble_log_likelihood(theta, series, 2, problem.noise))
     arguments = jax.device_put((theta, Context.of(problem, plain.settings).series))
     return {"call": min(timeit.repeat(lambda: program(*arguments).block_until_ready(), number=1, repeat=200)) / walkers}
 

@@ -17,6 +17,7 @@ from jaxrv.fitting.progress import Progress
 from jaxrv.fitting.settings import METHODS, Settings
 from jaxrv.keys import Key
 from jaxrv.model import knowledge
+from jaxrv.model.astrometry import listing
 from jaxrv.model.closing import on_other_rows
 from jaxrv.model.config import plain
 from jaxrv.model.knowledge import Measured
@@ -52,15 +53,15 @@ def fit(
     - `noise`: in place of the model's. "auto" infers it, and "gaussian" adds no term and sets no row aside.
     - `transits`: (period, time of transit) for each transiting planet, and its radius in Earths if known. Each number
       may be (value, error).
-    - `method`: "auto", or "hou2012" for the paper's priors, coordinates, annealing and stretch move.
+    - `method`: "auto", or "hou2012" for the paper's priors, annealing, clustering and stretch move.
     - `ess`: the least effective sample size, in the bulk and the tails of every parameter.
     - `seed`: on a CPU, the same seed, versions and machine give the same bits.
     - `star_mass`: in suns, or (mass, error). It adds m sin i and the semi-major axis. Astrometry needs it.
-    - `walkers`: over both ensembles of the final run. By default 128, or 1000 under "hou2012"; on a GPU, 4096.
+    - `walkers`: the number of chains in the final run. By default 16 to 256, or 1000 under "hou2012".
     - `precision`: "float64", or "mixed" to solve Kepler's equation in float32, for GPUs that are slow in float64.
     - `dynamics`: "keplerian", or "n-body" for planets that perturb each other. That needs `star_mass`.
-    - `evidence_error`: the error aimed at in each natural-log evidence that is sampled. At the default or above,
-      numbers of planets that are far behind are only approximated; below it, all are sampled.
+    - `evidence_error`: the error aimed at in each natural-log evidence. At the default or above, numbers of planets
+      that are far behind are weighed more roughly.
     - `checkpoint`: a folder in which finished stages are kept, so that the same call resumes if interrupted.
     - `progress`: whether to show a bar. By default, in a terminal or a notebook.
 
@@ -84,7 +85,7 @@ def fit(
         dynamics=dynamics,
         evidence_error=evidence_error,
     )
-    model = _checked(data, model, method, noise, transits)
+    model = _checked(data, model, settings, noise, transits)
     held = checkpoint if isinstance(checkpoint, UntilStored) else None
     folder = checkpoint.folder if isinstance(checkpoint, UntilStored) else checkpoint or None
     stages = Checkpoint(folder, fingerprint(data, model, settings))
@@ -108,9 +109,10 @@ def evidences(
         raise InputError("evidences takes velocities alone. Read them without astrometry, or use fit.")
     settings = Settings(planets=planets, seed=seed, evidence_error=error)
     with runtime.numerics(), Progress(None) as bar:
-        model = _checked(data, model, settings.method)
-        *_, levels = choice.search(Key(seed), data, model, settings, Checkpoint(None, ""), bar, every=True)
-        return [level.evidence for level in levels]
+        model = _checked(data, model, settings)
+        found = choice.searched(data, model, settings, Key(seed))
+        weighed, _ = choice.weigh_counts(found, planets, settings, Key(seed), Checkpoint(None, ""), bar, every=True)
+        return [each.evidence for each in weighed]
 
 
 def target(
@@ -133,23 +135,23 @@ def target(
     star_mass = star_mass or (model.star_mass if isinstance(model, Model) else None)
     settings, key = Settings(planets=planets, seed=seed, star_mass=star_mass), Key(seed)  # type: ignore[arg-type]
     with runtime.numerics(), Progress(None) as bar:
-        model = _checked(data, model, settings.method)
-        context, level, *_ = choice.choose(key, data, model, settings, Checkpoint(None, ""), bar)
-        well = pipeline.main_well(context.problem, level.draws)
-        return make_target(context.problem, polish(context.problem, well, level.best), well)
+        model = _checked(data, model, settings)
+        chosen = choice.choose(key, data, model, settings, Checkpoint(None, ""), bar).chosen
+        mode = pipeline.main_mode(chosen.problem, chosen.draws)
+        return make_target(chosen.problem, polish(chosen.problem, mode, chosen.best), mode)
 
 
 def _checked(
     data: RVData,
     model: Model | None,
-    method: str,
+    settings: Settings,
     noise: str | Sequence[str] | None = None,
     transits: Sequence[Sequence[Measured]] = (),
 ) -> Model:
     """With the choices that the model leaves to the method written in, so that they are stored."""
     if not isinstance(data, RVData) or not isinstance(model, Model | None):
         raise InputError("give data from jaxrv.read or jaxrv.RVData, and a model from jaxrv.Model or jaxrv.read_model.")
-    model = model or Model()
+    model, method = model or Model(), settings.method
     planets = [*model.planets, *(knowledge.transiting(data, each) for each in transits)]
     steps = knowledge.dated(data, model.steps)
     # The search is Keplerian. Which planets are integrated, and with what step, is settled again after it.
@@ -158,9 +160,9 @@ def _checked(
     on_other_rows(model, data)  # which raises at once, if the rows that the model names have moved
     knowledge.check_angles(model)
     knowledge.check_activity(data, model)
-    knowledge.check_astrometry(data, model)
+    model = listing.prepared(data, dataclasses.replace(model, star_mass=settings.star_mass))
     nights = "independent" if model.covariance is not None else METHODS[method].nights
-    as_given = model.covariance is not None or not METHODS[method].collapsed
+    as_given = model.covariance is not None or method == "hou2012"
     own = "gaussian" if model.noise == "auto" and as_given else model.noise
     preset = model.preset or METHODS[method].preset
     return dataclasses.replace(model, preset=preset, nights=model.nights or nights, noise=own)

@@ -7,13 +7,14 @@ from jaxrv.api.result import Result
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
 from jaxrv.fitting.settings import Settings
+from jaxrv.keys import Key
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
-from jaxrv.posterior.parameters import Parameters
-from jaxrv.search import false_alarms, resolution
+from jaxrv.search import false_alarms
 from jaxrv.search.false_alarms import Periodogram
 from jaxrv.search.inference import infer
-from jaxrv.search.solutions import weigh, without_planets
+from jaxrv.search.planets import Search
 
 
 def periodogram(star: RVData | Result, planets: int | None = None) -> Periodogram:
@@ -45,7 +46,6 @@ def periodogram(star: RVData | Result, planets: int | None = None) -> Periodogra
 def _without_planets(data: RVData) -> tuple[Problem, Parameters]:
     """Infer the noise beside the star's planets, or it would swell to hide them. Then leave the planets out."""
     model = Model(nights="combine", preset="default")
-    found = infer(data, model, resolution.first(Problem(data, model)), 0, Settings.max_planets)
-    if found.settled:
-        return found.settled.problem, found.settled.theta.pick([])
-    return found.problem, weigh(found.problem, without_planets(found.problem), None, np.random.default_rng(0)).theta
+    found = infer(data, model, Search(0, Settings.max_planets, Key(0)))
+    secure = found.hypotheses[found.secure]
+    return secure.problem, secure.theta.pick([])

@@ -13,14 +13,10 @@ from jaxrv import runtime
 from jaxrv.data.observations import RVData
 from jaxrv.data.times import in_own_system
 from jaxrv.errors import InputError
-from jaxrv.fitting import pipeline, production, tuning
-from jaxrv.fitting.context import Context
-from jaxrv.fitting.production import Chains
-from jaxrv.fitting.settings import METHODS
+from jaxrv.fitting import pipeline
 from jaxrv.keys import Key
 from jaxrv.model.specification import Model
-from jaxrv.posterior import astrometry, predict, process
-from jaxrv.posterior.density import Draw
+from jaxrv.posterior import predict, process
 from jaxrv.posterior.target import Target, make_target
 from jaxrv.results import export, stability, storage, tables
 from jaxrv.results.assembly import assemble
@@ -113,12 +109,12 @@ class Result:
 
     def _places(self, time: np.ndarray, draws: int, companion: int | str) -> np.ndarray:
         names = [planet.get("name") for planet in self._record.summary["planets"]]
-        if (sky := self.fitted.problem.sky) is None:
+        if (sky := self.fitted.sky) is None:
             raise InputError("only a fit with astrometry knows where a companion is on the sky. Give --astrometry.")
         if companion not in (*names, *range(len(names))):
             raise InputError(f"companion must be one of {names}, or its place in that list, not {companion!r}.")
         slot = self._record.slots[names.index(companion) if isinstance(companion, str) else companion]
-        places = astrometry.system_of(sky, self.fitted.some(draws)).places(np.nan_to_num(time))
+        places = sky.system(self.fitted.some(draws)).places(np.nan_to_num(time))
         return np.asarray(places[:, slot] + 0 * time).swapaxes(1, 2)
 
     def survival(self, years: float, draws: int = 128) -> float:
@@ -136,19 +132,18 @@ class Result:
 
     def sample_more(self, ess: int) -> "Result":
         """A new result, with these draws and enough further ones to reach this effective sample size."""
-        record, draws, stats = self._record, self.fitted.draws(), self._record.sample_stats
-        settings, shape = dataclasses.replace(self.fitted.settings, ess=ess), stats["lp"].shape
-        by_draw = draws.map(lambda values: values.reshape(*shape, values.shape[-1]).swapaxes(0, 1))
-        blob = Draw(by_draw, (stats["lp"] - stats["log_prior"]).T, stats["log_prior"].T)
-        key = Key(settings.seed).fold("more", shape[1])  # or the new draws would repeat the old
+        record, stats, settings = (
+            self._record,
+            self._record.sample_stats,
+            dataclasses.replace(self.fitted.settings, ess=ess),
+        )
+        chains = pipeline.Chains(
+            self.fitted.draws(), stats["lp"] - stats["log_prior"], stats["log_prior"], stats["accepted"] > 0, 1
+        )
+        key = Key(settings.seed).fold("more", stats["lp"].shape[1])  # or the new draws would repeat the old
         with runtime.numerics():
-            walkers = shape[0] * -(-METHODS[settings.method].walkers // shape[0])  # as many for each stored chain
-            context = Context.of(self.fitted.problem, dataclasses.replace(settings, walkers=walkers))
-            some = draws.take(np.linspace(0, len(draws.period) - 1, tuning.KEPT_DRAWS * tuning.ENSEMBLES).astype(int))
-            ensembles, thin = production.warm_up(key.fold("warm-up"), context, some, self.fitted.best)
-            chains = Chains(blob, stats["accepted"].T > 0, thin, 0)
-            found = production.sample_until_converged(key, ensembles, context, thin, chains, lambda *_: None)
-            return Result(assemble(pipeline.finish(context._replace(settings=settings), *found), record.model, record))
+            outcome = pipeline.extended(key, self.fitted.problem, chains, self.fitted.best, settings)
+            return Result(assemble(outcome, record.model, record))
 
     def target(self) -> Target:
         """This posterior as a pure, unbounded and differentiable density, for another sampler or a larger model."""

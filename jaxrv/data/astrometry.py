@@ -80,6 +80,11 @@ class Astrometry:
         """Those that were imaged."""
         return np.unique(self.images.companion).tolist() if self.images else []
 
+    @property
+    def times(self) -> list[np.ndarray]:
+        """Those of each kind that follows an orbit as it goes, which proper motions do not."""
+        return [each.time for each in (self.epochs, self.images) if each]
+
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Astrometry":
         """Make it again from its fields as plain data."""

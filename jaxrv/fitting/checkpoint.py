@@ -1,6 +1,5 @@
 """Finished stages of a fit, kept on disk until the fit is done, so that an interrupted one resumes."""
 
-import copy
 import hashlib
 import time
 import zipfile
@@ -24,12 +23,6 @@ class Checkpoint:
         self.folder = None if folder is None else Path(folder)
         self.prefix = f"checkpoint-{hashlib.sha256(fingerprint.encode()).hexdigest()[:16]}"
         self._saved_at = time.monotonic()
-
-    def within(self, stage: str) -> "Checkpoint":
-        """For names of its own, which `clear` also removes."""
-        part = copy.copy(self)
-        part.prefix = f"{self.prefix}-{stage}"
-        return part
 
     def load(self, name: str, template: Stage) -> Stage | None:
         """The stored stage, with the structure of `template`, or None."""

@@ -1,162 +1,175 @@
-"""All that comes before the final run: settle the model, weigh each number of planets, and choose one."""
+"""All that comes before the final run: search the star, weigh each number of planets, and choose one."""
 
 import dataclasses
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxrv.data.limits import LEAST_ROWS
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
-from jaxrv.fitting import astrometry, counts, n_body, tuning
+from jaxrv.fitting import counts
 from jaxrv.fitting.checkpoint import Checkpoint
-from jaxrv.fitting.context import Context
-from jaxrv.fitting.levels import Level
+from jaxrv.fitting.counts import FAR_BEHIND, Count
 from jaxrv.fitting.progress import Progress
-from jaxrv.fitting.settings import METHODS, Settings
+from jaxrv.fitting.settings import Settings
 from jaxrv.keys import Key
 from jaxrv.model.closing import on_other_rows
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
-from jaxrv.model.specification import Model
-from jaxrv.posterior.parameters import Parameters
-from jaxrv.search import osculating, resolution, sky_search
-from jaxrv.search.account import NOTHING, Account
+from jaxrv.model.specification import Model, infers
+from jaxrv.search import counting
+from jaxrv.search.account import Account
 from jaxrv.search.candidates import Candidate, candidates
 from jaxrv.search.checks import checks
-from jaxrv.search.counting import assumed_planets, count_probabilities
+from jaxrv.search.fits import ROUGH, Fit, carried, explore
+from jaxrv.search.hypotheses import Hypothesis, amended
 from jaxrv.search.inference import Inference, infer
+from jaxrv.search.planets import Search
+from jaxrv.search.residuals import Linearised
+from jaxrv.search.trials import reconsidered, with_another_planet
 
 
-class Chosen(NamedTuple):
-    """The model that is to be sampled, and how the search came to it."""
+class Choice(NamedTuple):
+    """The number of planets that is to be sampled, and how the search came to it."""
 
-    context: Context
-    level: Level
-    levels: list[Level]
-    account: Account = NOTHING
-    candidates: tuple[Candidate, ...] = ()
-    comparison: n_body.Comparison | None = None
-    alone: Parameters | None = None
+    counts: list[Count]
+    planets: int
+    modes: Parameters
+    account: Account
+    candidates: tuple[Candidate, ...]
+    drift: float | None  # the log odds for its trend, if it has one
+    keplerian: Count | None  # of an N-body fit: the same model, with planets that do not perturb each other
+
+    @property
+    def chosen(self) -> Count:
+        return self.counts[self.planets]
+
+
+def searched(data: RVData, model: Model, settings: Settings, key: Key) -> Inference:
+    problem = Problem(data, model)
+    _check(problem, settings)
+    if settings.dynamics == "n-body":  # the integration makes the planets precess
+        model = dataclasses.replace(model, forbid=[*model.forbid, "apsidal"])
+    mass = settings.star_mass if settings.dynamics == "n-body" else None
+    return infer(data, model, Search(*settings.counts(problem), key.fold("search"), mass))
+
+
+def weigh_counts(
+    found: Inference,
+    reference: int,
+    settings: Settings,
+    key: Key,
+    checkpoint: Checkpoint,
+    progress: Progress,
+    every: bool = False,
+) -> tuple[list[Count], list[Fit]]:
+    """Weigh each hypothesis on the rows that the `reference` one keeps, so that the evidences compare.
+
+    One that would take other visits as bad is credited with what that gains it.
+    """
+    hypotheses, (rows, _) = found.hypotheses, found.rows_aside(found.hypotheses[reference])
+    faults = tuple(term for term in hypotheses[reference].terms if term.name == "set_aside")
+    scores, certain = np.array([each.score for each in hypotheses]), counting.assumed_planets(hypotheses[0].problem)
+    weighed, fits = [], []
+    for planets, now in enumerate(hypotheses):
+        progress.weighing(planets, len(hypotheses))
+        alike = now.without("set_aside") + faults
+        same_rows = {term.subject for term in alike} == {term.subject for term in now.terms}
+        log_odds = now.score - (now if same_rows else now.with_terms(alike, key.fold("search"))).fit.log_evidence
+        is_close = planets >= certain and scores[planets] > scores[certain:].max() - FAR_BEHIND
+        precise = every or is_close or planets == reference or settings.evidence_error < Settings.evidence_error
+        weak = [slot for slot in range(certain, planets) if scores[slot + 1] < scores[slot] + FAR_BEHIND]
+        fits.append(counts.settled(now, found.model_of(now, rows), settings, key))
+        error = settings.evidence_error if precise else max(settings.evidence_error, ROUGH / 2)
+        own = counts.weighed(fits[-1], weak, error, settings, key, checkpoint)
+        if any(orbit.planet.imaged is not None for orbit in now.problem.known[planets:]):  # it lacks some of the data
+            own = own._replace(evidence=own.evidence._replace(value=np.nan))
+        weighed.append(own._replace(log_odds=log_odds, precise=bool(precise)))
+    return weighed, fits
+
+
+def _planets_to_fit(weighed: list[Count], least: int, most: int) -> int:
+    if least == most:
+        return most
+    problem, periods = weighed[-1].problem, [each.draws.period for each in weighed]
+    count = counting.worth_fitting([each.score for each in weighed], periods, least, problem.baseline)
+    # With too few points to say that there is none, the answer is what one planet could be.
+    return max(count, int(counting.too_few_nights(problem, 1) and len(weighed) > 1))
 
 
 def choose(
     key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
-) -> Chosen:
-    return (_with_astrometry if data.astrometry else _of_velocities)(key, data, model, settings, checkpoint, progress)
+) -> Choice:
+    progress.searching()
+    found = searched(data, model, settings, key)
+    least, most = settings.counts(found.hypotheses[0].problem)
+    reference = counting.supported([each.score for each in found.hypotheses], least)
+    weighed, fits = weigh_counts(found, reference, settings, key, checkpoint, progress)
+    planets = _planets_to_fit(weighed, least, most)
+    now = found.hypotheses[planets]
+    rows, account = found.rows_aside(now)
+    if rows != weighed[planets].problem.model.set_aside or not weighed[planets].precise:
+        weighed, fits = weigh_counts(found, planets, settings, key, checkpoint, progress)
+
+    problem, scores = weighed[planets].problem, [each.score for each in weighed]
+    account = found.explained(now, problem.model, account).adding(warnings=filter(None, [on_other_rows(model, data)]))
+    if len(data):
+        account = account.checked(*checks([Linearised(fit.problem, fit.theta) for fit in fits[: planets + 1]], scores))
+    by_count = counting.count_probabilities(scores, counting.assumed_planets(problem))
+    white = _under_white_noise(fits[planets], key) if planets + 1 < len(fits) else None
+    named = candidates(problem, [each.draws for each in weighed], by_count, planets, white)
+    keplerian = None
+    if problem.dynamics:
+        plain = problem.varied(n_body=None)
+        fit = reconsidered(explore(plain, carried(fits[planets].at_modes, problem, plain), key), range(planets), key)
+        keplerian = counts.weighed(fit, [], settings.evidence_error, settings, key, checkpoint)
+    elif settings.dynamics == "n-body":
+        account = account.adding(
+            warnings=["No two planets were found that could perturb each other, so this fit is Keplerian."]
+        )
+    drift = _log_odds_of_trend(now, key.fold("search")) if problem.model.trend else None
+    return Choice(weighed, planets, fits[planets].at_modes, account, tuple(named), drift, keplerian)
 
 
-def _of_velocities(
-    key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
-) -> Chosen:
-    if settings.dynamics == "n-body":  # the integration makes the planets precess
-        model = dataclasses.replace(model, forbid=[*model.forbid, "apsidal"])
-    searched = _searched(data, model, settings, progress)
-    context, found, levels = search(key, searched, model, settings, checkpoint, progress)
-    level, comparison = counts.chosen(context, found, levels), None
-    account = found.account.adding(warnings=filter(None, [on_other_rows(model, data)]))
-    stages = [each.best for each in levels[: level.best.planets + 1]]
-    account = account.checked(*checks(context.problem, stages, [each.evidence.value for each in levels]))
-    named = _candidates(found, levels, level.best.planets)
-    if settings.dynamics == "n-body":
-        progress.integrating(searched=True)
-        context, level, comparison = n_body.refine(key.fold("n-body"), context, data, levels, level)
-        warning = "No two planets were found that could perturb each other, so this fit is Keplerian."
-        account = account.adding(warnings=[warning] * (comparison is None))
-    return Chosen(context, level, levels, account, named, comparison)
+def _under_white_noise(fit: Fit, key: Key) -> Parameters | None:
+    """Give draws with one more planet, if white noise would claim it."""
+    if not fit.problem.noise.strengths or fit.problem.dynamics:
+        return None
+    problem = fit.problem.varied(noise="gaussian", noise_priors={}, activity=())
+    white = explore(problem, carried(fit.at_modes.take([0]), fit.problem, problem), key)
+    more = with_another_planet(problem, white.theta, key)
+    return (
+        more.around(0, 400, key.generator()) if more.log_evidence > white.log_evidence + counting.SECURE_GAIN else None
+    )
 
 
-def _with_astrometry(
-    key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
-) -> Chosen:
-    """The velocities, if there are any, settle the noise and propose companions. Then both kinds are fitted."""
-    if settings.dynamics == "n-body" or not METHODS[settings.method].collapsed:
+def _log_odds_of_trend(now: Hypothesis, key: Key) -> float:
+    """Set a hypothesis beside its best rival with no trend, in which steps or the noise may take the drift."""
+    forbid = [*now.asked.forbid, "trend"] if infers(now.asked) else now.asked.forbid
+    asked = dataclasses.replace(now.asked, trend=0, slope=None, curvature=None, forbid=forbid)
+    return now.score - now.credit - amended(now._replace(asked=asked).with_terms(now.without("trend"), key), key).score
+
+
+def _check(problem: Problem, settings: Settings) -> None:
+    listed, rows = len(problem.known), len(problem.rv)
+    planets = settings.planets if isinstance(settings.planets, int) else listed
+    if planets < listed:
+        raise InputError(f"the model lists {listed} planets, so planets must be at least that, not {planets}.")
+    if problem.observations and (settings.dynamics == "n-body" or settings.method != "auto"):
         raise InputError(
             "astrometry is fitted with Keplerian orbits, by the default method. Drop --dynamics and --method."
         )
-    model, stages = sky_search.prepared(data, model, settings.star_mass), (checkpoint, progress)
-    if not len(data):
-        settled = Context.of(Problem(data, model), settings)
-        _check_count(settled.problem, settings.planets)
-        least, _ = settings.counts(settled.problem)
-        joint = astrometry.joined(key.fold("sky"), data, settled, [], least, *stages)
-        first = Chosen(*joint)
-    else:
-        first = _of_velocities(key, data.without_astrometry(), model, settings, *stages)
-        joint = astrometry.joined(key.fold("sky"), data, first.context, first.levels, first.level.best.planets, *stages)
-        first = first._replace(alone=first.level.best)
-    named, problem = first.candidates, joint.context.problem
-    if problem.sky and problem.sky.epochs is not None:
-        by_count = count_probabilities([each.evidence.value for each in joint.levels], assumed_planets(problem))
-        named = tuple(candidates(problem, [x.draws for x in joint.levels], by_count, joint.level.best.planets, None))
-    return first._replace(context=joint.context, level=joint.level, levels=joint.levels, candidates=named)
-
-
-def _searched(data: RVData, model: Model, settings: Settings, progress: Progress) -> RVData:
-    """What the search for planets sees."""
-    if settings.dynamics == "keplerian" or settings.star_mass is None:
-        return data
-    if (problem := Problem(data, model)).datasets:
+    if problem.datasets and settings.dynamics == "n-body":
         raise InputError(
             "an n-body fit is of planets round one star, with no second star and no omega_rate. Drop --dynamics."
         )
-    progress.integrating(searched=False)
-    _check_size(problem, settings.planets)
-    return osculating.without_perturbation(problem, settings.counts(problem)[1], settings.star_mass)
-
-
-def search(
-    key: Key,
-    data: RVData,
-    model: Model,
-    settings: Settings,
-    checkpoint: Checkpoint,
-    progress: Progress,
-    every: bool = False,
-) -> tuple[Context, Inference, list[Level]]:
-    """Settle the model, and weigh each number of planets. With `every`, no evidence is approximated.
-
-    It starts again, with shorter visits or shorter periods, if what was found calls for that.
-    """
-    plain = Problem(data, model)
-    _check_size(plain, settings.planets)
-    every, wanted = every or settings.evidence_error < Settings.evidence_error, resolution.first(plain)
-    for attempt in range(tuning.MOST_SEARCHES):
-        progress.scouting()
-        found = infer(data, model, now := wanted, *settings.counts(plain))
-        context, last = Context.of(found.problem, settings), attempt == tuning.MOST_SEARCHES - 1
-        if (
-            found.rungs
-            and not last
-            and (wanted := resolution.finer(found.problem, model, now, counts.stages(found))) != now
-        ):
-            continue
-        levels = counts.weigh_counts(key, context, found, every, checkpoint.within(f"search{attempt}"), progress)
-        stages = [each.best for each in levels[: counts.chosen(context, found, levels).best.planets + 1]]
-        if found.rungs or (wanted := resolution.finer(found.problem, model, now, stages)) == now:
-            break
-    return context, found, levels
-
-
-def _candidates(found: Inference, levels: list[Level], fitted: int) -> tuple[Candidate, ...]:
-    by_count = count_probabilities([each.evidence.value for each in levels], assumed_planets(found.problem))
-    hidden = found.problem.noise.strengths and fitted + 1 < len(found.rungs)
-    white = found.rungs[fitted + 1].white if hidden else None
-    return tuple(candidates(found.problem, [each.draws for each in levels], by_count, fitted, white))
-
-
-def _check_count(problem: Problem, asked: int | str) -> int:
-    planets = asked if isinstance(asked, int) else len(problem.known)
-    if planets < len(problem.known):
-        raise InputError(
-            f"the model lists {len(problem.known)} planets, so planets must be at least that, not {planets}."
-        )
-    return planets
-
-
-def _check_size(problem: Problem, asked: int | str) -> None:
-    planets = _check_count(problem, asked)
-    needed, rows = problem.free_parameters(planets), len(problem.rv)
+    needed = problem.free_parameters(planets)
     # With one planet or none, the answer is what it could be, however broad.
-    if rows < LEAST_ROWS or (rows <= needed and planets > 1):
-        averaged = f" ({len(problem.data)} before exposures within an hour were averaged)" * (rows < len(problem.data))
+    if not problem.observations and (rows < LEAST_ROWS or (rows <= needed and planets > 1)):
+        averaged = (
+            f" ({len(problem.data)} before exposures within an hour were averaged)" if rows < len(problem.data) else ""
+        )
         raise InputError(
             f"too few rows: a model with {planets} planet{'s' * (planets != 1)} has {needed} free parameters, and "
             f"the data have {rows} rows{averaged}. "

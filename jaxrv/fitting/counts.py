@@ -1,144 +1,143 @@
-"""Weigh each number of planets. Those that are close are sampled, and those far behind are approximated."""
+"""Weigh each number of planets under a model of its own, with nothing left open, so that it could be stored."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from jaxrv.fitting.checkpoint import Checkpoint
-from jaxrv.fitting.context import Context
-from jaxrv.fitting.levels import Level, explore, weigh_wells
-from jaxrv.fitting.progress import Progress
+from jaxrv.fitting.settings import Settings
 from jaxrv.keys import Key
+from jaxrv.model.closing import closed
+from jaxrv.model.parameters import Parameters, concatenate
+from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
-from jaxrv.posterior.parameters import Parameters
-from jaxrv.posterior.space import direct_linear, needs_coordinates
-from jaxrv.sampling.evidence import Evidence
-from jaxrv.search import counting, starts, views
-from jaxrv.search.drafts import Draft
-from jaxrv.search.inference import Inference
-from jaxrv.search.solutions import Solution, carried, refit, reweigh, without_planets
+from jaxrv.model.specification import Model
+from jaxrv.posterior import labels
+from jaxrv.posterior.density import Density
+from jaxrv.posterior.prior import prior_sample
+from jaxrv.posterior.space import Space
+from jaxrv.sampling.evidence import Evidence, Weighed, weigh
+from jaxrv.sampling.mixture import Mixture
+from jaxrv.sampling.points import Points
+from jaxrv.sampling.proposal import Proposal
+from jaxrv.search.fits import Fit, carried, checked, explore, log_evidence_of_indicators
+from jaxrv.search.hypotheses import Hypothesis
+from jaxrv.search.periodogram import periodogram, warp_from
+from jaxrv.search.residuals import Linearised
 
-# In log-evidence. A count that is further behind has under 1e-4 of the probability, even if Laplace's method is 2 out.
-FAR_BEHIND = 12.0
-# The errors of the search's log-evidences: of Laplace's method for each planet, and of the integral over the noise.
-_LAPLACE_ERROR, _NOISE_ERROR = 1.0, 0.3
-
-
-def in_problem(draft: Draft, problem: Problem) -> Solution:
-    """Refit a draft's orbits to the settled problem, with its noise as it was."""
-    theta = carried(draft.solution.fit.theta, draft.problem, problem)
-    solver, fit = refit(problem, theta, theta.take(0).noise, 4)
-    return Solution(solver, fit, fit.theta.noise, draft.score)
-
-
-def _first_to_sample(found: Inference) -> int:
-    """Least squares takes no account of tight priors, so under those every count is sampled."""
-    problem = found.problem
-    if not found.settled or not found.rungs or direct_linear(problem):
-        return 0
-    if any(needs_coordinates(problem, orbit) for orbit in (*problem.known, problem.blind)):
-        return 0
-    scores = [rung.draft.score for rung in found.rungs[: found.settled.theta.planets + 1] if rung.draft]
-    return max(count for count, score in enumerate(scores) if score > max(scores[:count], default=-np.inf) + FAR_BEHIND)
+FAR_BEHIND = 12.0  # in log odds. A number of planets that is further behind has under 1e-5 of the probability.
+_GROUP, _KEPT = 400, 4000  # draws
+_CROWDED = 3  # periods among a planet's modes, from which more may lie beyond the list
+_ROAMING_SHARE = 0.25
+_WORK, _LEAST_DRAWS, _MOST_DRAWS = (
+    6e7,
+    12_000,
+    60_000,
+)  # for an evidence at the default error. Work is in Kepler solves.
 
 
-def _gain(found: Inference, planets: int) -> float:
-    below, own = found.rungs[planets - 1].draft, found.rungs[planets].draft
-    return own.score - below.score if own and below else -FAR_BEHIND
+class Count(NamedTuple):
+    """One number of planets: its model's density, a proposal that fits that, and what they give."""
+
+    density: Density
+    weighed: Weighed
+    evidence: Evidence  # of the velocities given any indicators
+    draws: Parameters
+    best: Parameters  # the highest mode
+    log_odds: float = 0.0  # of the terms that its model was given
+    precise: bool = True
+
+    @property
+    def problem(self) -> Problem:
+        return self.density.problem
+
+    @property
+    def score(self) -> float:
+        return float(np.nan_to_num(self.evidence.value, nan=-np.inf) + self.log_odds)
 
 
-def _approximated(found: Inference, draft: Draft, random: np.random.Generator) -> Level:
-    wells, (draws,) = starts.about(in_problem(draft, found.problem), random)
-    return Level(draws, wells.take(0), wells, Evidence(draft.score, np.nan, 0.0), sampled=False)
-
-
-def _sampled(key: Key, context: Context, found: Inference, below: Level | None, planets: int) -> Level:
-    """Start from the search's own wells. Only beyond its last rung must a planet be sought here."""
-    if planets >= len(found.rungs):
-        return explore(key, context, below)
-    problem, rung, random = context.problem, found.rungs[planets], key.generator()
-    if below is None:
-        assert rung.draft is not None
-        return weigh_wells(key, context, starts.about(reweigh(rung.draft.solution, problem, random), random))
-    best = [views.View.of(rung.draft.solution)] if rung.draft else []
-    seen = views.brought_over(problem, [*best, *rung.views], _gain(found, planets), random)
-    return weigh_wells(key, context, starts.from_views(problem, seen, below.draws, below.best, random))
-
-
-def _shifted(level: Level, by: float, error: float) -> Level:
-    value, own_error, shape = level.evidence
-    return level._replace(evidence=Evidence(value + by, float(np.hypot(np.nan_to_num(own_error), error)), shape))
-
-
-def _under_own_terms(found: Inference, level: Level) -> Level:
-    """Give a smaller number of planets the terms that suit it, such as a trend in the place of an orbit.
-
-    Its evidence was sampled under the settled terms, and the search measures what its own would add. A larger number
-    keeps the settled terms, all free to vanish: a planet that is not secure must compete with what could replace it.
-    """
-    settled, planets = found.settled, level.best.planets
-    if not (settled and found.rungs) or planets >= settled.theta.planets:
-        return level
-    if (draft := found.rungs[planets].draft) is None or (not draft.noises and draft.terms == settled.terms):
-        return level
-    return _shifted(level, found.own_terms(planets) - found.own_terms(settled.theta.planets), _NOISE_ERROR)
-
-
-def _roughly(context: Context) -> Context:
-    """A number of planets that is ruled out beforehand decides nothing, so its evidence need not be precise."""
-    return context._replace(settings=dataclasses.replace(context.settings, evidence_error=_NOISE_ERROR))
-
-
-def weigh_counts(
-    key: Key, context: Context, found: Inference, every: bool, checkpoint: Checkpoint, progress: Progress
-) -> list[Level]:
-    """Go up to the number of planets asked for, or until one more is not supported. `every` samples them all."""
-    problem, theta = context.problem, without_planets(context.problem)
-    (least, most), first = context.settings.counts(problem), 0 if every else _first_to_sample(found)
-    levels = [_approximated(found, rung.draft, key.generator()) for rung in found.rungs[:first] if rung.draft]
-    for planets in range(first, most + 1):
-        if planets > max(least, first, 1):
-            promising = counting.worth_going_on([level.evidence.value for level in levels], least)
-            if not promising or problem.nights <= problem.free_parameters(planets):
-                break
-        progress.searching(planets, most if least == most else None)
-        level = checkpoint.load(f"level{planets}", Level(theta, theta, theta, Evidence(0, 0, 0)))
-        if level is None:
-            own = _roughly(context) if planets < counting.assumed_planets(problem) and not every else context
-            level = _sampled(key.fold("level", planets), own, found, levels[-1] if levels else None, planets)
-            level = _under_own_terms(found, level)
-            checkpoint.save(f"level{planets}", level)
-        if planets == first and levels and (anchor := found.rungs[first].draft):
-            # The search's scores are tied to the first evidence that was sampled.
-            errors = _LAPLACE_ERROR * np.sqrt(np.arange(first, 0, -1))
-            levels = [
-                _shifted(*each)
-                for each in zip(levels, [level.evidence.value - anchor.score] * first, errors, strict=True)
-            ]
-        levels.append(level)
-    return levels
-
-
-def chosen(context: Context, found: Inference, levels: list[Level]) -> Level:
-    """Give the level to report."""
-    problem, (least, most) = context.problem, context.settings.counts(context.problem)
-    if least == most:
-        return levels[-1]
-    evidences, periods = [level.evidence.value for level in levels], [level.draws.period for level in levels]
-    count = counting.worth_fitting(evidences, periods, least, problem.baseline)
-    # The terms were chosen beside the search's own planets, so nothing is there to take an open orbit's place.
-    by_count, settled = (
-        counting.count_probabilities(evidences, least),
-        found.settled.theta.planets if found.settled else 0,
+def cost_per_draw(problem: Problem, planets: int) -> float:
+    """In Kepler solves, roughly. Budgets count this and not seconds, so that a seed repeats its result."""
+    rows = len(problem.table.values) + sum(each.measurements for each in problem.observations)
+    steps = problem.baseline / problem.dynamics.step + len(problem.rv) if problem.dynamics else 0
+    return (
+        200 + rows * (planets + 1 + problem.noise.cost * (1 + problem.noise.dense * rows / 50)) + 10 * planets * steps
     )
-    while count < settled and by_count[count + 1 :].sum() > 0.5:
-        count += 1
-    # With too few points to say that there is none, the answer is what one planet could be.
-    return levels[max(count, int(counting.too_few_nights(problem, 1) and len(levels) > 1))]
 
 
-def stages(found: Inference) -> list[Parameters]:
-    """Give the search's best fits with 0, 1, ... planets, as far as the settled number."""
-    assert found.settled is not None
-    rungs = found.rungs[: found.settled.theta.planets + 1]
-    return [in_problem(rung.draft, found.problem).theta for rung in rungs if rung.draft]
+def settled(now: Hypothesis, model: Model, settings: Settings, key: Key) -> Fit:
+    """Fit a hypothesis again under its closed model. From here on no default enters: what is weighed can be stored."""
+    problem = now.problem.under(model)
+    problem = problem.under(dataclasses.replace(closed(problem, now.theta.planets), star_mass=settings.star_mass))
+    return checked(explore(problem, carried(now.fit.at_modes, now.problem, problem), key))
+
+
+def _roaming(
+    fit: Fit, draws: Parameters, slot: int, random: np.random.Generator
+) -> tuple[np.ndarray, list[Parameters]]:
+    """Spread a planet along its periodogram, as it is and as one too faint to see, whose evidence lies in no peak.
+
+    Also give the periods at even quantiles of that periodogram, which become its coordinate's scale.
+    """
+    problem, count, left = fit.problem, len(draws.period), Linearised(fit.problem, fit.theta).seeking(slot)
+    prior = problem.orbit(slot).period
+    assert isinstance(prior, Prior)
+    warp = warp_from(periodogram(problem, left, prior), prior)
+    own = prior_sample(problem, draws.planets, count, random).pick([slot]).map(np.ravel)
+    period = np.interp(random.random(count), np.linspace(0, 1, len(warp)), warp)
+    faint = np.exp(random.normal(size=count)) / left.weight.sum() ** 0.5 * np.maximum(period / problem.baseline, 1)
+    elements = own.orbits | own.extras | {"period": period}
+    return warp, [draws.replacing(slot, **elements | {"k": k}) for k in (faint, draws.k[:, slot])]
+
+
+def first_proposal(
+    problem: Problem,
+    groups: list[Parameters],
+    weights: np.ndarray,
+    settings: Settings,
+    random: np.random.Generator,
+    warps: dict[int, np.ndarray] | None = None,
+) -> tuple[Density, Proposal]:
+    """Give coordinates that suit these groups of draws, and a proposal with a component for each group."""
+    space = Space(problem, concatenate(groups), sample=True, warps=warps)
+    assert space.anchors is not None
+    points = [space.encode(labels.relabel(space.anchors, group), random) for group in groups]
+    density = Density(space, "float32" if settings.precision == "mixed" else "float64")
+    return density, Proposal.of(Mixture.of_groups(points, weights), space.blocks)
+
+
+def weighed(fit: Fit, weak: list[int], error: float, settings: Settings, key: Key, checkpoint: Checkpoint) -> Count:
+    """Weigh a fit to this error. The planets in the `weak` slots may be absent, so their whole priors are covered."""
+    problem, planets, random = fit.problem, fit.theta.planets, key.fold("count", fit.theta.planets).generator()
+    groups, warps = [fit.around(mode, _GROUP, random) for mode in range(len(fit.modes.height))], {}
+    for slot, periods in enumerate(fit.at_modes.period.T):
+        roams = slot in weak or len(np.unique(np.round(problem.baseline / periods))) >= _CROWDED
+        if (
+            roams
+            and isinstance(problem.orbit(slot).period, Prior)
+            and not problem.orbit(slot).timed
+            and len(problem.rv)
+        ):
+            warps[slot], spread = _roaming(fit, groups[0], slot, random)
+            groups += spread
+    if problem.observations:  # they may leave a planet's extras open, or have modes that no start reached
+        spare = prior_sample(problem, planets, len(groups[0].period), random)
+        groups.append(groups[0]._replace(extras=spare.extras))
+        groups += [
+            groups[0].replacing(
+                slot, **spare.pick([slot]).map(np.ravel).orbits, **spare.pick([slot]).map(np.ravel).extras
+            )
+            for slot in weak
+        ]
+    weights = np.append(softmax(fit.modes.log_mass), np.full(len(groups) - len(fit.modes.height), _ROAMING_SHARE))
+    density, proposal = first_proposal(problem, groups, weights, settings, random, warps)
+    name, blank = f"count{planets}-{len(problem.kept)}-{problem.dynamics is None}", np.empty(0)
+    found = checkpoint.load(name, Weighed(Evidence(0, 0, 0), proposal, Points(blank, blank, blank), blank))
+    if found is None:
+        budget = np.clip(_WORK / cost_per_draw(problem, planets), _LEAST_DRAWS, _MOST_DRAWS)
+        found = weigh(density, proposal, error, int(budget * (Settings.evidence_error / error) ** 2), random)
+        checkpoint.save_now_and_then(name, found, last=True)
+    evidence = found.evidence._replace(value=found.evidence.value - log_evidence_of_indicators(problem, key))
+    return Count(density, found, evidence, density.parameters(found.some(_KEPT, key.generator()).record), fit.theta)

@@ -1,84 +1,91 @@
 """From data to posterior draws. Read `run` first."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxrv.data.observations import RVData
-from jaxrv.fitting import n_body, paper, production, tuning
+from jaxrv.fitting import counts, paper, production
 from jaxrv.fitting.checkpoint import Checkpoint
-from jaxrv.fitting.choice import choose
-from jaxrv.fitting.context import Context
-from jaxrv.fitting.levels import Level, best_in_main_well
+from jaxrv.fitting.choice import Choice, choose
 from jaxrv.fitting.polish import polish
-from jaxrv.fitting.production import Chains, flattened, sample_until_converged
+from jaxrv.fitting.production import Run
 from jaxrv.fitting.progress import Progress
-from jaxrv.fitting.settings import METHODS, Settings
+from jaxrv.fitting.settings import Settings
 from jaxrv.keys import Key
-from jaxrv.model.closing import closed
+from jaxrv.model.parameters import Parameters, concatenate
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
-from jaxrv.posterior import predict
-from jaxrv.posterior.density import Draw
-from jaxrv.posterior.parameters import Parameters
+from jaxrv.posterior.density import LIKELIHOOD, PRIOR, Density
 from jaxrv.sampling.diagnostics import Diagnosis
-from jaxrv.sampling.evidence import Evidence
-from jaxrv.search.account import NOTHING, Account
-from jaxrv.search.candidates import Candidate
-from jaxrv.search.wells import find_wells
+from jaxrv.sampling.evidence import weigh
+from jaxrv.search.aliases import find_aliases
+
+_RELEARNING = 20_000  # draws, from which a stored result's proposal is fitted again
+
+
+class Chains(NamedTuple):
+    """The arrays are (chain, draw), and the parameters are given chain after chain."""
+
+    draws: Parameters
+    log_likelihood: np.ndarray
+    log_prior: np.ndarray  # over the physical parameters
+    accepted: np.ndarray
+    thin: int
 
 
 class Outcome(NamedTuple):
-    context: Context
+    problem: Problem
+    settings: Settings
     chains: Chains
     diagnoses: dict[str, Diagnosis]
-    best: Parameters  # the maximum of the posterior in the main well
-    levels: tuple[Level, ...] = ()  # none, when a stored result was only sampled further
-    account: Account = NOTHING
-    candidates: tuple[Candidate, ...] = ()
-    comparison: n_body.Comparison | None = None
-    alone: Parameters | None = None  # under astrometry, the best fit to the velocities alone
-    joint_evidence: Evidence | None = None  # and the evidence of the two together
+    best: Parameters  # the maximum of the posterior in the main mode
+    choice: Choice | None = None  # there is none, when a stored result was only sampled further
 
 
 def run(
     key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
 ) -> Outcome:
-    """Settle the model, weigh each number of planets, sample the chosen one, and polish its best draw."""
-    context, level, levels, account, named, comparison, alone = choose(key, data, model, settings, checkpoint, progress)
-    # From here on no default enters: what is sampled is what is stored.
-    fitted = dataclasses.replace(closed(context.problem, level.best.planets), star_mass=settings.star_mass)
-    context = context._replace(problem=context.problem.under(fitted))
+    """Search, weigh each number of planets, sample the chosen one, and polish its best draw."""
+    choice = choose(key, data, model, settings, checkpoint, progress)
+    density, key = choice.chosen.density, key.fold("final run")
     progress.sampling(0)
-    if METHODS[settings.method].collapsed:
-        ensembles, thin = production.warm_up(key.fold("warm-up"), context, level.draws, level.best)
+    if settings.method == "hou2012":
+        density, begun = paper.begun(density.problem, choice.modes, settings.ess, settings.walkers, key)
     else:
-        ensembles, thin = paper.warm_up(key.fold("warm-up"), context, level)
-
-    def report(chains: Chains, done: float) -> None:
-        progress.sampling(done)
-        checkpoint.save_now_and_then("chains", chains, last=done >= 1)
-
-    earlier = checkpoint.load("chains", Chains(Draw(level.best, np.empty(0), np.empty(0)), np.empty(0), 0, 0))
-    fresh = key.fold("sample", earlier.steps if earlier else 0)  # or a resumed run would repeat its draws
-    drawn = sample_until_converged(fresh, ensembles, context, thin, earlier, report)
-    settings = dataclasses.replace(settings, ess=production.wanted_ess(context, ensembles[0]))
-    outcome = finish(context._replace(settings=settings), *drawn)
-    account = account.adding(notes=checkpoint.notes())
-    outcome = outcome._replace(alone=alone, joint_evidence=level.evidence if data.astrometry else None)
-    return outcome._replace(levels=tuple(levels), account=account, candidates=named, comparison=comparison)
+        begun = production.begun(density, choice.chosen.weighed, settings.ess, settings.walkers, key)
+    ended = production.until_converged(density, begun, settings.ess, key, checkpoint, progress.sampling)
+    choice = choice._replace(account=choice.account.adding(notes=checkpoint.notes()))
+    return _finished(density, settings, *ended)._replace(choice=choice)
 
 
-def main_well(problem: Problem, draws: Parameters) -> Parameters:
-    return draws.take(find_wells(draws.period, problem.baseline).main)
+def extended(key: Key, problem: Problem, chains: Chains, best: Parameters, settings: Settings) -> Outcome:
+    """Add draws to stored chains, until they reach the effective sample size of these settings."""
+    random, some = key.generator(), production.spaced(chains.draws)
+    label = find_aliases(some.period, problem.baseline).joint
+    label[np.bincount(label)[label] < 50] = label.max()
+    groups = [some.take(label == each) for each in np.unique(label)]
+    groups[0] = concatenate([best.take(np.newaxis), groups[0]])
+    weights = np.array([len(group.period) for group in groups], float)
+    density, proposal = counts.first_proposal(problem, groups, weights, settings, random)
+    weighed = weigh(density, proposal, settings.evidence_error, _RELEARNING, random)
+    begun = production.begun(density, weighed, settings.ess, len(chains.accepted), key)
+    record = np.vstack([chains.log_likelihood.ravel(), chains.log_prior.ravel(), density.space.pack(chains.draws)])
+    begun = begun._replace(record=record.reshape(-1, *chains.accepted.shape).T, accepted=chains.accepted.T)
+    ended = production.until_converged(density, begun, settings.ess, key, Checkpoint(None, ""), lambda _: None)
+    return _finished(density, settings, *ended)
 
 
-def finish(context: Context, chains: Chains, diagnoses: dict[str, Diagnosis]) -> Outcome:
-    """Polish the best draw of the main well."""
-    problem, draws = context.problem, flattened(chains.draws)
-    some = np.unique(np.linspace(0, len(draws.log_prior) - 1, tuning.TYPICAL_DRAWS).astype(int))
-    typical = draws.parameters.take(some)
-    best = best_in_main_well(problem, typical, (draws.log_likelihood + draws.log_prior)[some])
-    best = polish(problem, main_well(problem, typical), best)
-    return Outcome(context._replace(problem=predict.holding(problem, best)), chains, diagnoses, best)
+def main_mode(problem: Problem, draws: Parameters) -> Parameters:
+    return draws.take(find_aliases(draws.period, problem.baseline).main)
+
+
+def _finished(density: Density, settings: Settings, ended: Run, diagnoses: dict[str, Diagnosis]) -> Outcome:
+    """Polish the best draw of the main mode."""
+    problem, record = density.problem, ended.record.swapaxes(0, 1)
+    flat = record.reshape(-1, record.shape[-1])
+    some = flat[:: 1 + len(flat) // production.TYPICAL_DRAWS]
+    main = some[find_aliases(density.parameters(some).period, problem.baseline).main]
+    mode = density.parameters(main[np.argsort(-main[:, LIKELIHOOD] - main[:, PRIOR])][:: 1 + len(main) // 2000])
+    chains = Chains(density.parameters(flat), record[..., LIKELIHOOD], record[..., PRIOR], ended.accepted.T, ended.thin)
+    return Outcome(problem, settings, chains, diagnoses, polish(problem, mode, mode.take(0)))

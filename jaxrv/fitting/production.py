@@ -1,247 +1,157 @@
-"""The final run: two independent ensembles sample until their draws can be trusted."""
+"""The final run: chains go on from the search's proposal, until their draws can be trusted."""
 
 import math
-import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
-import jax
 import numpy as np
 
 from jaxrv import runtime
-from jaxrv.fitting import tuning
-from jaxrv.fitting.context import Context
-from jaxrv.fitting.mending import improve, mend, move_by_blocks, unstuck
-from jaxrv.fitting.settings import Settings
-from jaxrv.fitting.tuning import ENSEMBLES
-from jaxrv.fitting.walkers import Walkers, adapt, jump_acceptance, sample, start
+from jaxrv.fitting.checkpoint import Checkpoint
+from jaxrv.fitting.counts import cost_per_draw
 from jaxrv.keys import Key
-from jaxrv.kinds import Index
-from jaxrv.model.problem import Problem
-from jaxrv.posterior import astrometry, labels
-from jaxrv.posterior.density import Draw
-from jaxrv.posterior.parameters import Parameters
-from jaxrv.posterior.series import pack
-from jaxrv.posterior.space import unpadded
+from jaxrv.model.parameters import Parameters
+from jaxrv.posterior.density import Density
 from jaxrv.posterior.variables import entry_names, to_variables
+from jaxrv.sampling import chains
 from jaxrv.sampling.diagnostics import Diagnosis, diagnose, examined
-from jaxrv.sampling.mixture import MOST_FREEDOM
-from jaxrv.search.wells import find_wells
+from jaxrv.sampling.evidence import Weighed
+from jaxrv.sampling.points import Points
+from jaxrv.sampling.proposal import Proposal
+from jaxrv.search.aliases import find_aliases
 
-Tree = TypeVar("Tree")
+R_HAT = 1.0095  # so that it prints below the 1.01 of Vehtari et al. (2021)
+DISAGREEMENT = 5.0  # between the two halves of the chains, in Monte Carlo errors
+TYPICAL_DRAWS = 20_000  # enough to find aliases and medians
+_UNMIXED = 1.05  # the R-hat above which the draws so far become warm-up
+_LEAST_ESS_PER_CHAIN = 130  # which that R-hat needs
+_CHAINS, _ESS_PER_CHAIN = (16, 256), 250  # the least and the most, on a CPU
+_BATCH, _SLOW_BATCH, _TRIES = 1024, 256, 64  # jumps in a call, if many are accepted and if few are; and other moves
+_FAST = 0.1  # the share of effective draws, above which jumps do most of the work
+_WORTH_A_REPAIR, _MOST_REPAIRS = 1.5, 8  # a run that must grow by more than this factor first repairs its proposal
+_WORK, _LEAST_STEPS, _MOST_STEPS = 4e9, 300_000, 3_000_000  # at the default ess. Work is in Kepler solves.
+_MOST_DRAWS, _MOST_IN_A_LEG = 50_000, 1_000_000  # that are stored, unless the ess needs more
+Self = TypeVar("Self")
 
 
-class Chains(NamedTuple):
-    draws: Draw  # (draw, chain, ...). The first half of the chains are one ensemble's.
+class Sampler(Protocol):
+    """Chains that can go on, and be repaired. The first half are independent of the second."""
+
+    @property
+    def count(self) -> int: ...
+
+    def advanced(self: Self, density: Density, draws: int, thin: int, key: Key) -> tuple[Self, Points, np.ndarray]:
+        """Also give their next draws, and whether each had just moved, as (draw, chain)."""
+
+    def repaired(self: Self, draws: Points, key: Key) -> Self: ...
+
+
+class Jumps(NamedTuple):
+    """Chains that jump to draws from the proposal, and between batches of jumps take a sweep of the other moves."""
+
+    proposal: Proposal
+    now: Points
+    efficiency: float  # the share of the jumps that are worth an independent draw
+
+    @property
+    def count(self) -> int:
+        return len(self.now.position)
+
+    def advanced(self, density: Density, draws: int, thin: int, key: Key) -> tuple["Jumps", Points, np.ndarray]:
+        random, now, kept, moved = key.generator(), self.now, [], []
+        steps = max((_BATCH if self.efficiency > _FAST else _SLOW_BATCH) // min(self.count, _CHAINS[0]), 1)
+        for first in range(0, draws * thin, steps):
+            visited, accepted = chains.jump(density, self.proposal, now, steps, random)
+            own = np.flatnonzero((first + 1 + np.arange(steps)) % thin == 0)
+            kept.append(visited.take(own))
+            moved.append(accepted[own])
+            now = chains.sweep(density, self.proposal, visited.take(-1), max(_TRIES // self.count, 1), random)
+        return self._replace(now=now), chains.joined(kept), np.concatenate(moved)
+
+    def repaired(self, draws: Points, key: Key) -> "Jumps":
+        position, log_density, _ = (field.reshape(-1, *field.shape[2:]) for field in draws)
+        worth, mass = len(np.unique(log_density)) / 3, np.ones(len(position))
+        return self._replace(proposal=self.proposal.repaired(position, log_density, mass, worth, key.generator()))
+
+
+class Run(NamedTuple):
+    sampler: Sampler
+    record: np.ndarray  # (draw, chain, entry)
     accepted: np.ndarray
-    thin: int
-    steps: int  # taken by each walker so far, discarded runs included
+    thin: int  # steps for each draw
+    wanted: int  # draws in the next leg
+    budget: int  # steps that each chain has left
+    legs: int = 0
 
 
-def flattened(tree: Tree) -> Tree:
-    return jax.tree.map(lambda array: array.reshape(math.prod(array.shape[:2]), *array.shape[2:]), tree)
+def begun(density: Density, weighed: Weighed, ess: int, count: int | None, key: Key) -> Run:
+    """Start chains at draws from the weighted sample. That sample also says how long they must run."""
+    usual = np.clip(ess // _ESS_PER_CHAIN, *_CHAINS) if runtime.on_cpu() else _CHAINS[1]
+    count, efficiency = 2 * -(-(count or int(usual)) // 2), weighed.efficiency / (2 - weighed.efficiency)
+    sampler, thin = (
+        Jumps(weighed.proposal, weighed.some(count, key.generator()), efficiency),
+        min(round(0.5 / efficiency + 0.5), 16),
+    )
+    wanted = 1.3 * max(ess / count, _LEAST_ESS_PER_CHAIN) / max(efficiency * thin, 0.35)
+    work = np.clip(_WORK / cost_per_draw(density.problem, density.space.planets), _LEAST_STEPS, _MOST_STEPS)
+    budget, width = work * max(ess / 4000 / count, 1 / _CHAINS[0]), weighed.points.record.shape[1]
+    return Run(sampler, np.empty((0, count, width)), np.empty((0, count), bool), thin, int(wanted), int(budget))
 
 
-def spaced(draws: Parameters, most: int = tuning.TYPICAL_DRAWS) -> Parameters:
-    """At most so many, spread over draws and chains alike."""
+def spaced(draws: Parameters) -> Parameters:
+    """Keep enough to be typical, spread over draws and chains alike."""
     count = len(draws.period)
-    return draws if count <= most else draws.take(np.random.default_rng(0).integers(count, size=most))
+    return draws if count <= TYPICAL_DRAWS else draws.take(np.random.default_rng(0).integers(count, size=TYPICAL_DRAWS))
 
 
-def _adapted(key: Key, walkers: Walkers, ess: int) -> Walkers:
-    """Before a long run, a mixture that fits badly goes on learning for as long as that run will repay."""
-    usual, most = tuning.WARM_UP_ROUNDS
-    walkers = adapt(key, walkers, np.inf, 1 + int(math.log2(1 + ess / 20_000)), usual)
-    rounds = min(int(tuning.LEARNING_PER_ESS * ess / (walkers.trace.accepted.size * walkers.stride)), most)
-    if jump_acceptance(walkers.trace) <= tuning.NEARLY_NORMAL and rounds > usual:
-        walkers = adapt(key, walkers, np.inf, rounds, rounds)
-    return walkers._replace(freedom=MOST_FREEDOM) if jump_acceptance(walkers.trace) > tuning.NEARLY_NORMAL else walkers
-
-
-def warm_up(key: Key, context: Context, draws: Parameters, best: Parameters) -> tuple[list[Walkers], int]:
-    """Ensembles ready to sample, each from its own half of the posterior `draws`, and the thinning to try."""
-    problem, long_run = context.problem, context.settings.ess >= tuning.LONG_RUN and runtime.on_cpu()
-    if long_run:
-        context = context._replace(series=pack(problem, broadcast=False, shared=False))
-    space = context.space(draws, best, is_sample=True, shared=not long_run)
-    draws = labels.relabel(space.anchors, draws)
-
-    def prepare(index: int) -> Walkers:
-        own = draws.take(np.array_split(np.arange(len(draws.period)), ENSEMBLES)[index])
-        well = np.minimum(find_wells(own.period, problem.baseline).joint, 6)
-        for inclination in np.asarray(astrometry.of_planets(own, "inclination")).T[:3]:  # mirror modes lie far apart
-            well = 2 * well + (inclination > 90) * (np.mean(np.abs(inclination - 90) < 10) < 0.05)
-        well[np.bincount(well)[well] < 20] = well.max()
-        groups = [own.take(well == each) for each in np.unique(well)]
-        count = context.walkers(space, context.settings.walkers or (tuning.LONG_RUN_WALKERS if long_run else None))
-        sizes = np.array([len(group.period) for group in groups])
-        walkers = start(key.fold(index), space, groups, count, sizes, is_sample=True, by_blocks=not long_run)
-        if long_run:
-            walkers = walkers._replace(records=max(walkers.records, tuning.LONG_RUN_CALL // count))
-        return _adapted(key.fold(index), walkers, context.settings.ess)
-
-    ensembles = runtime.side_by_side(prepare, range(ENSEMBLES))
-    rate = min(jump_acceptance(walkers.trace) for walkers in ensembles)
-    usual = not context.settings.walkers and context.settings.ess <= 2 * Settings.ess and ensembles[0].relayed is False
-    # Among many rival periods, a short relay has too few chains to notice a minor well that it seldom reaches.
-    usual &= bool(rate < tuning.LONG_ANYWAY or find_wells(draws.period, problem.baseline).main.mean() > 0.5)
-    ensembles = [walkers._replace(history=(), relayed=usual or walkers.relayed) for walkers in ensembles]
-    if rate >= tuning.SLOW_TO_MIX:
-        return ensembles, 1
-    thin = np.clip(1.3 / (rate + 0.01), 1, 8)
-    return ([move_by_blocks(walkers) for walkers in ensembles], round(thin / 2)) if usual else (ensembles, int(thin))
-
-
-def diagnoses(problem: Problem, chains: Chains) -> dict[str, Diagnosis]:
-    """For each parameter that varies, named as in the stored result."""
-    length, width = chains.accepted.shape
-    draws = flattened(chains.draws.parameters.take(np.s_[:, examined(length, width)]))
+def diagnoses(density: Density, record: np.ndarray) -> dict[str, Diagnosis]:
+    """Judge each parameter that varies, under its name in the stored result."""
+    problem, (length, width, size) = density.problem, record.shape
+    draws = density.parameters(record[:, examined(length, width)].reshape(-1, size))
     typical = spaced(draws)
-    typical = typical.take(find_wells(typical.period, problem.baseline).main)
-    order = np.argsort(np.median(typical.period, 0), kind="stable")
-    names, columns = entry_names(problem, draws.planets), {}
-    for name, values in to_variables(problem, draws, typical).items():
-        if (dimension := problem.dimensions.get(name)) is None:
-            columns[name] = values
-            continue
-        for place, label in enumerate(names[dimension]):
-            columns[f"{name}[{label}]"] = values[:, order[place] if dimension == "planet" else place]
+    typical = typical.take(find_aliases(typical.period, problem.baseline).main)
+    order, names, columns = (
+        np.argsort(np.median(typical.period, 0), kind="stable"),
+        entry_names(problem, draws.planets),
+        {},
+    )
+    for name, values in to_variables(problem, draws, typical, order).items():
+        labels = [f"{name}[{label}]" for label in names[problem.dimensions[name]]] if values.ndim > 1 else [name]
+        columns |= dict(zip(labels, np.atleast_2d(values.T), strict=True))
     # A parameter that is fixed, or follows from fixed ones, varies by rounding at most.
     varying = {name: x for name, x in columns.items() if np.ptp(x) > 1e-14 * np.abs(x[0])}
-    found = runtime.side_by_side(lambda x: diagnose(x.reshape(length, -1), width), varying.values())
-    return dict(zip(varying, found, strict=True))
+    return {name: diagnose(values.reshape(length, -1), width) for name, values in varying.items()}
 
 
 def shortfall(diagnosis: Diagnosis, ess: int) -> float:
-    """How many times longer the run must be for this parameter. At most 1 if it has converged."""
+    """Say how many times longer the run must be for this parameter. It is at most 1 if that has converged."""
     size = min(diagnosis.ess_bulk, diagnosis.ess_tail)
-    return max(ess / size, (diagnosis.r_hat - 1) / (tuning.R_HAT - 1), diagnosis.disagreement / tuning.DISAGREEMENT)
+    return max(ess / size, (diagnosis.r_hat - 1) / (R_HAT - 1), diagnosis.disagreement / DISAGREEMENT)
 
 
-def _most_chains(context: Context) -> int:
-    """Stored, for each ensemble."""
-    return max(tuning.LEAST_CHAINS, context.settings.ess // tuning.LEAST_DRAWS)
-
-
-def _walkers_per_chain(context: Context, one: Walkers, chains: Chains | None = None) -> int:
-    """Many walkers' short runs are stored end to end, as fewer and longer chains, on which R-hat has a meaning."""
-    if one.approximation is None:
-        return 1
-    if chains is not None:
-        return ENSEMBLES * one.chains // chains.accepted.shape[1]
-    return -(-one.chains // _most_chains(context))
-
-
-def wanted_ess(context: Context, one: Walkers) -> int:
-    """Walkers that never moved would look like so many independent draws, if they shared chains."""
-    walkers = ENSEMBLES * one.chains * (_walkers_per_chain(context, one) > 1)
-    return max(context.settings.ess, tuning.ESS_PER_WALKER * walkers)
-
-
-def _extended(
-    key: Key, ensembles: list[Walkers], context: Context, chains: Chains | None, thin: int, count: int
-) -> tuple[list[Walkers], Chains]:
-    """`count` more draws of each walker. They are written in place: copies would slow a long run by a tenth."""
-    first, sharing = ensembles[0], _walkers_per_chain(context, ensembles[0], chains)
-    wanted = min(_most_chains(context), first.chains // sharing)
-    before, width = (0, ENSEMBLES * wanted) if chains is None else chains.accepted.shape
-    stored, own = width // ENSEMBLES, -(-count // first.records) * first.records
-    length = before + sharing * own
-
-    def trimmed(draw: Draw) -> Draw:
-        return draw._replace(parameters=unpadded(context.problem, first.space.planets, draw.parameters))
-
-    example = trimmed(first.ensemble.blob)
-    draws = jax.tree.map(lambda array: np.empty((length, width, *array.shape[1:])), example)
-    accepted = np.empty((length, width), bool)
-
-    def write(place: Index, *values: Any) -> None:
-        for whole, part in zip(jax.tree.leaves((draws, accepted)), jax.tree.leaves(values), strict=True):
-            whole[place] = part
-
-    def collect(index: int) -> Walkers:
-        walkers = ensembles[index]
-        for row in range(before, before + own, first.records):
-            walkers = sample(key.fold(index), walkers, thin)
-            kept = trimmed(walkers.trace.walkers.blob), walkers.trace.accepted
-            kept = jax.tree.map(operator.itemgetter(np.s_[:, -first.chains :]), kept)
-            for turn in range(sharing):
-                place = np.s_[
-                    row + turn * own : row + turn * own + first.records, index * stored : (index + 1) * stored
-                ]
-                write(place, jax.tree.map(operator.itemgetter(np.s_[:, turn * stored : (turn + 1) * stored]), kept))
-            walkers = unstuck(walkers) if context.settings.ess > 2 * Settings.ess else walkers
-        return walkers
-
-    if chains is not None:
-        write(np.s_[:before], chains.draws, chains.accepted)
-    steps = thin * own + (chains.steps if chains else 0)
-    return runtime.side_by_side(collect, range(ENSEMBLES)), Chains(draws, accepted, thin, steps)
-
-
-def _budget(context: Context, one: Walkers) -> int:
-    """Steps. It grows with the ESS asked for, so asking for more also buys a hard posterior more time."""
-    walkers, ess = ENSEMBLES * len(one.ensemble.position), context.settings.ess
-    if one.approximation is None:
-        return int(40_000 * max(ess / 4000, 1))
-    # A longer run rescues small problems. The large ones that fail have rare wells that no run is long enough for.
-    usual = np.clip(6e10 / context.cost_per_draw(int(one.space.planets)) ** 2, 6000, 80_000)
-    return int(usual * max(max(ess / 4000, 1) * 2 * tuning.LEAST_CHAINS / walkers, 1))
-
-
-def _every_other(chains: Chains) -> Chains:
-    draws, accepted = jax.tree.map(lambda array: array[::-2][::-1], (chains.draws, chains.accepted))
-    return Chains(draws, accepted, 2 * chains.thin, chains.steps)
-
-
-def sample_until_converged(
-    key: Key,
-    ensembles: list[Walkers],
-    context: Context,
-    thin: int,
-    chains: Chains | None,
-    report: Callable[[Chains, float], None],
-) -> tuple[Chains, dict[str, Diagnosis]]:
-    """Go on from `chains`, if any, until every parameter passes or the budget is spent."""
-    ess, budget = wanted_ess(context, ensembles[0]), _budget(context, ensembles[0])
-    sharing, thin = _walkers_per_chain(context, ensembles[0], chains), chains.thin if chains else thin
-    count = least = max(tuning.LEAST_DRAWS // sharing, tuning.LEAST_OWN_DRAWS)
+def until_converged(
+    density: Density, run: Run, ess: int, key: Key, checkpoint: Checkpoint, progress: Callable[[float], None]
+) -> tuple[Run, dict[str, Diagnosis]]:
+    """Go on in legs until every parameter passes, or the budget is spent. Each leg has its own key, so it can resume."""
+    run, count = checkpoint.load("chains", run) or run, run.sampler.count
     while True:
-        ensembles, chains = _extended(key, ensembles, context, chains, thin, count)
-        found = diagnoses(context.problem, chains)
-        factor = max((shortfall(each, ess) for each in found.values()), default=0)
-        report(chains, 1 / max(factor, 1))
-        left = budget * (tuning.OVERTIME if factor < tuning.OVERTIME else 1) - chains.steps
-        length, width = len(chains.accepted) // sharing, chains.accepted.shape[1] * sharing
-        if factor <= 1 or left <= 0:
-            return chains, found
-        # Each fresh start is longer than the last. Many short ones would in the end pass by luck.
-        longer = max(2 * thin, thin * length // least) if ensembles[0].approximation else 3 * thin
-        limit = tuning.STILL_UNMIXED if length > least or not ensembles[0].approximation else tuning.FAR_FROM_MIXED
-        unmixed = any(each.r_hat > limit or each.disagreement > tuning.DISAGREEMENT for each in found.values())
-        if unmixed and budget - chains.steps > longer * least:
-            # These draws become warm-up: the mixtures learn from them, and the run starts again.
-            draws, accepted = jax.tree.map(lambda array: array[:0], (chains.draws, chains.accepted))
-            ensembles, steps = mend(key, ensembles, context.problem, thin)
-            chains = Chains(draws, accepted, thin, chains.steps + steps)
-            thin, count = longer, least
-            continue
-        if (factor - 1) * length * thin > tuning.HOPELESS * left:
-            return chains, found
-        if factor > tuning.WORTH_LEARNING:
-            ensembles = improve(key, ensembles, context.problem)
-        # Long runs go in legs, so that there is progress to show and to save. Once a run is seen to mix, its
-        # length can be foreseen, and the first leg need not be short.
-        growth = factor if all(each.r_hat < tuning.R_HAT for each in found.values()) and factor > 4 else 4
-        growth = 1 if ensembles[0].relayed else growth
-        count = int(
-            min(
-                length * (1.1 * factor - 1) + least / 4,
-                max(4_000_000 // width, length),
-                growth * length,
-                left / thin + 1,
-            )
-        )
-        while (length + count) * width > max(50_000, 2.5 * ess) and length > 1:
-            chains = _every_other(chains)
-            length, count, thin = len(chains.accepted) // sharing, count // 2 + 1, chains.thin
+        if run.wanted:
+            wanted = max(min(run.wanted, _MOST_IN_A_LEG // count, run.budget // run.thin), 8)
+            sampler, draws, accepted = run.sampler.advanced(density, wanted, run.thin, key.fold("leg", run.legs))
+            record, accepted = np.concatenate([run.record, draws.record]), np.concatenate([run.accepted, accepted])
+            run = Run(sampler, record, accepted, run.thin, 0, run.budget - wanted * run.thin, run.legs + 1)
+        while run.accepted.size > max(_MOST_DRAWS, 2.5 * ess, 32 * count):
+            run = run._replace(record=run.record[::-2][::-1], accepted=run.accepted[::-2][::-1], thin=2 * run.thin)
+        found = diagnoses(density, run.record)
+        factor, length = max((shortfall(each, ess) for each in found.values()), default=0), len(run.record)
+        progress(1 / max(factor, 1))
+        if factor <= 1 or run.budget <= 0:
+            checkpoint.save_now_and_then("chains", run, last=True)
+            return run, found
+        run = run._replace(wanted=math.ceil(length * min(1.15 * factor - 1, 1.5)))
+        if factor > _WORTH_A_REPAIR and run.legs <= _MOST_REPAIRS:
+            run = run._replace(sampler=run.sampler.repaired(draws, key.fold("repair", run.legs)))
+            # These draws become warm-up. Each fresh start is longer, since many short ones would in the end pass by luck.
+            if max(each.r_hat for each in found.values()) > _UNMIXED and run.budget > 4 * length * run.thin:
+                run = run._replace(record=run.record[:0], accepted=run.accepted[:0], wanted=length, thin=2 * run.thin)
+        checkpoint.save_now_and_then("chains", run)

@@ -23,18 +23,11 @@ class Progress(tqdm):
             self.n = done
             self.set_description_str(text)
 
-    def scouting(self) -> None:
-        self._show("Inferring the noise", 0.0)
+    def searching(self) -> None:
+        self._show("Searching", 0.0)
 
-    def searching(self, planets: int, last: int | None) -> None:
-        done = planets / (planets + 2 if last is None else last + 1)
-        self._show(f"Weighing {planets} planet{'s' * (planets != 1)}", _SEARCH_SHARE * done)
-
-    def integrating(self, searched: bool) -> None:
-        self._show("Fitting the planets' pulls", _SEARCH_SHARE * searched)
-
-    def placing(self) -> None:
-        self._show("Fitting the astrometry", _SEARCH_SHARE)
+    def weighing(self, planets: int, counts: int) -> None:
+        self._show(f"Weighing {planets} planet{'s' * (planets != 1)}", _SEARCH_SHARE * (1 + planets / counts) / 2)
 
     def sampling(self, done: float) -> None:
         self._show("Sampling", _SEARCH_SHARE + (1 - _SEARCH_SHARE) * done)

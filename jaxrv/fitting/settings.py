@@ -1,4 +1,4 @@
-"""How a fit is run. The paper's method is one row of settings for the same pipeline."""
+"""How a fit is run."""
 
 import math
 from dataclasses import dataclass
@@ -14,15 +14,15 @@ MOST_WALKERS = 100_000
 
 
 class Method(NamedTuple):
-    collapsed: bool  # with mixture and differential moves; otherwise the paper's coordinates and stretch move
-    walkers: int  # over both ensembles
+    """What a method chooses for a model that leaves it open."""
+
     preset: str
     nights: str
 
 
 METHODS = {
-    "auto": Method(collapsed=True, walkers=128, preset="default", nights="combine"),
-    "hou2012": Method(collapsed=False, walkers=1000, preset="hou2012", nights="independent"),
+    "auto": Method(preset="default", nights="combine"),
+    "hou2012": Method(preset="hou2012", nights="independent"),
 }
 
 
@@ -64,7 +64,7 @@ class Settings:
             object.__setattr__(self, "star_mass", (float(given[0]), float(given[1])))
         if self.dynamics == "n-body" and self.star_mass is None:
             raise InputError("an n-body fit needs the star's mass. Give --star-mass, or star_mass=, in suns.")
-        if self.dynamics == "n-body" and not METHODS[self.method].collapsed:
+        if self.dynamics == "n-body" and self.method != "auto":
             raise InputError("the paper's method is Keplerian. Drop --method hou2012, or --dynamics n-body.")
 
     def counts(self, problem: Problem) -> tuple[int, int]:

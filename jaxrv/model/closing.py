@@ -20,12 +20,9 @@ def closed(problem: Problem, planets: int) -> Model:
     model, binning, priors = problem.model, problem.seen.binning, _by_variable(problem.entries)
     sizes = priors.get("step_size", {})
 
-    def own(slot: int | None) -> dict[str, Any]:
-        return {each.variable.name: each.prior for each in problem.geometry.values() if each.slot == slot}
-
     return dataclasses.replace(
         model,
-        planets=[dataclasses.replace(problem.orbit(slot).as_planet(), **own(slot)) for slot in range(planets)],
+        planets=[problem.orbit(slot).as_planet() for slot in range(planets)],
         search=problem.blind.as_planet(),
         offset=priors.get("offset"),
         jitter={name: prior for name, prior in priors.get("jitter", {}).items() if name not in model.shared_jitter[1:]},
@@ -36,7 +33,7 @@ def closed(problem: Problem, planets: int) -> Model:
         sensitivities=priors.get("sensitivity", {}),
         drifts=priors.get("drift", {}),
         seasonal=next(iter(priors.get("seasonal", {}).values()), None),
-        geometry={name: prior for name, prior in own(None).items() if not (problem.sky and name == "star_mass")},
+        geometry={name: priors[name] for name in problem.geometry if problem.dynamics or name != "star_mass"},
         noise=[name for name in noise_names(model) if name not in ("auto", "gaussian")] or "gaussian",
         noise_priors={name: priors[name] for name in problem.noise_entries if name != "jitter"},
         activity=[each.name for each in problem.indicators],

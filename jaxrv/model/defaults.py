@@ -1,6 +1,7 @@
 """What default priors scale with, and how a user's choice meets a default."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.model.priors import Bounds, Choice, ModifiedJeffreys, Prior, Settled, Uniform
+from jaxrv.model.priors import Bounds, Choice, ModifiedJeffreys, Normal, Prior, Settled, Uniform
 
 LARGEST_K = 100  # spreads: an open orbit shows only a part of its amplitude
 ANY_NUMBER = (-math.inf, math.inf)
@@ -81,9 +82,21 @@ def each_instrument(name: str, choice: Choice | Mapping[str, Choice], instrument
     return [choice.get(instrument) for instrument in instruments]
 
 
+@functools.lru_cache(1024)
 def likely_range(prior: Settled) -> tuple[float, float]:
     low, high = prior.quantile([1e-9, 1 - 1e-9]) if isinstance(prior, Prior) else (prior, prior)
     return low, high
+
+
+@functools.lru_cache(1024)
+def gaussian_stand_in(prior: Settled) -> tuple[float, float]:
+    """Give the mean and the width of a Gaussian that covers the prior."""
+    if not isinstance(prior, Prior):
+        return prior, 0.0
+    if isinstance(prior, Normal):
+        return prior.mean, prior.sd
+    low, middle, high = prior.quantile([0.1587, 0.5, 0.8413])
+    return middle, (high - low) / 2
 
 
 def draw(prior: Settled, count: int, random: np.random.Generator) -> np.ndarray:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxrv.data.observations import RVData
 from jaxrv.data.times import in_own_system
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.model.datasets import sky
 from jaxrv.model.priors import Bounds, Choice, Lomax, Normal, Prior, is_number
 from jaxrv.model.specification import Model, may_add, noise_names, noise_terms
 from jaxrv.model.terms.keplerian import ANY_ANGLE, Planet
@@ -95,15 +94,6 @@ def check_activity(data: RVData, model: Model) -> None:
             raise unknown_name("indicator under activity", name, data.indicators)
     if model.activity and not (may_add(model, "activity") or any(term.shared for term in noise_terms(model))):
         raise InputError('activity names indicators, but the noise does not use them. Set noise = "activity".')
-
-
-def check_astrometry(data: RVData, model: Model) -> None:
-    given = [
-        name for each in model.planets for name in ("node", "flux_ratio", "imaged") if getattr(each, name) is not None
-    ]
-    given += [each.name for each in sky.VARIABLES if each.name in model.geometry]
-    if given and not data.astrometry:
-        raise InputError(f"the model has {given[0]}, which needs astrometry. Give that with --astrometry, or drop it.")
 
 
 def transit_priors(model: Model) -> Iterator[str]:

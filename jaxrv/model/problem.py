@@ -1,5 +1,6 @@
 """A model bound to data: the sum of its terms, with every prior settled. All stages read it from here."""
 
+import copy
 import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -7,23 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrv.data import nights
-from jaxrv.data.astrometry import Astrometry
 from jaxrv.data.limits import LONGEST_BASELINE, MOST_DENSE_ROWS
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError, unknown_name
+from jaxrv.model.astrometry.sky import Sky
 from jaxrv.model.datasets import DATASETS, indicators, precession
-from jaxrv.model.datasets.sky import Sky
-from jaxrv.model.defaults import Scales, each_instrument, settle
-from jaxrv.model.priors import Prior
+from jaxrv.model.defaults import ANY_NUMBER, Scales, Variable, each_instrument, settle
+from jaxrv.model.observation import Observation
+from jaxrv.model.priors import Normal, Prior
 from jaxrv.model.specification import Model, infers, noise_terms
 from jaxrv.model.terms import drifts, given, keplerian, n_body, offsets, regressors, rotation, seasonal, steps, trend
-from jaxrv.model.terms.base import Column, Entry, Rows, Star, reach
+from jaxrv.model.terms.base import Column, Entry, Rows, Star
 from jaxrv.model.terms.jitter import Jitter
-from jaxrv.model.terms.keplerian import Orbit
+from jaxrv.model.terms.keplerian import Orbit, Planet
 from jaxrv.model.terms.noise import Noise
 from jaxrv.model.variables import dimensions
 
-OUTLIER_ERROR = 30.0  # the error given to a visit that is on trial as an outlier, in units of its own residual
 _WITHOUT_VELOCITIES = 1.0, 1e4  # in m/s, for the error and the spread. The prior on K is then log-uniform.
 
 
@@ -42,6 +42,17 @@ class Binning(NamedTuple):
         correlated = infers(model) or any(term.correlated for term in noise_terms(model))
         share_nights = average and model.nights != "visits" and not correlated
         return cls(tuple(model.set_aside), average, share_nights, model.visit or nights.VISIT)
+
+
+class Fault(NamedTuple):
+    """Visits that the search tries as bad. They share an error, which has a Gaussian prior of this size in m/s."""
+
+    visits: tuple[int, ...]
+    size: float
+
+    def column(self, star: Star) -> Column:
+        entry = Entry(Variable("fault", "m/s", "fault", ANY_NUMBER), str(self.visits[0]), Normal(0.0, self.size))
+        return Column(entry, lambda rows: 1.0 * np.isin(rows.time, star.rows.time[list(self.visits)]))
 
 
 class Seen(NamedTuple):
@@ -75,9 +86,8 @@ class Seen(NamedTuple):
 
 def _dated(data: RVData) -> np.ndarray:
     """Give the times of all that follows an orbit as it goes, which proper motions do not, in the data's system."""
-    found = data.astrometry or Astrometry()
-    others = [each.time - (data.time_offset or 0.0) for each in (found.epochs, found.images) if each]
-    return np.concatenate([data.time, *others])
+    others = data.astrometry.times if data.astrometry else []
+    return np.concatenate([data.time, *(times - (data.time_offset or 0.0) for times in others)])
 
 
 def _epoch(visits: nights.Visits) -> float:
@@ -93,32 +103,27 @@ class Problem:
     likelihood `share`. `columns` are the linear terms, `noise` the noise terms with `noise_entries`, `orbit(slot)` a
     companion's priors, and `geometry` the further parameters of the curves. `kinds` maps each kind of observation
     that is not the star's own velocity to a mask of its instruments, and `datasets` adds any precession to those.
-    `indicators` are those that share the noise, and `table` holds their rows between the visits. `sky` holds any
-    astrometry. It gives angles to the companions that the model lists, and may come with no visits at all.
+    `indicators` are those that share the noise, and `table` holds their rows between the visits. `observations` are
+    the data that are no such rows. With those, there may be no visits at all.
 
-    The search may also give `outlying`, the residuals of visits that it tries as outliers, which then get too large
-    an error to count; and the `perturbation` of an N-body solution, which least squares holds fixed.
+    The search may also give `faults`. The visits in them are `ignored`, and end up set aside.
     """
 
-    def __init__(
-        self,
-        data: RVData,
-        model: Model,
-        seen: Seen | None = None,
-        outlying: np.ndarray | None = None,
-        perturbation: np.ndarray | float = 0.0,
-    ) -> None:
-        self.data, self.model, self.dynamics, self.perturbation = data, model, model.n_body, perturbation
+    def __init__(self, data: RVData, model: Model, seen: Seen | None = None, faults: Sequence[Fault] = ()) -> None:
+        self.data, self.model, self.dynamics, self.faults = data, model, model.n_body, faults
         self.seen = seen or Seen.of(data, model)
         _, self.kept, self.visits, self.epoch, self.rows, _ = self.seen
         self.time, self.rv, self.share = self.rows.time, self.visits.data.rv, self.visits.share
-        self.outlying = np.zeros(len(self.rv)) if outlying is None else outlying
-        self.ignored = self.outlying != 0
         self.error_scale = np.array(
             [each or 1.0 for each in each_instrument("error_scale", model.error_scale, data.instruments)]
         )
         self.error = self.visits.data.error * self.error_scale[self.rows.instrument]
-        self.variance = self.error**2 + (OUTLIER_ERROR * self.outlying) ** 2
+        self.variance, self.ignored = self.error**2, np.zeros(len(self.rv), bool)
+        runs = [fault for fault in faults if len(fault.visits) > 1]
+        for visits, size in faults:
+            self.ignored[list(visits)] = True
+            if len(visits) == 1:  # a column for one visit is the same as a larger variance, and costs more
+                self.variance[visits] += size**2
         dated = np.append(self.time, _dated(data)[len(data) :] - self.epoch)
         self.baseline, self.dimensions = max(float(np.ptp(dated)), 1.0), dimensions(data)
         self.members = [self.rows.instrument == index for index in range(len(data.instruments))]
@@ -128,10 +133,9 @@ class Problem:
         self.scales = self._scales()
         self.star = Star(self.rows, self.rv, data.instruments, self.epoch, self.scales)
 
-        self.columns = _columns(self.star, model)
+        self.columns = _columns(self.star, model) + [fault.column(self.star) for fault in runs]
         self.design = np.reshape([each.at(self.rows) for each in self.columns], (len(self.columns), len(self.rv)))
         self.centre = np.array([column.centre for column in self.columns])
-        self.reach = np.array([reach(self.star, values) for values in self.design])
         self.linear_priors = [column.entry.prior for column in self.columns]
         self.indicators = [
             indicators.read_indicator(data, self.kept, self.visits, name, model.activity_steps or ())
@@ -151,13 +155,17 @@ class Problem:
         further += n_body.geometry(model.n_body, model.planets) if model.n_body else []
         # Planets with an ephemeris or an image come first: they are there whatever the velocities say.
         planets = sorted(model.planets, key=lambda each: (each.timing is None, not each.is_certain))
-        self.known = [keplerian.orbit(self.star, each) for each in planets]
-        self.blind, self.sky = keplerian.orbit(self.star, model.search), None
+        self.observations: list[Observation] = []
         if data.astrometry:
             linear = [column.entry.variable.name for column in self.columns]
-            self.sky = Sky.of(data.astrometry, planets, self.epoch + (data.time_offset or 0.0), linear)
-            further += self.sky.geometry(data.astrometry, planets, model.star_mass)
-        self.geometry = {each.key: each.under(model.geometry) for each in further}
+            self.observations.append(Sky(data, model.star_mass, planets, self.epoch, linear))
+        further += [each for observation in self.observations for each in observation.geometry]
+        self.geometry = {each.variable.name: each.under(model.geometry) for each in further}
+        self.known, self.blind = list(map(self._orbit, planets)), self._orbit(model.search)
+
+    def _orbit(self, planet: Planet) -> Orbit:
+        extras = tuple(pair for observation in self.observations for pair in observation.extras(planet).items())
+        return keplerian.orbit(self.star, planet)._replace(extras=extras)
 
     def _scales(self) -> Scales:
         data, paper = self.data, self.model.preset == "hou2012"
@@ -178,27 +186,32 @@ class Problem:
                 f'this noise model takes at most {MOST_DENSE_ROWS} rows, not {len(self.rv)}. Use noise = "rotation".'
             )
 
-    def under(self, model: Model, outlying: np.ndarray | None = None) -> "Problem":
-        """Bind another model to the same data. If it sees the same visits, the outliers on trial carry over."""
-        if Binning.of(model) != self.seen.binning:
-            return Problem(self.data, model)
-        return Problem(self.data, model, self.seen, self.outlying if outlying is None else outlying, self.perturbation)
+    def under(self, model: Model, faults: Sequence[Fault] = ()) -> "Problem":
+        """Bind another model to the same data."""
+        return Problem(self.data, model, self.seen if Binning.of(model) == self.seen.binning else None, faults)
+
+    def reweighted(self, **changes: Any) -> "Problem":
+        """Change the `variance` or the `share` of the rows that the kernel sees."""
+        other = copy.copy(self)
+        other.table = self.table._replace(**changes)
+        return other
 
     def varied(self, **changes: Any) -> "Problem":
         """Change these fields of the model."""
-        return self.under(dataclasses.replace(self.model, **changes))
+        return self.under(dataclasses.replace(self.model, **changes), self.faults)
 
     @property
     def entries(self) -> list[Entry]:
-        """Every parameter but the orbits' elements."""
+        """Every parameter but the five elements of each orbit, with the extras of the planets that the model lists."""
+        extras = [Entry(x, str(slot), prior) for slot, orbit in enumerate(self.known) for x, prior in orbit.extras]
         noise = [entry for own in self.noise_entries.values() for entry in own]
-        return [*(column.entry for column in self.columns), *(each.entry for each in self.geometry.values()), *noise]
+        return [*(each.entry for each in (*self.columns, *self.geometry.values())), *extras, *noise]
 
     @property
     def nights(self) -> int:
-        """The number of nights, of all instruments together, and of any measurements on the sky."""
+        """The number of nights, of all instruments together, and of any other measurements."""
         own = len(self.rv) if self.model.nights == "independent" else int(self.visits.night.max(initial=-1)) + 1
-        return own + (self.sky.measurements if self.sky else 0)
+        return own + sum(each.measurements for each in self.observations)
 
     @property
     def notes(self) -> list[str]:
@@ -221,14 +234,13 @@ class Problem:
 
     def interchangeable(self, planets: int) -> np.ndarray:
         """Say which slots have the search's own priors, so that their planets could swap places."""
-        if self.sky:  # each has angles of its own
-            return np.zeros(planets, bool)
         return np.array([s >= self.singled_out and self.orbit(s).is_like(self.blind) for s in range(planets)], bool)
 
     def free_parameters(self, planets: int) -> int:
-        """Count the parameters that the velocities must determine."""
-        orbits = [prior for slot in range(planets) for prior in self.orbit(slot)]
-        own = [entry.prior for entry in self.entries if entry.variable.dimension not in ("activity", "series")]
+        """Count the parameters that the data must determine."""
+        orbits = [prior for slot in range(planets) for prior in self.orbit(slot).priors]
+        others = ("planet", "activity", "series")
+        own = [each.prior for each in self.entries if self.dimensions.get(each.variable.name) not in others]
         return sum(isinstance(prior, Prior) for prior in (*orbits, *own))
 
     def rows_at(

@@ -1,7 +1,8 @@
 """Every variable that a result can hold, with its unit and its dimension."""
 
 from jaxrv.data.observations import RVData
-from jaxrv.model.datasets import DATASETS, precession, sky
+from jaxrv.model.astrometry import sky
+from jaxrv.model.datasets import DATASETS, precession
 from jaxrv.model.terms import NOISES, drifts, keplerian, n_body, offsets, regressors, seasonal, steps, trend
 from jaxrv.model.terms.jitter import Jitter
 

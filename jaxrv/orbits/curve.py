@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxrv import kinds
 from jaxrv.errors import InputError
 from jaxrv.orbits.kepler import as_floats, solve_reduced
-from jaxrv.runtime import compiled, on_host
+from jaxrv.runtime import Compiled, on_host
 
 # From here up, float32 spaces times by more than five minutes.
 _LATEST_FLOAT32_TIME = 2.0**15
@@ -70,7 +70,7 @@ def _stacked_basis(block: Array) -> Array:
     return jnp.stack(basis(*block))
 
 
-_compiled_basis = compiled(_stacked_basis, keep=lambda *_: True)
+_compiled_basis = Compiled(_stacked_basis, keep=lambda *_: True)
 
 
 def host_basis(cycles: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

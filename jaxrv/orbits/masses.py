@@ -41,7 +41,7 @@ def jacobi_masses(period: Same, k: Array, e: Array, star_mass: Numbers) -> Same:
             share = share - (share**3 - c**3 * (1 - share)) / (3 * share**2 + c**3 + 1e-300)
         found.append(inside * share / (1 - share))
         inside = inside + found[-1]
-    return xp.stack(found)
+    return xp.stack(found) if found else period
 
 
 def semi_major_axis(period: np.ndarray, total_mass: np.ndarray) -> np.ndarray:

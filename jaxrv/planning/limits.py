@@ -11,13 +11,13 @@ from jaxrv import runtime
 from jaxrv.api.result import Result
 from jaxrv.errors import InputError
 from jaxrv.kinds import Array
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import KIPPING_2013, LogUniform, Prior
 from jaxrv.model.specification import may_add
 from jaxrv.orbits import masses
 from jaxrv.orbits.conventions import TURN
 from jaxrv.planning.recovery import gain_of_red_noise, log_bayes_factors
 from jaxrv.posterior import predict
-from jaxrv.posterior.parameters import Parameters
 from jaxrv.search import verdicts
 from jaxrv.search.counting import LOG_ODDS_PER_PLANET, SECURE
 
@@ -100,7 +100,7 @@ def inject(
     period = period or (min(1.0, problem.baseline / 2), 2 * problem.baseline)
     k = k or (scatter / math.sqrt(problem.nights), 30 * scatter)
     orbit = [prior.quantile(random.random((count, 1))) for prior in (LogUniform(*period), LogUniform(*k), e)]
-    injected = Parameters._make([*orbit, *TURN * random.random((2, count, 1)), np.empty((count, 0)), {}, {}])
+    injected = Parameters._make([*orbit, *TURN * random.random((2, count, 1)), np.empty((count, 0)), {}, {}, {}])
     with runtime.numerics():
         log_odds = log_bayes_factors(problem, best, injected, random) + LOG_ODDS_PER_PLANET
         if may_add(result.model, "red") and "red_time" not in best.noise and not problem.noise.tails.heavy_tailed:

@@ -60,7 +60,7 @@ def information(mean: jax.Array, sd: jax.Array, normal: jax.Array) -> jax.Array:
     return jax.lax.map(at, mean)
 
 
-_information = runtime.compiled(information)
+_information = runtime.Compiled(information)
 
 
 def expected_bits(result: Result, time: np.ndarray, instrument: int) -> np.ndarray:

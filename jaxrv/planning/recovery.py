@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 
 from jaxrv import runtime
 from jaxrv.model.defaults import draw
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import noise_names
@@ -21,10 +22,8 @@ from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import basis
 from jaxrv.posterior import covariance, predict
 from jaxrv.posterior.covariance import Independent
-from jaxrv.posterior.parameters import Parameters
-from jaxrv.search.least_squares import LeastSquares
-from jaxrv.search.noise_fit import prior_draws
-from jaxrv.search.residuals import residuals_of
+from jaxrv.posterior.prior import prior_sample
+from jaxrv.search.residuals import Linearised
 
 _TRIALS, _BATCH, _RED_DRAWS = 96, 50, 128
 _PEAK_WIDTH = 0.15  # cycles per baseline: a little wider than the posterior of a planet at the threshold
@@ -63,7 +62,7 @@ def fits(left: Noise, pull: jax.Array, trials: Trials) -> jax.Array:
     return jax.lax.map(one, (pull, trials))
 
 
-_fits = runtime.compiled(fits)
+_fits = runtime.Compiled(fits)
 
 
 def gain_of_red_noise(
@@ -74,19 +73,22 @@ def gain_of_red_noise(
     The red noise is summed over draws from its prior, and the scale of the whole noise is fitted for each.
     """
     red = problem.varied(noise=[*noise_names(problem.model), "red"])
-    solver = LeastSquares(problem, range(best.planets), best.noise)
-    free, draws = solver.jacobian(solver.solve(best.take(np.newaxis)))[0], prior_draws(red, _RED_DRAWS, random)
+    linear = Linearised(problem, best)
+    free, draws = (
+        np.vstack([linear.orbital[linear.orbital.any(1)], linear.linear]),
+        prior_sample(red, 0, _RED_DRAWS, random).noise,
+    )
     draws |= {name: np.tile(values, (_RED_DRAWS, 1)) for name, values in best.noise.items()}
     draws["red_amplitude"][0] = 0
     own = predict.unexpected(problem, best) + predict.planet_curves(injected, problem.time)[:, 0]
     nights = max(problem.share.sum() - len(free), 3)
-    found = -np.log(covariance.innovations(red, draws, own[None, :1])[1]).sum(1, keepdims=True) / 2 + 0 * own[:, 0]
+    found = np.zeros((_RED_DRAWS, len(own)))
     for index, values in enumerate(found):
         whiten = covariance.Correlated(red, {name: each[index] for name, each in draws.items()})
         _, sizes, directions = np.linalg.svd(whiten(np.nan_to_num(free)), full_matrices=False)
         white = whiten(own)
         left = white - white @ directions.T * (sizes**2 / (1 + sizes**2)) @ directions
-        values -= np.log(np.hypot(1, sizes)).sum() + nights / 2 * np.log((left**2).sum(1))
+        values += whiten.log_height - np.log(np.hypot(1, sizes)).sum() - nights / 2 * np.log((left**2).sum(1))
     return np.logaddexp(0, logsumexp(found[1:] - found[0], axis=0, b=1 / (_RED_DRAWS - 1)))
 
 
@@ -94,7 +96,7 @@ def log_bayes_factors(
     problem: Problem, best: Parameters, injected: Parameters, random: np.random.Generator
 ) -> np.ndarray:
     """For one more planet, in the data with each of the `injected` (injection, 1) orbits added."""
-    left, orbit, shape = residuals_of(problem, best), problem.blind, (len(injected.period), _TRIALS)
+    left, orbit, shape = Linearised(problem, best).seeking(best.planets), problem.blind, (len(injected.period), _TRIALS)
     assert isinstance(orbit.period, Prior)
     width, step = np.minimum(_PEAK_WIDTH * injected.period / problem.baseline, 1), random.normal(size=shape)
     trials = Trials(

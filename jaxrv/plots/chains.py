@@ -85,7 +85,7 @@ def corner(
     """
     # The corner package would import ArviZ, which takes a fifth of a report's time.
     noise = list(result.fitted.problem.noise_entries)[::-1] if planets is None or 0 in planets else []
-    elements = ("period", "mass", "e", "inclination") if result.fitted.problem.sky else ("period", "k", "e")
+    elements = ("period", "mass", "e", "inclination") if result.fitted.sky else ("period", "k", "e")
     usual = elements if result.fitted.record.slots else None
     series = _series(result, names or usual, main_well=True, planets=planets)
     if usual and noise and not names:

@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxrv.errors import InputError
+from jaxrv.model.parameters import concatenate
 from jaxrv.orbits.conventions import YEAR, circular_mean, wrap
 from jaxrv.plots import style
 from jaxrv.posterior import dynamics
-from jaxrv.posterior.parameters import concatenate
 from jaxrv.results import fate
 from jaxrv.results.fitted import HasFit
 

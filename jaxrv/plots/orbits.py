@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxrv.model.parameters import Parameters
 from jaxrv.orbits.conventions import TURN, circular_mean, conjunction_anomaly, wrap
 from jaxrv.plots import style
 from jaxrv.plots.seasons import Seasons
 from jaxrv.posterior import predict, process
-from jaxrv.posterior.parameters import Parameters
 from jaxrv.results import latex
 from jaxrv.results.fitted import HasFit
 from jaxrv.results.residuals import row_fit

@@ -94,7 +94,7 @@ def indicators(result: HasFit, figure: Figure | None = None) -> Figure:
     for axes, (name, score) in zip(panels, scores.items(), strict=True):
         known = 1.0 * np.isfinite(score)
         whiten, mean = Independent(known, problem.rows.night), known[:, None] / known.sum() ** 0.5
-        left = Residuals(problem.time, whiten, mean, np.nan_to_num(score - np.nanmean(score)), np.empty(0))
+        left = Residuals(problem.time, whiten, mean, np.nan_to_num(score - np.nanmean(score)))
         scan = periodogram(problem, left, LogUniform(1.1, 3 * problem.baseline))
         _spectrum(axes, scan.frequency, scan.gain, style.GREEN)
         for verdict, colour in (("companion", style.RED), ("doubtful", style.GREY)):

@@ -6,24 +6,22 @@ from matplotlib.figure import Figure
 
 from jaxrv.data.astrometry import J2000, Astrometry
 from jaxrv.errors import InputError
-from jaxrv.model.datasets.sky import Sky
+from jaxrv.model.astrometry.sky import Sky
+from jaxrv.model.parameters import Parameters
 from jaxrv.orbits.conventions import TURN, YEAR
 from jaxrv.orbits.sky import Orbits
 from jaxrv.plots import style
-from jaxrv.posterior import astrometry
-from jaxrv.posterior.parameters import Parameters
 from jaxrv.results.fitted import HasFit
-from jaxrv.search import sky_scan
 
 _DRAWS = 40
 _MISSIONS = ("Hipparcos", "Hipparcos to Gaia", "Gaia")
 
 
 def _astrometry(result: HasFit) -> tuple[Sky, Astrometry]:
-    problem = result.fitted.problem
-    if problem.sky is None or problem.data.astrometry is None:
+    problem, sky = result.fitted.problem, result.fitted.sky
+    if sky is None or problem.data.astrometry is None:
         raise InputError("this fit has no astrometry, so there is nothing to draw. Give it with --astrometry.")
-    return problem.sky, problem.data.astrometry
+    return sky, problem.data.astrometry
 
 
 def _years(result: HasFit, time: np.ndarray) -> np.ndarray:
@@ -47,9 +45,9 @@ def proper_motions(result: HasFit, figure: Figure | None = None) -> Figure:
     own, figure = rows.motions, style.sized(figure, 3.6)
     panels, time = figure.subplots(1, 2), np.linspace(own.time.min() - YEAR, own.time.max() + 2 * YEAR, 1500)
     for draws, look in _best_and_some(result):
-        system = astrometry.system_of(rows, draws)
+        system = rows.system(draws)
         misfit = own.misfit(system, {})
-        left = astrometry.left_over(misfit)
+        left = misfit.left_over
         steady = found.motions.values[1] + ((misfit.residual - left) @ own.axes.T)[:, :2]
         motion = steady[..., None] + np.gradient(system.light(time), time / YEAR, axis=-1)
         for axis, axes in enumerate(panels):
@@ -73,7 +71,7 @@ def proper_motions(result: HasFit, figure: Figure | None = None) -> Figure:
 
 def _ellipses(rows: Sky, draws: Parameters, slot: int, relative: bool) -> np.ndarray:
     """Give one companion's orbit, or the star's due to it, as (draw, east or north, point)."""
-    system, anomaly = astrometry.system_of(rows, draws), np.linspace(0, TURN, 200)
+    system, anomaly = rows.system(draws), np.linspace(0, TURN, 200)
     orbits = Orbits._make(np.asarray(each)[:, [slot]] for each in system.orbits)
     cycles = (anomaly - orbits.e * np.sin(anomaly) - orbits.phase) / TURN
     track = system._replace(orbits=orbits).reflex((orbits.period * cycles)[:, None])[:, 0]
@@ -103,7 +101,7 @@ def _images(orbit: Axes, beside: list[Axes], result: HasFit, slot: int) -> None:
         return np.hypot(x, y), np.degrees(first + np.angle((y + 1j * x) * np.exp(-1j * first)))
 
     for draws, look in _best_and_some(result):
-        places = np.asarray(astrometry.system_of(rows, draws).places(grid))[:, slot]
+        places = np.asarray(rows.system(draws).places(grid))[:, slot]
         for axes, values in zip(beside, polar(places[:, 0], places[:, 1]), strict=True):
             axes.plot(_years(result, grid), values.T, **look)
     errors, is_polar = found.images.errors[own], found.images.polar[own]
@@ -120,10 +118,10 @@ def _transits(orbit: Axes, beside: list[Axes], result: HasFit, slot: int) -> Non
     rows, best = _astrometry(result)[0], result.fitted.best.take(np.newaxis)
     epochs = rows.epochs
     assert epochs is not None
-    misfit, used = astrometry.misfits(rows, best)["epochs"], epochs.share > 0
-    left, error = astrometry.left_over(misfit)[0, used], np.asarray(misfit.variance)[0, used] ** 0.5
+    misfit, used = rows.misfits(best)["epochs"], slice(None)
+    left, error = misfit.left_over[0, used], np.asarray(misfit.variance)[0, used] ** 0.5
     direction, years = epochs.direction[:, used], _years(result, epochs.time[used])
-    own = np.asarray(astrometry.system_of(rows, best).reflex(epochs.time[used]))[0, slot : slot + 1].sum(0)
+    own = np.asarray(rows.system(best).reflex(epochs.time[used]))[0, slot : slot + 1].sum(0)
     if best.planets:
         ends = [own + (left + sign * error) * direction for sign in (-1, 1)]
         orbit.plot(*np.transpose(ends, (1, 0, 2)), color=style.BLUE, lw=0.5, alpha=0.6, zorder=3)
@@ -164,7 +162,7 @@ def sky_periodograms(result: HasFit, figure: Figure | None = None) -> Figure:
         raise InputError("this fit has no epoch astrometry from Gaia, so there is nothing to draw.")
     figure, panels = style.grid(figure, best.planets + 1, 1, 1.75, hspace=0.08)
     for count, axes in enumerate(panels):
-        scan = sky_scan.scan(problem, best._replace(k=np.where(np.arange(best.planets) < count, best.k, 1e-9)))
+        scan = rows.scan(best.pick(np.arange(count)), problem.blind.period)
         axes.semilogx(1 / scan.frequency, scan.gain, color=style.BLUE, lw=0.7)
         for period in best.period[count : count + 1]:
             axes.axvline(period, color=style.RED, lw=0.8, zorder=0, label=f"found next: {period:.5g} d")

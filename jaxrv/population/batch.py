@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxrv import marginal
 from jaxrv.api.result import Result
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError, unknown_name
 from jaxrv.kinds import Array
+from jaxrv.model.defaults import gaussian_stand_in
 from jaxrv.model.priors import Normal, Settled, Uniform
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import NIGHTS, Model
@@ -23,8 +25,7 @@ from jaxrv.model.terms.noise import Noise, Own
 from jaxrv.model.variables import DIMENSIONS
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import radial_velocity
-from jaxrv.posterior import marginal, whitening
-from jaxrv.posterior.space import gaussian_stand_in
+from jaxrv.posterior import whitening
 
 
 class Linear(NamedTuple):

@@ -1,1 +1,1 @@
-"""What the sampler sees: coordinates, the collapsed likelihood and the density."""
+"""The one density: its coordinates, its priors, and the compiled kernel that integrates out the linear terms."""

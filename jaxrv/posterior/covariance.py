@@ -129,6 +129,11 @@ class Correlated:
             values[:, each.rows], later = innovation @ each.own.T, each.decay * later - innovation @ each.foreseen.T
         return values.reshape(white.shape)
 
+    @property
+    def log_height(self) -> float:
+        """The log-likelihood of residuals that are all zero."""
+        return float(sum(np.log(np.diag(each.own) / TURN**0.5).sum() for each in self.stretches))
+
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Give the blocks on the diagonal of the inverse covariance, the last one first."""
         later = np.zeros((len(self.stretches[0].decay),) * 2)  # what the later rows know of the forecast
@@ -184,56 +189,10 @@ def _from_earlier(mode: Mode, at: np.ndarray, known: np.ndarray, weights: np.nda
     return sums[count] * np.exp(mode.exponent * np.maximum(at - known[np.maximum(count - 1, 0)], 0))
 
 
-def innovations(problem: Problem, noise: Own, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give independent combinations of the rows of `columns`, and their variances, for many draws of the noise.
-
-    `columns` is (draw, column, visit), where the first axis may have length 1. The last column holds the residuals.
-    The answer has the rows of the problem's `table`, in which any indicators join that column.
-    """
-    return _innovations(problem.noise, problem.table, noise, columns)
-
-
-def of_indicators(problem: Problem, noise: Own) -> tuple[np.ndarray, np.ndarray]:
-    """Give the log-likelihood and the chi-squared of the indicators alone, for many draws. With none, both are 0."""
-    if not problem.indicators:
-        return np.zeros(1), np.zeros(1)
-    found, variance = indicator_innovations(problem, noise)
-    chi_squared = (found**2 / variance).sum(1)
-    return -(chi_squared + np.log(TURN * variance).sum(1)) / 2, chi_squared
-
-
-def indicator_innovations(problem: Problem, noise: Own) -> tuple[np.ndarray, np.ndarray]:
-    """Give each value of the indicators less what the earlier ones predict, and its variance, as (draw, row)."""
-    terms, table = problem.noise.of_indicators, problem.table.only_indicators
-    found, variance = _innovations(terms, table, noise, np.empty((1, 1, 0)))
-    return found[:, 0], variance
-
-
-def _innovations(terms: Noise, table: Table, noise: Own, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    variance, columns = _variances(terms, table, noise), table.spread(columns)
-    if table.rows.traces is not None:
-        columns = np.broadcast_to(columns, (len(variance), *columns.shape[1:])).copy()
-        columns[:, -1] += _about_zero_points(terms, table, noise)
-    if terms.dense:
-        whole = np.broadcast_to(columns, (len(variance), *columns.shape[1:]))
-        return _dense_innovations(terms, table.rows, noise, whole, variance)
-    if not (modes := terms.modes({name: x.T for name, x in noise.items()}, table.rows)):
-        return columns, variance
-    found, variance = whitening.recur_on_host(modes, table.rows.clocks, np.ascontiguousarray(variance.T), columns.T)
-    return np.ascontiguousarray(found.T), variance.T
-
-
-def _dense_innovations(
-    terms: Noise, rows: Rows, noise: Own, columns: np.ndarray, variance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draws that repeat the one before them share its factor."""
-    from scipy.linalg import solve_triangular
-
-    found, table = np.empty(columns.shape), np.hstack(list(noise.values()))
-    for index, own in enumerate(variance):
-        if not index or (table[index] != table[index - 1]).any():
-            matrix = terms.matrix({name: x[index] for name, x in noise.items()}, rows, rows)
-            factor = algebra.cholesky(np.asarray(matrix) + np.diag(own))
-        found[index] = np.diag(factor) * solve_triangular(factor, columns[index].T, lower=True, check_finite=False).T
-        own[:] = np.diag(factor) ** 2
-    return found, variance
+def whitener(problem: Problem, noise: Own, residual: np.ndarray) -> Whitener:
+    """Give the map for one draw of the noise. Heavy-tailed rows are weighted as these residuals call for."""
+    if not is_white(problem, noise):
+        return Correlated(problem, noise)
+    variance = variances(problem, noise)
+    weight = problem.share / variance * problem.noise.tails.reweight(noise, residual, variance)
+    return Independent(np.sqrt(weight), problem.rows.night)

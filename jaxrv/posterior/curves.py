@@ -1,22 +1,18 @@
 """The planets' columns of the design matrix in the compiled programs: two for each slot, of any kind of curve."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
 from jaxrv.kinds import Array, Numbers
 from jaxrv.model.datasets.base import Motion, observed
+from jaxrv.model.parameters import Parameters
 from jaxrv.orbits import n_body
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import basis
-from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.series import Series
-
-Total = TypeVar("Total")
 
 
 class Curves(NamedTuple):
@@ -35,12 +31,12 @@ class Curves(NamedTuple):
         period, k, e, omega, phase = (values[series.interacting] for values in theta.orbits.values())
         k /= jnp.sin(jnp.radians(theta.geometry["inclination"][0]))
         start = n_body.system(period, k, e, omega, basis(phase / TURN, e), theta.geometry["star_mass"][0])
-        reflex, intact = n_body.integrate(start, series.itinerary, lambda state: state.reflex)
+        reflex, intact = n_body.integrate(start, series.itinerary, lambda state: state.reflex, series.turns)
         return cls(theta, series, dtype, jnp.where(intact, 0, -jnp.inf), jnp.where(intact, reflex, 0) / (k + 1e-300))
 
     def _changed(self, pair: tuple[Array, Array], index: Array | int, slot: Array) -> list[Array]:
         """From Keplerian curves at one block's rows, as (row, walker) for one slot or as (row, slot) for one walker."""
-        theta, series, found = self.theta, self.series, [curve.astype(self.series.rv.dtype) for curve in pair]
+        theta, series, found = self.theta, self.series, [curve.astype(self.series.share.dtype) for curve in pair]
         if series.datasets:
             motion = Motion(
                 found[0], found[1], theta.period[slot], theta.e[slot], slot, series.rows.time[index][:, None]
@@ -59,20 +55,22 @@ class Curves(NamedTuple):
             found = [curve * (traces.indicator[index] < 0)[:, None] for curve in found]
         return found
 
-    def whole(self) -> Array:
-        """For one walker and one block, as (2 planets, row): every planet's first curve, then every planet's second."""
+    def whole(self) -> tuple[Array, Array]:
+        """Give the two curves of every planet, as (planet, row), for one walker and one block."""
         theta = self.theta
         cycles = self.series.rows.time[0] / theta.period[:, None] + theta.phase[:, None] / TURN
         along, across = basis(cycles, theta.e[:, None], self.dtype)
-        return jnp.concatenate([each.T for each in self._changed((along.T, across.T), 0, jnp.arange(len(along)))])
+        along, across = self._changed((along.T, across.T), 0, jnp.arange(len(along)))
+        return along.T, across.T
 
-    def fold(self, index: Array, planets: np.int32, use: Callable[..., Total], start: Total) -> Total:
-        """Fold `use` over the planets in use, giving it each one's curves in one block, as (row, walker)."""
+    def written(self, index: Array, planets: Array, table: Array) -> Array:
+        """Write the curves of the planets in use into one block's table, which is (row, column, walker)."""
         theta, time = self.theta, self.series.rows.time[index]
-        frequency, turns = 1 / theta.period, theta.phase / TURN
+        frequency, turns, put = 1 / theta.period, theta.phase / TURN, lax.dynamic_update_index_in_dim
 
-        def add(slot: Array, total: Total) -> Total:
+        def add(slot: Array, table: Array) -> Array:
             pair = basis(time[:, None] * frequency[slot] + turns[slot], theta.e[slot], self.dtype)
-            return use(total, slot, *self._changed(pair, index, slot))
+            along, across = self._changed(pair, index, slot)
+            return put(put(table, along, 2 * slot, 1), across, 2 * slot + 1, 1)
 
-        return lax.fori_loop(0, planets, add, start) if len(frequency) else start
+        return lax.fori_loop(0, planets, add, table)

@@ -1,18 +1,17 @@
 """The interacting planets of any draws, integrated to any times, for the host. One program serves many shapes."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrv import runtime
 from jaxrv.kinds import Array
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import n_body
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import host_basis
 from jaxrv.orbits.n_body import Itinerary, System
-from jaxrv.posterior.parameters import Parameters
-from jaxrv.posterior.series import capacity
+from jaxrv.posterior.series import padded_itinerary
 
 _WALKERS = 32  # at a time
 
@@ -21,7 +20,7 @@ def _program(start: System, plan: Itinerary, turns: Array) -> tuple[Array, Array
     return n_body.integrate(start, plan, lambda state: jnp.stack([state.position, state.velocity]), turns)
 
 
-_compiled_program = runtime.compiled(_program)
+_compiled_program = runtime.Compiled(_program)
 
 
 def sine_of_inclination(theta: Parameters) -> np.ndarray:
@@ -39,15 +38,10 @@ def at_epoch(problem: Problem, draws: Parameters) -> System:
 def evolve(start: System, time: np.ndarray, step: float) -> tuple[System, np.ndarray]:
     """With positions and velocities as (2, time, planet, draw); and whether each draw stayed intact."""
     plan, count = n_body.itinerary(time, step), start.mass.shape[-1]
-    turns, stops = len(plan.turns.drift), len(plan.stops)
-    padded = Itinerary(
-        jax.tree.map(lambda each: np.resize(each, capacity(turns, 2**16, 4)), plan.turns),
-        np.resize(plan.stops, capacity(stops, 512, 4)),
-        np.empty(0, int),
-    )
+    padded, turns = padded_itinerary(plan._replace(place=np.empty(0, int)))
 
     def some(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        table, intact = _compiled_program(System(*(each[..., draws] for each in start)), padded, np.int32(turns))
+        table, intact = _compiled_program(System(*(each[..., draws] for each in start)), padded, turns)
         return np.asarray(table)[plan.place], np.asarray(intact)
 
     blocks = np.resize(np.arange(count), (-(-count // _WALKERS), _WALKERS))

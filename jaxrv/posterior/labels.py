@@ -5,19 +5,19 @@ best measured planet on, holds the planet nearest its anchor, in log period and 
 period, this keeps a planet's label while a weak neighbour's period roams past it.
 """
 
+import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxrv.errors import InputError
 from jaxrv.kinds import Array
-from jaxrv.model.priors import Prior, Settled
+from jaxrv.model.defaults import draw
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.keplerian import Orbit
 from jaxrv.orbits.conventions import namespace
-from jaxrv.posterior.parameters import Parameters
 
 
 class Anchors(NamedTuple):
@@ -27,18 +27,11 @@ class Anchors(NamedTuple):
     rivals: np.ndarray  # [i, j]: whether slot i has first choice over slot j
 
 
-def anchors_at(problem: Problem, best: Parameters, slots: int, sample: Parameters | None = None) -> Anchors:
-    """A `sample` of the posterior shows which planets stray the least. Without one, that is guessed from `best`."""
-    blind, knee = np.pad(problem.interchangeable(best.planets), (0, slots - best.planets)), problem.scales.error
-    log_period, log_k = (
-        np.pad(np.log(values), (0, slots - best.planets)) for values in (best.period, np.abs(best.k) + knee)
-    )
-    # An open orbit or a weak signal can stray so far from its anchor that it would choose another's planet.
-    firmness = np.pad(np.abs(best.k) * np.minimum(problem.baseline / best.period, 1) ** 2, (0, slots - best.planets))
-    turn = np.argsort(np.argsort(-firmness, kind="stable"))
-    anchors = Anchors(log_period, log_k, np.float64(knee), blind)
-    if sample is not None:
-        turn[: best.planets] = _steadiest_first(_distances(anchors, sample.period.T, sample.k.T))
+def anchors_at(problem: Problem, sample: Parameters) -> Anchors:
+    """Anchor the labels at the first draw. The others show which planets stray the least, and those choose first."""
+    blind, knee = problem.interchangeable(sample.planets), problem.scales.error
+    anchors = Anchors(np.log(sample.period[0]), np.log(np.abs(sample.k[0]) + knee), knee, blind)
+    turn = _steadiest_first(_distances(anchors, sample.period.T, sample.k.T))
     return anchors._replace(rivals=np.outer(blind, blind) & (turn[:, None] < turn))
 
 
@@ -53,9 +46,9 @@ def _steadiest_first(distance: Array) -> np.ndarray:
 
 def _distances(anchors: Anchors, period: Array, k: Array) -> Array:
     """[anchor, planet, draw], from (planet, draw) arrays."""
-    xp, count = namespace(period), len(period)
-    in_period = xp.log(period) - anchors.log_period[:count, None, None]
-    return in_period**2 + (xp.log(xp.abs(k) + anchors.knee) - anchors.log_k[:count, None, None]) ** 2 / 2
+    xp = namespace(period)
+    in_period = xp.log(period) - anchors.log_period[:, None, None]
+    return in_period**2 + (xp.log(xp.abs(k) + anchors.knee) - anchors.log_k[:, None, None]) ** 2 / 2
 
 
 def well_labelled(anchors: Anchors, period: Array, k: Array) -> Array:
@@ -75,24 +68,19 @@ def relabel(anchors: Anchors, draws: Parameters) -> Parameters:
     return draws.pick(order)
 
 
-def uncrossed(period: Array, e: Array, planets: int | np.int32) -> Array:
-    """Whether every inner apastron is inside every outer periastron, for (planet, draw) arrays."""
-    size, index = period ** (2 / 3), np.arange(len(period))
-    pairs = (index[:, None] < index) & (index < planets)
+def uncrossed(period: Array, e: Array) -> Array:
+    """Say whether every inner apastron is inside every outer periastron, for (planet, draw) arrays."""
+    size, pairs = period ** (2 / 3), np.tri(len(period), k=-1, dtype=bool)
     reaches = (size * (1 + e))[:, None] >= size * (1 - e)
     return ~namespace(reaches).any(pairs[:, :, None] & reaches & reaches.swapaxes(0, 1), axis=(0, 1))
 
 
-def log_share_uncrossed(orbits: Sequence[Orbit]) -> float:
-    """The share of the prior without crossings, by Monte Carlo: evidences need the prior normalised."""
-    count = 400_000
-    random = np.random.default_rng(0)
-
-    def draw(priors: list[Settled]) -> np.ndarray:
-        rows = [p.quantile(random.random(count)) if isinstance(p, Prior) else np.full(count, p) for p in priors]
-        return np.reshape(rows, (len(priors), count))
-
-    share = uncrossed(draw([orbit.period for orbit in orbits]), draw([orbit.e for orbit in orbits]), len(orbits)).mean()
+@functools.lru_cache(64)
+def log_share_uncrossed(orbits: tuple[Orbit, ...]) -> float:
+    """Find the share of the prior without crossings, by Monte Carlo: evidences need the prior normalised."""
+    count, random = 400_000, np.random.default_rng(0)
+    drawn = np.reshape([draw(prior, count, random) for x in orbits for prior in (x.period, x.e)], (-1, 2, count))
+    share = uncrossed(drawn[:, 0], drawn[:, 1]).mean()
     if share == 0:
         raise InputError(f"the priors leave no room for {len(orbits)} orbits that do not cross. Drop no_crossing.")
     return math.log(share)

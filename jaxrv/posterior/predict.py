@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxrv.model.datasets.base import Motion, observed
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import Rows
 from jaxrv.model.terms.noise import Own
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import host_basis
 from jaxrv.posterior import covariance, dynamics
-from jaxrv.posterior.parameters import Parameters
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -73,18 +73,6 @@ def curves(
     return found
 
 
-def perturbation(problem: Problem, theta: Parameters, time: np.ndarray) -> np.ndarray:
-    """Give what interacting planets add to the Keplerian curves of their osculating elements."""
-    return (curves(problem, theta, time) - planet_curves(theta, time)).sum(-2)
-
-
-def holding(problem: Problem, best: Parameters) -> Problem:
-    """Hold the perturbation of this draw fixed, for least squares, which knows only Keplerian curves."""
-    if not problem.dynamics:
-        return problem
-    return Problem(problem.data, problem.model, problem.seen, perturbation=perturbation(problem, best, problem.time))
-
-
 def star_velocity(
     problem: Problem,
     theta: Parameters,
@@ -94,7 +82,7 @@ def star_velocity(
 ) -> np.ndarray:
     """Add up the planets in `slots` and the trend. No offset, step or regressor is included."""
     moving = curves(problem, theta, time, instrument)[..., slots, :].sum(-2)
-    if not problem.columns:  # there is only astrometry
+    if not problem.columns:  # there are no velocities
         return moving
     rows = problem.rows_at(time)
     return moving + theta.linear @ [column.at(rows) if column.stellar else 0 * time for column in problem.columns]
@@ -114,13 +102,6 @@ def residuals(problem: Problem, theta: Parameters) -> np.ndarray:
 def unexpected(problem: Problem, theta: Parameters) -> np.ndarray:
     """Give one draw's residuals, less what any indicators that share the noise predict of them."""
     return residuals(problem, theta) - covariance.expected(problem, theta.noise)
-
-
-def log_likelihood(problem: Problem, draws: Parameters) -> np.ndarray:
-    """Give each draw's log-likelihood, with its linear parameters as they are. It counts any indicators too."""
-    residual, variance = covariance.innovations(problem, draws.noise, residuals(problem, draws)[:, None])
-    density = problem.noise.tails.log_density(for_rows(draws.noise), residual[:, 0], variance)
-    return np.asarray(density @ problem.table.share)
 
 
 def scatter(problem: Problem, noise: Own) -> np.ndarray:

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import Traces
 from jaxrv.model.terms.nightly import Nightly
 from jaxrv.posterior import covariance, predict
-from jaxrv.posterior.parameters import Parameters
 
 _TIMES_AT_ONCE = 1000
 

@@ -1,45 +1,42 @@
-"""The observations as the compiled programs take them: padded, so that one program serves many stars."""
+"""The rows as the compiled kernel takes them: padded, so that one program serves many stars and many models."""
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxrv import algebra
 from jaxrv.kinds import Array, Index
 from jaxrv.model.datasets.base import Dataset
-from jaxrv.model.datasets.sky import Sky
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import Rows, Traces
 from jaxrv.orbits import n_body
 
-BLOCK = 16  # rows at a time on a CPU: with half an ensemble, a block's arrays stay in the first-level cache
-_LEAST_COLUMNS = 4
+BLOCK = 16  # rows at a time on a CPU, so that a block's arrays stay in the cache
 
 
 class Series(NamedTuple):
     """Arrays over (block, row). Padding has no share in the likelihood."""
 
     rows: Rows
-    gaps: dict[str, np.ndarray]  # since the row before, by each clock of `Rows`
-    rv: np.ndarray  # less the instrument's centre; or else an indicator's value
-    variance: np.ndarray
-    share: np.ndarray
-    design: np.ndarray  # (block, linear parameter, row)
-    centre: np.ndarray  # of each linear parameter
+    gaps: dict[str, Array]  # since the row before, by each clock of `Rows`
+    variance: Array
+    share: Array
+    # (block, row, column): room for two curves of each planet, then the linear terms, then padding. The last holds
+    # the velocities less the instruments' centres, or else an indicator's value.
+    columns: Array
     blocks: np.int32  # how many are in use
     eigen: tuple[np.ndarray, np.ndarray] | None = None  # see `whitening.whiten`
     datasets: tuple[tuple[Dataset, Array], ...] = ()  # each with a mask of its rows
     itinerary: n_body.Itinerary | None = None  # of an N-body fit, with its `place` as (block, row)
+    turns: np.int32 | None = None  # of its loop, if it is padded
     interacting: np.ndarray | None = None  # its slots
-    sky: Sky | None = None
 
     def block(self, index: Index) -> "Series":
-        """With arrays over one block's rows."""
-        time, instrument, night, _, given, traces = self.rows
-        traces = traces and Traces(traces.indicator[index], traces.series[index])
-        rows = Rows(time[index], instrument[index], night[index], None, given, traces)
-        arrays = {name: getattr(self, name)[index] for name in ("rv", "variance", "share", "design")}
-        return self._replace(rows=rows, gaps={clock: gap[index] for clock, gap in self.gaps.items()}, **arrays)
+        """Keep the arrays over one block's rows."""
+        own = self.rows._replace(given=None), self.gaps, self.variance, self.share, self.columns
+        rows, gaps, variance, share, columns = jax.tree.map(lambda array: array[index], own)
+        return Series(rows._replace(given=self.rows.given), gaps, variance, share, columns, *self[5:])
 
 
 def capacity(count: int, least: int, growth: int = 2) -> int:
@@ -48,11 +45,15 @@ def capacity(count: int, least: int, growth: int = 2) -> int:
     return least
 
 
-def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
-    """With `broadcast`, all rows form one block: on a GPU every turn of a loop is a launch.
+def padded_itinerary(plan: n_body.Itinerary) -> tuple[n_body.Itinerary, np.int32]:
+    """Give a plan whose shapes suit any step, and the number of its turns that are in use."""
+    turns = len(plan.turns.drift)
+    longer = jax.tree.map(lambda each: np.resize(each, capacity(turns, 2**16, 4)), plan.turns)
+    return plan._replace(turns=longer, stops=np.resize(plan.stops, capacity(len(plan.stops), 512, 4))), np.int32(turns)
 
-    Unless its program is to be `shared` with other stars, the design has no idle columns.
-    """
+
+def pack(problem: Problem, planets: int, columns: int, broadcast: bool) -> Series:
+    """Leave room for so many `columns`. With `broadcast` all rows form one block, since on a GPU each is a launch."""
     table = problem.table
     count, rows = len(table.values), table.rows
     if problem.noise.dense:
@@ -63,41 +64,26 @@ def pack(problem: Problem, broadcast: bool, shared: bool = True) -> Series:
         blocks, width = capacity(count, 2048, 4) // BLOCK, BLOCK
 
     def padded(values: Array, fill: float = 0) -> np.ndarray:
-        return np.pad(values, (0, blocks * width - count), constant_values=fill).reshape(blocks, width)
+        whole = np.full((blocks * width, *values.shape[1:]), fill, values.dtype)
+        whole[:count] = values
+        return whole.reshape(blocks, width, *values.shape[1:])
 
-    eigen = None
-    if rows.given is not None and not problem.noise.strengths and len(problem.members) == 1:
-        eigen = algebra.eigh(rows.given + np.diag(problem.variance - problem.variance[0]))
+    own = np.zeros((count, columns))
+    own[:, 2 * planets : 2 * planets + len(problem.design)] = table.spread(problem.design).T
+    own[:, -1] = table.values + table.spread(problem.rv - problem.centre @ problem.design)
     traces = rows.traces and Traces(*(padded(each.astype(np.int32), -1) for each in rows.traces))
     series = Series(
-        rows=Rows(
-            padded(rows.time), padded(rows.instrument.astype(np.int32)), padded(rows.night), None, rows.given, traces
-        ),
+        Rows(padded(rows.time), padded(rows.instrument.astype(np.int32)), padded(rows.night), None, rows.given, traces),
         gaps={name: padded(np.diff(clock, prepend=clock[:1]).astype(float)) for name, clock in rows.clocks.items()},
-        rv=np.empty(0),
         variance=padded(table.variance, 1),
         share=padded(table.share),
-        design=np.empty(0),
-        centre=np.empty(0),
+        columns=padded(own),
         blocks=np.int32(-(-count // width)),
-        eigen=eigen,
-        sky=problem.sky,
-        datasets=tuple((dataset, padded(own[rows.instrument])) for dataset, own in problem.datasets.items()),
+        datasets=tuple((dataset, padded(mask[rows.instrument])) for dataset, mask in problem.datasets.items()),
     )
+    if rows.given is not None and not problem.noise.strengths and len(problem.members) == 1:
+        series = series._replace(eigen=algebra.eigh(rows.given + np.diag(table.variance - table.variance[0])))
     if problem.dynamics:
         plan, slots = n_body.itinerary(rows.time, problem.dynamics.step), np.array(problem.dynamics.slots, np.int32)
-        plan = plan._replace(place=padded(plan.place))
-        series = series._replace(itinerary=plan, interacting=slots)
-    columns = len(problem.design)
-    room = capacity(columns, _LEAST_COLUMNS) if shared and not problem.noise.dense else max(columns, 1)
-    values = table.values + table.spread(problem.rv - problem.centre @ problem.design)
-    series = with_columns(series, table.spread(problem.design), values, room)
-    return series._replace(centre=np.pad(problem.centre, (0, room - columns)))
-
-
-def with_columns(series: Series, design: np.ndarray, rv: np.ndarray, room: int) -> Series:
-    """The same rows with other velocities, and another design, as (column, row), padded to `room` columns."""
-    table = np.zeros((room + 1, series.share.size))
-    table[: len(design), : len(rv)], table[room, : len(rv)] = design, rv
-    table = table.reshape(room + 1, *series.share.shape)
-    return series._replace(design=table[:room].swapaxes(0, 1).copy(), rv=table[room], centre=np.zeros(room))
+        series = series._replace(itinerary=plan._replace(place=padded(plan.place)), interacting=slots)
+    return series

@@ -1,312 +1,280 @@
-"""The space that walkers move in: its coordinates and the prior over them, as arrays for the compiled programs.
+"""Which of a problem's parameters have coordinates, and the prior over them all. It takes NumPy or JAX arrays.
 
-This is the kernel's edge, where named parameters are packed. The prior is a table over the "raw" parameters: five
-for each planet (period, K, e, omega, timing), then the linear, noise and geometric ones. A fixed parameter that
-shares two coordinates with a free one keeps a raw value with a uniform dummy prior, which the likelihood never sees.
+The parameters form a table, with a row for each and a column for each point. A planet's rows are filled in one of
+three ways:
+
+| | Its coordinates, beside the period | Drawn by the kernel |
+|---|---|---|
+| Collapsed | A disc of e and the eccentric anomaly, and the scale of K unless K is well known | K and omega |
+| Direct | A disc of e and omega. Then a disc of K and the mean longitude, or K and its known time | |
+| Charted | What an observation chooses, in the place of the period too | |
+
+The mean anomaly of an open orbit narrows into a funnel as the period grows, and the eccentric anomaly does not.
 """
 
-import dataclasses
+import itertools
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import jax
 import numpy as np
 
-from jaxrv.kinds import Array
-from jaxrv.model.defaults import likely_range
+from jaxrv.kinds import Array, Index, Same
+from jaxrv.model.defaults import ANY_NUMBER, gaussian_stand_in
+from jaxrv.model.observation import Chart
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Custom, Formula, LogUniform, Lomax, ModifiedJeffreys, Normal, Prior, Settled, Uniform
 from jaxrv.model.problem import Problem
-from jaxrv.model.terms.base import Entry, of_slot
+from jaxrv.model.terms.base import reach
 from jaxrv.model.terms.keplerian import ANY_ANGLE, Orbit
-from jaxrv.model.terms.n_body import isotropic
-from jaxrv.model.terms.noise import Noise
-from jaxrv.orbits.conventions import namespace
-from jaxrv.posterior import labels
-from jaxrv.posterior.constraints import Constraints
-from jaxrv.posterior.parameters import ORBITAL, Parameters
-from jaxrv.posterior.series import Series, capacity
-from jaxrv.posterior.sky_coordinates import led_by_images, range_of, states
+from jaxrv.model.variables import VARIABLES
+from jaxrv.orbits.conventions import TURN, namespace
+from jaxrv.orbits.curve import host_basis
+from jaxrv.posterior import labels, predict
+from jaxrv.posterior.coordinates import Coordinates, range_of
+from jaxrv.posterior.prior import log_constraints, phase_at, priors_of, time_of_phase
 
-KNOTS = 8192
-_DUMMY_RADIUS = Uniform(0.0, 1.0)
-_UNUSED = Orbit(1.0, 0.0, 0.0, 0.0, 0.0, None)
+_HIGHEST_E = 1 - 1e-7
+_WELL_KNOWN = 0.1  # the error of K over K, below which the scale of its stand-in prior needs no coordinate
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Layout:
-    """What is compiled in. Stars and numbers of planets with one layout share their programs."""
-
-    slots: int
-    columns: int
-    instruments: int  # the room for each noise variable that has a dimension
-    noise: Noise
-    geometry: tuple[str, ...] = ()
-    collapsed: bool = True
-    direct_planets: bool = False  # whether any planet has coordinates for its K and timing
-    direct_linear: tuple[int, ...] = ()  # the linear parameters that have coordinates
-    customs: tuple[tuple[int, Callable[[jax.Array], Array]], ...] = ()
-    constraints: tuple[tuple[int, Constraints], ...] = ()  # by slot
-    states: tuple[int, ...] = ()  # the slots whose coordinates are a place, a velocity and a mass
-    no_crossing: bool = False
-    dtype: str = "float64"
-
-    @property
-    def width(self) -> int:
-        """Coordinates per planet."""
-        return 5 if self.direct_planets else 4
-
-    @property
-    def noise_sizes(self) -> dict[str, int]:
-        return {variable.name: self.instruments if variable.dimension else 1 for variable in self.noise.variables}
-
-    def unpack(self, raw: Array) -> Parameters:
-        """Name the rows of a table over the raw parameters. `phase` holds the timing."""
-        sizes = dict.fromkeys(ORBITAL, self.slots) | {"linear": self.columns} | self.noise_sizes
-        sizes |= dict.fromkeys(self.geometry, 1)
-        parts = dict(zip(sizes, namespace(raw).split(raw, np.cumsum(list(sizes.values()))[:-1]), strict=True))
-        noise, geometry = ({name: parts.pop(name) for name in names} for names in (self.noise_sizes, self.geometry))
-        return Parameters(**parts, noise=noise, geometry=geometry)
-
-    def pack(self, theta: Parameters) -> Array:
-        parts = [*theta.orbits.values(), theta.linear, *(theta.noise[name] for name in self.noise_sizes)]
-        parts += [theta.geometry[name] for name in self.geometry]
-        return namespace(*parts).concatenate(parts)
-
-
-class Space(NamedTuple):
-    layout: Layout
-    series: Series
-    planets: np.int32
-    active: np.ndarray  # the coordinates in use
-    log_constant: float
-    epoch: float
-    # Over the raw parameters:
-    prior: Formula
-    counted: np.ndarray  # whether the prior applies
-    fixed: np.ndarray  # the value, or NaN
-    # Over planets:
-    direct: np.ndarray
-    timed: np.ndarray  # 0 for no time, 1 for the conjunction, 2 for the periastron
-    time_origin: np.ndarray  # where the coordinate of a planet's time is zero
-    omega_centre: np.ndarray
-    slow: np.ndarray  # whether the angle of the disc is the eccentric anomaly, and not the mean one
-    loose: np.ndarray  # whether the scale of K is a coordinate
-    k_scale: np.ndarray  # that scale otherwise
-    warp: np.ndarray  # log period at evenly spaced places between 0 and 1, which its coordinate spans
-    anchors: labels.Anchors
-    # Over the linear and the noise parameters:
-    linear_mean: np.ndarray
-    linear_scale: np.ndarray  # zero unless collapsed
-    noise_knee: np.ndarray  # the coordinate is log(value + knee),
-    noise_range: np.ndarray  # or that logarithm made unbounded between these two, where they differ
-    geometry_range: np.ndarray  # the same for a geometric parameter, whose coordinate is otherwise its value
-
-    @property
-    def is_ours(self) -> bool:
-        """Whether a program for this space runs no code from outside the package."""
-        layout = self.layout
-        priors = [prior for _, own in layout.constraints for _, prior in own]
-        kinds = [*layout.noise.terms, *(dataset for dataset, _ in self.series.datasets)]
-        foreign = any(not type(each).__module__.startswith("jaxrv.") for each in kinds)
-        foreign |= any(function is not isotropic().function for _, function in layout.customs)
-        return not (foreign or any(isinstance(prior, Custom) for prior in priors))
-
-
-def blocks(space: Space) -> np.ndarray:
-    """Which coordinates in use belong to each planet, and then to none, as (slot + 1, coordinate).
-
-    Planets that perturb each other cannot move alone, so the first has all their coordinates, and the inclination.
-    """
-    layout, slots, index = space.layout, space.layout.slots, np.arange(len(space.active))
-    owner = np.where(index < layout.width * slots, index % slots, slots)
-    for place, name in enumerate(layout.geometry, -len(layout.geometry)):
-        owner[place] = next((slot for slot in range(slots) if name.endswith(of_slot("", slot))), slots)
-    if (together := space.series.interacting) is not None:
-        owner[np.isin(owner, together)] = together[0]
-        owner[layout.geometry.index("inclination") - len(layout.geometry)] = together[0]
-    return (owner == np.arange(slots + 1)[:, None]) & space.active
-
-
-def unpadded(problem: Problem, planets: int | np.int32, theta: Parameters) -> Parameters:
-    """Host draws without their idle slots, columns and instruments."""
-    noise = {name: theta.noise[name][..., : len(entries)] for name, entries in problem.noise_entries.items()}
-    orbits = {name: values[..., :planets] for name, values in theta.orbits.items()}
-    return theta.updated(**orbits)._replace(linear=theta.linear[..., : len(problem.columns)], noise=noise)
+def replaced(table: Same, rows: Index, values: Array) -> Same:
+    """Give the table with other values in some rows. NumPy's is changed in place."""
+    if isinstance(table, jax.Array):
+        return table.at[rows].set(values)
+    np.asarray(table)[rows] = values
+    return table
 
 
 def _is_broad(prior: Settled, low: float, high: float) -> bool:
-    """Whether a Gaussian draw that ignores the prior would seldom be refused by it."""
-    return (
-        isinstance(prior, Uniform | LogUniform | ModifiedJeffreys | Lomax) and prior.low <= low and prior.high >= high
-    )
+    """Say whether a Gaussian draw that ignores the prior would seldom be refused by it."""
+    smooth = Uniform | LogUniform | ModifiedJeffreys | Lomax
+    return isinstance(prior, smooth) and prior.low <= low and prior.high >= high
 
 
-def any_direction(omega: Settled) -> bool:
-    return isinstance(omega, Uniform) and omega.high - omega.low > 2 * math.pi - 1e-9
+def _spans(prior: Settled, turn: float) -> bool:
+    """Say whether an angle may point anywhere."""
+    return isinstance(prior, Uniform) and prior.high - prior.low > turn - 1e-9
 
 
-def needs_coordinates(problem: Problem, orbit: Orbit) -> bool:
-    """Whether the planet's priors, or Gaia's epochs, constrain K or omega too much for them to be collapsed."""
-    if problem.sky and problem.sky.epochs is not None:
-        return True
+def _collapses(problem: Problem, orbit: Orbit) -> bool:
+    """Say whether a planet's priors leave K and omega free enough to be drawn given the velocities."""
     any_size = _is_broad(orbit.k, problem.scales.error / 5, problem.scales.spread)
-    return orbit.timed is not None or bool(orbit.constraints) or not (any_direction(orbit.omega) and any_size)
+    return any_size and _spans(orbit.omega, TURN) and not (orbit.timed or orbit.constraints)
 
 
-def direct_linear(problem: Problem) -> tuple[int, ...]:
-    """The linear parameters whose priors constrain them too much to be collapsed."""
-    low, high = problem.centre - 3 * problem.reach, problem.centre + 3 * problem.reach
+def _linear_collapses(problem: Problem) -> np.ndarray:
+    def collapses(prior: Settled, centre: float, column: np.ndarray) -> bool:
+        if isinstance(prior, Normal):
+            return (prior.low, prior.high) == ANY_NUMBER
+        return _is_broad(prior, centre - 3 * reach(problem.star, column), centre + 3 * reach(problem.star, column))
 
-    def collapses(index: int, prior: Prior) -> bool:
-        whole_normal = isinstance(prior, Normal) and (prior.low, prior.high) == (-math.inf, math.inf)
-        return whole_normal or _is_broad(prior, low[index], high[index])
-
-    return tuple(i for i, p in enumerate(problem.linear_priors) if isinstance(p, Prior) and not collapses(i, p))
+    return np.array(list(map(collapses, problem.linear_priors, problem.centre, problem.design)), bool)
 
 
-def gaussian_stand_in(prior: Settled) -> tuple[float, float]:
-    """The mean and width of a Gaussian that covers the prior."""
-    if not isinstance(prior, Prior):
-        return prior, 0.0
-    if isinstance(prior, Normal):
-        return prior.mean, prior.sd
-    low, middle, high = prior.quantile([0.1587, 0.5, 0.8413])
-    return middle, (high - low) / 2
+def _led_elsewhere(problem: Problem, theta: Parameters) -> np.ndarray:
+    """Say which planets an observation shows far more clearly than the velocities do."""
+    if not (problem.observations and len(problem.rv)):
+        return np.full(theta.planets, not len(problem.rv))
+    curves = predict.planet_curves(theta, problem.time)
+    square = (curves - curves.mean(1, keepdims=True)) ** 2 @ (
+        problem.share / predict.scatter(problem, theta.noise) ** 2
+    )
+    return sum(each.signal_to_noise(theta) ** 2 for each in problem.observations) > 4 * square
 
 
-def flat_warp(period: Settled) -> np.ndarray:
-    if not isinstance(period, Prior):
-        return np.full(KNOTS, math.log(period))
-    return np.linspace(math.log(period.low), math.log(period.high), KNOTS)
+def _cut_where_empty(prior: Uniform, angles: np.ndarray, turn: float) -> Uniform:
+    """A direction's coordinate has a cut. Put that as far from these angles as can be."""
+    middles = (prior.low + prior.high) / 2 + np.linspace(-0.5, 0.5, 72, endpoint=False) * turn
+    crowding = np.exp(-10 * np.cos((angles[:1000] - middles[:, None]) * TURN / turn)).sum(1)
+    return Uniform(middles[np.argmin(crowding)] - turn / 2, middles[np.argmin(crowding)] + turn / 2)
 
 
-def _noise_entries(problem: Problem, layout: Layout) -> list[Entry | None]:
-    own = problem.noise_entries
-    return [each for name, size in layout.noise_sizes.items() for each in [*own[name], *[None] * size][:size]]
+class Space:
+    """Coordinates that suit the draws `near`, of which the first is the best.
 
-
-def _prior_table(problem: Problem, orbits: list[Orbit], layout: Layout) -> tuple[list[Prior | None], np.ndarray]:
-    """The raw parameters' priors, None where there is nothing to count, and their fixed values."""
-    padded = orbits + [_UNUSED] * (layout.slots - len(orbits))
-    choices = [getattr(orbit, name) for name in ("period", "k", "e", "omega", "timing") for orbit in padded]
-    choices += problem.linear_priors + [0.0] * (layout.columns - len(problem.columns))
-    choices += [entry.prior if entry else 0.0 for entry in _noise_entries(problem, layout)]
-    choices += [each.prior for each in problem.geometry.values()]
-    priors = [choice if isinstance(choice, Prior) else None for choice in choices]
-    row = layout.unpack(np.arange(len(choices)))
-    for slot, orbit in enumerate(orbits):
-        for rows, dummy in (
-            (row.k, None if orbit.timed else _DUMMY_RADIUS),
-            (row.e, _DUMMY_RADIUS),
-            (row.omega, ANY_ANGLE),
-        ):
-            priors[rows[slot]] = priors[rows[slot]] or dummy
-    return priors, np.array([np.nan if isinstance(choice, Prior) else choice for choice in choices])
-
-
-def _noise_coordinate(entry: Entry | None, error: float, collapsed: bool) -> tuple[float, float, float]:
-    """Its knee and range. Timescales and shares often fill their priors, so their walls are turned into tails."""
-    if entry is None or not isinstance(entry.prior, Prior):
-        return 1.0, 0.0, 0.0
-    if entry.prior.low < 0:  # a signed coefficient, over whose range this logarithm is nearly straight
-        return -2 * likely_range(entry.prior)[0], 0.0, 0.0
-    is_size = entry.variable.unit == "m/s"
-    knee = (error if is_size else 1.0) * (entry.variable.vanishes or entry.variable.domain[0] < 0)
-    low, high = entry.prior.low + knee, entry.prior.high + knee
-    walled = collapsed and not is_size and low > 0 and high < math.inf
-    return (knee, math.log(low), math.log(high)) if walled else (knee, 0.0, 0.0)
-
-
-def _amplitude_scales(k: np.ndarray, error: float, is_sample: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each planet's stand-in prior needs a free scale, and the fixed one otherwise."""
-    uncertain, (low, middle, high) = k.std(0) > 0.1 * k.mean(0), np.quantile(k, [0, 0.5, 1], axis=0)
-    # Near 0.8 K, a Gaussian falls off as the true prior does. That is safe only once K's tails have been explored.
-    bounded = is_sample & uncertain & (low > 0.2 * middle) & (high < 2.3 * middle)
-    return uncertain & ~bounded, np.where(bounded, 0.8 * middle, 3 * high + error)
-
-
-def make_space(
-    problem: Problem,
-    series: Series,
-    draws: Parameters,
-    best: Parameters,
-    *,
-    collapsed: bool = True,
-    warps: dict[int, np.ndarray] | None = None,
-    is_sample: bool = False,
-    shared: bool = True,
-    dtype: str = "float64",
-) -> Space:
-    """Coordinates that suit `draws`, with the planets labelled as in the single draw `best`.
-
-    Collapsed: the linear parameters are drawn, not proposed. Otherwise these are the paper's coordinates.
-    A program that is `shared` has idle slots: the least has three, for the search of any star with up to two planets.
+    If `direct`, every free parameter has one. If those draws are a `sample` of the whole posterior, the planets keep
+    the labels that they have there. `warps` gives, for some slots, the periods at evenly spaced places.
     """
-    count, columns, error = best.planets, len(series.centre), problem.scales.error
-    shared &= not problem.sky  # whose program has the angles of just so many companions
-    slots, orbits = max(3, count | 1) if shared else max(1, count), [problem.orbit(slot) for slot in range(count)]
-    instruments = max(min(capacity(len(problem.members), 4), columns), *map(len, problem.noise_entries.values()))
-    sizes = Layout(slots, columns, instruments, problem.noise, tuple(problem.geometry))
-    priors, fixed = _prior_table(problem, orbits, sizes)
-    counted = np.array([prior is not None for prior in priors])
 
-    def per_slot(values: Iterable[float], fill: float = 0) -> np.ndarray:
-        return np.array([*values, *[fill] * (slots - count)], type(fill))
+    def __init__(
+        self,
+        problem: Problem,
+        near: Parameters,
+        *,
+        direct: bool = False,
+        sample: bool = False,
+        warps: Mapping[int, np.ndarray] | None = None,
+    ) -> None:
+        self.problem, self.planets = problem, near.planets
+        self.orbits = [problem.orbit(slot) for slot in range(self.planets)]
+        groups, self._structure = jax.tree.flatten(priors_of(problem, self.planets))
+        self._slices = list(itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *map(len, groups)]).tolist())))
+        self._priors = np.concatenate(groups)
+        self.rows = rows = self.unpack(np.arange(len(self._priors)))
+        self.anchors = labels.anchors_at(problem, near) if sample else None
 
-    direct = per_slot([not collapsed or needs_coordinates(problem, orbit) for orbit in orbits], False)
-    direct[list(problem.dynamics.slots if problem.dynamics else ())] = True  # their curves are not linear in K
-    direct[by_images := led_by_images(problem, best)] = True
-    own_linear = direct_linear(problem) if collapsed else tuple(range(columns))
-    layout = dataclasses.replace(
-        sizes,
-        collapsed=collapsed,
-        direct_planets=bool(direct.any()) or not collapsed,
-        direct_linear=own_linear,
-        customs=tuple((row, prior.function) for row, prior in enumerate(priors) if isinstance(prior, Custom)),
-        constraints=tuple((slot, orbit.constraints) for slot, orbit in enumerate(orbits) if orbit.constraints),
-        states=tuple(slot for slot in states(problem, count) if slot in by_images),
-        no_crossing=problem.model.no_crossing,
-        dtype=dtype,
-    )
-    loose, k_scale = _amplitude_scales(draws.k, error, is_sample)
-    loose, free = per_slot(loose, False) & ~direct, layout.unpack(counted)
-    orbit_active = [free.period, free.e, free.e, loose | direct & free.k, direct & free.phase][: layout.width]
-    stand_ins = np.zeros((2, columns))
-    stand_ins.T[: len(problem.columns)] = np.reshape(list(map(gaussian_stand_in, problem.linear_priors)), (-1, 2))
-    stand_ins[1, list(own_linear)] = 0
-    knee, *ends = np.transpose([_noise_coordinate(each, error, collapsed) for each in _noise_entries(problem, layout)])
-    log_labellings = math.lgamma(1 + problem.interchangeable(count).sum())
-    return Space(
-        layout=layout,
-        series=series,
-        planets=np.int32(count),
-        active=np.concatenate(
-            [*orbit_active, *free.noise.values(), free.linear[list(own_linear)], *free.geometry.values()]
-        ),
-        log_constant=np.float64(log_labellings - (labels.log_share_uncrossed(orbits) if layout.no_crossing else 0)),
-        prior=Formula(*np.array([(prior or _DUMMY_RADIUS).formula() for prior in priors], float).T[:, :, None]),
-        counted=counted,
-        fixed=fixed,
-        direct=direct,
-        timed=per_slot([(None, "t_conjunction", "t_periastron").index(orbit.timed) for orbit in orbits]),
-        epoch=np.float64(problem.epoch),
-        time_origin=per_slot([gaussian_stand_in(orbit.timing)[0] for orbit in orbits], 0.0),
-        omega_centre=per_slot(
-            [(o.omega.low + o.omega.high) / 2 if isinstance(o.omega, Prior) else 0 for o in orbits], 0.0
-        ),
-        slow=per_slot(np.quantile(draws.period, 0.95, axis=0) > problem.baseline, False) & ~direct & free.e,
-        loose=loose,
-        k_scale=per_slot(k_scale, 0.0) * ~direct,
-        warp=np.array([(warps or {}).get(s, flat_warp(orbits[s].period if s < count else 1.0)) for s in range(slots)]),
-        anchors=labels.anchors_at(problem, best, slots, draws if is_sample else None),
-        linear_mean=stand_ins[0],
-        linear_scale=stand_ins[1],
-        noise_knee=knee,
-        noise_range=np.array(ends),
-        geometry_range=np.reshape(
-            [range_of(x.prior if problem.sky else 0.0) for x in problem.geometry.values()], (-1, 2)
-        ).T,
-    )
+        led = _led_elsewhere(problem, near.take(0))
+        self.charts = self._charts(led)
+        self.collapsed = np.array([not direct and _collapses(problem, orbit) for orbit in self.orbits], bool) & ~led
+        self.collapsed[list(problem.dynamics.slots if problem.dynamics else ())] = False  # their curves are not linear
+        well_known = (near.k.std(0) < _WELL_KNOWN * near.k.mean(0)) & (near.period[0] < problem.baseline) & sample
+        self.scale_is_free = self.collapsed & ~well_known
+        self.fixed_scale = np.where(self.collapsed & well_known, 3 * near.k[0], 0)
+        self.collapsed_linear = _linear_collapses(problem) & (not direct)
+
+        discs = [disc for slot in range(self.planets) if slot not in self.charts for disc in self._discs(slot)]
+        sizes, angles = np.array(discs, int).reshape(-1, 2).T
+        self._set_directions(near, np.append(angles, rows.omega[self.collapsed]))
+        free = np.array([isinstance(prior, Prior) for prior in self._priors], bool)
+        drawn = [rows.omega[self.collapsed], rows.k[self.fixed_scale > 0], rows.linear[self.collapsed_linear]]
+        charted = [self._rows_of(slot) for slot in self.charts]
+        lines = np.setdiff1d(np.flatnonzero(free), np.concatenate([sizes, angles, *drawn, *charted]))
+        self._mapped, self._placed = (
+            np.concatenate([lines, sizes, angles]),
+            np.concatenate([lines, sizes, angles, *charted]),
+        )
+        self.coordinates = self._coordinates(lines, sizes, warps or {})
+
+        self._fixed = np.where(free, 0.0, self._priors).astype(float)[:, None]
+        self._customs = [row for row, prior in enumerate(self._priors) if isinstance(prior, Custom)]
+        self._usual = np.setdiff1d(np.flatnonzero(free), self._customs)
+        formulas = np.reshape([prior.formula() for prior in self._priors[self._usual]], (-1, len(Formula._fields)))
+        self._formula = Formula(*formulas.T[..., None])
+
+    def _charts(self, led: np.ndarray) -> dict[int, Chart]:
+        pairs = itertools.product(np.flatnonzero(led).tolist(), self.problem.observations)
+        offered = {slot: observation.chart(self.orbits[slot]) for slot, observation in pairs}
+        return {slot: chart for slot, chart in offered.items() if chart is not None}
+
+    def _rows_of(self, slot: int) -> np.ndarray:
+        extras = [self.rows.extras[variable.name] for variable, _ in self.orbits[slot].extras]
+        return np.array([rows[slot] for rows in (*self.rows.orbits.values(), *extras)])
+
+    def _discs(self, slot: int) -> list[tuple[int, int]]:
+        """List the rows of a planet's sizes and angles that share a disc. A circular orbit has one angle too many."""
+        orbit, (_, k, e, omega, timing) = self.orbits[slot], self._rows_of(slot)[:5]
+        if self.collapsed[slot]:
+            if orbit.e == 0:
+                self._priors[timing] = 0.0
+            pairs = [(e, timing)]
+        else:
+            if orbit.e == 0 and _spans(orbit.omega, TURN):
+                self._priors[omega] = math.pi / 2
+            pairs = [(e, omega)] if orbit.timed else [(e, omega), (k, timing)]
+        priors = self._priors
+        return [
+            (size, angle) for size, angle in pairs if isinstance(priors[size], Prior) and _spans(priors[angle], TURN)
+        ]
+
+    def _set_directions(self, near: Parameters, on_discs: np.ndarray) -> None:
+        """Give each angle its turn, and each that may point anywhere a range of one turn about the draws."""
+        rows, self._turns = self.rows, np.zeros(len(self._priors))
+        self._turns[np.append(rows.omega, rows.phase[[not orbit.timed for orbit in self.orbits]])] = TURN
+        for name, own in (rows.geometry | rows.extras).items():
+            if name in VARIABLES and VARIABLES[name].unit == "deg" and VARIABLES[name].domain == ANY_NUMBER:
+                # Without velocities, half a turn of the node is the same as half a turn of omega.
+                self._turns[own] = [
+                    180 if _spans(x, 180) and not len(self.problem.rv) else 360 for x in self._priors[own]
+                ]
+        self._priors[on_discs] = ANY_ANGLE
+        values = self._table(near)
+        for row in np.setdiff1d(np.flatnonzero(self._turns), on_discs):
+            if _spans(self._priors[row], self._turns[row]):
+                self._priors[row] = _cut_where_empty(self._priors[row], values[row], self._turns[row])
+        self._middles = np.array([gaussian_stand_in(prior)[0] for prior in self._priors])
+
+    def _coordinates(self, lines: np.ndarray, sizes: np.ndarray, warps: Mapping[int, np.ndarray]) -> Coordinates:
+        ranges = {row: range_of(self._priors[row]) for row in np.append(lines, sizes).tolist()}
+        for row in self.rows.k[self.scale_is_free].tolist():  # the scale must reach well beyond any K
+            ranges[row] = 0.0, self.problem.scales.error, 100 * ranges[row][2]
+        low, knee, high = np.reshape(list(ranges.values()), (-1, 3)).T[..., None]
+        warped = {lines.tolist().index(self.rows.period[slot]): periods for slot, periods in warps.items()}
+        return Coordinates(low, knee, high, len(lines), warped)
+
+    @property
+    def size(self) -> int:
+        return len(self._placed)
+
+    @property
+    def blocks(self) -> list[np.ndarray]:
+        """The coordinates of each planet, and then all the others."""
+        own = [np.isin(self._placed, self._rows_of(slot)) for slot in range(self.planets)]
+        return [np.flatnonzero(block) for block in (*own, ~np.any([self._placed < 0, *own], 0))]
+
+    def unpack(self, table: Array) -> Parameters:
+        return jax.tree.unflatten(self._structure, [table[rows].T for rows in self._slices])
+
+    def pack(self, theta: Parameters) -> Array:
+        return namespace(theta.period).concatenate([values.T for values in jax.tree.leaves(theta)])
+
+    def decode(self, position: Array) -> tuple[Array, Parameters, Array]:
+        """Give the table, the parameters and the log of the Jacobian, for positions as (point, coordinate).
+
+        Whatever the kernel draws is left blank, but for K, which holds the scale of its stand-in prior.
+        """
+        xp, position = namespace(position), position.T
+        values, log_volume = self.coordinates.decode(position[: len(self._mapped)])
+        table = replaced(self._fixed + xp.zeros(position.shape[1]), self._mapped, values)
+        for slot, chart in self.charts.items():
+            rows = self._rows_of(slot)
+            values, log_slope = chart.decode(position[np.isin(self._placed, rows)], self.unpack(table).geometry)
+            whole_turns = np.where(self._turns[rows] == 180, 360, self._turns[rows])
+            table, log_volume = replaced(table, rows, self._wrapped(values, rows, whole_turns)), log_volume + log_slope
+        theta = self.unpack(table)
+        e, timing = xp.minimum(theta.e, _HIGHEST_E), theta.phase
+        phase = xp.where(self.collapsed, timing - e * xp.sin(timing), timing - theta.omega)
+        for slot, orbit in enumerate(self.orbits):
+            if orbit.timed:
+                since, elements = (
+                    timing[:, slot] - self.problem.epoch,
+                    (x[:, slot] for x in (theta.period, e, theta.omega)),
+                )
+                phase = replaced(phase, np.s_[:, slot], phase_at(orbit, since, *elements))
+        log_volume += xp.log(1 - self.collapsed * e * xp.cos(timing)).sum(1)
+        return table, theta.updated(e=e, phase=phase), log_volume
+
+    def _wrapped(self, values: Array, rows: Index, turns: np.ndarray) -> Array:
+        """Bring each angle near the middle of its range."""
+        count = namespace(values).round((values - self._middles[rows, None]) / np.where(turns, turns, np.inf)[:, None])
+        return values - turns[:, None] * count
+
+    def _table(self, draws: Parameters) -> np.ndarray:
+        """Give the draws' table, in which each planet's phase is replaced by the angle or the time that stands for it."""
+        along, across = host_basis(draws.phase / TURN, draws.e)
+        timing = np.where(
+            self.collapsed, np.arctan2(-across * np.sqrt(1 - draws.e**2), along), draws.phase + draws.omega
+        )
+        for slot, orbit in enumerate(self.orbits):
+            if orbit.timed:
+                since = gaussian_stand_in(orbit.timing)[0] - self.problem.epoch
+                time = time_of_phase(draws.pick([slot]), orbit.timed == "t_conjunction", since)
+                timing[:, slot] = self.problem.epoch + time[:, 0]
+        return np.asarray(self.pack(draws._replace(phase=timing)))
+
+    def encode(self, draws: Parameters, random: np.random.Generator | None = None) -> np.ndarray:
+        """Give positions for physical draws. With `random`, the scales of K are drawn as the density would have them."""
+        table, halved = np.asarray(self.pack(draws)), self._turns == 180
+        folded = self._wrapped(table, slice(None), self._turns * halved)
+        for own in self.rows.extras.values():
+            folded[self.rows.omega] += np.radians(folded[own] - table[own])
+        if random is not None:
+            rows = self.rows.k[self.scale_is_free]
+            folded[rows] /= np.sqrt(random.exponential(size=folded[rows].shape))
+        draws = self.unpack(folded)
+        values = self._wrapped(self._table(draws), slice(None), self._turns)[self._mapped]
+        charted = [chart.encode(draws, slot) for slot, chart in self.charts.items()]
+        return np.vstack([self.coordinates.encode(values), *charted]).T
+
+    def log_prior(self, table: Array, theta: Parameters) -> Array:
+        """Give the normalised prior over the physical parameters, for one labelling of the planets."""
+        total = self._formula.log_density(table[self._usual]).sum(0)
+        total += sum(self._priors[row].log_density(table[row]) for row in self._customs)
+        for slot, orbit in enumerate(self.orbits):
+            if orbit.constraints:
+                elements = (values[:, slot] for values in (theta.period, theta.e, theta.omega, theta.phase))
+                total += log_constraints(orbit, *elements, self.problem.epoch)
+        if self.problem.model.no_crossing:
+            total -= labels.log_share_uncrossed(tuple(self.orbits))
+            total = namespace(total).where(labels.uncrossed(theta.period.T, theta.e.T), total, -np.inf)
+        return total

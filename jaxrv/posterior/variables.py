@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from jaxrv.model.defaults import gaussian_stand_in
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
-from jaxrv.orbits.conventions import TURN, circular_mean, conjunction_anomaly, namespace, wrap
-from jaxrv.posterior.coordinates import time_of_phase
-from jaxrv.posterior.parameters import Parameters
-from jaxrv.posterior.space import gaussian_stand_in
+from jaxrv.orbits.conventions import TURN, circular_mean, conjunction_anomaly, wrap
+from jaxrv.posterior.prior import time_of_phase
 
 _AT_A_TIME = 16_384  # draws: their temporary arrays then stay in the processor's cache
 
@@ -57,12 +57,10 @@ def other_variables(problem: Problem, theta: Parameters) -> dict[str, np.ndarray
     """Give the linear, geometric and noise variables, for one draw or many, in NumPy or JAX."""
     names = [column.entry.variable.name for column in problem.columns]
     found = {name: theta.linear[..., np.flatnonzero(np.array(names) == name)] for name in names}
-    for name in dict.fromkeys(each.variable.name for each in problem.geometry.values()):
-        own = [theta.geometry[key] for key, each in problem.geometry.items() if each.variable.name == name]
-        found[name] = namespace(*own).concatenate(own, -1)
-    found |= {name: theta.noise[name] for name in problem.noise_entries} | {
-        "jitter": problem.noise.jitters(theta.noise)
-    }
+    found |= {name: theta.geometry[name] for name in problem.geometry}
+    found |= {variable.name: theta.extras[variable.name] for variable, _ in problem.blind.extras}
+    found |= {name: theta.noise[name] for name in problem.noise_entries}
+    found["jitter"] = problem.noise.jitters(theta.noise)
     return {name: values if name in problem.dimensions else values[..., 0] for name, values in found.items()}
 
 
@@ -71,12 +69,10 @@ def from_variables(problem: Problem, variables: dict[str, np.ndarray]) -> Parame
     phase = wrap(TURN * (problem.epoch - variables["t_periastron"]) / variables["period"])
     names = dict.fromkeys(column.entry.variable.name for column in problem.columns)
     noise = {name: np.column_stack([variables[name]]) for name in problem.noise_entries}
-    geometry = {
-        key: np.column_stack([variables[each.variable.name]])[:, [each.slot or 0]]
-        for key, each in problem.geometry.items()
-    }
+    geometry = {name: np.column_stack([variables[name]]) for name in problem.geometry}
+    extras = {each.name: variables.get(each.name, phase) for each, _ in problem.blind.extras}
     linear = np.column_stack([phase[:, :0], *(variables[name] for name in names)])
-    return Parameters(**orbits, phase=phase, linear=linear, noise=noise, geometry=geometry)
+    return Parameters(**orbits, phase=phase, linear=linear, noise=noise, geometry=geometry, extras=extras)
 
 
 def entry_names(problem: Problem, planets: int) -> dict[str, list]:

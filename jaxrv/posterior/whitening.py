@@ -35,7 +35,7 @@ class Memory(NamedTuple):
 def blank_memory(noise: Noise, own: Own, block: Series, columns: int) -> Memory:
     rank = sum(1 if mode.frequency is None else 2 for mode in noise.modes(own, block.rows))
     shapes = (rank, rank), (rank, columns)
-    return Memory(*(jnp.zeros((*shape, own["jitter"].shape[1]), block.rv.dtype) for shape in shapes))
+    return Memory(*(jnp.zeros((*shape, own["jitter"].shape[1]), block.variance.dtype) for shape in shapes))
 
 
 def _factors(modes: list[Mode], time: Array, gaps: Mapping[str, Array], present: Numbers, like: Same) -> list[Same]:
@@ -192,9 +192,7 @@ def whiten_rows(
 ) -> tuple[Array, Array]:
     """Call `whiten` for rows that were not packed into a series. Padding is not `present`, and comes last."""
     gaps = {name: jnp.diff(clock, prepend=clock[:1]) for name, clock in rows.clocks.items()}
-    block = Series._make(
-        [rows, gaps, columns[:, 0], variance, present, None, None, 1, *Series._field_defaults.values()]
-    )
+    block = Series(rows, gaps, variance, present, columns, np.int32(1))
     return whiten(noise, own, block, variance, columns)
 
 

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, NamedTuple
 from jaxrv import runtime
 from jaxrv.api.result import Result
 from jaxrv.files import replacing, write_text
+from jaxrv.model.astrometry.sky import Sky
 from jaxrv.model.config import plain
-from jaxrv.model.datasets.sky import Sky
 from jaxrv.model.terms.regressors import usable
 from jaxrv.report import methods, pages, priors
 from jaxrv.results import residuals, storage, tables
@@ -95,9 +95,8 @@ def _of_astrometry(result: Result, sky: Sky) -> Iterator[Illustration]:
 def _figures(result: Result) -> Iterator[Illustration]:
     from jaxrv import plots  # matplotlib takes a second, and --no-report needs none of it
 
-    count, problem = len(result.fitted.record.slots), result.fitted.problem
     yield from _of_velocities(result) if len(result.data) else ()
-    yield from _of_astrometry(result, problem.sky) if problem.sky else ()
+    yield from _of_astrometry(result, result.fitted.sky) if result.fitted.sky else ()
     yield Illustration("The evidence for each number of planets.", lambda new: plots.evidence(result, new.subplots()))
     yield Illustration("Each parameter in the main mode.", partial(plots.histograms, result, None))
     for first in range(0, count, 2):

@@ -7,23 +7,34 @@ from typing import Any
 import numpy as np
 
 import jaxrv
+from jaxrv.fitting.choice import Choice
 from jaxrv.fitting.pipeline import Outcome
-from jaxrv.fitting.production import flattened, spaced
-from jaxrv.fitting.settings import METHODS
+from jaxrv.fitting.production import spaced
 from jaxrv.model.config import plain
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
 from jaxrv.model.terms.keplerian import Orbit
-from jaxrv.posterior import predict
-from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import to_variables
 from jaxrv.results import astrometry, fate, goodness, physical, reasons, stability, summary
+from jaxrv.results.fitted import sky_of
 from jaxrv.results.record import FORMAT, Record
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.search import counting, false_alarms
-from jaxrv.search.wells import find_wells
+from jaxrv.search.aliases import find_aliases
+from jaxrv.search.residuals import Linearised
 
-_FINDINGS = ("log_evidence", "planet_count", "candidates", "warnings", "dynamics", "terms", "set_aside", "checks")
+_FINDINGS = (
+    "log_evidence",
+    "planet_count",
+    "candidates",
+    "warnings",
+    "dynamics",
+    "terms",
+    "set_aside",
+    "checks",
+    "acceleration",
+)
 _STANDING = ("probability", "verdict", "reasons", "suspect", "open", "aliases")
 
 
@@ -37,18 +48,16 @@ def _priors(problem: Problem, slots: np.ndarray) -> dict[str, Any]:
     return {
         "planets": [orbit(problem.orbit(slot)) for slot in slots],
         "search": orbit(problem.blind),
-        "linear": plain([*problem.linear_priors, *(each.prior for each in problem.geometry.values())]),
+        "linear": plain([entry.prior for entry in problem.entries if entry.variable.name not in problem.noise_entries]),
         "noise": plain([entry.prior for own in problem.noise_entries.values() for entry in own]),
     }
 
 
 def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> Record:
     """From a whole fit; or from more draws for an `earlier` record, whose verdicts stand."""
-    context, chains = outcome.context, outcome.chains
-    problem, settings = context.problem, context.settings
-    # Chains first, as ArviZ has them.
-    draws = flattened(chains.draws.parameters.map(lambda values: values.swapaxes(0, 1)))
-    wells = find_wells(draws.period, problem.baseline)
+    problem, settings, chains, choice = outcome.problem, outcome.settings, outcome.chains, outcome.choice
+    draws, sky = chains.draws, sky_of(problem)
+    wells = find_aliases(draws.period, problem.baseline)
     typical = spaced(draws.take(wells.main) if not wells.main.all() else draws)
     slots = np.argsort(np.median(typical.period, 0), kind="stable")
 
@@ -56,23 +65,26 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
         return to_variables(problem, parameters, typical, slots)
 
     variables = by_period(draws)
-    variables |= physical.derived(context, variables, slots)
+    variables |= physical.derived(outcome, variables, slots)
     table = summary.quantities(problem, variables, wells.main, slots)
-    physical.add_ratios(context, table["planets"], slots, typical)
+    physical.add_ratios(outcome, table["planets"], slots, typical)
     if earlier is None:
-        found = _findings(outcome, typical)
-        standings = summary.standings(outcome, draws.period, wells, typical)
+        assert choice is not None
+        found = _findings(outcome, choice, typical) | {
+            "acceleration": physical.acceleration(outcome, table["trend"], typical)
+        }
+        standings = summary.standings(outcome, choice, draws.period, wells, typical)
         located = [
             slot
             for slot, own in enumerate(standings)
             if own["probability"] > counting.SECURE and wells.located[slot] and not own["suspect"]
         ]
         found["warnings"] += summary.interaction_warnings(outcome, located)
-        found["warnings"] += astrometry.warnings(outcome, typical) if problem.sky else []
+        found["warnings"] += astrometry.warnings(outcome, sky, typical) if sky else []
         if problem.dynamics:
             found["dynamics"], warnings = fate.describe(outcome, typical)
             found["warnings"] += warnings
-        steps = [dict(level.best._asdict()) for level in outcome.levels]
+        steps = [each.best._asdict() for each in choice.counts]
     else:
         found = {key: earlier.summary[key] for key in _FINDINGS if key in earlier.summary}
         before = {name: Diagnosis(**each) for name, each in earlier.summary["diagnostics"].items()}
@@ -83,17 +95,16 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
             for place in np.argsort(earlier.slots)
         ]
         steps = earlier.steps
-    held = predict.holding(problem, outcome.best)
+    linear = Linearised(problem, outcome.best) if len(problem.rv) else None
     for planet, slot, name in zip(table["planets"], slots.tolist(), summary.names(problem, slots), strict=True):
         planet.update(standings[slot], name=name)
-        planet |= {"false_alarm": false_alarms.of_signal(held, outcome.best, slot)} if len(problem.rv) else {}
+        planet |= {"false_alarm": false_alarms.of_signal(linear, slot)} if linear else {}
     in_main_well = {name: x[wells.main] for name, x in variables.items()}
-    physical.describe(context, table["planets"], slots, in_main_well)
-    if problem.sky:
-        astrometry.describe_planets(problem, table["planets"], slots, in_main_well, typical)
-        evidence = outcome.joint_evidence and outcome.joint_evidence._asdict()
-        table["astrometry"] |= astrometry.describe(problem, outcome.best, typical)
-        table["astrometry"]["log_evidence"] = earlier.summary["astrometry"]["log_evidence"] if earlier else evidence
+    physical.describe(outcome, table["planets"], slots, in_main_well)
+    if sky:
+        astrometry.describe_planets(problem, sky, table["planets"], slots, in_main_well, typical)
+        evidence = earlier.summary["astrometry"]["log_evidence"] if earlier else found["log_evidence"][str(len(slots))]
+        table["astrometry"] |= astrometry.describe(sky, outcome.best, typical) | {"log_evidence": evidence}
     chain_check = summary.convergence(outcome.diagnoses, settings.ess)
     advice, missed = chain_check.pop("advice"), found.pop("missed", False)
     report = {
@@ -111,8 +122,7 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
         if earlier
         else [
             *problem.notes,
-            *outcome.account.notes,
-            *physical.drift(context, table | found),
+            *(choice.account.notes if choice else ()),
             *astrometry.trend_note(table.get("astrometry", {})),
         ],
         "epoch": problem.epoch,
@@ -120,7 +130,7 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
         "version": jaxrv.__version__,
     }
     report["diagnostics"] = report.pop("diagnostics")  # the long part last
-    shape = chains.accepted.T.shape
+    shape = chains.accepted.shape
     return Record(
         data=problem.data,
         model=asked,
@@ -130,9 +140,9 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
         summary=json.loads(json.dumps(report, allow_nan=False)),
         posterior={name: values.reshape(*shape, *values.shape[1:]) for name, values in variables.items()},
         sample_stats={
-            "lp": (chains.draws.log_likelihood + chains.draws.log_prior).T,
-            "log_prior": chains.draws.log_prior.T,
-            "accepted": chains.accepted.T.astype(np.int8),
+            "lp": chains.log_likelihood + chains.log_prior,
+            "log_prior": chains.log_prior,
+            "accepted": chains.accepted.astype(np.int8),
             "well": wells.joint.reshape(shape).astype(np.int32),
         },
         best={name: values[0] for name, values in by_period(outcome.best.take(np.newaxis)).items()},
@@ -143,11 +153,11 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
 
 def _of_the_whole(outcome: Outcome, typical: Parameters, variables: dict[str, np.ndarray]) -> dict[str, Any]:
     """Describe the star, the goodness of the fit, and the stability of the system."""
-    problem, star = outcome.context.problem, outcome.context.settings.star_mass
+    problem, star = outcome.problem, outcome.settings.star_mass
     found: dict[str, Any] = {"assumed_planets": counting.assumed_planets(problem)}
     if len(problem.rv):
         found["statistics"] = goodness.statistics(problem, outcome.best, typical)
-    if problem.dynamics or problem.sky:
+    if "star_mass" in problem.geometry:
         return found | {"star_mass": summary.quantity(variables["star_mass"])}
     if star:
         found["star_mass"] = {"median": star[0], "lower": star[0] - star[1], "upper": star[0] + star[1]}
@@ -156,35 +166,33 @@ def _of_the_whole(outcome: Outcome, typical: Parameters, variables: dict[str, np
     return found
 
 
-def _findings(outcome: Outcome, typical: Parameters) -> dict[str, Any]:
-    context, levels, problem, best = outcome.context, outcome.levels, outcome.context.problem, outcome.best
+def _findings(outcome: Outcome, choice: Choice, typical: Parameters) -> dict[str, Any]:
+    problem, account = outcome.problem, choice.account
     warnings = [
-        *outcome.account.warnings,
-        *map(reasons.of_check, outcome.account.checks),
-        *summary.search_warnings(outcome, typical),
+        *account.warnings,
+        *map(reasons.of_check, account.checks),
+        *summary.search_warnings(outcome, choice, typical),
     ]
     missed = False
-    if not METHODS[context.settings.method].collapsed:
-        # The paper's method drops wells without weighing them. The search weighed them, so it is a check.
+    if outcome.settings.method == "hou2012":
+        # The paper's method drops modes without weighing them. The search weighed them, so it is a check.
         ours, theirs = (
-            predict.pointwise_log_likelihood(problem, each.take(np.newaxis)).sum()
-            for each in (best, levels[best.planets].best)
+            goodness.log_likelihood(problem, x.take(np.newaxis))[0] for x in (outcome.best, choice.chosen.best)
         )
         missed = bool(ours < theirs - 10)
         if missed:
-            warnings.insert(0, "The paper's method settled in a worse well than the best one known. Use --method auto.")
-    by_count = counting.count_probabilities(
-        [level.evidence.value for level in levels], counting.assumed_planets(problem)
-    )
+            warnings.insert(0, "The paper's method settled in a worse mode than the best one known. Use --method auto.")
+    by_count = counting.count_probabilities([each.score for each in choice.counts], counting.assumed_planets(problem))
     return {
         "warnings": warnings,
         "missed": missed,
         "log_evidence": {
-            str(count): level.evidence._asdict() | {"sampled": bool(level.sampled)}
-            for count, level in enumerate(levels)
-            if np.isfinite(level.evidence.value)  # images rule out smaller numbers, which are then not weighed
+            str(count): each.evidence._asdict()
+            | {"log_odds": each.log_odds - choice.chosen.log_odds, "sampled": each.precise}
+            for count, each in enumerate(choice.counts)
+            if np.isfinite(each.evidence.value)  # images rule out smaller numbers, whose models lack those data
         },
-        "candidates": summary.candidates(outcome),
-        **reasons.in_words(outcome.account, problem.data, tuple(problem.model.set_aside)),
+        "candidates": summary.candidates(choice),
+        **reasons.in_words(account, problem.data, tuple(problem.model.set_aside)),
         "planet_count": {str(count): float(probability) for count, probability in enumerate(by_count)},
     }

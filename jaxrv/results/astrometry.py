@@ -8,19 +8,22 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxrv.fitting.pipeline import Outcome
+from jaxrv.keys import Key
+from jaxrv.model.astrometry.sky import Sky
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
-from jaxrv.orbits import masses, sky
-from jaxrv.orbits.conventions import circular_mean
-from jaxrv.posterior import astrometry, predict
-from jaxrv.posterior.parameters import Parameters
-from jaxrv.posterior.sky_coordinates import wrap_degrees
+from jaxrv.orbits import masses
+from jaxrv.orbits.conventions import circular_mean, wrap
+from jaxrv.orbits.sky import AU_A_DAY, GRAVITY
+from jaxrv.results.goodness import log_likelihood
 from jaxrv.results.summary import quantity
-from jaxrv.search.verdicts import SEEN_ON_THE_SKY
+from jaxrv.search.fits import carried, explore
 
 _NEAR_EDGE_ON, _VALLEY = (
     10.0,
     0.03,
 )  # with a smaller share of the draws within so many degrees of 90, there are two modes
+_MOVES = 4.5  # the gain in log-likelihood from which astrometry shows a star move: three sigma
 _LEAST_MIRROR = 0.005
 _UNLIKELY = 1e-3  # the chance of a chi-squared that is put down to a disagreement
 _FACE_ON = 0.005  # the chance of an inclination that asks for another explanation
@@ -30,7 +33,7 @@ _RESTLESS = 0.5  # mas. The jitters of single stars are a few tenths at most.
 
 def _direction(degrees: np.ndarray) -> dict[str, float]:
     """Give the interval of an angle about its own middle, with the median between 0 and 360."""
-    found = quantity(wrap_degrees(degrees, np.degrees(circular_mean(np.radians(degrees).ravel()))))
+    found = quantity(np.degrees(wrap(np.radians(degrees), circular_mean(np.radians(degrees).ravel()))))
     return {end: value - 360 * (found["median"] // 360) for end, value in found.items()}
 
 
@@ -50,17 +53,17 @@ def _angles(inclination: np.ndarray, node: np.ndarray) -> dict[str, Any]:
 
 def describe_planets(
     problem: Problem,
+    sky: Sky,
     planets: list[dict[str, Any]],
     slots: np.ndarray,
     draws: dict[str, np.ndarray],
     typical: Parameters,
 ) -> None:
     """Add the angles to each planet's summary, and say what the astrometry shows of it."""
-    assert problem.sky is not None
-    gains = astrometry.gains(problem.sky, typical.take(slice(None, None, 1 + len(typical.k) // 200)))
+    gains = sky.gains(typical.take(slice(None, None, 1 + len(typical.k) // 200)))
     for place, (planet, slot) in enumerate(zip(planets, slots.tolist(), strict=True)):
         planet |= _angles(draws["inclination"][:, place], draws["node"][:, place])
-        planet["moves_the_star"] = bool(gains[slot] > SEEN_ON_THE_SKY)
+        planet["moves_the_star"] = bool(gains[slot] > _MOVES)
         planet["imaged"] = problem.orbit(slot).planet.imaged is not None
         planet["astrometry_notes"] = notes = []
         if not (planet["moves_the_star"] or planet["imaged"]):
@@ -79,30 +82,25 @@ def describe_planets(
             notes.append("Without velocities, the node and omega may both be 180 degrees out.")
 
 
-def _of_trend(typical: Parameters, slope: np.ndarray) -> dict[str, Any]:
+def _of_trend(typical: Parameters, slope: int) -> dict[str, Any]:
     """The acceleration is G m / r^2, and the separation on the sky is r sin(tilt)."""
     tilt, apart = np.radians(typical.geometry["trend_tilt"]), 1000 / typical.geometry["parallax"]
-    pull = np.abs(typical.linear[:, slope]) / sky.AU_A_DAY / np.cos(tilt)
-    mass = pull * (apart / np.sin(tilt)) ** 2 / sky.GRAVITY * masses.JUPITERS_PER_SUN
+    pull = np.abs(typical.linear[:, [slope]]) / AU_A_DAY / np.cos(tilt)
+    mass = pull * (apart / np.sin(tilt)) ** 2 / GRAVITY * masses.JUPITERS_PER_SUN
     return {"trend_angle": _direction(typical.geometry["trend_angle"]), "mass_at_one_arcsec": quantity(mass)}
 
 
-def fits(problem: Problem, best: Parameters) -> dict[str, dict[str, float]]:
+def fits(sky: Sky, best: Parameters) -> dict[str, dict[str, float]]:
     """Give each kind's chi-squared at the best fit, and its number of measurements less its linear parameters."""
-    assert problem.sky is not None
     return {
-        name: {
-            "chi_squared": float((astrometry.standardised(misfit) ** 2).sum()),
-            "measurements": int(misfit.share.sum()) - min(len(misfit.linear), 4),
-        }
-        for name, misfit in astrometry.misfits(problem.sky, best.take(np.newaxis)).items()
+        name: {"chi_squared": float((misfit.standardised**2).sum()), "measurements": sky.kinds[name].measurements}
+        for name, misfit in sky.misfits(best.take(np.newaxis)).items()
     }
 
 
-def describe(problem: Problem, best: Parameters, typical: Parameters) -> dict[str, Any]:
-    assert problem.sky is not None
-    trend = {} if problem.sky.slope is None else _of_trend(typical, problem.sky.slope)
-    return trend | {"fits": fits(problem, best)}
+def describe(sky: Sky, best: Parameters, typical: Parameters) -> dict[str, Any]:
+    trend = {} if sky.slope is None else _of_trend(typical, sky.slope)
+    return trend | {"fits": fits(sky, best)}
 
 
 def trend_note(described: dict[str, Any]) -> list[str]:
@@ -114,25 +112,27 @@ def trend_note(described: dict[str, Any]) -> list[str]:
     ]
 
 
-def warnings(outcome: Outcome, typical: Parameters) -> Iterator[str]:
-    problem, best = outcome.context.problem, outcome.best
-    assert problem.sky is not None
+def warnings(outcome: Outcome, sky: Sky, typical: Parameters) -> Iterator[str]:
+    problem, best = outcome.problem, outcome.best
     advice = "Check that both are of one star, and the star's mass and parallax. A companion may be missing: "
     advice += "trend = 1 in a model allows for a distant one."
     start = "The astrometry and the velocities disagree" if len(problem.rv) else "The astrometry is not fitted"
-    for name, own in fits(problem, best).items():
+    for name, own in fits(sky, best).items():
         if chdtrc(own["measurements"], own["chi_squared"]) < _UNLIKELY:
             found = f"the {name.replace('_', ' ')} have a chi-squared of {own['chi_squared']:.4g}"
             yield f"{start}: {found}, for {own['measurements']} measurements. {advice}"
-    if outcome.alone is not None:
-        lost = predict.log_likelihood(problem, outcome.alone.take(np.newaxis))[0]
-        lost -= predict.log_likelihood(problem, best.take(np.newaxis))[0]
+    if len(problem.rv):
+        plain = Problem(problem.data.without_astrometry(), problem.model)
+        both = carried(best.take(np.newaxis), problem, plain)
+        lost = (
+            log_likelihood(plain, explore(plain, both, Key(0)).at_modes.take([0]))[0] - log_likelihood(plain, both)[0]
+        )
         if lost > _COSTLY:
             yield f"{start}: fitting both costs the velocities {lost:.0f} in ln L. {advice}"
     if (jitter := float(np.median(typical.geometry.get("astrometric_jitter", 0.0)))) > _RESTLESS:
         yield f"{start}: Gaia's transits scatter by {jitter:.2g} mas more than their errors. {advice}"
-    if problem.sky.kinds.keys() == {"proper_motions"}:
-        for slot, own in enumerate(np.asarray(astrometry.of_planets(typical, "inclination")).T):
+    if sky.kinds.keys() == {"proper_motions"}:
+        for slot, own in enumerate(typical.extras["inclination"].T):
             tilt = float(np.median(90 - np.abs(90 - own)))
             if (chance := 1 - math.cos(math.radians(tilt))) < _FACE_ON:
                 yield (

@@ -9,11 +9,11 @@ from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.variables import DIMENSIONS, UNITS
 from jaxrv.orbits.conventions import wrap
 from jaxrv.posterior import predict
+from jaxrv.posterior.prior import prior_sample
 from jaxrv.posterior.variables import to_variables
 from jaxrv.results import storage
 from jaxrv.results.fitted import Fitted
 from jaxrv.results.storage import Group
-from jaxrv.search.starts import prior_sample
 
 _PRIOR_DRAWS = 4000
 _CELLS_AT_A_TIME = 500_000
@@ -85,13 +85,16 @@ def _log_prior(fitted: Fitted, posterior: Group) -> Group:
             priors.setdefault(name, []).append(orbit.timing if name == orbit.timed else getattr(orbit, name, None))
     for entry in problem.entries:
         priors.setdefault(entry.variable.name, []).append(entry.prior)
-    for name in {each.variable.name for each in problem.geometry.values() if each.slot is not None}:
+    for name in (variable.name for variable, _ in problem.blind.extras if fitted.record.slots):
         priors[name] = [priors[name][slot] for slot in fitted.record.slots]
 
     def density(name: str, prior: Settled | None, values: np.ndarray) -> np.ndarray:
         if not isinstance(prior, Prior):
             return np.zeros(values.shape)
-        return prior.log_density(wrap(values, (prior.low + prior.high) / 2) if name == "omega" else values)
+        middle, width = (prior.low + prior.high) / 2, prior.high - prior.low
+        if name in ("node", "trend_angle") and width in (180, 360):
+            return prior.log_density(prior.low + (values - prior.low) % width)
+        return prior.log_density(wrap(values, middle) if name == "omega" else values)
 
     found = _labels(posterior) | {each: posterior[each] for each in ("chain", "draw")}
     for name, own in priors.items():

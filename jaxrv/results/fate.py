@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrv.fitting.pipeline import Outcome
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import n_body
 from jaxrv.orbits.conventions import YEAR, circular_mean, wrap
 from jaxrv.posterior import dynamics, predict
-from jaxrv.posterior.parameters import Parameters
 from jaxrv.search import osculating
 
 DRAWS = 128
@@ -84,8 +84,8 @@ def _scatter(problem: Problem, best: Parameters) -> float:
 
 def describe(outcome: Outcome, main_well: Parameters) -> tuple[dict[str, Any], list[str]]:
     """The summary's `dynamics`, and warnings."""
-    problem, best, comparison = outcome.context.problem, outcome.best, outcome.comparison
-    assert problem.dynamics is not None and comparison is not None
+    problem, best, choice = outcome.problem, outcome.best, outcome.choice
+    assert problem.dynamics is not None and choice is not None and choice.keplerian is not None
     draws, step = main_well.take(np.linspace(0, len(main_well.k) - 1, DRAWS).astype(int)), problem.dynamics.step
     time = leg(problem, best)
     state, intact = dynamics.evolve(dynamics.at_epoch(problem, draws), time, step)
@@ -97,10 +97,10 @@ def describe(outcome: Outcome, main_well: Parameters) -> tuple[dict[str, Any], l
     error, years = osculating.step_error(problem, draws), _LEGS * time[-1] / YEAR
     found = {
         "planets": np.argsort(np.argsort(best.period))[list(problem.dynamics.slots)].tolist(),
-        "log_evidence": comparison.evidence._asdict(),
-        "keplerian_log_evidence": comparison.keplerian_evidence._asdict(),
+        "log_evidence": choice.chosen.evidence._asdict(),
+        "keplerian_log_evidence": choice.keplerian.evidence._asdict(),
         "rms": _scatter(problem, best),
-        "keplerian_rms": _scatter(problem.varied(n_body=None), comparison.keplerian_best),
+        "keplerian_rms": _scatter(choice.keplerian.problem, choice.keplerian.best),
         "step": step,
         "step_error": error,
         "survival": {"share": float(intact.mean()), "years": years, "draws": DRAWS},

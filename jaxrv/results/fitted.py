@@ -5,15 +5,18 @@ from typing import Protocol
 
 import numpy as np
 
-from jaxrv.fitting.production import flattened
 from jaxrv.fitting.settings import Settings
 from jaxrv.kinds import Index
+from jaxrv.model.astrometry.sky import Sky
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
-from jaxrv.posterior import predict
-from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import from_variables
 from jaxrv.results.record import Record
 from jaxrv.search.false_alarms import Periodogram, scan
+
+
+def sky_of(problem: Problem) -> Sky | None:
+    return next((each for each in problem.observations if isinstance(each, Sky)), None)
 
 
 class HasFit(Protocol):
@@ -28,12 +31,12 @@ class Fitted:
         self.record = record
 
     @functools.cached_property
-    def _as_stored(self) -> Problem:
+    def problem(self) -> Problem:
         return Problem(self.record.data, self.record.fitted_model)
 
-    @functools.cached_property
-    def problem(self) -> Problem:
-        return predict.holding(self._as_stored, self.best)
+    @property
+    def sky(self) -> Sky | None:
+        return sky_of(self.problem)
 
     @property
     def settings(self) -> Settings:
@@ -55,7 +58,8 @@ class Fitted:
 
     def draws(self, rows: Index = slice(None)) -> Parameters:
         """Chain after chain."""
-        return self._parameters({name: values[rows] for name, values in flattened(self.record.posterior).items()})
+        count, named = self.record.sample_stats["lp"].size, self.record.posterior.items()
+        return self._parameters({name: values.reshape(count, *values.shape[2:])[rows] for name, values in named})
 
     def some(self, count: int, main_well: bool = False) -> Parameters:
         well = self.record.sample_stats["well"].ravel()
@@ -64,6 +68,6 @@ class Fitted:
 
     def _parameters(self, variables: dict[str, np.ndarray]) -> Parameters:
         order = np.argsort(self.record.slots).astype(int)
-        along = self._as_stored.dimensions
+        along = self.problem.dimensions
         in_slots = {name: x[:, order] if along.get(name) == "planet" else x for name, x in variables.items()}
-        return from_variables(self._as_stored, in_slots)
+        return from_variables(self.problem, in_slots)

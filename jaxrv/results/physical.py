@@ -3,30 +3,33 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
-from jaxrv.fitting.context import Context
+from jaxrv.fitting.pipeline import Outcome
 from jaxrv.keys import Key
 from jaxrv.model.defaults import Variable, draw, settle
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Choice, Lomax, ModifiedJeffreys, Normal
 from jaxrv.orbits import masses
-from jaxrv.posterior import astrometry
-from jaxrv.posterior.parameters import Parameters
+from jaxrv.posterior import predict
 from jaxrv.results.summary import quantity
+from jaxrv.search import verdicts
+from jaxrv.search.counting import SECURE
 
 _DETECTED = 3.0  # K over its error
 _MOST_DRAWS = 100_000
 
 
-def _star_mass(context: Context, count: int) -> np.ndarray:
-    assert context.settings.star_mass is not None
-    (mass, error), random = context.settings.star_mass, Key(context.settings.seed).fold("mass").generator()
+def _star_mass(outcome: Outcome, count: int) -> np.ndarray:
+    assert outcome.settings.star_mass is not None
+    (mass, error), random = outcome.settings.star_mass, Key(outcome.settings.seed).fold("mass").generator()
     return draw(Normal(mass, error, low=0) if error else mass, count, random)
 
 
-def _inclinations(context: Context, slots: np.ndarray, count: int) -> np.ndarray:
+def _inclinations(outcome: Outcome, slots: np.ndarray, count: int) -> np.ndarray:
     """Draw each orbit's inclination, in degrees. It is 90 for a planet with a radius, and NaN where it is unknown."""
-    random = Key(context.settings.seed).fold("inclination").generator()
-    planets = [context.problem.orbit(slot).planet for slot in slots.tolist()]
+    random = Key(outcome.settings.seed).fold("inclination").generator()
+    planets = [outcome.problem.orbit(slot).planet for slot in slots.tolist()]
     given = [90.0 if each.inclination is None and each.radius is not None else each.inclination for each in planets]
     return np.column_stack([_measured(choice, 180, count, random) for choice in given])
 
@@ -42,14 +45,14 @@ def _sines(inclination: np.ndarray) -> np.ndarray:
     return np.sin(np.radians(np.nan_to_num(inclination, nan=90.0)))
 
 
-def _keplerian_masses(context: Context, variables: dict[str, np.ndarray], slots: np.ndarray) -> dict[str, np.ndarray]:
+def _keplerian_masses(outcome: Outcome, variables: dict[str, np.ndarray], slots: np.ndarray) -> dict[str, np.ndarray]:
     """Give masses in suns, and semi-major axes. Each companion orbits the star and all that lies inside its orbit."""
     (count, planets), orbit = variables["k"].shape, [variables[name] for name in ("period", "k", "e")]
-    inside, inclination = _star_mass(context, count), _inclinations(context, slots, count)
-    if context.problem.sky:
+    inside, inclination = _star_mass(outcome, count), _inclinations(outcome, slots, count)
+    if "node" in variables:
         inside, inclination = variables["star_mass"], variables["inclination"]
     central, own = np.empty((2, count, planets))
-    ratios = [ratio for dataset in context.problem.datasets if (ratio := dataset.mass_ratio(variables)) is not None]
+    ratios = [ratio for dataset in outcome.problem.datasets if (ratio := dataset.mass_ratio(variables)) is not None]
     for place, slot in enumerate(slots.tolist()):  # in order of period
         period, k, e = (values[:, place] for values in orbit)
         central[:, place] = inside
@@ -69,9 +72,9 @@ def _n_body_masses(variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {"m_sin_i": mass * sine, "a": masses.semi_major_axis(period, star[:, None] + mass.cumsum(1)), "mass": mass}
 
 
-def derived(context: Context, variables: dict[str, np.ndarray], slots: np.ndarray) -> dict[str, np.ndarray]:
+def derived(outcome: Outcome, variables: dict[str, np.ndarray], slots: np.ndarray) -> dict[str, np.ndarray]:
     """Give draws of what the datasets derive, and of the masses, axes and densities. What a planet lacks is NaN."""
-    problem, count, found = context.problem, len(variables["k"]), dict[str, np.ndarray]()
+    problem, count, found = outcome.problem, len(variables["k"]), dict[str, np.ndarray]()
     if not len(slots):
         return found
     first = {
@@ -79,28 +82,28 @@ def derived(context: Context, variables: dict[str, np.ndarray], slots: np.ndarra
     }
     for dataset in problem.datasets:
         found |= dataset.derived(first)
-    if context.settings.star_mass is None:
+    if outcome.settings.star_mass is None:
         return found
-    sizes = _n_body_masses(variables) if problem.dynamics else _keplerian_masses(context, variables, slots)
+    sizes = _n_body_masses(variables) if problem.dynamics else _keplerian_masses(outcome, variables, slots)
     earths = masses.EARTHS_PER_SUN * np.where(np.isnan(sizes["mass"]), sizes["m_sin_i"], sizes["mass"])
-    random = Key(context.settings.seed).fold("bulk").generator()
+    random = Key(outcome.settings.seed).fold("bulk").generator()
     radius = np.column_stack([_measured(problem.orbit(s).planet.radius, np.inf, count, random) for s in slots.tolist()])
     sizes |= {name: sizes[name] * masses.JUPITERS_PER_SUN for name in ("m_sin_i", "mass")}
     sizes |= {"mass_earth": earths, "radius": radius, "density": masses.EARTH_DENSITY * earths / radius**3}
     return found | {name: values for name, values in sizes.items() if not np.isnan(values[0]).all()}
 
 
-def add_ratios(context: Context, planets: list[dict[str, Any]], slots: np.ndarray, typical: Parameters) -> None:
+def add_ratios(outcome: Outcome, planets: list[dict[str, Any]], slots: np.ndarray, typical: Parameters) -> None:
     """Add each given inclination to its planet's summary, and each mass over the innermost planet's."""
     if not len(slots):
         return
-    inclination = _inclinations(context, slots, len(typical.k)) * (np.nan if context.problem.dynamics else 1)
-    if context.problem.sky:
-        inclination = np.asarray(astrometry.of_planets(typical, "inclination"))[:, slots]
+    inclination = _inclinations(outcome, slots, len(typical.k)) * (np.nan if outcome.problem.dynamics else 1)
+    if "inclination" in typical.extras:
+        inclination = typical.extras["inclination"][:, slots]
     for planet, slot, values in zip(planets, slots.tolist(), inclination.T, strict=True):
-        if context.problem.orbit(slot).planet.inclination is not None and not np.isnan(values[0]):
+        if outcome.problem.orbit(slot).planet.inclination is not None and not np.isnan(values[0]):
             planet["inclination"] = quantity(values)
-    if len(slots) > 1 and (typical.k > 0).all() and not context.problem.singled_out:
+    if len(slots) > 1 and (typical.k > 0).all() and not outcome.problem.singled_out:
         k = typical.k[:, slots] / _sines(inclination)
         ratios = masses.mass_ratios(typical.period[:, slots], k, typical.e[:, slots])
         for planet, ratio in zip(planets, ratios.T, strict=True):
@@ -108,10 +111,10 @@ def add_ratios(context: Context, planets: list[dict[str, Any]], slots: np.ndarra
 
 
 def describe(
-    context: Context, planets: list[dict[str, Any]], slots: np.ndarray, variables: dict[str, np.ndarray]
+    outcome: Outcome, planets: list[dict[str, Any]], slots: np.ndarray, variables: dict[str, np.ndarray]
 ) -> None:
     """Add the upper limits to each planet's summary, and whether it was detected, from the main well's draws."""
-    problem, rows = context.problem, np.arange(0, len(variables["k"]), 1 + len(variables["k"]) // _MOST_DRAWS)
+    problem, rows = outcome.problem, np.arange(0, len(variables["k"]), 1 + len(variables["k"]) // _MOST_DRAWS)
     for place, (planet, slot) in enumerate(zip(planets, slots.tolist(), strict=True)):
         orbit = problem.orbit(slot)
         own = {name: variables[name][rows, place] for name in ("k", "mass_earth", "mass", "density") if name in planet}
@@ -133,13 +136,17 @@ def describe(
             planet["detected"] = True  # its evidence says so, though K has a long tail
 
 
-def drift(context: Context, table: dict[str, Any]) -> list[str]:
-    """What an inferred trend says of its cause."""
-    if not any(term["name"] == "trend" for term in table["terms"]) or "trend_tilt" in context.problem.geometry:
-        return []
-    star = (context.settings.star_mass or (1.0,))[0]
-    mass = masses.least_mass_of_drift(table["trend"]["slope"]["median"], context.problem.baseline, star)
-    return [
-        f"If a companion causes the trend, it has at least {mass * masses.JUPITERS_PER_SUN:.2g} Jupiter masses, "
-        f"for a star of {star:g} suns."
-    ]
+def acceleration(outcome: Outcome, trend: dict[str, Any], typical: Parameters) -> dict[str, Any] | None:
+    """Describe the companion that a trend stands for, which is too distant to give an orbit."""
+    if outcome.choice is None or outcome.choice.drift is None:
+        return None
+    problem, star = outcome.problem, (outcome.settings.star_mass or (1.0,))[0]
+    best = outcome.best._replace(noise={name: np.median(values, 0) for name, values in typical.noise.items()})
+    probability, reasons = float(expit(outcome.choice.drift)), []
+    if probability < SECURE:
+        reasons.append(f"Its probability is {min(probability, 0.989):.3f}, and a companion needs {SECURE}.")
+    drift = predict.star_velocity(problem, best, problem.time, slots=slice(0))
+    reasons += verdicts.slow_and_small(verdicts.outline(problem, best, 4 * problem.baseline, 0.0, 0.0, drift))
+    mass = masses.least_mass_of_drift(trend["slope"]["median"], problem.baseline, star) * masses.JUPITERS_PER_SUN
+    standing = {"probability": probability, "verdict": "doubtful" if reasons else "companion", "reasons": reasons}
+    return standing | {"slope": trend["slope"], "least_mass": mass, "star_mass": star}

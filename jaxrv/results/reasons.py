@@ -4,14 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxrv.data.observations import RVData
+from jaxrv.model.terms.steps import Step
 from jaxrv.search.account import Account, Reason
 from jaxrv.search.checks import Check
 from jaxrv.search.rotation import VELOCITIES, Rotation
 
 
-def _step(subject: tuple[str, float], change: str | None, **_: object) -> str:
+def _step(subject: Step, change: str | None, **_: object) -> str:
     when = f", when {change}" if change else ""
-    return f"The zero point of {subject[0]} jumps near {subject[1]:.1f}{when}, so a step was fitted."
+    return f"The zero point of {subject.instrument} jumps near {subject.time:.1f}{when}, so a step was fitted."
 
 
 def _trend(subject: int, **_: object) -> str:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from jaxrv.errors import InputError
+from jaxrv.model.parameters import Parameters
 from jaxrv.orbits import masses, n_body
 from jaxrv.orbits.conventions import TURN, YEAR
 from jaxrv.orbits.curve import host_basis
 from jaxrv.orbits.stability import is_amd_stable
 from jaxrv.posterior import dynamics
-from jaxrv.posterior.parameters import Parameters
 
 _STEPS_PER_ORBIT = 20  # of the fastest periastron passage, as Wisdom (2015, AJ 150, 127) advises
 _STEPS_AT_A_TIME, _MOST_STEPS = 60_000, 10**8

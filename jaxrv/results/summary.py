@@ -6,23 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from jaxrv.fitting.levels import Level
+from jaxrv.fitting.choice import Choice
+from jaxrv.fitting.counts import Count
 from jaxrv.fitting.pipeline import Outcome
-from jaxrv.fitting.production import shortfall
-from jaxrv.fitting.tuning import DISAGREEMENT, R_HAT
-from jaxrv.model.datasets import sky
+from jaxrv.fitting.production import DISAGREEMENT, R_HAT, shortfall
+from jaxrv.model.astrometry import sky
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
-from jaxrv.posterior import astrometry
-from jaxrv.posterior.parameters import Parameters
 from jaxrv.posterior.variables import entry_names
 from jaxrv.results.reasons import of_check
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.sampling.evidence import HEAVY_TAIL
 from jaxrv.search import counting, interactions, verdicts
-from jaxrv.search.wells import Wells
+from jaxrv.search.aliases import Aliases
+from jaxrv.search.residuals import Linearised
 
 _MOST_SORTED = 400_000
+_NEGLIGIBLE = 0.03  # an error in ln Z so small that the largest weights hold little of the sum
+_SEEN_ELSEWHERE = 6.0  # the signal-to-noise ratio in another observation, from which no fault of the velocities matters
 
 
 def quantity(values: np.ndarray) -> dict[str, float]:
@@ -38,7 +40,7 @@ def quantities(
     rows = rows[:: 1 + 2 * (len(rows) // (2 * _MOST_SORTED))]
     names = entry_names(problem, variables["period"].shape[1])
     groups: dict[str, dict] = {dimension: {label: {} for label in labels} for dimension, labels in names.items()}
-    single: dict[str, dict] = {"trend": {}, "noise": {}} | ({"astrometry": {}} if problem.sky else {})
+    single: dict[str, dict] = {"trend": {}, "noise": {}} | ({"astrometry": {}} if problem.observations else {})
     for name, values in variables.items():
         if name in (each.name for each in sky.VARIABLES if not each.dimension):
             single["astrometry"][name] = quantity(values[rows])
@@ -76,10 +78,10 @@ def names(problem: Problem, slots: np.ndarray) -> list[str]:
     return [name or next(free) for name in given]
 
 
-def candidates(outcome: Outcome) -> list[dict[str, Any]]:
+def candidates(choice: Choice) -> list[dict[str, Any]]:
     """Describe the signals that are named and not fitted."""
     found = []
-    for period, k, probability, under_white in outcome.candidates:
+    for period, k, probability, under_white in choice.candidates:
         reason = "It is less likely than not" if probability < 0.5 else "It stands only together with another signal"
         if under_white:
             reason = "Under white noise it would be claimed, but the star's noise can explain it as well"
@@ -89,34 +91,38 @@ def candidates(outcome: Outcome) -> list[dict[str, Any]]:
 
 
 def _doubts(problem: Problem, best: Parameters, slots: list[int]) -> dict[int, list[str]]:
-    """What could fake a signal in the velocities cannot also trace its orbit in Gaia's epochs."""
+    """What could fake a signal in the velocities cannot also move the star on the sky."""
     if not len(problem.rv):
-        return {slot: verdicts.doubts_of_transits(best.period[slot], problem.baseline) for slot in slots}
-    if problem.sky and problem.sky.epochs is not None:
-        gains = astrometry.gains(problem.sky, best.take(np.newaxis))
-        slots = [slot for slot in slots if gains[slot] < 4 * verdicts.SEEN_ON_THE_SKY]
-    return {signal.slot: verdicts.doubts(signal) for signal in verdicts.signals(problem, best) if signal.slot in slots}
+        return {
+            slot: [x for each in problem.observations for x in each.doubts(best.period[slot], problem.baseline)]
+            for slot in slots
+        }
+    elsewhere = sum((each.signal_to_noise(best) for each in problem.observations), np.zeros(best.planets))
+    linear = Linearised(problem, best)
+    return {
+        slot: verdicts.doubts(verdicts.signal_in(linear, slot)) for slot in slots if elsewhere[slot] < _SEEN_ELSEWHERE
+    }
 
 
-def standings(outcome: Outcome, period: np.ndarray, wells: Wells, typical: Parameters) -> list[dict]:
+def standings(outcome: Outcome, choice: Choice, period: np.ndarray, wells: Aliases, typical: Parameters) -> list[dict]:
     """Give each slot's probability, aliases and verdict."""
-    problem, levels, best = outcome.context.problem, outcome.levels, outcome.best
+    problem, counts, best = outcome.problem, choice.counts, outcome.best
     # The noise at the maximum can lie far out in a skewed posterior.
     best = best._replace(noise={name: np.median(values, 0) for name, values in typical.noise.items()})
-    evidences, assumed = [level.evidence.value for level in levels], counting.assumed_planets(problem)
+    evidences, assumed = [each.score for each in counts], counting.assumed_planets(problem)
     by_count = counting.count_probabilities(evidences, assumed)
-    found, counted, by_well = [], best.planets, counting.periods_by_well(period, wells)
-    chances = counting.signal_probabilities(by_well, [each.draws.period for each in levels], by_count, problem.baseline)
+    found, counted, by_well = [], best.planets, counting.periods_by_alias(period, wells)
+    chances = counting.signal_probabilities(by_well, [each.draws.period for each in counts], by_count, problem.baseline)
     doubts = _doubts(problem, best, [slot for slot in range(assumed, counted) if wells.located[slot]])
     for slot, (listed, probability) in enumerate(zip(by_well, chances.tolist(), strict=True)):
         shares = np.array([len(each) for each in listed]) / len(period)
-        total, medians = evidences[counted], np.array([np.median(each) for each in listed])
+        total, medians = choice.chosen.evidence.value, np.array([np.median(each) for each in listed])
         aliases = [
             {"period": float(median), "probability": float(share), "log_evidence": float(total + np.log(share))}
             for median, share in zip(medians[1:], shares[1:], strict=True)
         ]
         reasons, suspicions = [], doubts.get(slot, [])
-        faults = [x for x in outcome.account.checks if x.undermines(medians[0], best.k[slot], problem.baseline)]
+        faults = [x for x in choice.account.checks if x.undermines(medians[0], best.k[slot], problem.baseline)]
         if faults:
             suspicions = [text for text in suspicions if not any(x.name in ("sign", "unit") for x in faults)]
             suspicions += [f"It may rest on a fault that the residuals show. {of_check(each)}" for each in faults]
@@ -149,10 +155,10 @@ def standings(outcome: Outcome, period: np.ndarray, wells: Wells, typical: Param
     return found
 
 
-def _hint(outcome: Outcome) -> list[str]:
+def _hint(choice: Choice) -> list[str]:
     """Give word of a further planet that is likelier than not, though no one period for it is."""
-    problem, planets = outcome.context.problem, outcome.best.planets
-    evidences = [level.evidence.value for level in outcome.levels]
+    problem, planets = choice.chosen.problem, choice.planets
+    evidences = [each.score for each in choice.counts]
     probability = counting.count_probabilities(evidences, counting.assumed_planets(problem))[planets + 1 :].sum()
     return [
         f"There is a hint of one more signal, with a probability of {probability:.2f}, but no one period for it is "
@@ -160,26 +166,26 @@ def _hint(outcome: Outcome) -> list[str]:
     ] * bool(probability > 0.5)
 
 
-def _evidence_warnings(levels: Sequence[Level], planets: int) -> Iterator[str]:
-    close = [abs(level.evidence.value - levels[planets].evidence.value) < 10 for level in levels]
-    for count, (_, error, shape) in enumerate(level.evidence for level in levels):
+def _evidence_warnings(counts: Sequence[Count], planets: int) -> Iterator[str]:
+    close = [abs(each.score - counts[planets].score) < 10 for each in counts]
+    for count, (_, error, shape) in enumerate(each.evidence for each in counts):
         named = f"The evidence for {count} planet{'s' * (count != 1)}"
-        if shape > HEAVY_TAIL and close[count]:
+        if shape > HEAVY_TAIL and error > _NEGLIGIBLE and close[count] and sum(close) > 1:
             yield (
                 f"{named} rests on a few large weights (its Pareto k is {shape:.2f}, above {HEAVY_TAIL}), so its "
                 f"error of {error:.2f} may be too small. Repeat the fit with another seed to check it."
             )
-        elif error > 0.5 and levels[count].sampled and close[count] and sum(close) > 1:
+        elif error > 0.5 and close[count] and sum(close) > 1:
             yield f"{named} is uncertain by {error:.1f}, in its logarithm."
 
 
 def interaction_warnings(outcome: Outcome, slots: list[int]) -> list[str]:
     """Of a Keplerian fit, for the strongest pair among the planets in these slots."""
-    problem, best, star = outcome.context.problem, outcome.best, (outcome.context.settings.star_mass or (1.0,))[0]
-    if problem.dynamics or problem.singled_out or problem.sky:
+    problem, best, star = outcome.problem, outcome.best, (outcome.settings.star_mass or (1.0,))[0]
+    if problem.dynamics or problem.singled_out or problem.observations:
         return []
     pairs = interactions.perturbations(problem, best, slots, star)
-    advice = "" if outcome.context.settings.star_mass else " and --star-mass"
+    advice = "" if outcome.settings.star_mass else " and --star-mass"
     felt = [(curve.std(), pair) for pair, curve in pairs.items() if interactions.beyond_the_errors(problem, curve)]
     return [
         f"The planets at {best.period[inner]:.4g} and {best.period[outer]:.4g} d would perturb each other by more than "
@@ -189,11 +195,11 @@ def interaction_warnings(outcome: Outcome, slots: list[int]) -> list[str]:
     ]
 
 
-def search_warnings(outcome: Outcome, draws: Parameters) -> list[str]:
-    problem, settings, planets = outcome.context.problem, outcome.context.settings, draws.planets
+def search_warnings(outcome: Outcome, choice: Choice, draws: Parameters) -> list[str]:
+    problem, settings, planets = outcome.problem, outcome.settings, draws.planets
     warnings = []
     if counting.too_few_nights(problem, max(planets, 1)):
-        unit = "nights and positions" if problem.sky else "nights"
+        unit = "nights and positions" if problem.observations else "nights"
         warnings.append(
             f"Too few points to decide how many planets there are: {problem.nights} {unit} for "
             f"{problem.free_parameters(max(planets, 1))} parameters. The intervals still hold for the model that was "
@@ -201,7 +207,7 @@ def search_warnings(outcome: Outcome, draws: Parameters) -> list[str]:
         )
     if settings.planets == "auto" and planets == settings.max_planets:
         warnings.append(f"The search stopped at its limit of {planets} planets. Raise --max-planets to look for more.")
-    warnings += [*_hint(outcome), *_evidence_warnings(outcome.levels, planets)]
+    warnings += [*_hint(choice), *_evidence_warnings(choice.counts, planets)]
     bounded = [
         (n, getattr(problem.orbit(s), n), getattr(draws, n)[:, s]) for s in range(planets) for n in ("period", "k")
     ]
@@ -235,7 +241,7 @@ def convergence(diagnoses: dict[str, Diagnosis], ess: int) -> dict[str, Any]:
         size = min(worst.ess_bulk, worst.ess_tail)
         faults = [f"r_hat is {worst.r_hat:.3f}"] * (worst.r_hat > R_HAT)
         faults += [f"its effective sample size is {size:.0f} of {ess}"] * (size < ess)
-        faults += ["the two independent ensembles disagree on it"] * (worst.disagreement > DISAGREEMENT)
+        faults += ["the two halves of the chains disagree on it"] * (worst.disagreement > DISAGREEMENT)
         advice = (
             f"Not converged: for {failed[0]}, {' and '.join(faults)}"
             + f" ({len(failed) - 1} more parameters fail too)" * (len(failed) > 1)

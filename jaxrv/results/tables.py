@@ -8,6 +8,7 @@ import textwrap
 from typing import Any
 
 from jaxrv.errors import unknown_name
+from jaxrv.orbits.conventions import YEAR
 from jaxrv.results import latex
 from jaxrv.results.rows import Row, planet_name, rounded, rows, with_errors
 
@@ -17,6 +18,8 @@ def headline(summary: dict[str, Any]) -> str:
     unseen = sum(planet["verdict"] == "not detected" for planet in summary["planets"])
     doubted = len(summary["planets"]) - claimed - unseen
     text = f"{claimed or 'no'} companion{'s' * (claimed > 1)}"
+    if (summary.get("acceleration") or {}).get("verdict") == "companion":
+        text = "a distant companion" + (f", and {claimed} with a measured orbit" if claimed else "")
     text += f", and {doubted} doubtful signal{'s' * (doubted > 1)}" * bool(doubted)
     text += f"; {unseen} listed planet{'s' * (unseen > 1)} not detected" * bool(unseen)
     return f"{summary['star']}: {text}." + " The fit did not converge." * (not summary["converged"])
@@ -83,6 +86,20 @@ def dynamical(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
+def distant(summary: dict[str, Any]) -> list[str]:
+    """Describe the companion that a trend stands for."""
+    if not (own := summary.get("acceleration")):
+        return []
+    probability = "above 0.999" if own["probability"] > 0.999 else f"{own['probability']:.3f}"
+    per_year = {end: value * YEAR for end, value in own["slope"].items()}
+    return [
+        f"The velocities drift by {with_errors(per_year)} m/s a year: {own['verdict']}, probability {probability}.",
+        *own["reasons"],
+        f"A companion that causes this is too far out to show its orbit. It has at least {own['least_mass']:.2g} "
+        f"Jupiter masses, for a star of {own['star_mass']:g} suns.",
+    ]
+
+
 def stability(summary: dict[str, Any]) -> list[str]:
     if "stability" not in summary:
         return []
@@ -97,8 +114,10 @@ def evidence_note(summary: dict[str, Any]) -> str:
     assumed = summary.get("assumed_planets", 0)
     known = "an ephemeris or an image" if "astrometry" in summary else "an ephemeris"
     notes = [f"The model lists {assumed} with {known}, so smaller numbers are ruled out beforehand."] * bool(assumed)
-    if "astrometry" in summary and summary["instruments"] and "epochs" not in summary["astrometry"]["fits"]:
-        notes.append("These evidences are of the velocities alone.")
+    if len({round(each.get("log_odds", 0), 1) for each in summary["log_evidence"].values()}) > 1:
+        notes.append(
+            "Each number of planets has the terms that suit it, and the probabilities allow for their prior odds."
+        )
     return " ".join(notes)
 
 
@@ -122,6 +141,8 @@ def _bullets(texts: list[str]) -> list[str]:
 
 def _text(summary: dict[str, Any]) -> str:
     lines = [headline(summary)]
+    if drift := distant(summary):
+        lines += ["", "The drift", *_bullets(drift)]
     titles = {planet_name(index, planet): standing(index, planet) for index, planet in enumerate(summary["planets"])}
     group = None
     for row in rows(summary):
@@ -161,7 +182,7 @@ def _csv(summary: dict[str, Any]) -> str:
 
 
 def html_verdict(summary: dict[str, Any]) -> str:
-    items = []
+    items = [f"<li>{html.escape(' '.join(distant(summary)))}</li>"] if distant(summary) else []
     for index, planet in enumerate(summary["planets"]):
         line, remarks = standing(index, planet)
         under = "".join(f"<li>{html.escape(text)}</li>" for text in remarks)

@@ -11,14 +11,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.sampling import mixture_fit
-from jaxrv.sampling.approximation import Approximation
-from jaxrv.sampling.ensemble import Ensemble, Schedule, run
-from jaxrv.sampling.mixture import Mixture, mixture_move
-from jaxrv.sampling.moves import differential_evolution, stretch
+from jaxrv.sampling import chains
+from jaxrv.sampling.ensemble import Ensemble, run
+from jaxrv.sampling.mixture import Mixture
+from jaxrv.sampling.moves import Move, differential_evolution, stretch
+from jaxrv.sampling.points import Points
+from jaxrv.sampling.proposal import Proposal
 
-_LOCAL_MOVES = {"stretch": stretch, "differential": differential_evolution}
-_WARM_UP_STEPS = 100
+_ENSEMBLE_MOVES = {"stretch": stretch, "differential": differential_evolution}
+_WARM_UP, _REFITS = 600, 5
 
 
 class Chain(NamedTuple):
@@ -46,8 +47,8 @@ def sample(
     - "mixture": proposals from a mixture of Student-t, fitted in 600 steps of warm-up that are not returned,
       and then frozen. It is the fastest by far, but the fit needs concrete values: it cannot run under jit.
     """
-    if move not in (*_LOCAL_MOVES, "mixture"):
-        raise unknown_name("move", move, (*_LOCAL_MOVES, "mixture"))
+    if move not in (*_ENSEMBLE_MOVES, "mixture"):
+        raise unknown_name("move", move, (*_ENSEMBLE_MOVES, "mixture"))
     if not callable(log_density) or not isinstance(key, jax.Array | np.ndarray):
         raise InputError("sample takes a key from jax.random.key, then a function, then the walkers and the steps.")
     if not all(isinstance(count, int | np.integer) and count >= 1 for count in (steps, thin)):
@@ -55,11 +56,9 @@ def sample(
     start = jnp.asarray(walkers)
     start = start.astype(jnp.result_type(start, float))
     _check_start(log_density, start)
-    mixture = None
     if move == "mixture":
-        key, warm_up_key = jax.random.split(key)
-        start, mixture = _warm_up(warm_up_key, log_density, start)
-    return _sample(key, start, mixture, thin, log_density=log_density, steps=steps, move=move)
+        return _by_mixture(key, log_density, start, steps, thin)
+    return _by_ensemble(key, start, thin, log_density=log_density, steps=steps, move=_ENSEMBLE_MOVES[move])
 
 
 def _check_start(log_density: Callable[[Array], ArrayLike], start: Array) -> None:
@@ -92,51 +91,36 @@ def _check_start(log_density: Callable[[Array], ArrayLike], start: Array) -> Non
 
 
 @functools.partial(jax.jit, static_argnames=("log_density", "steps", "move"))
-def _sample(
-    key: Array,
-    start: Array,
-    mixture: Mixture | None,
-    thin: int,
-    log_density: Callable[[Array], ArrayLike],
-    steps: int,
-    move: str,
+def _by_ensemble(
+    key: Array, start: Array, thin: int, log_density: Callable[[Array], ArrayLike], steps: int, move: Move
 ) -> Chain:
-    def density(key: Array, position: Array) -> Ensemble:
+    def density(position: Array) -> Ensemble:
         values = jnp.asarray(jax.vmap(log_density)(position), start.dtype)
-        return Ensemble(position, jnp.zeros_like(values), values)
+        return Ensemble(position, jnp.zeros_like(values), values, position[:, :0])
 
-    dim = start.shape[1]
-    if mixture is None:
-        moves, shares = [_LOCAL_MOVES[move](dim)], [1.0]
-    else:
-        moves, shares = [mixture_move(mixture, 0.8), differential_evolution(dim)], [0.9, 0.1]
-    schedule = Schedule(jnp.ones(steps, start.dtype), jnp.array(shares, start.dtype), thin)
-    _, trace = run(key, density, moves, density(key, start), schedule)
-    return Chain(trace.walkers.position, trace.walkers.log_likelihood, trace.accepted)
+    walkers, accepted = run(key, density, move, density(start), jnp.ones(steps, start.dtype), thin)
+    return Chain(jnp.asarray(walkers.position), jnp.asarray(walkers.log_likelihood), accepted)
 
 
-def _warm_up(key: Array, log_density: Callable[[Array], ArrayLike], start: Array) -> tuple[Array, Mixture | None]:
-    mixture = None
-    for stage, stage_key in enumerate(jax.random.split(key, 6)):
-        move = "differential" if mixture is None else "mixture"
-        chain = _sample(stage_key, start, mixture, 5, log_density=log_density, steps=_WARM_UP_STEPS // 5, move=move)
-        start = chain.positions[-1]
-        if stage >= 2:
-            fitted = _fit(np.asarray(chain.positions[5:], float).reshape(-1, start.shape[1])[::-1][:20_000])
-            mixture = Mixture._make(jnp.asarray(field, start.dtype) for field in fitted)
-    return start, mixture
+def _by_mixture(key: Array, log_density: Callable[[Array], ArrayLike], start: Array, steps: int, thin: int) -> Chain:
+    """Each step is a jump to a draw from the mixture, and then a local step."""
+    key, seed = jax.random.split(key)
+    random, batched = np.random.default_rng(np.asarray(jax.random.bits(seed, (4,)))), jax.jit(jax.vmap(log_density))
 
+    def density(position: np.ndarray, random: np.random.Generator | None = None) -> Points:
+        values = np.asarray(batched(position.astype(start.dtype)), float)
+        return Points(position, np.where(np.isfinite(values), values, -np.inf), position[:, :0])
 
-def _fit(points: np.ndarray) -> Mixture:
-    """Fit in a frame that the points themselves define, so that the whole chain is affine invariant."""
-    origin, dim = points.mean(0), points.shape[1]
-    white, shape = np.linalg.qr((points - origin) / np.sqrt(len(points)))
-    rotation, triangle = np.linalg.qr(white[:dim].T)
-    rotation *= np.where(np.diag(triangle) < 0, -1, 1)
-    canonical = white @ rotation * np.sqrt(len(points))
-    single = mixture_fit.from_groups([canonical], np.ones(1))
-    found = Approximation.of(mixture_fit.grow(single, canonical, len(points) / 4)).frozen(np.ones(len(origin), bool))
-    frame = shape.T @ rotation
-    return found._replace(
-        mean=origin + found.mean @ frame.T, factor=frame @ found.factor, whitener=found.whitener @ np.linalg.inv(frame)
-    )
+    warm_up = _by_ensemble(key, start, 5, log_density=log_density, steps=_WARM_UP // 5, move=differential_evolution)
+    seen = density(np.asarray(warm_up.positions[_WARM_UP // 10 :], float).reshape(-1, start.shape[1]))
+    proposal, mass = Proposal(Mixture.of_groups([seen.position], np.ones(1))), np.ones(len(seen.position))
+    for _ in range(_REFITS):
+        proposal = proposal.repaired(seen.position, seen.log_density, mass, len(mass) / 4, random)
+    walkers, kept, moved = seen.take(slice(-len(start), None)), [], []
+    for _ in range(steps):
+        visited, accepted = chains.jump(density, proposal, walkers, thin, random)
+        walkers = chains.sweep(density, proposal, visited.take(-1), 1, random)
+        kept.append(walkers)
+        moved.append(accepted[-1])
+    positions, values = (jnp.asarray(np.stack(each), start.dtype) for each in list(zip(*kept, strict=True))[:2])
+    return Chain(positions, values, jnp.asarray(np.stack(moved)))

@@ -1,12 +1,19 @@
-"""The evidence from importance weights, with its error and a check of the weights' tail."""
+"""The one estimator of evidence: importance sampling from a proposal that adapts, with a check of the weights' tail."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from jaxrv.sampling.chains import joined, sweep
+from jaxrv.sampling.points import Density, Points
+from jaxrv.sampling.proposal import Proposal
+
 HEAVY_TAIL = 0.7  # the Pareto k above which an importance sum is unreliable (Vehtari et al. 2024)
+_ROUND = 2048  # draws, or fewer if a rough answer will do
+_GOOD, _STILL_IMPROVING = 0.3, 1.25  # the share of effective draws, and its growth over two rounds
+_TOO_FEW = 100  # effective draws, below which chains explore in their place
+_EXPLORERS, _SWEEPS = 64, 8
 
 
 class Evidence(NamedTuple):
@@ -39,9 +46,60 @@ def importance_evidence(log_weights: np.ndarray) -> Evidence:
     return Evidence(float(value), float(weights.std() / np.sqrt(len(weights)) * np.clip(2 * k, 1, 2)), k)
 
 
-def combine(estimates: Sequence[Evidence]) -> Evidence:
-    """Average independent estimates. The error is their own or their scatter's, whichever is larger."""
-    values, errors, shapes = np.transpose(estimates)
-    stated = np.linalg.norm(softmax(values) * errors)
-    seen = np.std(values, ddof=1) / np.sqrt(len(values))
-    return Evidence(float(logsumexp(values) - np.log(len(values))), float(max(stated, seen)), float(np.mean(shapes)))
+class Weighed(NamedTuple):
+    """An evidence, with the proposal and the weighted draws that gave it."""
+
+    evidence: Evidence
+    proposal: Proposal
+    points: Points
+    mass: np.ndarray  # of each draw in the posterior
+
+    @property
+    def efficiency(self) -> float:
+        """The effective number of draws, over their number."""
+        return float(1 / (self.mass @ self.mass) / len(self.mass))
+
+    def some(self, count: int, random: np.random.Generator) -> Points:
+        """Draw from the posterior, as far as these draws show it."""
+        return self.points.take(random.choice(len(self.mass), count, p=self.mass))
+
+
+def _pooled(proposal: Proposal, rounds: list[tuple[Points, np.ndarray]]) -> Weighed:
+    """Pool the later half of the rounds. The error is their own, or their scatter's if that is larger."""
+    points, log_weights = zip(*rounds[len(rounds) // 2 :], strict=True)
+    value, error, shape = importance_evidence(np.concatenate(log_weights))
+    each = np.exp([logsumexp(own) - np.log(len(own)) - value for own in log_weights])
+    evidence = Evidence(value, max(error, float(each.std()) / max(len(each) - 1, 1) ** 0.5), shape)
+    return Weighed(evidence, proposal, joined(list(points)), softmax(np.concatenate(log_weights)))
+
+
+def _repaired(density: Density, found: Weighed, explore: bool, random: np.random.Generator) -> Proposal:
+    """The largest weights are cut, so that one draw cannot collapse a component."""
+    points, mass = found.points, np.minimum(found.mass, np.sort(found.mass)[-8] + 1e-300)
+    worth = mass.sum() ** 2 / (mass @ mass + 1e-300)
+    if explore and worth < _TOO_FEW:
+        visited = [found._replace(mass=mass / mass.sum()).some(_EXPLORERS, random)]
+        for _ in range(_SWEEPS):
+            visited.append(sweep(density, found.proposal, visited[-1], 2, random))
+        points, mass, worth = joined(visited[1:]), np.ones(_EXPLORERS * _SWEEPS), _TOO_FEW
+    return found.proposal.repaired(points.position, points.log_density, mass, max(worth, 8), random)
+
+
+def weigh(density: Density, proposal: Proposal, error: float, budget: int, random: np.random.Generator) -> Weighed:
+    """Draw and repair the proposal by turns, until ln Z is good to `error`, or `budget` draws are spent.
+
+    For a precise answer the proposal must also have stopped improving, and the weights must have no heavy tail.
+    """
+    count = int(np.clip(25 / error**2, _ROUND / 8, _ROUND))
+    precise, rounds, efficiency = count == _ROUND, [], [0.0, 0.0]
+    while True:
+        points = density(proposal.draw(count, random), random)
+        rounds.append((points, np.maximum(points.log_density - proposal.log_density(points.position), -1e300)))
+        found, budget = _pooled(proposal, rounds), budget - count
+        efficiency.append(_pooled(proposal, rounds[-1:]).efficiency)
+        settled = len(rounds) > 2 and (efficiency[-1] > _GOOD or efficiency[-1] < _STILL_IMPROVING * efficiency[-3])
+        trusted = settled and (found.evidence.pareto_k < HEAVY_TAIL or found.evidence.error < error / 3)
+        if budget <= 0 or (found.evidence.error < error and (trusted or not precise)):
+            return found
+        proposal = _repaired(density, found, precise, random)
+        count += count // 4 if settled else 0

@@ -1,128 +1,110 @@
-"""A frozen mixture of Student-t densities, and the move that proposes from it.
+"""A mixture of Student-t densities: draws from it, steps that leave it unchanged, and its fit to weighted points."""
 
-The density is (1 - share) q_0 + share q_1 q_2 ..., where each q is a mixture. The first covers all the coordinates, and
-each of the others one block of them, such as a planet's. Blocks are often nearly independent. Their product then has
-every combination of their wells and tails, for which the first would need a component each.
-"""
-
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
 
-from jaxrv.sampling.moves import Dice, Move, Proposal
+from jaxrv import algebra
 
-FREEDOM, MOST_FREEDOM = 12, 36  # as fitted, and for a target that has proved to be nearly normal
-CHUNK = 8  # components that are evaluated at a time
-_FARTHEST = 1e36  # a squared distance that float32 holds
-_CHOICES = 3  # uniforms, before each density's own
+FREEDOM = 10
+_LEAST_WEIGHT = 0.004  # keeps a minor mode within reach
+_MOST_COMPONENTS, _MOST_SPLIT = 24, 8
 
 
 class Mixture(NamedTuple):
-    """The blocks' components share matrices, along whose diagonals they lie. One that is not used has weight zero."""
-
-    covers: np.ndarray  # (density, coordinate), as 0 or 1
-    freedom: np.ndarray  # of each density
-    weight: np.ndarray  # (density, component)
-    log_height: np.ndarray  # weight times density, at the mean
+    weight: np.ndarray
     mean: np.ndarray  # (component, coordinate)
     factor: np.ndarray  # factor @ factor.T is the scale matrix
-    whitener: np.ndarray  # its inverse, as (chunk, each row of each of its components, coordinate)
-    offset: np.ndarray  # of the mean from the first one, whitened, and laid out likewise
-    share: np.ndarray
+    whitener: np.ndarray  # its inverse
 
+    @classmethod
+    def of(cls, weight: np.ndarray, mean: np.ndarray, scale: np.ndarray) -> "Mixture":
+        factor, weight = algebra.cholesky(scale), np.maximum(weight / weight.sum(), _LEAST_WEIGHT)
+        return cls(weight / weight.sum(), mean, factor, algebra.whitener(factor))
 
-def _product(left: ArrayLike, right: Array) -> Array:
-    return jnp.matmul(jnp.asarray(left, right.dtype), right, precision="highest")  # never TF32
+    @classmethod
+    def of_groups(cls, groups: Sequence[np.ndarray], weight: np.ndarray) -> "Mixture":
+        """Make one component of each group of points."""
+        offsets = [points - points.mean(0) for points in groups]
+        scale = np.array([offset.T @ offset / len(offset) for offset in offsets])
+        return cls.of(weight, np.array([points.mean(0) for points in groups]), scale)
 
+    @property
+    def scale(self) -> np.ndarray:
+        return self.factor @ self.factor.swapaxes(1, 2)
 
-def _total(terms: Array) -> Array:
-    """Sums written out along a short axis vectorise over walkers; XLA's reductions do not."""
-    return sum(terms[1:], terms[0])
+    def marginal(self, kept: np.ndarray) -> "Mixture":
+        return Mixture.of(self.weight, self.mean[:, kept], self.scale[:, kept][:, :, kept])
 
+    def _measured(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the log-density; and each component's share of each point and its squared distance, as (component, point)."""
+        dim = points.shape[1]
+        white = self.whitener @ (points - self.mean[0]).T - self.whitener @ (self.mean - self.mean[0])[..., None]
+        distance = np.einsum("kip,kip->kp", white, white)
+        constant = math.lgamma((FREEDOM + dim) / 2) - math.lgamma(FREEDOM / 2) - dim / 2 * math.log(FREEDOM * math.pi)
+        height = np.log(self.weight) + constant - np.log(np.diagonal(self.factor, axis1=1, axis2=2)).sum(1)
+        log_parts = height[:, None] - (FREEDOM + dim) / 2 * np.log(1 + distance / FREEDOM)
+        parts = np.exp(np.maximum(log_parts - log_parts.max(0), -60))
+        return log_parts.max(0) + np.log(parts.sum(0)), parts / parts.sum(0), distance
 
-def _measure(mixture: Mixture, position: Array) -> tuple[Array, Array, Array]:
-    """Each log-density; and its components' cumulative odds and squared distances, as (component, density, walker)."""
-    (walkers, size), (densities, capacity) = position.shape, mixture.weight.shape
-    centred = (position - mixture.mean[0]).T
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        return self._measured(points)[0]
 
-    def fill(chunk: Array, distance: Array) -> Array:
-        white = _product(mixture.whitener[chunk], centred) - mixture.offset[chunk][:, None]
-        squares = jnp.minimum(white**2, _FARTHEST).astype(jnp.float32).reshape(size, -1)
-        found = _product(mixture.covers, squares).reshape(densities, CHUNK, walkers).swapaxes(0, 1)
-        return lax.dynamic_update_slice_in_dim(distance, found, chunk * CHUNK, 0)
+    def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Give independent draws, grouped by their component."""
+        normal = random.normal(size=(count, self.mean.shape[1])) * np.sqrt(
+            FREEDOM / random.chisquare(FREEDOM, (count, 1))
+        )
+        parts = np.split(normal, np.cumsum(random.multinomial(count, self.weight))[:-1])
+        return np.vstack(
+            [mean + part @ factor.T for mean, factor, part in zip(self.mean, self.factor, parts, strict=True)]
+        )
 
-    chunks = (jnp.sum(mixture.weight.any(0)) + CHUNK - 1) // CHUNK
-    distance = lax.fori_loop(0, chunks, fill, jnp.zeros((capacity, densities, walkers), jnp.float32))
-    # Logarithms are far cheaper in float32, and no run is long enough to show their rounding.
-    base = mixture.log_height.max(1, keepdims=True)
-    height, freedom, dim = (
-        x.astype(jnp.float32)[..., None]
-        for x in ((mixture.log_height - base).T, mixture.freedom, mixture.covers.sum(1))
-    )
-    log_parts = height - (freedom + dim) / 2 * jnp.log(1 + distance * (1 / freedom))
-    top = log_parts.max(0)
-    odds = _product(jnp.tri(capacity), jnp.exp(log_parts - top).reshape(capacity, -1)).reshape(distance.shape)
-    return base + top + jnp.log(odds[-1]), odds, distance
+    def around(self, points: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+        """Give `count` local steps from each point, as (step, point, coordinate).
 
+        Each point picks its own component, and makes an autoregression within it to a hidden centre. The steps are
+        independent draws back from there. So Metropolis's rule treats them just as it does draws from the mixture.
+        """
+        (size, dim), (_, shares, distance) = points.shape, self._measured(points)
+        chosen = np.minimum((shares.cumsum(0) < random.random(size)).sum(0), len(shares) - 1)
+        width = np.sqrt((FREEDOM + distance[chosen, np.arange(size)]) / random.chisquare(FREEDOM + dim, size))
+        step = np.exp(-2.5 * random.random((size, 1)))
+        noise = step * width[:, None] * (self.factor[chosen] @ random.normal(size=(1 + count, size, dim, 1)))[..., 0]
+        centre = np.sqrt(1 - step**2) * (points - self.mean[chosen]) + noise[0]
+        return self.mean[chosen] + np.sqrt(1 - step**2) * centre + noise[1:]
 
-def _chi_squared(mixture: Mixture, dice: Dice, jump: Array) -> Array:
-    """Give each density an exact draw, with no rejection loop. A local step has a degree more for each coordinate.
+    def refitted(self, points: np.ndarray, mass: np.ndarray, worth: float) -> "Mixture":
+        """Take a step of expectation-maximisation, for points whose masses add up to 1.
 
-    A walker uses either the first density or the others, so those two can share their random numbers.
-    """
-    densities, size = mixture.covers.shape
-    uniform, normal = dice.uniform[_CHOICES + densities :], dice.normal[size:]
-    place = np.arange(len(uniform)) - FREEDOM // 2 * np.maximum(np.arange(densities) - 1, 0)[:, None]
-    used = (place >= 0) & (place < mixture.freedom[:, None] // 2)
-    terms = jnp.concatenate([-2 * jnp.log(uniform.astype(jnp.float32)), jnp.where(jump, 0, normal**2)])
-    return _product(jnp.concatenate([used, mixture.covers], 1), terms.astype(jnp.float32))
+        They are `worth` so many independent draws. Each component keeps some of its old shape, so one that holds few
+        of them neither collapses nor is lost.
+        """
+        dim, (_, shares, distance) = points.shape[1], self._measured(points)
+        pull, inertia = mass * shares * (FREEDOM + dim) / (FREEDOM + distance), (dim + 2) / worth
+        total = pull.sum(1)[:, None] + inertia
+        mean = (pull @ points + inertia * self.mean) / total
+        offsets = points.T - mean[..., None]
+        scale = (offsets * pull[:, None]) @ offsets.swapaxes(1, 2) + inertia * self.scale
+        return Mixture.of(shares @ mass, mean, scale / total[..., None])
 
+    def grown(self, points: np.ndarray, mass: np.ndarray, worth: float, neglected: np.ndarray) -> "Mixture":
+        """Add a component at each of the `neglected` points, and halve the heaviest if there are draws for two.
 
-def mixture_move(mixture: Mixture, jump_share: ArrayLike, block_shares: ArrayLike = 1.0) -> Move:
-    """Jump to an independent draw from the mixture, or take a step within the walker's own component.
-
-    The step is an autoregression that leaves that component invariant, so both kinds are reversible with
-    respect to the mixture and share one correction. It frees walkers from tails that the mixture underweights.
-
-    `block_shares` says how often all the coordinates move, and how often each block moves alone. A well that is rare
-    in a few coordinates is far easier to reach, and to leave, while the others stand still.
-    """
-    mixture = jax.tree.map(jnp.asarray, mixture)
-    densities, size = mixture.covers.shape
-
-    def propose(dice: Dice, walkers: Array, others: Array) -> Proposal:
-        block = jnp.sum(dice.move[1] >= jnp.cumsum(jnp.atleast_1d(block_shares))[:-1])
-
-        def log_density(each: Array) -> tuple[Array, Array]:
-            """With the chance that the walker is in the product."""
-            if densities == 1:
-                return each[0], jnp.zeros_like(each[0])
-            odds = _total(each[1:]) - each[0] + jnp.log(mixture.share / (1 - mixture.share))
-            both = each[0] + jnp.log(1 - mixture.share) + jax.nn.softplus(odds)
-            return jnp.where(block > 0, each[block], both), jax.nn.sigmoid(odds)
-
-        each, odds, distances = _measure(mixture, walkers)
-        (log_here, in_product), jump = log_density(each), dice.uniform[0] < jump_share
-        odds = jnp.where(jump, jnp.cumsum(mixture.weight, 1).T[..., None].astype(odds.dtype), odds)
-        # Strictly below, so that rounding never picks an unused component from the end.
-        chosen = jnp.sum(odds < dice.uniform[_CHOICES : _CHOICES + densities].astype(odds.dtype) * odds[-1], axis=0)
-        distance = jnp.where(jump, 0, jnp.take_along_axis(distances, chosen[None], 0)[0])
-        scale = ((mixture.freedom[:, None] + distance) / _chi_squared(mixture, dice, jump)) ** 0.5
-        if densities > 1:  # each coordinate follows the density that draws it
-            by_blocks = (block > 0) | (dice.uniform[1] < jnp.where(jump, mixture.share, in_product))
-            owner = 1 + mixture.covers[1:].argmax(0)
-            chosen, scale = (jnp.where(by_blocks, x[owner], x[0]) for x in (chosen, scale))
-        step = jnp.where(jump, 1, jnp.exp(-2.5 * dice.uniform[2] ** 2))
-        rows = chosen, np.arange(size)[:, None]
-        factor, mean = mixture.factor[rows], mixture.mean[rows]
-        noise = sum(factor[..., i] * normal for i, normal in enumerate(dice.normal[:size]))
-        position = (mean + jnp.sqrt(1 - step**2) * (walkers.T - mean) + step * scale.astype(step.dtype) * noise).T
-        position = jnp.where(mixture.covers[block] > 0, position, walkers)
-        log_there = log_density(_measure(mixture, position)[0])[0]
-        return Proposal(position, log_here - log_there, jnp.where(jump & (block == 0), log_there, jnp.nan), jump)
-
-    return propose
+        A new one has the shape of the nearest. The halves lie along the direction in which the points are most skewed.
+        """
+        (weight, mean, factor, whitener), scale, dim = self, self.scale, points.shape[1]
+        (_, shares, distance), heaviest = self._measured(points), np.argmax(weight)
+        kept = np.argsort(-shares @ mass)[: _MOST_COMPONENTS - len(neglected) - 1]
+        parts = [(weight[each], mean[each], scale[each]) for each in kept]
+        parts += [(2 * _LEAST_WEIGHT, points[each], scale[np.argmin(distance[:, each])] / 2) for each in neglected]
+        if weight[heaviest] * worth > 2 * max(dim**2, 50) and (weight > 10 * _LEAST_WEIGHT).sum() < _MOST_SPLIT:
+            white = np.clip((points - mean[heaviest]) @ whitener[heaviest].T, -5, 5)
+            skew = (mass * shares[heaviest] * ((white**2).sum(1) - dim)) @ white
+            shift = 0.7 * factor[heaviest] @ skew / (np.linalg.norm(skew) + 1e-300)
+            parts = [part for part, each in zip(parts, [*kept, *-1 - neglected], strict=True) if each != heaviest]
+            half = weight[heaviest] / 2, scale[heaviest] - np.outer(shift, shift)
+            parts += [(half[0], mean[heaviest] + side * shift, half[1]) for side in (1, -1)]
+        return Mixture.of(*map(np.array, zip(*parts, strict=True)))

@@ -1,1 +1,1 @@
-"""Periodograms, starting points, wells and verdicts."""
+"""The search for planets and for the terms of the model, and the tests of what it finds."""

@@ -3,18 +3,20 @@
 import numpy as np
 
 from jaxrv.data.observations import SECONDARY, RVData
+from jaxrv.keys import Key
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model, may_add
 from jaxrv.model.terms import keplerian
 from jaxrv.orbits.conventions import TURN
+from jaxrv.peaks import peaks
 from jaxrv.posterior import predict
 from jaxrv.search.account import Account, Reason
 from jaxrv.search.counting import too_few_nights
-from jaxrv.search.periodogram import peaks, periodogram
-from jaxrv.search.residuals import residuals_of
+from jaxrv.search.fits import Fit, carried, explore, without_planets
+from jaxrv.search.periodogram import periodogram
+from jaxrv.search.residuals import Linearised
 from jaxrv.search.screening import without_rows
-from jaxrv.search.solutions import Solution, carried, refit, weigh, without_planets
-from jaxrv.search.trials import add_planet
+from jaxrv.search.trials import with_another_planet
 
 _LOG_ODDS = -4.0  # of a swap in any one spectrum
 _CLEAR = 10.0  # in ln L: nearer conjunction than this allows, a swap would make no difference
@@ -43,7 +45,7 @@ def _white(data: RVData, model: Model | None = None) -> Problem:
     return Problem(data, Model(planets=known, search=search, noise="gaussian", nights="independent"))
 
 
-def _gains(data: RVData, pairs: np.ndarray, solution: Solution) -> np.ndarray:
+def _gains(data: RVData, pairs: np.ndarray, solution: Fit) -> np.ndarray:
     """In ln L, from exchanging each pair of the data as they were given."""
     problem, theta = solution.problem, solution.theta
     rows = problem.rows_at(data.time - problem.epoch, data.instrument_index)
@@ -54,17 +56,15 @@ def _gains(data: RVData, pairs: np.ndarray, solution: Solution) -> np.ndarray:
     return (given - other) / 2
 
 
-def _settled(plain: Problem, pairs: np.ndarray, swapped: np.ndarray) -> tuple[float, np.ndarray, Solution]:
+def _settled(plain: Problem, pairs: np.ndarray, swapped: np.ndarray, key: Key) -> tuple[float, np.ndarray, Fit]:
     """Find an orbit with these pairs exchanged; then exchange those that it contradicts, and refit, by turns."""
-    random, problem = np.random.default_rng(0), _white(_exchanged(plain.data, pairs[:, swapped]), plain.model)
-    start = without_planets(problem)
-    theta = add_planet(problem, refit(problem, start.take(np.newaxis), start.noise)[1].theta, np.inf, random)[1].theta
-    solution = weigh(problem, theta.take(0), None, random)
+    problem = _white(_exchanged(plain.data, pairs[:, swapped]), plain.model)
+    solution = with_another_planet(problem, without_planets(problem).take(0), key)
     for _ in range(_MOST_TURNS):
         if ((better := _gains(plain.data, pairs, solution) > 0) == swapped).all():
             break
         swapped, problem = better, _white(_exchanged(plain.data, pairs[:, better]), plain.model)
-        solution = weigh(problem, carried(solution.theta, solution.problem, problem), None, random)
+        solution = explore(problem, carried(solution.at_modes.take([0]), solution.problem, problem), key)
     return solution.log_evidence + _LOG_ODDS * min(swapped.sum(), (~swapped).sum()), swapped, solution
 
 
@@ -73,7 +73,7 @@ def _guesses(data: RVData, pairs: np.ndarray) -> list[np.ndarray]:
     swaps. It peaks twice in a round orbit, and once in an eccentric one."""
     time, difference = data.time[pairs[0]], data.rv[pairs[0]] - data.rv[pairs[1]]
     problem = _white(RVData(time, np.abs(difference), data.error[pairs[0]]))
-    left = residuals_of(problem, without_planets(problem))
+    left = Linearised(problem, without_planets(problem).take(0)).left
     scan, found = periodogram(problem, left, problem.blind.period), []
     for frequency in scan.frequency[peaks(scan.frequency, scan.log_odds, _PEAKS, 1 / problem.baseline)]:
         lead = np.angle(left.pull @ np.exp(-1j * TURN * frequency * problem.time))
@@ -82,19 +82,19 @@ def _guesses(data: RVData, pairs: np.ndarray) -> list[np.ndarray]:
     return found
 
 
-def _first_look(plain: Problem) -> tuple[float, np.ndarray]:
+def _first_look(plain: Problem, key: Key) -> tuple[float, np.ndarray]:
     """The binary's period, and the rows that were swapped. The labels of most spectra are taken to be right."""
     data, pairs = plain.data, _pairs(plain.data)
-    found = [_settled(plain, pairs, np.zeros(pairs.shape[1], bool))]
-    fit = found[0][2].fit
-    if pairs.size and fit.residual.std() > _WELL_FITTED * abs(fit.theta.k[0, 0]):
-        found += [_settled(plain, pairs, guess) for guess in _guesses(data, pairs)]
+    found = [_settled(plain, pairs, np.zeros(pairs.shape[1], bool), key)]
+    fit = found[0][2]
+    if pairs.size and predict.residuals(fit.problem, fit.theta).std() > _WELL_FITTED * abs(fit.theta.k[0]):
+        found += [_settled(plain, pairs, guess, key) for guess in _guesses(data, pairs)]
     _, swapped, solution = max(found, key=lambda each: each[0])
     gain = _gains(data, pairs, solution) * (1 if swapped.sum() <= len(swapped) / 2 else -1)
     return float(solution.theta.period[0]), np.sort(pairs[:, gain > _CLEAR].ravel())
 
 
-def checked(plain: Problem, account: Account, shortest: float) -> tuple[Problem, Account, float]:
+def checked(plain: Problem, account: Account, shortest: float, key: Key) -> tuple[Problem, Account, float]:
     """List the binary in the model, and name any swapped spectra. They are set aside, if the model allows that.
 
     The last value is the shortest period at which a further companion is sought.
@@ -103,7 +103,7 @@ def checked(plain: Problem, account: Account, shortest: float) -> tuple[Problem,
     problem = plain.varied(planets=model.planets or [keplerian.orbit(plain.star, model.search, shortest).as_planet()])
     if too_few_nights(_white(plain.data, model), 1):
         return problem, account, shortest
-    period, rows = _first_look(plain)
+    period, rows = _first_look(plain, key)
     if model.search.period is None:
         shortest = max(shortest, _NEAREST_STABLE * min(period, 10 * plain.baseline))
         note = (
@@ -113,7 +113,10 @@ def checked(plain: Problem, account: Account, shortest: float) -> tuple[Problem,
         account = account.adding(notes=[note])
     if swapped := [row for row in rows.tolist() if row not in model.set_aside]:
         if may_add(model, "set_aside"):
-            problem, account = without_rows(problem, account, dict.fromkeys(swapped, Reason("swapped", {})))
+            model, account = without_rows(
+                plain.data, problem.model, account, dict.fromkeys(swapped, Reason("swapped", {}))
+            )
+            problem = problem.under(model)
         gone = set(swapped) <= set(problem.model.set_aside)
         fate = "They were set aside" if gone else "They were fitted as they are, so this result is wrong"
         times = ", ".join(f"{t:.3f}" for t in np.unique(plain.data.time[swapped]))

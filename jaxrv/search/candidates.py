@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
-from jaxrv.posterior.parameters import Parameters
-from jaxrv.search.counting import frequency_ranges, inside, periods_by_well, probability_within
-from jaxrv.search.solutions import Solution
-from jaxrv.search.starts import about
-from jaxrv.search.wells import find_wells, label_periods
+from jaxrv.search.aliases import find_aliases, label_periods
+from jaxrv.search.counting import frequency_ranges, inside, periods_by_alias, probability_within
 
 _LEAST_PROBABILITY, _MOST = 0.02, 5
 _ABOVE_THE_PRIOR = 5.0  # a range of periods that the data favour by less is only where an unseen planet could hide
@@ -25,15 +23,15 @@ class Candidate(NamedTuple):
 
 
 def candidates(
-    problem: Problem, levels: Sequence[Parameters], by_count: np.ndarray, fitted: int, white: Solution | None
+    problem: Problem, levels: Sequence[Parameters], by_count: np.ndarray, fitted: int, white: Parameters | None
 ) -> list[Candidate]:
     """Name the signals beyond the `fitted` number. `levels` holds the posterior for each number of planets.
 
-    `white` is a fit with one more planet, if white noise would claim it. It is named whatever its probability, since
+    `white` holds draws with one more planet, if white noise would claim it. It is named whatever its probability, since
     it is the one that people publish.
     """
     periods, baseline = [each.period for each in levels], problem.baseline
-    own = periods_by_well(periods[fitted], find_wells(periods[fitted], baseline))
+    own = periods_by_alias(periods[fitted], find_aliases(periods[fitted], baseline))
     medians = np.array([np.median(wells[0]) for wells in own])
     taken = np.vstack([np.empty((0, 2)), *(frequency_ranges(wells, baseline) for wells in own)])
 
@@ -54,10 +52,10 @@ def candidates(
             if rows.sum() / len(above.period) > _ABOVE_THE_PRIOR * expected and rows.sum() > 20:
                 found.append(candidate(period[rows], k[rows]))
     found = sorted((each for each in found if each.probability > _LEAST_PROBABILITY), key=lambda c: -c.probability)
-    if white is not None and is_new(white.theta.period).sum() == 1:
-        slot, (draws,) = int(np.argmax(is_new(white.theta.period))), about(white, np.random.default_rng(0)).groups
-        cycles = baseline / np.array([white.theta.period[slot], *(np.median(each.period) for each in found[:_MOST])])
+    if white is not None and is_new(white.period[0]).sum() == 1:
+        slot = int(np.argmax(is_new(white.period[0])))
+        cycles = baseline / np.array([white.period[0, slot], *(np.median(each.period) for each in found[:_MOST])])
         # Less than half an orbit is a drift, which the noise and the trend describe better.
         if cycles[0] > 0.5 and (np.abs(cycles[1:] - cycles[0]) > 1).all():
-            return [*found[:_MOST], candidate(draws.period[:, slot], draws.k[:, slot], under_white=True)]
+            return [*found[:_MOST], candidate(white.period[:, slot], white.k[:, slot], under_white=True)]
     return found[:_MOST]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrv.model.problem import Problem
-from jaxrv.posterior.parameters import Parameters
 from jaxrv.search.counting import SECURE
-from jaxrv.search.probes import PROBES, Fit
+from jaxrv.search.probes import PROBES
+from jaxrv.search.residuals import Linearised
 
 _SURE = math.log(SECURE / (1 - SECURE))  # a fault needs the same odds as a companion
 _WELL_ABOVE = 3.0  # times a fault's size: a signal so large stands without it
@@ -31,7 +31,7 @@ class Check(NamedTuple):
         return bool(abs(k) < _WELL_ABOVE * self.size or (apart < np.minimum(_NEAR / baseline, 0.2 / period)).any())
 
 
-def checks(problem: Problem, stages: Sequence[Parameters], log_evidence: Sequence[float]) -> list[Check]:
+def checks(stages: Sequence[Linearised], log_evidence: Sequence[float]) -> list[Check]:
     """Probe the best fits with 1, 2, ... planets. `stages` and their evidences begin with no planet.
 
     Later planets may have been fitted to a fault, which the last fit then hides. So a fault that an earlier fit shows
@@ -39,9 +39,9 @@ def checks(problem: Problem, stages: Sequence[Parameters], log_evidence: Sequenc
     """
     found: dict[tuple, Check] = {}
     gains = np.diff(log_evidence[: len(stages)])
-    for count, theta in list(enumerate(stages))[len(stages) > 1 :]:
-        fit = Fit.of(problem, theta)
-        later = [(each.period[-1], each.k[-1]) for each in stages[count + 1 :]]
+    problem = stages[-1].problem
+    for count, fit in list(enumerate(stages))[len(stages) > 1 :]:
+        later = [(each.theta.period[-1], each.theta.k[-1]) for each in stages[count + 1 :]]
         for name, findings, prior, _ in (probe for probe in PROBES if count or not probe.needs_a_planet):
             for odds, facts, size, periods in findings(fit):
                 check = Check(name, facts, size, periods, odds + prior)

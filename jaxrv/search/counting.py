@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxrv.model.problem import Problem
-from jaxrv.search.wells import Wells, find_wells
+from jaxrv.search.aliases import Aliases, find_aliases
 
 SECURE = 0.99  # the probability that a companion must have
 LOG_ODDS_PER_PLANET = math.log(0.5)  # before any data, each further planet is half as likely
@@ -43,10 +43,10 @@ def worth_fitting(log_evidence: Sequence[float], periods: Sequence[np.ndarray], 
     """
     count, by_count = supported(log_evidence, least), count_probabilities(log_evidence, least)
     for period in periods[count + 1 :]:
-        wells = find_wells(period, baseline)
+        wells = find_aliases(period, baseline)
         # An open orbit that is not supported is only a drift, which the trend and the noise describe already.
         closed = wells.located & (np.median(period[wells.main], 0) < baseline)
-        main = [own[:1] for own in periods_by_well(period, wells)]
+        main = [own[:1] for own in periods_by_alias(period, wells)]
         likely = closed & (signal_probabilities(main, periods, by_count, baseline) > 0.5)
         if likely.sum() <= count - np.sum(np.median(periods[count], 0) > baseline):
             break
@@ -54,7 +54,7 @@ def worth_fitting(log_evidence: Sequence[float], periods: Sequence[np.ndarray], 
     return count
 
 
-def periods_by_well(period: np.ndarray, wells: Wells) -> list[list[np.ndarray]]:
+def periods_by_alias(period: np.ndarray, wells: Aliases) -> list[list[np.ndarray]]:
     """List each planet's draws of the period in its main well, and then in each of its aliases."""
     found = []
     for own, label in zip(period.T, wells.label.T, strict=True):
@@ -99,7 +99,7 @@ def probability_within(
 def signal_probabilities(
     signals: list[list[np.ndarray]], periods: Sequence[np.ndarray], probabilities: np.ndarray, baseline: float
 ) -> np.ndarray:
-    """Give the probability of each of a fit's `signals`, as `periods_by_well` lists them, at any of its aliases."""
+    """Give the probability of each of a fit's `signals`, as `periods_by_alias` lists them, at any of its aliases."""
     medians = np.array([np.median(wells[0]) for wells in signals])
     return np.array(
         [

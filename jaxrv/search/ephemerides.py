@@ -8,19 +8,21 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxrv.data.reading.units import USUAL_OFFSETS
+from jaxrv.keys import Key
+from jaxrv.model.defaults import gaussian_stand_in
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
-from jaxrv.model.specification import noise_names
-from jaxrv.model.terms.keplerian import Orbit
+from jaxrv.model.specification import Model, infers, noise_names
+from jaxrv.model.terms.keplerian import Orbit, Planet
 from jaxrv.orbits.conventions import TURN, wrap
 from jaxrv.posterior import predict
-from jaxrv.posterior.coordinates import time_of_phase
 from jaxrv.posterior.covariance import Correlated, is_white
-from jaxrv.posterior.parameters import Parameters
-from jaxrv.posterior.space import gaussian_stand_in
+from jaxrv.posterior.prior import time_of_phase
 from jaxrv.search.account import Reason
-from jaxrv.search.solutions import Solution, weigh, without_planets
-from jaxrv.search.trials import add_planet
+from jaxrv.search.fits import Fit, explore, without_planets
+from jaxrv.search.hypotheses import Hypothesis
+from jaxrv.search.trials import with_another_planet
 
 # Days, for a period of one day: the central transit of a star with a third of the Sun's density. It grows as P^(1/3).
 _LONGEST_TRANSIT = 0.11
@@ -71,8 +73,9 @@ def disagreeing(problem: Problem, theta: Parameters, passing: dict[int, tuple[in
     return found
 
 
-def _mismatch(solution: Solution, slot: int, gain: float) -> str | None:
-    problem, orbit = solution.problem, solution.problem.known[slot]
+def _mismatch(solution: Fit, orbit: Orbit, gain: float) -> str | None:
+    """Set the phase of a fit's last planet, which is free, beside this orbit's ephemeris."""
+    problem, slot = solution.problem, solution.theta.planets - 1
     period, origin, error = _ephemeris(orbit, problem.epoch)
     seen = problem.epoch + time_of_phase(solution.theta.pick([slot]), True, 0.0)[0]
     blur = math.hypot(error / period, 1 / (TURN * math.sqrt(2 * gain)))
@@ -104,25 +107,27 @@ def _mismatch(solution: Solution, slot: int, gain: float) -> str | None:
     )
 
 
-def checked(problem: Problem, wary: bool) -> tuple[Problem, list[str]]:
+def checked(model: Model, found: list[Hypothesis], key: Key) -> tuple[Model, list[str]]:
     """Drop any time of conjunction that the velocities clearly contradict, with a warning for each.
 
-    Spots can have any phase, so if `wary`, red noise and spots are given every chance to explain the signal.
+    Spots can have any phase, so where the noise is inferred, red noise has every chance to explain the signal.
     """
-    model, warnings = problem.model, []
-    planets, timed = list(model.planets), sum(orbit.timed is not None for orbit in problem.known)
-    if timed and problem.nights > 2 * problem.free_parameters(timed):
-        trial, random = problem, np.random.default_rng(0)
-        if wary and not problem.noise.tails.heavy_tailed:
-            spots = bool(model.rotation_period) and not any(term.period for term in problem.noise.terms)
-            trial = problem.varied(noise=list(dict.fromkeys(["red", *noise_names(model), *["spots"] * spots])))
-        solution = weigh(trial, without_planets(trial), None, random)
-        for slot, orbit in enumerate(problem.known[:timed]):
-            theta = add_planet(trial, solution.fit.theta, np.inf, random)[1].theta.take(0)
-            before, solution = solution, weigh(trial, theta, solution.noises, random)
-            gain = solution.log_evidence - before.log_evidence
-            if orbit.timed == "t_conjunction" and gain > _CLEAR and (warning := _mismatch(solution, slot, gain)):
-                warnings.append(warning)
-                k = None if getattr(orbit.k, "low", 0) < 0 else orbit.planet.k
-                planets[planets.index(orbit.planet)] = dataclasses.replace(orbit.planet, t_conjunction=None, k=k)
-    return problem.varied(planets=planets), warnings
+    timed = [orbit for orbit in found[0].problem.known if orbit.timed]
+    problem, planets, warnings = found[len(timed)].problem, list(model.planets), []
+    if not timed or problem.nights <= 2 * problem.free_parameters(len(timed)):
+        return model, []
+    noise = problem.model.noise
+    if infers(model) and not problem.noise.tails.heavy_tailed:
+        noise = list(dict.fromkeys(["red", *noise_names(problem.model)]))
+    freed = [Planet(period=orbit.period, e=orbit.e) for orbit in timed]
+    trial = problem.varied(planets=freed, noise=noise, n_body=None)
+    solution = explore(trial, without_planets(trial), key)
+    for orbit in timed:
+        before, solution = solution, with_another_planet(trial, solution.theta, key)
+        gain = solution.log_evidence - before.log_evidence
+        warning = orbit.timed == "t_conjunction" and gain > _CLEAR and _mismatch(solution, orbit, gain)
+        if warning:
+            warnings.append(warning)
+            k = None if getattr(orbit.k, "low", 0) < 0 else orbit.planet.k
+            planets[planets.index(orbit.planet)] = dataclasses.replace(orbit.planet, t_conjunction=None, k=k)
+    return dataclasses.replace(model, planets=planets), warnings

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from jaxrv.errors import InputError
 from jaxrv.model.defaults import likely_range
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import LogUniform, is_number
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import TURN
-from jaxrv.posterior.parameters import Parameters
 from jaxrv.search.periodogram import periodogram
-from jaxrv.search.residuals import Residuals, residuals_of
+from jaxrv.search.residuals import Linearised, Residuals
 
 _MARGIN = 1.2  # the factor by which a periodogram reaches beyond the shortest and the longest fitted period
 _LEAST_FREEDOM = 3.0  # a sinusoid takes two degrees of freedom, and one must be left to measure the noise
@@ -89,16 +89,16 @@ def _power(left: Residuals, gain: np.ndarray) -> np.ndarray:
 
 def scan(problem: Problem, theta: Parameters, fitted: np.ndarray) -> Periodogram:
     """Give the periodogram of what `theta` leaves, under its noise, over a range that holds the `fitted` periods."""
-    left, (shortest, longest) = residuals_of(problem, theta), _range(problem, fitted)
+    left, (shortest, longest) = Linearised(problem, theta).seeking(theta.planets), _range(problem, fitted)
     found = periodogram(problem, left, LogUniform(shortest, longest))
     return Periodogram(1 / found.frequency[::-1], _power(left, found.gain[::-1]), Chance.of(problem, left, shortest))
 
 
-def of_signal(problem: Problem, best: Parameters, slot: int) -> float:
+def of_signal(linear: Linearised, slot: int) -> float:
     """Give the false-alarm probability of one signal's peak, with all the other signals fitted."""
-    left = residuals_of(problem, best.pick([each for each in range(best.planets) if each != slot]), slot)
+    problem, best, left = linear.problem, linear.theta, linear.seeking(slot)
     frequency = 1 / best.period[slot] + np.linspace(-0.5, 0.5, 11) * min(1 / problem.baseline, 1 / best.period[slot])
     angle = TURN * np.outer(frequency, left.time)
     waves = np.stack([np.cos(angle), np.sin(angle)], 1)
-    fall, _ = left.trial(waves, np.full((len(waves), 1), problem.scales.spread))
+    fall, _ = left.trial(waves, problem.scales.spread)
     return float(Chance.of(problem, left, _range(problem, best.period)[0])(_power(left, fall.max() / 2)))

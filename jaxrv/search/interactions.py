@@ -10,14 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxrv.kinds import Array
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import n_body
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import host_basis
 from jaxrv.posterior import predict
-from jaxrv.posterior.parameters import Parameters
-from jaxrv.search.least_squares import LeastSquares
-from jaxrv.search.noise_fit import silenced
+from jaxrv.search.residuals import Linearised
 
 _POINTS_PER_ORBIT, _MOST_POINTS = 24, 200_000
 _NEGLIGIBLE = 1e-3  # of the errors
@@ -61,13 +60,14 @@ def _tidal_bound(pair: Parameters, baseline: float, star_mass: float) -> float:
 def perturbations(
     problem: Problem, best: Parameters, slots: Sequence[int], star_mass: float
 ) -> dict[tuple, np.ndarray]:
-    """For each pair of these slots, the inner first: at each visit, what no change of their two orbits would fit."""
+    """For each pair of these slots, the inner first: at each visit, what no change of the orbits would fit."""
     found, root = {}, np.sqrt(problem.share / problem.variance)
     for slots_of_pair in itertools.combinations(sorted(slots, key=best.period.__getitem__), 2):
         pair = best.pick(slots_of_pair)
         if _tidal_bound(pair, problem.baseline, star_mass) > _NEGLIGIBLE * problem.scales.error:
-            solver = LeastSquares(problem, slots_of_pair, silenced(problem, best.noise))
-            free = np.nan_to_num(solver.jacobian(solver.solve(pair.take(np.newaxis)))[0]).T
+            linear = Linearised(problem, best)
+            free = np.vstack([linear.orbital, linear.linear]).T
+            free /= np.linalg.norm(free, axis=0) + 1e-300
             curve = np.nan_to_num(first_order(pair, problem.time, star_mass))
             found[slots_of_pair] = curve - free @ np.linalg.lstsq(free * root[:, None], curve * root)[0]
     return found

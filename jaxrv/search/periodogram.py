@@ -1,6 +1,5 @@
 """Periodograms for one more planet, with the offsets, trends and the planets so far refitted at every frequency."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -11,17 +10,13 @@ from jaxrv.model.defaults import likely_range
 from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import TURN
-from jaxrv.orbits.curve import host_basis
 from jaxrv.posterior.covariance import Independent
-from jaxrv.posterior.space import KNOTS
 from jaxrv.search.residuals import Residuals
 
 _OVERSAMPLING = 5
 _SLOW = 4  # cycles per baseline, below which the grid is logarithmic
 _MOST_PAIRED = 1000  # rows, up to which every pair of them enters the periodogram under correlated noise
-_PHASES = 64
-_ECCENTRICITIES = {0.55: 16, 0.85: 64}  # and the phases at which each is tried
-_ECCENTRIC_OVERSAMPLING, _ECCENTRIC_CYCLES = 24, 500
+_KNOTS = 8192
 
 
 class Periodogram(NamedTuple):
@@ -75,7 +70,7 @@ def _moments(left: Residuals, even: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     if independent:
         mean, skew = np.float32(left.weight.sum() / 2), _sums(2 * time, left.weight, even) / 2
     else:
-        # Pairs from different blocks are left out. That understates slow peaks a little, and least squares follows.
+        # Pairs from different blocks are left out. That understates slow peaks a little, which costs only efficiency.
         blocks = [(rows, gain[rows] * gain[rows, None] * block) for rows, block in left.whiten.blocks()]
         mean, skew = _paired(time, blocks, even)
     lost = _sums(time, lost, even)
@@ -113,15 +108,10 @@ def window(time: np.ndarray, frequency: np.ndarray) -> np.ndarray:
     return np.abs(_sums(time, np.ones(len(time)), frequency) / len(time)) ** 2
 
 
-def peaks(frequency: np.ndarray, height: np.ndarray, count: int, spacing: float) -> np.ndarray:
-    """The indices of the highest local maxima, no two of them within `spacing` in frequency."""
-    padded = np.pad(height, 1, constant_values=-np.inf)
-    maxima = np.flatnonzero((height >= padded[:-2]) & (height >= padded[2:]))
-    chosen: list[int] = []
-    for index in maxima[np.argsort(-height[maxima])[: 50 * count]]:
-        if len(chosen) < count and np.all(np.abs(frequency[chosen] - frequency[index]) > spacing):
-            chosen.append(index)
-    return np.array(chosen, int)
+def quick_periodogram(problem: Problem, left: Residuals, period: Settled) -> tuple[np.ndarray, np.ndarray]:
+    """Give frequencies and a rough gain in log-likelihood, from one Fourier transform. It serves to list peaks."""
+    even, pull = _grid(problem.baseline, period)[1], left.pull
+    return even, np.abs(_sums(left.time, pull, even)) ** 2 / (pull @ pull + 1e-300)
 
 
 def _highest_between(values: np.ndarray) -> np.ndarray:
@@ -134,59 +124,11 @@ def _highest_between(values: np.ndarray) -> np.ndarray:
 
 
 def warp_from(scan: Periodogram, period: Prior) -> np.ndarray:
-    """Log periods at even quantiles of a density shaped by the periodogram, with the prior as a floor."""
+    """Give the periods at even quantiles of a density shaped by the periodogram, with the prior as a floor."""
     log_period = np.concatenate([[math.log(period.low)], -np.log(scan.frequency[::-1]), [math.log(period.high)]])
     log_period = np.clip(log_period, log_period[0], log_period[-1])
     odds, prior_mass = _highest_between(scan.log_odds[::-1]), np.maximum(np.diff(period.cdf(np.exp(log_period))), 0)
     parts = [prior_mass * np.exp(power * (odds - odds.max())) for power in (1, 0.5)] + [prior_mass, np.diff(log_period)]
     mass = np.array([0.6, 0.2, 0.19, 0.01]) @ np.array([part / (part.sum() + 1e-300) for part in parts])
     cumulative = np.append(0, np.cumsum(mass))
-    return np.interp(np.linspace(0, cumulative[-1], KNOTS), cumulative, log_period)
-
-
-@functools.cache
-def _templates() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Both basis curves averaged in bins of phase, as (curve, bin, template), with each template's e and phase."""
-    e, shift = np.transpose([(e, turn / count) for e, count in _ECCENTRICITIES.items() for turn in range(count)])
-    cycles = (np.arange(8 * _PHASES)[:, None] + 0.5) / (8 * _PHASES) + shift
-    curves = np.reshape(host_basis(cycles, e), (2, _PHASES, 8, -1)).mean(2)
-    return curves.astype(np.float32), e, TURN * shift
-
-
-def eccentric_peaks(problem: Problem, left: Residuals, scan: Periodogram, thorough: bool) -> np.ndarray:
-    """(period, e, phase) of the best eccentric orbits, whose power a sinusoid would spread over harmonics.
-
-    The residuals are folded at each frequency and matched to templates. The grid is fine, so it covers only
-    those around the circular peaks and their subharmonics; and the slower ones too, if it is to be `thorough`.
-    """
-    step = 1 / (_ECCENTRIC_OVERSAMPLING * problem.baseline)
-    tops = scan.frequency[peaks(scan.frequency, scan.gain, 20, 1 / problem.baseline)]
-    around = np.round(np.outer(tops / step, [1, 1 / 2, 1 / 3])).reshape(-1, 1) + np.arange(-12, 13)
-    frequency = step * np.union1d(np.arange(8, _ECCENTRIC_OVERSAMPLING * _ECCENTRIC_CYCLES * thorough), around)
-    frequency = frequency[(frequency >= scan.frequency[0]) & (frequency <= scan.frequency[-1])]
-    if len(frequency) == 0:
-        return np.empty((3, 0))
-    chunks = np.array_split(frequency, 1 + len(frequency) * (len(left.time) + 200) // 200_000)
-    weight, pull = left.weight, left.pull
-    gain, best = np.hstack([_match(left.time, weight, pull, chunk) for chunk in chunks if len(chunk)])
-    top = peaks(frequency, gain, 8 if thorough else 3, 0.5 / problem.baseline)
-    _, e, phase = _templates()
-    return np.array([1 / frequency[top], e[best[top].astype(int)], phase[best[top].astype(int)]])
-
-
-def _match(time: np.ndarray, row_weight: np.ndarray, row_pull: np.ndarray, frequency: np.ndarray) -> np.ndarray:
-    (along, across), _, _ = _templates()
-    bins = np.floor(np.outer(frequency * _PHASES, time)).astype(np.int64) & (_PHASES - 1)
-    bins += _PHASES * np.arange(len(frequency))[:, None]
-    total = row_weight.sum()
-    weight, pull = (
-        np.bincount(bins.ravel(), np.tile(values, len(frequency)), _PHASES * len(frequency))
-        .reshape(-1, _PHASES)
-        .astype(np.float32)
-        for values in (row_weight / total, row_pull / math.sqrt(total))
-    )
-    mean_a, mean_b, pull_a, pull_b = weight @ along, weight @ across, pull @ along, pull @ across
-    aa, bb = weight @ along**2 - mean_a**2 + 1e-4, weight @ across**2 - mean_b**2 + 1e-4
-    ab = weight @ (along * across) - mean_a * mean_b
-    gain = (bb * pull_a**2 - 2 * ab * pull_a * pull_b + aa * pull_b**2) / (aa * bb - ab**2)
-    return np.array([gain.max(1), gain.argmax(1)])
+    return np.exp(np.interp(np.linspace(0, cumulative[-1], _KNOTS), cumulative, log_period))

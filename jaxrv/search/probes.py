@@ -1,7 +1,7 @@
 """Faults of the file or of the ephemeris that the residuals can show. Each probe is a line in `PROBES`.
 
 To first order each fault is one more column of the design, so one test serves them all. Probes that are plain physical
-terms are in `menu.py`, since they join the model. These cannot: only the user can mend them.
+terms are in `terms.py`, since they join the model. These cannot: only the user can mend them.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,58 +10,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, logsumexp
 
-from jaxrv.model.defaults import draw
+from jaxrv.model.defaults import draw, gaussian_stand_in
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import TURN, YEAR, conjunction_anomaly
 from jaxrv.posterior import predict
-from jaxrv.posterior.parameters import Parameters
-from jaxrv.posterior.space import gaussian_stand_in
-from jaxrv.search.least_squares import Fits, LeastSquares
 from jaxrv.search.periodogram import periodogram
-from jaxrv.search.residuals import Residuals
+from jaxrv.search.residuals import Linearised, with_free_noise
 
 _MINUTE = 1 / 1440
 _SHAPES, _PERIODS = 48, 241  # of a transiting planet that are tried
 _LOOSE = 0.15  # cycles: priors that let the phase wander further are no ephemeris, and leave the fit free to find it
 _TELLING = 0.2  # of the visits: an instrument with fewer cannot hide what the others see
 _LEAST_PART = 6  # visits on each side of a change
-
-
-class Fit(NamedTuple):
-    """A fit to be probed, with its noise held fixed."""
-
-    solver: LeastSquares
-    fit: Fits
-    left: Residuals
-
-    @classmethod
-    def of(cls, problem: Problem, theta: Parameters) -> "Fit":
-        solver = LeastSquares(problem, range(theta.planets), theta.noise)
-        fit = solver.refine(theta.take(np.newaxis), 8)
-        return cls(solver, fit, Residuals.of(solver, fit))
-
-    @property
-    def problem(self) -> Problem:
-        return self.solver.problem
-
-    @property
-    def theta(self) -> Parameters:
-        return self.fit.theta.take(0)
-
-    def curves(self, later: float = 0.0) -> np.ndarray:
-        """Give each planet's curve, as (planet, row), at so many days after each visit."""
-        return predict.curves(self.problem, self.theta, self.problem.time + later, self.problem.rows.instrument)
-
-    def without(self, slot: int) -> Residuals:
-        """Give the residuals with this planet put back, and all else free."""
-        own = len(self.problem.geometry) + slot + self.theta.planets * np.arange(5)
-        others = np.delete(self.solver.jacobian(self.fit)[0], own, axis=0)
-        return Residuals.of(self.solver, self.fit, others).refitted(self.fit.residual[0] + self.curves()[slot])
-
-    @property
-    def freedom(self) -> int:
-        return max(len(self.problem.rv) - self.problem.free_parameters(self.theta.planets), 1)
 
 
 class Finding(NamedTuple):
@@ -71,19 +32,16 @@ class Finding(NamedTuple):
     periods: tuple[float, ...] = ()  # and so may a signal near any of these
 
 
-def _weighed(fit: Fit, columns: np.ndarray, width: float, rows: np.ndarray | None = None) -> tuple[float, np.ndarray]:
+def _weighed(
+    fit: Linearised, columns: np.ndarray, width: float, rows: np.ndarray | None = None
+) -> tuple[float, np.ndarray]:
     """Give the log Bayes factor of some columns, and their coefficients. Those have priors of 1, 4, 16 or 64 widths."""
     rows = np.ones(len(fit.problem.rv), bool) if rows is None else rows
     fall, occam = fit.left.trial(columns[None], width * 4.0 ** np.arange(4)[None])
-    odds = _with_free_noise(
-        fall, occam, fit.problem.table.by_visit(fit.left.white**2) @ rows, rows.mean() * fit.freedom
+    odds = with_free_noise(
+        fall, occam, fit.problem.table.by_visit(fit.left.white**2) @ rows, rows.mean() * fit.left.freedom
     )
     return float(logsumexp(odds, b=0.25)), fit.left.coefficients(columns)
-
-
-def _with_free_noise(fall: np.ndarray, occam: np.ndarray, chi_squared: float, freedom: float) -> np.ndarray:
-    """The jitter has swollen to hide the fault, so the noise's scale is fitted again for each trial."""
-    return -(freedom * np.log(np.maximum(1 - fall / (chi_squared + 1e-300), 1e-6)) + occam) / 2
 
 
 def _instruments(problem: Problem) -> Iterator[tuple[str, np.ndarray]]:
@@ -92,9 +50,9 @@ def _instruments(problem: Problem) -> Iterator[tuple[str, np.ndarray]]:
     return zip(problem.data.instruments, problem.members, strict=True) if several else iter(())
 
 
-def _factor(fit: Fit, wanted: Callable[[float], bool]) -> Iterator[Finding]:
+def _factor(fit: Linearised, wanted: Callable[[float], bool]) -> Iterator[Finding]:
     """The column is the curve, in one instrument."""
-    curve = fit.curves().sum(0)
+    curve = fit.curves.sum(0)
     for name, rows in _instruments(fit.problem):
         parts, others = curve * np.array([rows, ~rows]), [each for each in fit.problem.data.instruments if each != name]
         inside, outside = 1 + fit.left.coefficients(parts)
@@ -103,16 +61,18 @@ def _factor(fit: Fit, wanted: Callable[[float], bool]) -> Iterator[Finding]:
             yield Finding(_weighed(fit, parts[:1], max(abs(factor), 2) / 4, rows)[0], facts, float(np.ptp(curve)) / 2)
 
 
-def _sign(fit: Fit) -> Iterator[Finding]:
+def _sign(fit: Linearised) -> Iterator[Finding]:
     return _factor(fit, lambda factor: -2 < factor < -0.5) if fit.theta.planets else _cancelled(fit)
 
 
-def _cancelled(fit: Fit) -> Iterator[Finding]:
+def _cancelled(fit: Linearised) -> Iterator[Finding]:
     """Instruments of equal weight and opposite sign hide every planet. The columns are waves, turned over in one."""
 
     def log_odds(signs: np.ndarray | float) -> float:
         scan = periodogram(problem, left._replace(gain=signs), problem.blind.period)
-        odds = _with_free_noise(2 * scan.gain, 2 * (scan.gain - scan.log_odds), left.white @ left.white, fit.freedom)
+        odds = with_free_noise(
+            2 * scan.gain, 2 * (scan.gain - scan.log_odds), left.white @ left.white, fit.left.freedom
+        )
         prior = np.gradient(scan.frequency) / scan.frequency
         return float(logsumexp(odds, b=prior / prior.sum()))
 
@@ -124,15 +84,18 @@ def _cancelled(fit: Fit) -> Iterator[Finding]:
         yield Finding(odds, {"instrument": name, "others": others, "factor": -1.0}, problem.scales.spread / 2)
 
 
-def _unit(fit: Fit) -> Iterator[Finding]:
+def _unit(fit: Linearised) -> Iterator[Finding]:
     return _factor(fit, lambda factor: abs(factor) > 30)
 
 
-def _acceleration(fit: Fit) -> np.ndarray:
-    return (fit.curves(_MINUTE / 2) - fit.curves(-_MINUTE / 2)).sum(0)  # in m/s for each minute
+def _acceleration(fit: Linearised) -> np.ndarray:
+    """Give the slope of the curve at each visit, in m/s for each minute."""
+    problem, times = fit.problem, fit.problem.time + _MINUTE * np.array([[-0.5], [0.5]])
+    before, after = (predict.curves(problem, fit.theta, time, problem.rows.instrument).sum(0) for time in times)
+    return after - before
 
 
-def _lag(fit: Fit) -> Iterator[Finding]:
+def _lag(fit: Linearised) -> Iterator[Finding]:
     """The column is dv/dt, in one instrument. Of two instruments, the early one is named."""
     slope = _acceleration(fit)
     for name, rows in _instruments(fit.problem):
@@ -146,7 +109,7 @@ def _lag(fit: Fit) -> Iterator[Finding]:
             yield Finding(odds, facts, abs(minutes) * float(np.abs(column).max()))
 
 
-def _not_barycentric(fit: Fit) -> Iterator[Finding]:
+def _not_barycentric(fit: Linearised) -> Iterator[Finding]:
     """The columns are dv/dt times the cosine and sine of the year. Light crosses the Earth's orbit in 16.6 minutes."""
     slope, angle = _acceleration(fit), TURN * fit.problem.time / YEAR
     columns = slope * np.array([np.cos(angle), np.sin(angle)])
@@ -156,7 +119,7 @@ def _not_barycentric(fit: Fit) -> Iterator[Finding]:
             yield Finding(odds, {"instrument": name, "minutes": minutes}, minutes * float(np.abs(slope).max()))
 
 
-def _ephemeris(fit: Fit) -> Iterator[Finding]:
+def _ephemeris(fit: Linearised) -> Iterator[Finding]:
     """The column is the curve of a listed planet at another period: a little off, or a simple multiple."""
     problem, random = fit.problem, np.random.default_rng(0)
     for slot, orbit in enumerate(problem.known[: fit.theta.planets]):
@@ -168,21 +131,21 @@ def _ephemeris(fit: Fit) -> Iterator[Finding]:
             continue
         factors = np.array([1, 1 / 2, 1 / 3, 2, 3, *(1 + 0.6 * reach * np.linspace(-1, 1, _PERIODS))])
         periods, time, e, omega = (draw(p, _SHAPES, random) for p in (orbit.period, orbit.timing, orbit.e, orbit.omega))
-        left, odds = fit.without(slot), np.empty(len(factors))
+        left, odds = fit.without([slot]), np.empty(len(factors))
         for index, factor in enumerate(factors):
             phase = conjunction_anomaly(e, omega) - TURN * (time - problem.epoch) / (factor * periods)
             shapes = fit.theta.updated(period=factor * periods, k=np.ones(_SHAPES), e=e, omega=omega, phase=phase)
             columns = predict.planet_curves(shapes, problem.time)[:, None]
-            fall, occam = left.trial(columns, np.full((_SHAPES, 1), problem.scales.spread / 4))
+            fall, occam = left.trial(columns, problem.scales.spread / 4)
             positive = log_ndtr(np.sign(columns @ left.pull) * np.sqrt(fall))  # K is never negative
-            odds[index] = logsumexp(_with_free_noise(fall, occam, left.white @ left.white, fit.freedom) + positive)
+            odds[index] = logsumexp(with_free_noise(fall, occam, left.white @ left.white, fit.left.freedom) + positive)
         for rivals in (slice(1, 5), slice(5, None)):
             wanted = period * factors[rivals][np.argmax(odds[rivals])]
             facts: dict[str, object] = {"period": period, "wanted": wanted, "multiple": rivals.stop is not None}
             yield Finding(logsumexp(odds[rivals], b=1 / len(odds[rivals])) - odds[0], facts, periods=(period, wanted))
 
 
-def _comes_and_goes(fit: Fit) -> Iterator[Finding]:
+def _comes_and_goes(fit: Linearised) -> Iterator[Finding]:
     """The columns are a signal and its quadrature, before and after some date. They are tried at nearby periods too."""
     problem, theta = fit.problem, fit.theta
     dates = np.unique(
@@ -192,28 +155,24 @@ def _comes_and_goes(fit: Fit) -> Iterator[Finding]:
         cuts = [date for date in dates if min(date - problem.time[0], problem.time[-1] - date) > 2 * period]
         if problem.orbit(slot).timed or slot < problem.singled_out or not cuts or len(problem.time) < 4 * _LEAST_PART:
             continue
-        left, periods = fit.without(slot), 1 / (1 / period + np.linspace(-1.5, 1.5, 19) / problem.baseline)
+        left, periods = fit.without([slot]), 1 / (1 / period + np.linspace(-1.5, 1.5, 19) / problem.baseline)
         angle = TURN * problem.time / periods[:, None]
         steady = np.stack([np.cos(angle), np.sin(angle)], 1)
         parts = np.array([np.hstack([steady * (problem.time < cut), steady * (problem.time >= cut)]) for cut in cuts])
-        own = np.array([each[slot] for each in fit.solver.basis(theta)])
-        falls, occams = left.trial(
-            parts.reshape(-1, *parts.shape[2:]), np.full((parts[..., 0, 0].size, 1), theta.k[slot])
-        )
-        total, (fall, occam) = left.white @ left.white, left.trial(own[None], np.full((1, 1), theta.k[slot]))
-        odds = _with_free_noise(falls, occams, total, fit.freedom)[:, 0]
+        own = np.array(predict.observed_basis(problem, theta, problem.time, problem.rows.instrument))[:, slot]
+        odds = left.log_bayes_factors(parts.reshape(-1, *parts.shape[2:]), theta.k[slot])[:, 0]
         cut, _ = best = np.unravel_index(np.argmax(odds), parts.shape[:2])
         before, after = left.coefficients(parts[best]).reshape(2, 2) @ [1, 1j]
         # Real orbits perturb each other a little, so a change must also be large.
         if abs(before - after) > 0.7 * max(abs(before), abs(after)):
             facts = {"period": period, "time": problem.epoch + cuts[cut], "before": abs(before), "after": abs(after)}
-            gain = logsumexp(odds, b=1 / len(odds)) - _with_free_noise(fall, occam, total, fit.freedom).item()
+            gain = logsumexp(odds, b=1 / len(odds)) - left.log_bayes_factors(own[None], theta.k[slot]).item()
             yield Finding(gain, facts | {"turn": np.degrees(np.angle(after / before))}, periods=(period,))
 
 
 class Probe(NamedTuple):
     name: str
-    findings: Callable[[Fit], Iterator[Finding]]
+    findings: Callable[[Linearised], Iterator[Finding]]
     log_prior_odds: float
     needs_a_planet: bool = True
 

@@ -9,19 +9,21 @@ from scipy.special import logsumexp
 
 from jaxrv.data.nights import VISIT, group_visits
 from jaxrv.model.defaults import likely_range
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import LogUniform
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
 from jaxrv.model.terms.keplerian import SHORTEST_PERIOD, ULTRA_SHORT
 from jaxrv.posterior import predict
-from jaxrv.posterior.parameters import Parameters
 from jaxrv.search.counting import too_few_nights
-from jaxrv.search.periodogram import periodogram
-from jaxrv.search.residuals import residuals_of
+from jaxrv.search.hypotheses import Hypothesis
+from jaxrv.search.periodogram import periodogram, quick_periodogram
+from jaxrv.search.residuals import Linearised
 
 _VISITS_PER_ORBIT = 40  # for a known period. It costs K a part in a thousand.
 _HARMLESS = 0.1  # of the error of K
 _CLEAR = 5.0  # ln of the odds for a signal
+_WORTH_A_LOOK = 12.0  # a rough gain in log-likelihood that any signal with those odds exceeds
 
 
 class Resolution(NamedTuple):
@@ -48,14 +50,17 @@ def _longest_visit(problem: Problem, best: Parameters) -> float:
     return math.sqrt(24 * _HARMLESS * error / (curvature.sum() + 1e-300))
 
 
-def _has_ultra_short(problem: Problem, stages: Sequence[Parameters]) -> bool:
+def _has_ultra_short(problem: Problem, stages: Sequence[Hypothesis]) -> bool:
     """Whether what any stage left is likelier to lie below the usual search than within it, aliases and all.
 
     Several planets at its aliases can fit such a signal between them, so the last stage alone would not tell.
     """
     prior = LogUniform(ULTRA_SHORT, max(problem.baseline, 2 * SHORTEST_PERIOD))
-    for theta in stages[max(len(problem.known), problem.singled_out) :]:
-        scan = periodogram(problem, residuals_of(problem, theta), prior)
+    for stage in stages[max(len(problem.known), problem.singled_out) :]:
+        left = Linearised(stage.problem, stage.theta).seeking(stage.theta.planets)
+        if quick_periodogram(problem, left, LogUniform(ULTRA_SHORT, SHORTEST_PERIOD))[1].max() < _WORTH_A_LOOK:
+            continue
+        scan = periodogram(problem, left, prior)
         mass = scan.log_odds + np.log(np.gradient(np.log(scan.frequency)) / math.log(prior.high / prior.low) + 1e-300)
         short = scan.frequency > 1 / SHORTEST_PERIOD
         if logsumexp(mass[short]) > max(logsumexp(mass[~short]), _CLEAR):
@@ -63,9 +68,10 @@ def _has_ultra_short(problem: Problem, stages: Sequence[Parameters]) -> bool:
     return False
 
 
-def finer(problem: Problem, asked: Model, now: Resolution, stages: Sequence[Parameters]) -> Resolution:
+def finer(stages: Sequence[Hypothesis], asked: Model, now: Resolution) -> Resolution:
     """Give the resolution that the best fits with 0, 1, ... planets call for. It may be the present one."""
-    best, wanted, kept = stages[-1], now, problem.data[problem.kept]
+    problem, best, wanted = stages[-1].problem, stages[-1].theta, now
+    kept = problem.data[problem.kept]
     if asked.visit is None and len(problem.rv) < len(kept) and (span := _longest_visit(problem, best)) < now.visit:
         changes = len(group_visits(kept, True, False, span).data) > len(problem.rv)
         wanted = wanted._replace(visit=span / 2) if changes else wanted

@@ -14,7 +14,7 @@ from jaxrv.model.terms.noise import Mode
 from jaxrv.model.terms.regressors import usable
 from jaxrv.model.terms.rotation import LATITUDE, PERIOD, oscillators, usual_priors
 from jaxrv.posterior.whitening import recur_on_host
-from jaxrv.search.solutions import Solution
+from jaxrv.search.residuals import Linearised
 
 _OCTAVE, _MODELS_EACH, _AT_A_TIME = 18, 32, 448
 _PERIODS = 200 * 2 ** np.linspace(-7, 0, 7 * _OCTAVE + 1)  # the edges of bins, in days
@@ -23,10 +23,9 @@ _WHITE_SHARE, _SPOT_SHARE, _HARMONIC_SHARE = (0.03, 0.9), (0.1, 0.98), (0.05, 0.
 _TURNS, _WANDERING = (1.5, 30.0), (3.0, 3000.0)  # the spots' life in turns of the star, and the wandering's in days
 _NO_PERIOD = (1.0, 300.0)  # days: the rival model has a plain decay in the spots' place
 _LEAST_NIGHTS = 25
+_WILDEST = 6.0  # median absolute deviations, at which values are clipped
 _EXCESS = 1.5  # times the errors: below this scatter there is too little left to show spots
 VELOCITIES = "velocities"
-BEYOND_SPOTS = 40.0  # in log-evidence: the gain of a planet that no spots would mimic
-ANY_PERIOD = 3.0  # and the price of choosing among some twenty periods
 CLEAR = 4.0  # ln of a Bayes factor. Below this a period is only a guess, which the velocities must bear out.
 
 
@@ -42,15 +41,12 @@ def _spread(count: int, *ranges: tuple[float, float]) -> np.ndarray:
     return np.array([low * (high / low) ** each for each, (low, high) in zip(place, ranges, strict=True)])
 
 
-def in_velocities(solution: Solution) -> Rotation | None:
+def in_velocities(linear: Linearised) -> Rotation | None:
     """Propose a rotation from what a fit leaves. A planet that it lacks would show here too."""
-    problem, residual = solution.problem, solution.fit.residual[0]
-    if robust_scale(residual) < _EXCESS * np.median(problem.error):
+    problem = linear.problem
+    if robust_scale(linear.residual) < _EXCESS * np.median(problem.error):
         return None
-    scores = np.where(
-        problem.ignored, np.nan, np.clip((residual - np.median(residual)) / robust_scale(residual), -4, 4)
-    )
-    return find_rotation(problem, {VELOCITIES: scores})
+    return find_rotation(problem, {VELOCITIES: np.where(problem.ignored, np.nan, linear.residual)})
 
 
 def _log_likelihoods(time: np.ndarray, scores: np.ndarray, models: np.ndarray) -> np.ndarray:
@@ -80,6 +76,8 @@ def find_rotation(problem: Problem, named: dict[str, np.ndarray]) -> Rotation | 
     """Weigh spots at each period in these scores against a wandering with no period. None if that is the likelier."""
     night = problem.rows.night
     values = np.reshape(list(named.values()), (len(named), len(night)))
+    values = values - np.nanmedian(values, 1, keepdims=True)
+    values = np.clip(values / (np.nanmedian(np.abs(values), 1, keepdims=True) + 1e-300), -_WILDEST, _WILDEST)
     counts = np.array([np.bincount(night, known) for known in np.isfinite(values)])
     if not named or (seen := counts.any(0)).sum() < _LEAST_NIGHTS:
         return None

@@ -1,5 +1,6 @@
 """Rows that are bad on the evidence of everything but their velocity, and what is known of the instruments."""
 
+import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from jaxrv.data.observations import RVData
 from jaxrv.data.reading.units import possible_offsets
 from jaxrv.model.priors import Normal
 from jaxrv.model.problem import Problem
-from jaxrv.model.specification import may_add
+from jaxrv.model.specification import Model, may_add
 from jaxrv.model.terms.steps import Step
 from jaxrv.search.account import NOTHING, Account, Reason
 from jaxrv.search.checks import Check
@@ -69,30 +70,35 @@ def known_steps(data: RVData, given: Sequence[Step]) -> dict[Step, Change]:
     return found
 
 
-def without_rows(problem: Problem, account: Account, rows: Mapping[int, Reason]) -> tuple[Problem, Account]:
+def without_rows(data: RVData, model: Model, account: Account, rows: Mapping[int, Reason]) -> tuple[Model, Account]:
     """Set these rows aside, but for those that the user keeps or has already set aside."""
-    model = problem.model
     new = {row: reason for row, reason in rows.items() if row not in (*model.keep, *model.set_aside)}
-    left = np.setdiff1d(problem.kept, list(new))
-    for name in set(problem.data.instruments) - set(problem.data.instrument[left].tolist()):
-        del new[next(row for row in new if problem.data.instrument[row] == name)]  # an instrument is never given up
-    return problem.varied(set_aside=[*model.set_aside, *new]), account._replace(rows={**account.rows, **new})
+    left = np.setdiff1d(np.arange(len(data)), [*model.set_aside, *new])
+    for name in set(data.instruments) - set(data.instrument[left].tolist()):
+        del new[next(row for row in new if data.instrument[row] == name)]  # an instrument is never given up
+    return dataclasses.replace(model, set_aside=[*model.set_aside, *new]), account._replace(
+        rows={**account.rows, **new}
+    )
 
 
 def screened(problem: Problem, account: Account = NOTHING) -> tuple[Problem, Account]:
     """Set the bad spectra aside and add the instruments' known steps, as far as the model allows."""
-    kept_rows = problem.kept
-    for kept, repeated, rows, same_light in twins(problem.data[kept_rows]):
-        facts = {"instrument": repeated, "other": kept, "count": len(rows), "same_light": same_light}
-        if dropped := same_light and may_add(problem.model, "set_aside"):
-            # An instrument must keep a row. Its own offset takes all of that one, so it counts for nothing.
-            spare = len(rows) == np.sum(problem.data.instrument[problem.kept] == repeated)
-            repeats = dict.fromkeys(kept_rows[rows[int(spare) :]].tolist(), Reason("repeated", facts))
-            problem, account = without_rows(problem, account, repeats)
-        size = problem.scales.error * (same_light and not dropped)
-        account = account.checked(Check("duplicates", facts | {"dropped": dropped}, size))
-    if may_add(problem.model, "set_aside"):
-        problem, account = without_rows(problem, account, suspect_rows(problem.data))
+    data, model, rows_aside = problem.data, problem.model, dict[int, Reason]()
+    for kept, repeated, rows, same_light in twins(data[problem.kept]):
+        dropped = same_light and may_add(model, "set_aside")
+        facts = {
+            "instrument": repeated,
+            "other": kept,
+            "count": len(rows),
+            "same_light": same_light,
+            "dropped": dropped,
+        }
+        account = account.checked(Check("duplicates", facts, problem.scales.error * (same_light and not dropped)))
+        if dropped:  # the instrument keeps one row, which its own offset takes all of
+            rows_aside |= dict.fromkeys(problem.kept[rows].tolist(), Reason("repeated", facts))
+    if may_add(model, "set_aside"):
+        model, account = without_rows(data, model, account, rows_aside | suspect_rows(data))
+        problem = problem.under(model)
     small = [
         name for name, own in zip(problem.data.instruments, problem.members, strict=True) if own.sum() < _FEW_VISITS
     ]

@@ -1,122 +1,161 @@
-"""The wells that one more planet opens, found from periodograms and refined by least squares."""
+"""Where to try a planet. A scan of the residuals lists orbits, and a short climb in that planet alone ranks them."""
 
 import numpy as np
 
 from jaxrv.data.indicators import robust_scale
+from jaxrv.keys import Key
 from jaxrv.model.defaults import likely_range
+from jaxrv.model.parameters import Parameters, concatenate
+from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import TURN, wrap
-from jaxrv.posterior import labels, predict
-from jaxrv.posterior.parameters import Parameters, concatenate
-from jaxrv.search.least_squares import Fits, LeastSquares
-from jaxrv.search.periodogram import eccentric_peaks, peaks, periodogram
-from jaxrv.search.residuals import Residuals, residuals_of
+from jaxrv.peaks import peaks
+from jaxrv.posterior import predict
+from jaxrv.sampling.climb import DEPTH
+from jaxrv.search.fits import Fit, climbed, completed, explore, pooled
+from jaxrv.search.periodogram import quick_periodogram
+from jaxrv.search.residuals import Linearised, Residuals
 
-MOST_WELLS = 7
-_REVISITED = 3  # the latest planets, whose periods are sought again once the next one is in
-_SLIGHT = 0.2  # of an earlier planet's size: a new one that is smaller cannot change which alias that one is
-_APART = 0.3  # in cycles over the baseline, or in e (cos, sin) of the phase: solutions nearer than this are one
+_PEAKS, _SHAPED, _KEPT = 48, 10, 8  # the periods that are tried as circles; with every shape; and climbed
+_CLIMBED, _SHORT_CLIMB = 5, 3  # the starts that are then climbed in everything; and the turns before that
+_BASELINES = np.array([0.7, 1.0, 1.5, 2.5, 5.0, 12.0])  # a drift is a short arc of an orbit longer than the data
+# Eccentricities, and the number of phases at which each is tried.
+_SHAPES = np.array(
+    [(e, TURN * turn / count) for e, count in {0.02: 1, 0.3: 6, 0.6: 10, 0.85: 20}.items() for turn in range(count)]
+)
+_WIDTHS = np.array([0.03, 0.15, 0.7, 4.0])  # of the priors on the amplitudes, over the velocities' spread
 _SPIKE = 8.0  # times the residuals' robust scatter
-_ROUGH_STEPS, _FINALISTS, _FINE_STEPS = 8, 12, 80
+_CELLS = 2_000_000  # of the curves that are held at once
+_QUIET = 0.2  # the share of the correlated noise with which a planet that it hid is started
+
+
+def _basis(problem: Problem, theta: Parameters, slot: int, orbits: np.ndarray) -> np.ndarray:
+    """Give the two columns of each orbit, as (orbit, 2, row), from rows of its period, e and phase."""
+    period, e, phase = orbits[..., None]
+    pair = predict.observed_basis(
+        problem, theta._replace(period=period, e=e, phase=phase), problem.time, problem.rows.instrument, [slot]
+    )
+    return np.concatenate(pair, 1)
+
+
+def _log_odds(linear: Linearised, left: Residuals, slot: int, orbits: np.ndarray) -> np.ndarray:
+    """Give each orbit's log Bayes factor, with the prior odds of a peak at its period and of its shape."""
+    problem, parts = linear.problem, np.array_split(orbits, 1 + orbits.shape[1] * len(left.time) // _CELLS, 1)
+    gains = [
+        left.log_bayes_factors(_basis(problem, linear.theta, slot, x), _WIDTHS * problem.scales.spread) for x in parts
+    ]
+    return np.vstack(gains).max(1) + np.log(np.minimum(orbits[0] / problem.baseline, 1)) - 3 * orbits[1]
 
 
 def _through_spikes(problem: Problem, left: Residuals) -> np.ndarray:
-    """Give (period, e, phase) of very eccentric orbits, whose periastra are the two highest spikes in the residuals.
-
-    Such an orbit spreads its power over hundreds of harmonics, and no periodogram shows it.
-    """
+    """List very eccentric orbits whose periastra are the two highest spikes. No periodogram shows such an orbit."""
     residual = left.pull / np.maximum(left.weight, 1e-300)
     height = np.abs(residual - np.median(residual))
     first = np.argmax(height)
-    second = np.argmax(height * (np.abs(problem.time - problem.time[first]) > 2))
-    if height[second] <= _SPIKE * robust_scale(residual) or first == second:
+    others = height * (np.abs(problem.time - problem.time[first]) > 2)
+    if others.max() <= _SPIKE * robust_scale(residual):
         return np.empty((3, 0))
-    period, e = np.meshgrid(abs(problem.time[first] - problem.time[second]) / np.arange(1, 9), [0.9, 0.98, 0.995])
+    period, e = np.meshgrid(
+        abs(problem.time[first] - problem.time[np.argmax(others)]) / np.arange(1, 9), [0.9, 0.98, 0.995]
+    )
     return np.array([period, e, wrap(-TURN * problem.time[first] / period)]).reshape(3, -1)
 
 
-def _trials(problem: Problem, parent: Parameters, slot: int, thorough: bool, random: np.random.Generator) -> Parameters:
-    """One draw, with a planet put into `slot` in each of the places worth a try."""
-    left = residuals_of(problem, parent, slot)
-    scan = periodogram(problem, left, problem.orbit(slot).period)
-    density = scan.log_odds - np.log(np.maximum(scan.frequency * problem.baseline, 1))
-    tops = 1 / scan.frequency[peaks(scan.frequency, density, 12 if thorough else 6, 0.5 / problem.baseline)]
-    guesses = [(period, 0.05) for period in tops]
-    if thorough:
-        guesses += [(period, 0.4) for period in tops[:3] for _ in range(3)]
-        # A trend is a short arc of an orbit far longer than the data.
-        guesses += [(factor * problem.baseline, 0.5) for factor in (1, 2, 4, 12) for _ in range(3)]
-        guesses += [(factor * period, 0.05) for factor in (0.5, 2) for period in parent.period]
-    period, e = np.transpose(guesses)
-    found = np.hstack([[period, e, TURN * random.random(len(e))], eccentric_peaks(problem, left, scan, thorough)])
-    found = np.hstack([found, _through_spikes(problem, left)]) if thorough else found
-    trials = parent.adding(slot, found[0], e=found[1], phase=found[2])
-    if not (thorough and parent.planets):
-        return trials
-    # One eccentric orbit mimics two circular ones at 2:1, so try each planet as such a pair.
-    pairs = parent.adding(slot, parent.period / 2, e=0.02)
-    pairs.e[np.arange(parent.planets), np.delete(np.arange(parent.planets + 1), slot)] = 0.02
-    return concatenate([trials, pairs])
+def scan(linear: Linearised, slot: int) -> tuple[Parameters, np.ndarray]:
+    """List starts with the likeliest orbits in this slot, which may be a further one; and the log odds of each."""
+    problem, theta, orbit, seeking = linear.problem, linear.theta, linear.problem.orbit(slot), linear.seeking(slot)
+    left, (frequency, power) = seeking._replace(gain=1.0), quick_periodogram(problem, seeking, orbit.period)
+    period = 1 / frequency[peaks(frequency, power - np.log(frequency), _PEAKS, 0.5 / problem.baseline)]
+    period = period[np.argsort(-_log_odds(linear, left, slot, np.array([period, 0 * period, 0 * period])))[:_SHAPED]]
+    # An eccentric orbit can show best at a harmonic.
+    period = np.concatenate([period, np.outer([2, 3], period[:2]).ravel(), _BASELINES * problem.baseline])
+    period = np.unique(np.clip(period, *likely_range(orbit.period)))
+    orbits = np.vstack([np.repeat(period, len(_SHAPES)), np.tile(_SHAPES.T, len(period))])
+    orbits = np.hstack([orbits, _through_spikes(problem, left)])
+    orbits[:2] = np.clip(orbits[0], *likely_range(orbit.period)), np.clip(orbits[1], *likely_range(orbit.e))
+    odds = _log_odds(linear, left, slot, orbits)
+    order = np.argsort(-odds)
+    best = order[np.sort(np.unique(orbits[0, order], return_index=True)[1])][:_KEPT]
+    along, across = left.coefficients(_basis(problem, theta, slot, orbits[:, best]), problem.scales.spread).T
+    others = theta.without(slot) if slot < theta.planets else theta
+    found = dict(zip(("period", "e", "phase"), orbits[:, best], strict=True))
+    starts = others.repeated(len(best)).adding(
+        slot, k=np.hypot(along, across), omega=np.arctan2(across, along), **found
+    )
+    return starts, odds[best]
 
 
-def distinct(problem: Problem, theta: Parameters, merit: np.ndarray, most: int) -> np.ndarray:
-    """The indices of the best solutions that differ in some period or shape."""
-    theta = labelled_like(problem, theta, theta.take(np.argmax(merit)))
-    cycles, shape = problem.baseline / theta.period, theta.e * np.exp(1j * theta.phase)
-    kept: list[int] = []
-    for i in np.argsort(-merit, kind="stable"):
-        apart = (np.abs(cycles[kept] - cycles[i]) > _APART) | (np.abs(shape[kept] - shape[i]) > _APART)
-        if len(kept) < most and apart.any(1).all():
-            kept.append(i)
-    return np.array(kept)
+def _as_pairs(theta: Parameters) -> Parameters:
+    """One eccentric orbit mimics two circular ones at 2:1, so try the most eccentric planet as such a pair."""
+    slot = np.argmax(theta.k * theta.e)
+    period, k, e, omega, phase = (values[slot] for values in theta.orbits.values())
+    rounder = theta._replace(e=np.where(np.arange(theta.planets) == slot, e / 10, theta.e)).take(np.newaxis)
+    return rounder.adding(theta.planets, period=period / 2, k=k * e, e=0.02, omega=omega, phase=2 * phase)
 
 
-def alike(problem: Problem, one: Parameters, other: Parameters) -> bool:
-    """Say whether two solutions have the same orbits."""
-    bare = [each._replace(linear=np.zeros(0), noise={}, geometry={}).take(np.newaxis) for each in (one, other)]
-    return len(distinct(problem, concatenate(bare), np.zeros(2), 2)) == 1
+def _ranked(problem: Problem, starts: Parameters, slot: int, count: int, key: Key) -> Parameters:
+    """Keep the starts that come highest, after a short climb in the planet of this slot."""
+    starts = completed(problem, starts, key.fold("trials").generator())
+    if len(starts.period) > 4 * _KEPT:
+        starts = climbed(problem, starts, 0).at_modes.take(slice(4 * _KEPT))
+    return climbed(problem, starts, _SHORT_CLIMB, slot).at_modes.take(slice(count))
 
 
-def labelled_like(problem: Problem, theta: Parameters, best: Parameters) -> Parameters:
-    return labels.relabel(labels.anchors_at(problem, best, best.planets), theta)
+def _from_velocities(problem: Problem, theta: Parameters, key: Key) -> Parameters:
+    """Correlated noise may have absorbed the planet, so it is also sought as if the noise were white."""
+    slot, linear = theta.planets, Linearised(problem, theta)
+    groups = [scan(linear, slot)[0]]
+    if problem.orbit(slot).timed:
+        groups.append(theta.take(np.newaxis).adding(slot))
+    if problem.noise.strengths:
+        white = scan(linear.as_white(), slot)[0]
+        groups.append(white.with_noise(white.noise | {x: _QUIET * theta.noise[x] for x in problem.noise.strengths}))
+    ranked = [_ranked(problem, starts, slot, _CLIMBED // len(groups) + 1, key) for starts in groups]
+    if theta.planets and problem.interchangeable(slot + 1)[slot]:
+        ranked.append(_as_pairs(theta))
+    return concatenate(ranked)
 
 
-def _best_of(solver: LeastSquares, trials: Parameters) -> Parameters:
-    rough = solver.refine(trials, _ROUGH_STEPS)
-    chosen = distinct(solver.problem, rough.theta, solver.log_evidence(rough), _FINALISTS)
-    return solver.refine(rough.theta.take(np.union1d(chosen, np.argsort(solver.cost(rough))[:3])), _FINE_STEPS).theta
+def with_another_planet(problem: Problem, theta: Parameters, key: Key) -> Fit:
+    """Fit one more planet, from the orbits that the velocities and each other observation propose."""
+    slot = theta.planets
+    groups = [_from_velocities(problem, theta, key)] if len(problem.rv) else []
+    for observation in problem.observations:
+        proposed = observation.propose(theta, slot, problem.orbit(slot), key.fold("propose", slot).generator())
+        groups += [_ranked(problem, starts, slot, 2 * _CLIMBED, key) for starts in proposed]
+    return pooled([explore(problem, starts, key) for starts in groups or [theta.take(np.newaxis).adding(slot)]], key)
 
 
-def _exchanges(problem: Problem, theta: Parameters) -> list[Parameters]:
-    """The solutions with two planets swapped, where one has priors of its own and both periods still fit."""
-    ranges = [likely_range(problem.orbit(slot).period) for slot in range(theta.planets)]
-    swapped = []
-    for first in np.flatnonzero(~problem.interchangeable(theta.planets)).tolist():
-        for second in range(first + 1, theta.planets):
-            order = np.arange(theta.planets)
-            order[[first, second]] = second, first
-            other = theta.pick(order)
-            low, high = np.transpose(ranges)
-            swapped.append(other.take(((other.period >= low) & (other.period <= high)).all(1)))
-    return swapped
+def _at_other_periods(fit: Fit) -> list[Parameters]:
+    """A periodic noise with a broad prior may have locked on to a planet, so try it at the star's other periods."""
+    problem, found = fit.problem, []
+    for term in (term for term in problem.noise.terms if term.period):
+        prior = problem.noise_entries[str(term.period)][0].prior
+        if isinstance(prior, Prior) and prior.quantile(0.99) > 1.5 * prior.quantile(0.01):
+            frequency, power = quick_periodogram(problem, Linearised(problem, fit.theta).as_white().left, prior)
+            for period in np.outer([1, 2], 1 / frequency[peaks(np.log(frequency), power, 3, 0.2)]).ravel():
+                noise = fit.theta.noise | {name: np.array([x]) for name, x in term.at_period(period).items()}
+                found.append(fit.theta.take(np.newaxis).with_noise(noise))
+    return found
 
 
-def add_planet(
-    problem: Problem, parents: Parameters, floor: float, random: np.random.Generator
-) -> tuple[LeastSquares, Fits]:
-    """Add a planet to each parent and refit all. If the best beats `floor`, question the earlier planets too."""
-    slot = parents.planets
-    solver = LeastSquares(problem, range(slot + 1), parents.take(0).noise)
-    trials = [_trials(problem, parents.take(i), slot, i == 0, random) for i in range(len(parents.period))]
-    found = _best_of(solver, concatenate(trials))
-    for earlier in range(max(slot - _REVISITED, 0), slot):
-        merit = solver.log_evidence(solver.solve(found))
-        if not merit.max() > floor:
-            break
-        best = found.take(np.argmax(merit))
-        size = predict.planet_curves(best, problem.time).std(1)
-        if size[slot] > _SLIGHT * size[earlier]:
-            again = _trials(problem, best.without(earlier), earlier, False, random)
-            found = concatenate([found, _best_of(solver, again)])
-    fits = solver.refine(concatenate([found, *_exchanges(problem, found)]), 4)
-    return solver, fits.take(distinct(problem, fits.theta, solver.log_evidence(fits), MOST_WELLS))
+def reconsidered(fit: Fit, slots: range, key: Key) -> Fit:
+    """Seek each of these planets again, given the others. That finds its aliases, and mends a wrong choice of one."""
+    problem, theta = fit.problem, fit.theta
+    if not len(problem.rv):
+        return fit
+    linear, groups = Linearised(problem, theta), _at_other_periods(fit)
+    for slot in slots:
+        if problem.observations:  # its orientation was chosen without the later planets
+            groups.append(theta.take(np.newaxis).replacing(slot, **{x: own[slot] for x, own in theta.orbits.items()}))
+        starts, odds = scan(linear, slot)
+        (own,) = _log_odds(
+            linear, linear.without([slot]), slot, np.array([theta.period, theta.e, theta.phase])[:, [slot]]
+        )
+        rivals = (odds > own - 2 * DEPTH) & (
+            np.abs(1 / starts.period[:, slot] - 1 / theta.period[slot]) > 0.5 / problem.baseline
+        )
+        if rivals.any() and not problem.orbit(slot).timed:
+            groups.append(_ranked(problem, starts.take(rivals), slot, _CLIMBED // 2, key))
+    groups = [completed(problem, starts, key.fold("again").generator()) for starts in groups]
+    return explore(problem, concatenate([fit.at_modes, *groups]), key) if groups else fit

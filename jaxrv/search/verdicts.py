@@ -7,20 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms import seasonal
 from jaxrv.model.terms.noise import Own
 from jaxrv.orbits.conventions import YEAR
 from jaxrv.posterior import predict
-from jaxrv.posterior.parameters import Parameters
-from jaxrv.search.least_squares import LeastSquares
-from jaxrv.search.residuals import Residuals
+from jaxrv.search.residuals import Linearised, Residuals
 
 MONTH = 29.53
 SETTLED = 0.9  # the least share of a planet's posterior at one period for that period to count as known
-SEEN_ON_THE_SKY = 4.5  # the gain in log-likelihood from which astrometry shows a star move: three sigma
-# In days: the parallax's period and its half; and the same for the turning of Gaia's axis (Holl et al. 2023).
-_GAIA_PERIODS = {"a year": YEAR, "half a year": YEAR / 2, "63 d": 63.12, "31.6 d": 31.56}
 _SKIMMING = 0.116  # days: the period of an orbit at the Sun's surface
 _SIGNIFICANT = 1e-3  # the chance below which a test's failure is not luck
 
@@ -76,19 +72,13 @@ class Signal(NamedTuple):
         return coefficients, float(coefficients @ columns @ self.rest.pull)
 
 
-def signals(problem: Problem, theta: Parameters) -> list[Signal]:
-    solver, count = LeastSquares(problem, range(theta.planets), theta.noise), theta.planets
-    fit = solver.solve(theta.take(np.newaxis))
-    jacobian, residual, weight = solver.jacobian(fit)[0], fit.residual[0], fit.weight[0]
-    curves = predict.combined(fit.theta.take(0), solver.basis(fit.theta.take(0)))
-    turned = predict.combined(theta._replace(omega=theta.omega + np.pi / 2), solver.basis(theta))
-    found = []
-    for slot, curve in enumerate(curves):
-        others = np.delete(jacobian, len(problem.geometry) + slot + count * np.arange(5), axis=0)
-        rest = Residuals.of(solver, fit, others).refitted(residual + curve)
-        shape = outline(problem, theta, theta.period[slot], theta.k[slot], theta.e[slot], curve)
-        found.append(Signal(problem, theta, slot, curve, turned[slot], weight, rest, shape))
-    return found
+def signal_in(linear: Linearised, slot: int) -> Signal:
+    problem, theta, curve = linear.problem, linear.theta, linear.curves[slot]
+    pair = predict.observed_basis(problem, theta, problem.time, problem.rows.instrument)
+    turned = predict.combined(theta._replace(omega=theta.omega + np.pi / 2), pair)[slot]
+    shape = outline(problem, theta, theta.period[slot], theta.k[slot], theta.e[slot], curve)
+    weight = problem.share / predict.scatter(problem, theta.noise) ** 2
+    return Signal(problem, theta, slot, curve, turned, weight, linear.without([slot]), shape)
 
 
 def _calendar(signal: Outline) -> Iterator[str]:
@@ -232,7 +222,7 @@ def _grazing(signal: Signal) -> Iterator[str]:
         yield "At periastron it would touch a star like the Sun."
 
 
-def _slow_and_small(signal: Outline) -> Iterator[str]:
+def slow_and_small(signal: Outline) -> Iterator[str]:
     """Magnetic cycles and zero-point drifts take years, and are about as large as the star's other noise."""
     if signal.period > 2 * YEAR and signal.size < 2 * signal.within_orbit:
         yield (
@@ -244,22 +234,13 @@ def _slow_and_small(signal: Outline) -> Iterator[str]:
 def ambiguous(periods: np.ndarray, shares: np.ndarray) -> bool:
     """Whether a planet's wells, the main one first, leave open which planet it is.
 
-    Wells within 1% of one another differ by a cycle across a gap in the data, and describe the same planet.
+    Aliases within 1% of one another differ by a cycle across a gap in the data, and describe the same planet.
     """
     return bool(shares[0] < 0.5 or shares[np.abs(periods / periods[0] - 1) < 0.01].sum() < SETTLED)
 
 
 def doubts_of_outline(signal: Outline) -> list[str]:
-    return [reason for test in (_calendar, _echoes, _crowded, _cluster, _slow_and_small) for reason in test(signal)]
-
-
-def doubts_of_transits(period: float, baseline: float) -> list[str]:
-    """Test a signal that only Gaia's epochs show."""
-    return [
-        f"Its period is near {name}, where Gaia's way of scanning leaves false signals, as from a close neighbour."
-        for name, own in _GAIA_PERIODS.items()
-        if abs(1 / period - 1 / own) < 0.3 / baseline
-    ]
+    return [reason for test in (_calendar, _echoes, _crowded, _cluster, slow_and_small) for reason in test(signal)]
 
 
 def doubts(signal: Signal) -> list[str]:

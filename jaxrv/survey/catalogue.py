@@ -12,20 +12,28 @@ from jaxrv.report import pages
 from jaxrv.results.tables import as_csv_text
 from jaxrv.survey.star import Outcome
 
-_QUANTITIES = ("period", "k", "e", "omega", "t_periastron", "t_conjunction", "m_sin_i", "a")
+_QUANTITIES = (
+    "period",
+    "k",
+    "e",
+    "omega",
+    "t_periastron",
+    "t_conjunction",
+    "m_sin_i",
+    "a",
+    "k2",
+    "q",
+    "mass",
+    "inclination",
+)
 _ENDS = {"": "median", "_lower": "lower", "_upper": "upper"}
 _COLUMNS = ["star", "status", "reason", "planet", "verdict", "probability"]
-_COLUMNS += [*(name + suffix for name in _QUANTITIES for suffix in _ENDS), "doubts"]
-_LATER_QUANTITIES = ("k2", "q", "mass", "inclination")  # last, so that no released column moves
-_COLUMNS += [name + suffix for name in _LATER_QUANTITIES for suffix in _ENDS] + ["folder"]
+_COLUMNS += [*(name + suffix for name in _QUANTITIES for suffix in _ENDS), "doubts", "folder"]
 
 
 def _planet_cells(index: int, planet: dict[str, Any]) -> dict[str, Any]:
     cells = {
-        name + suffix: planet[name][end]
-        for name in (*_QUANTITIES, *_LATER_QUANTITIES)
-        if name in planet
-        for suffix, end in _ENDS.items()
+        name + suffix: planet[name][end] for name in _QUANTITIES if name in planet for suffix, end in _ENDS.items()
     }
     return cells | {
         "planet": index,

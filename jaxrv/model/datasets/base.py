@@ -7,7 +7,7 @@ says what a companion's orbit looks like in their rows. Rows that no dataset cla
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -34,7 +34,7 @@ class Motion(NamedTuple):
 
 @dataclass(frozen=True)
 class Dataset:
-    """A kind of observation. Its methods take NumPy arrays in the search, and JAX arrays in the sampler."""
+    """A kind of observation. Its methods take NumPy arrays on the host, and JAX arrays in the kernel."""
 
     variables: ClassVar[tuple[Variable, ...]] = ()  # those of `geometry` and `derived`, which go with the first slot
     singled_out: ClassVar[int] = 0  # the first so many companions differ from the rest, and cannot swap places
@@ -66,20 +66,6 @@ class Dataset:
     def mass_ratio(self, first: dict[str, np.ndarray]) -> np.ndarray | None:
         """Give the first companion's true mass over the star's, if these observations measure it."""
         return None
-
-
-class Misfit(NamedTuple):
-    """What astrometry gives the likelihood: independent rows, with the linear terms that are to be integrated out."""
-
-    linear: Array  # (linear parameter, row), each under a unit Gaussian prior
-    residual: Array  # (draw, row)
-    variance: Array  # (row,) or (draw, row)
-    share: Array  # 1 for a row, and 0 for padding
-
-
-def padded(values: np.ndarray, mode: Literal["constant", "edge"] = "constant", room: int = 64) -> np.ndarray:
-    """Pad the last axis to a multiple of `room`, so that stars share their programs."""
-    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % room)], mode)
 
 
 def observed(datasets: Iterable[tuple[Dataset, Array]], motion: Motion, geometry: Geometry) -> Pair:

@@ -60,30 +60,20 @@ class Column(NamedTuple):
     note: str | None = None
 
 
-def of_slot(name: str, slot: int) -> str:
-    """Name the geometric parameter of one companion."""
-    return f"{name} {slot}"
-
-
 class Geometric(NamedTuple):
     """A parameter that shapes the curves, beside each companion's five elements."""
 
     variable: Variable
     prior: Settled
-    guess: float  # where the search starts
-    slot: int | None = None  # if it is one companion's own
-
-    @property
-    def key(self) -> str:
-        return self.variable.name if self.slot is None else of_slot(self.variable.name, self.slot)
+    guess: float  # where the search starts, or NaN for a draw from the prior
 
     @property
     def entry(self) -> Entry:
-        return Entry(self.variable, None if self.slot is None else str(self.slot), self.prior)
+        return Entry(self.variable, None, self.prior)
 
     def under(self, choices: Mapping[str, Choice]) -> "Geometric":
         """Apply the user's choice for this parameter, if there is one."""
-        if (choice := choices.get(self.key)) is None:
+        if (choice := choices.get(self.variable.name)) is None:
             return self
         prior = settle(self.variable, choice, self.prior if isinstance(self.prior, Prior) else None)
         return Geometric(self.variable, prior, float(np.clip(self.guess, *likely_range(prior))))

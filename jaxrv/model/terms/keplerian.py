@@ -66,7 +66,7 @@ class Planet:
     - `t_eclipse`, `sqrt_e_cos_omega`, `sqrt_e_sin_omega`: priors that multiply the others.
     - `radius`: in Earth radii, for the density.
     - `inclination`: in degrees, for the true mass.
-    - `node`: the position angle of the ascending node, in degrees. It and the inclination are fitted under astrometry.
+    - `node`: the position angle of the ascending node, in degrees. It and the inclination are fitted where they are measured.
     - `flux_ratio`: its light over the star's, which shrinks the motion that Hipparcos and Gaia see. By default 0.
     - `imaged`: which of the imaged companions it is, counted from 0 as orvara does. By default the fit decides.
     - `name`: what the output calls it, such as "b".
@@ -132,16 +132,23 @@ class Orbit(NamedTuple):
     timed: str | None
     constraints: tuple[tuple[str, Settled], ...] = ()  # further priors, named as in `CONSTRAINTS`
     planet: Planet = Planet()  # as the model gives it
+    extras: tuple[tuple[Variable, Settled], ...] = ()  # the further elements that observations give it
+
+    @property
+    def priors(self) -> list[Settled]:
+        """Those of its five elements, and then of its extras."""
+        return [self.period, self.k, self.e, self.omega, self.timing, *(prior for _, prior in self.extras)]
 
     def as_planet(self) -> Planet:
         """Give the planet with every prior written out."""
         written: dict[str, Any] = {name: getattr(self, name) for name in ("period", "k", "e", "omega")}
         written |= dict(self.constraints) | ({self.timed: self.timing} if self.timed else {})
+        written |= {variable.name: prior for variable, prior in self.extras}
         return replace(self.planet, omega_degrees=None, **written)
 
     def is_like(self, other: "Orbit") -> bool:
         """Say whether the two have the same priors."""
-        return self._replace(planet=other.planet) == other
+        return self.planet.imaged == other.planet.imaged and self._replace(planet=other.planet) == other
 
 
 def _period(choice: Choice, shortest: float, leaning: bool, baseline: float) -> Settled:

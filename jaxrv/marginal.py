@@ -5,8 +5,8 @@ the noise has been whitened. With the precision A = X'X + 1, the integral over b
 
     ln Z = -(y'y - y'X A^-1 X'y + ln det A + sum of ln(2 pi variance)) / 2
 
-The search and `jaxrv.log_likelihood` call this. `density.py` holds a form of it that is tuned for an ensemble of
-walkers, and the tests hold the two together.
+Observations and `jaxrv.log_likelihood` call this. The kernel holds a form of it that is tuned for a batch of walkers,
+and the tests hold the two together.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrv import algebra
-from jaxrv.kinds import Array, Numbers
+from jaxrv.kinds import Array
 from jaxrv.orbits.conventions import TURN, namespace
 
 
@@ -25,22 +25,14 @@ def precision(products: Array) -> Array:
     return products + np.eye(products.shape[-1], dtype=products.dtype) * (1 + 1e-14 * products)
 
 
-def log_integral(products: Array, place: Numbers = 0.0) -> Array:
-    """Give ln Z, less the variances' term, from the products of [X, y] with themselves, as (..., column, column).
-
-    If y is the residual of a model at b = `place`, this leaves out that model's own prior term, -place^2 / 2.
-    """
-    xp, matrix, pull = namespace(products), precision(products[..., :-1, :-1]), products[..., :-1, -1] - place
-    solve: Callable = algebra.solve if xp is np else jnp.linalg.solve
-    mode = solve(matrix, pull[..., None])[..., 0]
-    return -(products[..., -1, -1] - (pull * mode).sum(-1) + xp.linalg.slogdet(matrix)[1]) / 2
-
-
-def log_likelihood(innovations: Array, variance: Array, share: Array, place: Numbers = 0.0) -> Array:
+def log_likelihood(innovations: Array, variance: Array, share: Array) -> Array:
     """Give ln Z from independent combinations of the rows of [X, y], as (..., column, row), and their variances.
 
     `share` is each row's exponent in the likelihood, which is 0 for padding.
     """
     xp = namespace(innovations, variance)
     products = innovations * (share / variance)[..., None, :] @ innovations.swapaxes(-1, -2)
-    return log_integral(products, place) - (share * xp.log(TURN * variance)).sum(-1) / 2
+    matrix, pull = precision(products[..., :-1, :-1]), products[..., :-1, -1]
+    solve: Callable = algebra.solve if xp is np else jnp.linalg.solve
+    misfit = products[..., -1, -1] - (pull * solve(matrix, pull[..., None])[..., 0]).sum(-1)
+    return -(misfit + xp.linalg.slogdet(matrix)[1] + (share * xp.log(TURN * variance)).sum(-1)) / 2

@@ -10,7 +10,7 @@ _LEAST_SHARE = 0.005
 _LOCATED = 0.1  # a planet whose best well holds less than this has no period to speak of
 
 
-class Wells(NamedTuple):
+class Aliases(NamedTuple):
     label: np.ndarray  # (draw, planet): each planet's wells: the one in `main` first, then from the most probable
     located: np.ndarray  # (planet,)
     joint: np.ndarray  # (draw,): combinations of the located planets' wells, numbered likewise
@@ -50,7 +50,7 @@ def label_periods(period: np.ndarray, baseline: float) -> np.ndarray:
     return _by_rank(np.cumsum(opens)[index])
 
 
-def find_wells(period: np.ndarray, baseline: float) -> Wells:
+def find_aliases(period: np.ndarray, baseline: float) -> Aliases:
     """For periods as (draw, planet)."""
     label = np.array([label_periods(column, baseline) for column in period.T], int).reshape(period.T.shape).T
     located = (label == 0).mean(0) >= _LOCATED
@@ -60,4 +60,4 @@ def find_wells(period: np.ndarray, baseline: float) -> Wells:
             joint = _by_rank(joint * (column.max() + 1) + column)
     # The most probable combination need not hold each planet's most probable well.
     first = np.where(located, label[np.argmin(joint)], 0)
-    return Wells(np.where(label == first, 0, label + (label < first)), located, joint)
+    return Aliases(np.where(label == first, 0, label + (label < first)), located, joint)

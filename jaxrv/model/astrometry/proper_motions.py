@@ -10,8 +10,9 @@ from scipy.linalg import block_diag
 
 from jaxrv.data.astrometry import Astrometry, Scans
 from jaxrv.kinds import Array
-from jaxrv.model.datasets.base import Geometry, Misfit
-from jaxrv.orbits.conventions import YEAR, namespace
+from jaxrv.model.datasets.base import Geometry
+from jaxrv.model.observation import Misfit
+from jaxrv.orbits.conventions import YEAR
 from jaxrv.orbits.sky import System
 
 _WINDOWS = 3.36, 2.76  # years, over which Hipparcos and Gaia measured
@@ -79,6 +80,11 @@ class ProperMotions(NamedTuple):
             axes=axes,
         )
 
+    @property
+    def measurements(self) -> int:
+        """The motion of the centre of mass takes two of the six."""
+        return 4
+
     def seen(self, system: System) -> tuple[Array, Array]:
         """Give the six numbers that each draw predicts, and their variances with the doubt of unknown scans."""
         track = system.light(self.time)
@@ -87,4 +93,4 @@ class ProperMotions(NamedTuple):
 
     def misfit(self, system: System, geometry: Geometry) -> Misfit:
         found, variance = self.seen(system)
-        return Misfit(_ANY_MOTION * self.steady, self.values - found, variance, namespace(found).ones(6))
+        return Misfit(_ANY_MOTION * self.steady, self.values - found, variance, np.ones(6))

@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxrv.data.astrometry import Scans
 from jaxrv.kinds import Array
-from jaxrv.model.datasets.base import Geometry, Misfit, padded
+from jaxrv.model.datasets.base import Geometry
 from jaxrv.model.defaults import Variable
+from jaxrv.model.observation import Misfit
 from jaxrv.model.priors import ModifiedJeffreys
 from jaxrv.orbits.conventions import YEAR
 from jaxrv.orbits.sky import System
@@ -30,9 +31,8 @@ class GaiaEpochs(NamedTuple):
     parallax_factor: np.ndarray
     values: np.ndarray  # less the position and the proper motion that fit best with no companion
     variance: np.ndarray
-    share: np.ndarray
     steady: np.ndarray  # (linear parameter, transit), each under a unit prior
-    parallax: np.ndarray  # that of a single star
+    parallax: float  # that of a single star
 
     @classmethod
     def of(cls, scans: Scans, epoch: float) -> "GaiaEpochs":
@@ -41,14 +41,23 @@ class GaiaEpochs(NamedTuple):
         design = np.vstack([direction, direction * years])
         *single, parallax = np.linalg.lstsq(np.vstack([design, scans.parallax_factor]).T, scans.along)[0]
         perspective = _APPROACH * parallax * years**2 * (single[2:] @ direction)
-        columns = scans.time - epoch, direction, scans.parallax_factor, scans.along - single @ design, scans.error**2
-        steady = np.vstack([_ANY_PLACE * design, perspective])
-        time, direction, factor, values, variance = (padded(each, "edge") for each in columns)
-        return cls(time, direction, factor, values, variance, padded(1 + 0 * years), padded(steady), np.array(parallax))
+        values, steady = scans.along - single @ design, np.vstack([_ANY_PLACE * design, perspective])
+        return cls(scans.time - epoch, direction, scans.parallax_factor, values, scans.error**2, steady, abs(parallax))
+
+    @property
+    def measurements(self) -> int:
+        """The star's place and steady motion take four."""
+        return len(self.time) - 4
+
+    @property
+    def excess(self) -> float:
+        """The scatter about a single star's motion, in mas. No jitter is larger."""
+        return float(np.std(self.values - self.parallax * self.parallax_factor))
 
     def along_scans(self, track: Array) -> Array:
         return (track * self.direction).sum(-2)
 
     def misfit(self, system: System, geometry: Geometry) -> Misfit:
         found = self.along_scans(system.light(self.time)) + system.parallax * self.parallax_factor
-        return Misfit(self.steady, self.values - found, self.variance + geometry[JITTER.name] ** 2, self.share)
+        variance = self.variance + geometry[JITTER.name] ** 2
+        return Misfit(self.steady, self.values - found, variance, np.ones(len(self.time)))

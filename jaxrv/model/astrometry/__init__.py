@@ -1,0 +1,1 @@
+"""Astrometry as one observation: proper motions, Gaia's epochs and images."""

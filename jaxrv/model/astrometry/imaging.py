@@ -1,0 +1,109 @@
+"""Images of companions: each gives a separation and a position angle, or offsets to the east and the north."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrv.data.astrometry import Images
+from jaxrv.kinds import Array
+from jaxrv.model.datasets.base import Geometry
+from jaxrv.model.defaults import draw
+from jaxrv.model.observation import Misfit
+from jaxrv.model.parameters import ORBITAL, Parameters
+from jaxrv.model.terms.keplerian import Orbit
+from jaxrv.orbits import masses, sky
+from jaxrv.orbits.conventions import TURN, namespace, wrap
+
+_TRIED, _KEPT = 4000, 64
+_MASSES = np.geomspace(1e-3, 1.0, 7)  # over the star's
+_LIGHT = 0.03  # a companion's share of the mass, until the density has weighed it
+
+
+def orbits_of(theta: Parameters) -> sky.Orbits:
+    """Give the elements with the two angles on the sky, in radians."""
+    angles = [theta.extras[name] * (math.pi / 180) for name in ("inclination", "node")]
+    return sky.Orbits(theta.period, theta.k, theta.e, theta.omega, theta.phase, angles[0], angles[1])
+
+
+class State(NamedTuple):
+    """A companion's place, velocity and mass at one time, as coordinates. A short arc's posterior is normal in them."""
+
+    time: float
+
+    def encode(self, draws: Parameters, slot: int) -> Array:
+        orbit = sky.Orbits(*(values[:, slot] for values in orbits_of(draws)))
+        return sky.to_state(orbit, draws.geometry["star_mass"][:, 0], self.time)
+
+    def decode(self, position: Array, geometry: dict[str, np.ndarray]) -> tuple[Array, Array]:
+        orbit, log_volume = sky.from_state(position, geometry["star_mass"][:, 0], self.time)
+        xp = namespace(position)
+        angles = xp.degrees(orbit.inclination), xp.degrees(orbit.node)
+        return xp.stack([*orbit[:4], orbit.phase + orbit.omega, *angles]), log_volume + 2 * math.log(180 / math.pi)
+
+
+class Imaging(NamedTuple):
+    """Arrays over the rows. The second of a pair is taken less what the first's residual predicts of it."""
+
+    images: Images
+    time: np.ndarray
+    owner: np.ndarray  # (slot, row): whether the row is of that companion
+
+    @classmethod
+    def of(cls, images: Images, imaged: Sequence[int], epoch: float) -> "Imaging":
+        """`imaged` says which of the images' companions each of the first slots holds, or -1 for none."""
+        return cls(images, images.time - epoch, images.companion == np.array(imaged, int)[:, None])
+
+    @property
+    def measurements(self) -> int:
+        return 2 * len(self.time)
+
+    def misfit(self, system: sky.System, geometry: Geometry) -> Misfit:
+        """The images of a companion that the system lacks do not count."""
+        images, owner = self.images, self.owner[: system.orbits.period.shape[1]]
+        places = (system.places(self.time)[:, : len(owner)] * owner[:, None]).sum(1)
+        xp, east, north = namespace(places), places[:, 0], places[:, 1]
+        values, errors = images.values.T, images.errors.T
+        first = values[0] - xp.where(images.polar, xp.hypot(east, north), east)
+        second = xp.where(images.polar, wrap(values[1] - xp.arctan2(east, north)), values[1] - north)
+        residual = xp.concatenate([first, second - images.correlation * errors[1] / errors[0] * first], -1)
+        variance = np.append(errors[0] ** 2, errors[1] ** 2 * (1 - images.correlation**2))
+        return Misfit(np.empty((0, len(variance))), residual, variance, np.tile(1.0 * owner.any(0), 2))
+
+    @property
+    def angle_precision(self) -> np.ndarray:
+        """For each slot, one over the variance of its position angle, from all of its images together."""
+        images = self.images
+        across = np.where(images.polar, images.errors[:, 1], images.errors.mean(1) / np.hypot(*images.offsets.T))
+        return self.owner @ across**-2
+
+    def state(self, companion: int) -> State:
+        own = self.images.companion == companion
+        return State(float(np.average(self.time[own], weights=self.images.errors[own, 0] ** -2)))
+
+    def trials(self, theta: Parameters, slot: int, orbit: Orbit, random: np.random.Generator) -> Parameters:
+        """Give the best orbits through the images each of several masses, in front of the sky's plane and behind it."""
+        star, time = theta.geometry["star_mass"][0], self.state(orbit.planet.imaged or 0).time
+        state = sky.to_state(self._through_one_image(theta, slot, orbit, random), np.array(star), time)
+        state = np.tile(np.hstack([state, state * np.array([1, 1, -1, 1, 1, -1, 1])[:, None]]), len(_MASSES))
+        state[6] = np.log(star * np.repeat(_MASSES, 2 * _KEPT))
+        found = sky.from_state(state, np.array(star), time)[0]
+        angles = {"inclination": np.degrees(found.inclination), "node": np.degrees(found.node)}
+        return theta.repeated(state.shape[1]).adding(slot, **dict(zip(ORBITAL, found, strict=False)), **angles)
+
+    def _through_one_image(self, theta: Parameters, slot: int, orbit: Orbit, random: np.random.Generator) -> sky.Orbits:
+        """Draw orbits of any shape, pass each through one image, and keep those that fit the rest (Blunt et al. 2017)."""
+        own = np.flatnonzero(self.owner[slot])
+        row, (star,), (parallax,) = own[len(own) // 2], theta.geometry["star_mass"], theta.geometry["parallax"]
+        e, (omega, anomaly) = draw(orbit.e, _TRIED, random), TURN * random.random((2, _TRIED))
+        inclination, (east, north) = np.radians(draw(orbit.extras[0][1], _TRIED, random)), self.images.offsets[row]
+        x, y, _ = sky.turned(*sky.in_plane(anomaly / TURN, e), omega, inclination, 0 * e)
+        size = math.hypot(east, north) / parallax / np.hypot(x, y)
+        period = (size / masses.semi_major_axis(np.ones(1), star / (1 - _LIGHT))) ** 1.5
+        k = size * _LIGHT / sky.reflex_size(period, 1.0, e, np.sin(inclination))
+        node, phase = math.atan2(-east, -north) - np.arctan2(y, x), anomaly - TURN * self.time[row] / period
+        tried = np.array([period, k, e, omega, phase, inclination, node])
+        alone = sky.System(sky.Orbits(*tried[..., None]), np.full((_TRIED, 1), star), np.full((_TRIED, 1), parallax))
+        height = self._replace(owner=self.owner[[slot]]).misfit(alone, {}).log_likelihood
+        return sky.Orbits(*tried[:, np.argsort(-height)[:_KEPT]])

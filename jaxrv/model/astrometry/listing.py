@@ -1,0 +1,75 @@
+"""Make a user's model ready for astrometry: check what it needs, and list every imaged companion."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxrv.data.astrometry import Astrometry
+from jaxrv.data.observations import RVData
+from jaxrv.errors import InputError
+from jaxrv.model.astrometry import scan, sky
+from jaxrv.model.astrometry.gaia_epochs import GaiaEpochs
+from jaxrv.model.defaults import gaussian_stand_in
+from jaxrv.model.priors import Bounds
+from jaxrv.model.specification import Model
+from jaxrv.model.terms.keplerian import Planet
+from jaxrv.orbits import masses
+
+_HEAVIEST, _WIDEST = 4.0, 500.0  # an imaged system's mass over the star's; and its period over the shortest possible
+
+
+def prepared(data: RVData, model: Model) -> Model:
+    """A listed planet whose period could be an imaged companion's is taken to be that companion."""
+    found = data.astrometry
+    if found is None:
+        _check_none_is_needed(model)
+        return model
+    if model.star_mass is None:
+        raise InputError("astrometry gives masses only beside the star's. Give --star-mass, or star_mass=, in suns.")
+    planets, claimed = list(model.planets), [each.imaged for each in model.planets if each.imaged is not None]
+    if len(set(claimed) & set(found.companions)) < len(claimed):
+        raise InputError(
+            f"the model's planets are imaged as {claimed}, and the images have {found.companions}. Match them."
+        )
+    parallax, mass = _parallax(found), np.ravel(model.star_mass)[0]
+    shortest = {each: _shortest_period(found, each, parallax, mass) for each in set(found.companions) - set(claimed)}
+    for companion in sorted(shortest, key=lambda each: -shortest[each]):
+        periods = Bounds(shortest[companion], _WIDEST * shortest[companion])
+        could_be = [place for place, each in enumerate(planets) if not each.is_certain and _typical(each) > periods.low]
+        place = max(could_be, key=lambda place: (_typical(planets[place]), place), default=len(planets))
+        own = (*planets, Planet())[place]
+        planets[place : place + 1] = [dataclasses.replace(own, imaged=companion, period=own.period or periods)]
+    if len(data):
+        return dataclasses.replace(model, planets=planets)
+    search = dataclasses.replace(model.search, period=model.search.period or Bounds(scan.SHORTEST_PERIOD))
+    return dataclasses.replace(model, planets=planets, search=search, noise="gaussian", noise_priors={})
+
+
+def _check_none_is_needed(model: Model) -> None:
+    names = ("node", "flux_ratio", "imaged")
+    given = [name for each in model.planets for name in names if getattr(each, name) is not None]
+    given += [each.name for each in sky.VARIABLES if each.name in model.geometry]
+    if given:
+        raise InputError(f"the model has {given[0]}, which needs astrometry. Give that with --astrometry, or drop it.")
+
+
+def _parallax(found: Astrometry) -> float:
+    if found.parallax:
+        return found.parallax[0]
+    if found.epochs is None:
+        raise InputError("this astrometry has no parallax. Give --parallax MAS,ERROR, or parallax= to jaxrv.read.")
+    return GaiaEpochs.of(found.epochs, 0.0).parallax
+
+
+def _shortest_period(found: Astrometry, companion: int, parallax: float, star_mass: float) -> float:
+    """An orbit reaches at most twice its semi-major axis."""
+    assert found.images is not None
+    reach = np.hypot(*found.images.offsets[found.images.companion == companion].T).max() / parallax
+    return float((reach / 2 / masses.semi_major_axis(np.ones(1), np.array(_HEAVIEST * star_mass))[0]) ** 1.5)
+
+
+def _typical(planet: Planet) -> float:
+    """Give a listed planet's period. One that has none could have any."""
+    if isinstance(planet.period, Bounds):
+        return (max(planet.period.low, 1.0) * planet.period.high) ** 0.5
+    return np.inf if planet.period is None else gaussian_stand_in(planet.period)[0]

@@ -1,0 +1,83 @@
+"""The one optimiser: Newton's method from many starts at once, with derivatives by differences.
+
+A gradient and a Hessian are then one batch of the density. So it serves every kind of data, every noise and every
+prior, and nothing is compiled for it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrv.kinds import Index
+from jaxrv.sampling.points import Density
+
+_STEP = 0.1  # of the differences, in standard deviations of the mode
+_LENGTHS = np.array([0.003, 0.02, 0.1, 0.3, 0.6, 1, 2, 4])  # of Newton's step, which are all tried in one call
+_LEAST_CURVATURE = 0.25  # so an axis at most doubles in a turn
+_SETTLED = 0.05  # in log-density
+DEPTH = 9.0  # and how far below the best a mode may lie, and still be kept
+_PATIENCE = 10  # turns: a start that would not come within that depth in so many is given up
+_APART = 2.5  # standard deviations, beyond which two modes are distinct
+
+
+class Modes(NamedTuple):
+    position: np.ndarray  # (mode, coordinate)
+    axes: np.ndarray  # (mode, direction, coordinate), each one standard deviation long
+    height: np.ndarray  # the log-density
+
+    def take(self, index: Index) -> "Modes":
+        return Modes(*(field[index] for field in self))
+
+    @property
+    def log_mass(self) -> np.ndarray:
+        """By Laplace's approximation, up to a constant."""
+        return self.height + np.linalg.slogdet(self.axes)[1]
+
+    def distinct(self) -> "Modes":
+        """Keep, from the highest, those that are near it in height, and apart from any higher one."""
+        position, axes, height = modes = self.take(np.argsort(-self.height, kind="stable"))
+        gaps = np.linalg.norm((position - position[:, None]) @ np.linalg.pinv(axes), axis=-1)
+        return modes.take(~np.triu(gaps < _APART, 1).any(0) & (height >= height[0] - DEPTH))
+
+
+def _heights(density: Density, points: np.ndarray) -> np.ndarray:
+    flat = points.reshape(len(points) * points.shape[1], points.shape[2])
+    return density(flat).log_density.reshape(points.shape[:2])
+
+
+def _measured(density: Density, modes: Modes, crosswise: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Give the axes of the local curvature, and the slope along each. Unless `crosswise`, the axes are only rescaled."""
+    size = modes.axes.shape[1]
+    unit, (first, second) = np.eye(size), np.triu_indices(size, 1 if crosswise else size)
+    stencil = _STEP * np.vstack([unit, -unit, unit[first] + unit[second]])
+    change = _heights(density, modes.position[:, None] + stencil @ modes.axes) - modes.height[:, None]
+    up, down, pairs = np.split(np.nan_to_num(change, neginf=-1.0), [size, 2 * size], axis=1)
+    curvature = -(up + down)[:, None] * unit
+    curvature[:, first, second] = curvature[:, second, first] = up[:, first] + up[:, second] - pairs
+    # Absolute eigenvalues lead away from a saddle.
+    eigenvalues, eigenvectors = np.linalg.eigh(curvature / _STEP**2)
+    turn = (eigenvectors / np.sqrt(np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE))[:, None]).swapaxes(1, 2)
+    return turn @ modes.axes, (turn @ (up - down)[..., None])[..., 0] / (2 * _STEP)
+
+
+def climb(density: Density, starts: np.ndarray, axes: np.ndarray, turns: int) -> Modes:
+    """Climb from each start along its `axes`, which may be fewer than the coordinates, and need only be rough.
+
+    Each turn makes the axes those of the local curvature. So the differences always suit the mode's scale, and the
+    last axes are Laplace's approximation.
+    """
+    modes = Modes(starts.copy(), axes.copy(), density(starts).log_density)
+    moving = np.flatnonzero(np.isfinite(modes.height) & (axes.size > 0))
+    for turn in range(turns):
+        if not len(moving):
+            break
+        modes.axes[moving], slope = _measured(density, modes.take(moving), crosswise=turn > 0)
+        position, own_axes, height = modes.take(moving)
+        trials = position[:, None] + _LENGTHS[:, None] * (slope[:, None] @ own_axes)
+        heights = _heights(density, trials)
+        gain = np.maximum(heights.max(1) - height, 0)
+        modes.position[moving] = np.where(gain[:, None] > 0, trials[np.arange(len(gain)), heights.argmax(1)], position)
+        modes.height[moving] += gain
+        hopeful = height + _PATIENCE * gain > modes.height.max() - DEPTH
+        moving = moving[(gain > _SETTLED) & hopeful | (turn == 0)]
+    return modes

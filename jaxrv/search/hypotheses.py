@@ -1,0 +1,153 @@
+"""A hypothesis is the user's model with some terms added, and a quick fit of it. Moves change those terms.
+
+Each move is ranked with the noise held fixed, which is cheap, and is kept only if the score rises with everything free.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrv.keys import Key
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.problem import Problem
+from jaxrv.model.specification import Model, infers, may_add
+from jaxrv.search import outliers
+from jaxrv.search.fits import Fit, carried, explore
+from jaxrv.search.residuals import Linearised
+from jaxrv.search.terms import LEAST_SIDE, LOG_ODDS, Offer, Term, best_of, offers, problem_with
+
+_MOST_TRIALS, _MODES_CARRIED = 14, 3
+# A move is tried if it nearly pays under the fitted noise, or if that hides it and it pays well under white noise.
+_NEARLY, _ABSORBED, _WELL = -1.0, -6.0, 3.0
+_CERTAIN = 1e6  # the gain of a move that the velocities alone cannot rank
+
+
+class Hypothesis(NamedTuple):
+    asked: Model
+    terms: tuple[Term, ...]
+    fit: Fit
+    credit: float = 0.0  # in log odds, from a rival with as many planets that it stands for
+
+    @property
+    def problem(self) -> Problem:
+        return self.fit.problem
+
+    @property
+    def theta(self) -> Parameters:
+        return self.fit.theta
+
+    @property
+    def log_odds(self) -> float:
+        return self.credit + sum(term.log_odds for term in self.terms)
+
+    @property
+    def score(self) -> float:
+        """The log-evidence, with the prior odds of what was added."""
+        return self.fit.log_evidence + self.log_odds
+
+    def without(self, *names: str) -> tuple[Term, ...]:
+        """List its terms, but for those of these kinds and the noises with these names."""
+        return tuple(term for term in self.terms if (term.subject if term.name == "noise" else term.name) not in names)
+
+    def with_terms(self, terms: Iterable[Term], key: Key, starts: Parameters | None = None) -> "Hypothesis":
+        """Fit again under other terms, from its highest modes or from other `starts`."""
+        terms, starts = tuple(terms), starts or self.fit.at_modes.take(slice(_MODES_CARRIED))
+        problem = problem_with(self.problem, self.asked, terms)
+        return Hypothesis(self.asked, terms, explore(problem, carried(starts, self.problem, problem), key))
+
+
+def likeliest(*rivals: Hypothesis) -> Hypothesis:
+    return max(rivals, key=lambda each: each.score)
+
+
+class Move(NamedTuple):
+    terms: tuple[Term, ...]  # that it leads to
+    gain: float  # in score, with the noise held fixed
+
+
+def _rivals_of(term: Term, offered: dict[str, list[Offer]]) -> list[Offer]:
+    """A trend could have another degree, and a step another place. Any term could have another width."""
+    return [x for x in offered.get(term.name, []) if term.name in ("trend", "step") or x.term.subject == term.subject]
+
+
+def _additions(
+    now: Hypothesis, linear: Linearised, white: Linearised, offered: dict[str, list[Offer]]
+) -> Iterator[Move]:
+    present = {term[:2] for term in now.terms}
+    for name, own in offered.items():
+        new = [offer for offer in own if offer.term[:2] not in present]
+        if not new or (name == "trend" and now.without("trend") != now.terms):
+            continue
+        (term, gain), (as_white, white_gain) = best_of(new, linear.left), best_of(new, white.left)
+        yield Move((*now.terms, term), _CERTAIN if name == "trend" and now.problem.observations else gain)
+        if gain > _ABSORBED and white_gain > _WELL:
+            yield Move((*now.terms, as_white), 0.0)
+
+
+def _removals(now: Hypothesis, linear: Linearised, offered: dict[str, list[Offer]]) -> Iterator[Move]:
+    """Drop each linear term, or swap it for a rival: it was chosen before the latest planet was known."""
+    for term in (term for term in now.terms if term.labels):
+        rest, places = tuple(each for each in now.terms if each != term), term.columns_in(now.problem)
+        left = linear.without(columns=places)
+        worth = left.log_bayes_factors(linear.linear[places][None], 1.0).item() + term.log_odds
+        yield Move(rest, -worth)
+        rivals = [offer for offer in _rivals_of(term, offered) if offer.term[:2] not in [each[:2] for each in rest]]
+        if rivals:
+            other, gain = best_of(rivals, left)
+            yield Move((*rest, other), gain - worth - 1)
+
+
+def _smaller_errors(now: Hypothesis, linear: Linearised) -> Iterator[Move]:
+    """Jitter can only add to an error. So errors that are too large are scaled to well below the scatter, and the
+    jitter makes up the rest. That leaves it room to shrink as further planets are found."""
+    problem, own = now.problem, 1 - now.problem.table.by_visit((linear.left.absorbed**2).sum(1))
+    for name, rows in zip(problem.data.instruments, np.array(problem.members) & ~problem.ignored, strict=True):
+        ratio = np.sum(linear.residual[rows] ** 2 / problem.variance[rows]) / max(own[rows].sum(), 1e-9)
+        if name not in now.asked.error_scale and own[rows].sum() > 2 * LEAST_SIDE and 1e-6 < ratio < 1:
+            term = Term(
+                "error_scale",
+                name,
+                LOG_ODDS["error_scale"],
+                (problem.model.error_scale.get(name, 1.0) * ratio**0.5 / 2,),
+            )
+            rest = tuple(each for each in now.terms if each[:2] != term[:2])
+            yield Move(
+                (*rest, term),
+                own[rows].sum() * (ratio - 1 - np.log(ratio)) / 2 + term.log_odds * (rest == now.terms) - 1,
+            )
+
+
+def _bad_visits(now: Hypothesis, linear: Linearised, white: Linearised) -> Iterator[Move]:
+    others = tuple(term for term in now.terms if term.name != "set_aside" or term.labels)
+    yield from (Move(others + each, _CERTAIN) for each in outliers.single_visits(linear))
+    yield from (Move((*now.terms, run), gain) for run, gain in outliers.bad_run(now.problem, white.left))
+
+
+def _moves(now: Hypothesis) -> list[Move]:
+    """List the moves that are worth a trial, from the most promising."""
+    linear, offered = Linearised(now.problem, now.theta), offers(now.problem, now.asked, now.theta)
+    white = linear.as_white()
+    moves = [*_additions(now, linear, white, offered), *_removals(now, linear, offered)]
+    if may_add(now.asked, "error_scale"):
+        moves += _smaller_errors(now, linear)
+    if may_add(now.asked, "set_aside"):
+        moves += _bad_visits(now, linear, white)
+    return sorted((move for move in moves if move.gain > _NEARLY), key=lambda move: -move.gain)
+
+
+def amended(now: Hypothesis, key: Key) -> Hypothesis:
+    """Make one move after another, for as long as the score rises."""
+
+    def name(terms: tuple[Term, ...]) -> frozenset:
+        return frozenset(term[:3] for term in terms)
+
+    tried, moves = {name(now.terms)}, _moves(now) if infers(now.asked) else []
+    while moves and len(tried) <= _MOST_TRIALS:
+        terms = moves.pop(0).terms
+        if name(terms) not in tried:
+            tried.add(name(terms))
+            trial = now.with_terms(terms, key)
+            if trial.score > now.score:
+                now, moves = trial, _moves(trial)
+    return now

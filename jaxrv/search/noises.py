@@ -1,0 +1,126 @@
+"""Rival noises for a star that has been searched: spots, activity that the indicators share, and simpler ones."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxrv.keys import Key
+from jaxrv.model.problem import Problem
+from jaxrv.model.specification import may_add, noise_names
+from jaxrv.search import activity, counting
+from jaxrv.search.duplicates import twins
+from jaxrv.search.hypotheses import Hypothesis, amended, likeliest
+from jaxrv.search.planets import DECISIVE, Search
+from jaxrv.search.residuals import Linearised
+from jaxrv.search.rotation import Rotation, in_velocities
+from jaxrv.search.terms import LOG_ODDS, Term
+
+_LEAST_REVISITS = 3  # beyond each night's first visit, for the nights' shared noise to matter
+# The log-evidence that a noise must bring to stay in the stored model, over having none or having two harmonics.
+_WORTH_KEEPING = {"red": 1.5, "nightly": 1.5, "sharp-spots": 3.0}
+
+
+def usual(problem: Problem, sparse: bool) -> tuple[Term, ...]:
+    """List the noises that every star is taken to have, though perhaps too little of them to show.
+
+    So a planet always competes with red noise. If it could drop that, a star's slow noise would become an open orbit.
+    """
+    model, revisits = problem.model, len(problem.rv) - len(np.unique(problem.visits.night))
+    revisits += sum(len(each.rows) for each in twins(problem.data[problem.kept]))  # two arms see the same star at once
+    wanted = {"red": not sparse, "nightly": revisits >= _LEAST_REVISITS}
+    names = [name for name in wanted if wanted[name] and may_add(model, name) and name not in noise_names(model)]
+    return () if problem.noise.tails.heavy_tailed else tuple(Term("noise", name) for name in names)
+
+
+def secure(found: list[Hypothesis], least: int) -> int:
+    """Count the planets that are each as sure as a companion must be."""
+    scores = np.array([each.score for each in found]) - counting.SECURE_GAIN * np.arange(len(found))
+    return least + int(np.argmax(scores[least:]))
+
+
+def _contested(found: list[Hypothesis], least: int) -> list[Hypothesis]:
+    """Give the hypothesis with the secure planets, and that with only those that no noise would mimic."""
+    top = secure(found, least)
+    weak = [count for count in range(least, top) if found[count + 1].score < found[count].score + DECISIVE]
+    return [found[count] for count in (*weak[:1], top)]
+
+
+def _with_rivals(found: list[Hypothesis], rivals: list[Hypothesis], search: Search) -> list[Hypothesis]:
+    """Keep the best for each number of planets. If a rival then leads, the search goes on from it."""
+    merged = [likeliest(own, *(x for x in rivals if x.theta.planets == count)) for count, own in enumerate(found)]
+    count = secure(merged, search.least)
+    if merged[count] is found[count]:
+        return merged
+    again = search.run([*merged[:count], amended(merged[count], search.key)])
+    return [likeliest(own, *merged[count : count + 1]) for count, own in enumerate(again)]
+
+
+def _spotted(now: Hypothesis, period: float | None, log_odds: float, key: Key) -> Hypothesis:
+    spotted = now._replace(asked=dataclasses.replace(now.asked, rotation_period=period))
+    return spotted.with_terms((*now.terms, Term("noise", "sharp-spots", log_odds)), key, now.theta.take(np.newaxis))
+
+
+def with_spots(
+    found: list[Hypothesis], rotation: Rotation | None, search: Search
+) -> tuple[list[Hypothesis], Rotation | None]:
+    """Try spots at the star's rotation. If none is known, the velocities propose one, at far longer odds.
+
+    Otherwise spots would take real planets, which are steady spots as far as velocities can tell.
+    """
+    now, contested, rivals = found[0], _contested(found, search.least), []
+    if not may_add(now.asked, "rotation") or any(term.period or term.heavy_tailed for term in now.problem.noise.terms):
+        return found, rotation
+    if rotation:
+        return _with_rivals(
+            found, [_spotted(x, rotation.period, LOG_ODDS["spots"], search.key) for x in contested], search
+        ), rotation
+    for now in contested:
+        proposed = in_velocities(Linearised(now.problem, now.theta))
+        if proposed and proposed.period:
+            # Spots often show best at half the period.
+            odds = LOG_ODDS["spots that no indicator shows"]
+            rivals.append(likeliest(*(_spotted(now, turns * proposed.period, odds, search.key) for turns in (1, 2))))
+            gain = rivals[-1].score - now.score + counting.SECURE_GAIN
+            rotation = proposed._replace(
+                period=rivals[-1].asked.rotation_period, log_odds=gain if now is contested[-1] else 0.0
+            )
+    return _with_rivals(found, rivals, search), rotation
+
+
+def with_indicators(found: list[Hypothesis], rotation: Rotation | None, search: Search) -> list[Hypothesis]:
+    """Try a process that the velocities share with the indicators, also without a signal that one of those follows."""
+    *others, last = _contested(found, search.least)
+    echoed = activity.echoed(last, search.least)
+    offer = activity.offer(last, rotation, echoed, search.key)
+    if offer is None:
+        return found
+    asked, noise = offer
+    terms = [x for x in last.without("sharp-spots") if x.name != "indicator" or x.subject not in asked.activity]
+    starts = [last.theta, *(each.theta for each in others[:1])]
+    starts += [last.theta.without(slot) for slot in echoed if slot != last.theta.planets - 1 or not others]
+    sources = [last, *others[:1], last]
+    rivals = [
+        source._replace(asked=asked).with_terms([*terms, noise], search.key, theta.take(np.newaxis))
+        for source, theta in zip(sources, starts, strict=False)
+    ]
+    return _with_rivals(found, rivals, search)
+
+
+def simplified(found: list[Hypothesis], search: Search) -> list[Hypothesis]:
+    """Leave out of the secure planets' model each noise that the data do not ask for, and so for larger numbers."""
+    count, found = secure(found, search.least), list(found)
+    for term in found[count].terms[::-1]:
+        if term.name != "noise" or term.subject not in _WORTH_KEEPING:
+            continue
+        name = str(term.subject)
+        spare = (term._replace(subject="spots"),) if name == "sharp-spots" else ()
+        trial = found[count].with_terms(found[count].without(name) + spare, search.key)
+        loss = found[count].score - found[count].credit - trial.score
+        if loss < _WORTH_KEEPING[name]:
+            larger = [
+                x.with_terms(x.without(name) + spare, search.key, x.fit.at_modes) if term in x.terms else x
+                for x in found[count + 1 :]
+            ]
+            credit = max(found[count].credit + loss, 0)
+            found[count:] = [each._replace(credit=credit) for each in (trial, *larger)]
+    return found

@@ -1,0 +1,82 @@
+"""The search: add one planet after another, and keep the best hypothesis for each number of them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrv.keys import Key
+from jaxrv.search import counting, osculating
+from jaxrv.search.fits import carried, checked
+from jaxrv.search.hypotheses import Hypothesis, amended, likeliest
+from jaxrv.search.residuals import Linearised
+from jaxrv.search.terms import problem_with
+from jaxrv.search.trials import reconsidered, scan, with_another_planet
+
+DECISIVE = 40.0  # in log-evidence: the gain of a planet that no noise and no other term would mimic
+_HOPELESS = 15.0  # and more than other terms would win back for a planet
+_SPIKE = 0.8  # the eccentricity above which an orbit can fit single nights
+
+
+class Search(NamedTuple):
+    least: int  # planets
+    most: int
+    key: Key
+    integrate_round: tuple[float, float] | None = None  # the star's mass and its error, if planets perturb each other
+
+    def run(self, found: Sequence[Hypothesis]) -> list[Hypothesis]:
+        """Go on from hypotheses with 0, 1, ... planets, until one more is not supported."""
+        found = list(found)
+        while len(found) <= self.least or self._may_go_on(found):
+            found.append(self._with_one_more(found[-1]))
+        for count in range(len(found) - 1, 0, -1):
+            found[count - 1] = likeliest(found[count - 1], *self._with_one_fewer(found[count], found[count - 1]))
+        return found
+
+    def _may_go_on(self, found: list[Hypothesis]) -> bool:
+        problem, planets = found[-1].problem, len(found)
+        has_room = planets <= self.most and (planets == 1 or problem.nights > problem.free_parameters(planets))
+        return has_room and counting.worth_going_on([each.score for each in found], self.least)
+
+    def _with_one_more(self, now: Hypothesis) -> Hypothesis:
+        """Add a planet. It is also sought with the trend dropped, and with all terms dropped, which may hide it."""
+        slot = now.theta.planets
+        rivals = [now._replace(fit=with_another_planet(now.problem, now.theta, self.key))]
+        noises = tuple(term for term in now.terms if term.name == "noise")
+        for terms in list(dict.fromkeys([now.terms, now.without("trend"), noises]))[1:]:
+            problem = problem_with(now.problem, now.asked, terms)
+            theta = carried(now.theta.take(np.newaxis), now.problem, problem).take(0)
+            period = scan(Linearised(problem, theta).as_white(), slot)[0].period[0, slot]
+            is_new = all(abs(1 / period - 1 / each.theta.period[slot]) > 1 / problem.baseline for each in rivals)
+            if is_new or period > problem.baseline / 2 or problem.observations:
+                rivals.append(Hypothesis(now.asked, terms, with_another_planet(problem, theta, self.key)))
+        if slot < self.least and rivals[0].score < now.score + counting.SECURE_GAIN:
+            # A planet that was asked for has the first claim on a drift.
+            plain = [each for each in rivals if each.without("trend") == each.terms]
+            if plain and now.without("trend") != now.terms:
+                return likeliest(*plain)
+        floor = min(now.score, likeliest(*rivals).score) - _HOPELESS
+        best = likeliest(*(amended(each, self.key) for each in rivals if each.score >= floor))
+        if best.score < now.score and slot >= self.least:
+            return best
+        best = best._replace(fit=checked(reconsidered(best.fit, self._movable(best), self.key)))
+        if self.integrate_round and best.score > now.score + counting.SECURE_GAIN:
+            return amended(osculating.integrated(best, self.integrate_round, self.key), self.key)
+        return best
+
+    def _movable(self, now: Hypothesis) -> range:
+        """Planets that are integrated keep their slots."""
+        return range(1 + max(now.problem.dynamics.slots) if now.problem.dynamics else 0, now.theta.planets)
+
+    def _with_one_fewer(self, more: Hypothesis, known: Hypothesis) -> list[Hypothesis]:
+        """Drop the weakest planet. The terms or the orbits that came with it may suit the smaller number better."""
+        theta, blind = more.theta, more.problem.interchangeable(more.theta.planets)
+        slots = [slot for slot in self._movable(more) if blind[slot] or slot == theta.planets - 1]
+        if not (slots and len(more.problem.rv)) or (more.score > known.score + DECISIVE and theta.e[-1] < _SPIKE):
+            return []
+        linear = Linearised(more.problem, theta)
+        fewer = theta.without(min(slots, key=lambda slot: np.sum(linear.without([slot]).white ** 2)))
+        cycles = more.problem.baseline / np.sort([fewer.period, known.theta.period])
+        if more.terms == known.terms and (np.ptp(cycles, axis=0) < 1).all():
+            return []
+        return [amended(more.with_terms(more.terms, self.key, fewer.take(np.newaxis)), self.key)]
