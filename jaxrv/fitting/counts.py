@@ -22,7 +22,7 @@ from jaxrv.sampling.evidence import Evidence, Weighed, weigh
 from jaxrv.sampling.mixture import Mixture
 from jaxrv.sampling.points import Points
 from jaxrv.sampling.proposal import Proposal
-from jaxrv.search.fits import Fit, carried, checked, explore, log_evidence_of_indicators
+from jaxrv.search.fits import Fit, carried, checked, climbed, explore, log_evidence_of_indicators
 from jaxrv.search.hypotheses import Hypothesis
 from jaxrv.search.periodogram import periodogram, warp_from
 from jaxrv.search.residuals import Linearised
@@ -31,11 +31,8 @@ FAR_BEHIND = 12.0  # in log odds. A number of planets that is further behind has
 _GROUP, _KEPT = 400, 4000  # draws
 _CROWDED = 3  # periods among a planet's modes, from which more may lie beyond the list
 _ROAMING_SHARE = 0.25
-_WORK, _LEAST_DRAWS, _MOST_DRAWS = (
-    6e7,
-    12_000,
-    60_000,
-)  # for an evidence at the default error. Work is in Kepler solves.
+# For an evidence at the default error. Work is in Kepler solves.
+_WORK, _LEAST_DRAWS, _MOST_DRAWS = 4e7, 12_000, 40_000
 
 
 class Count(NamedTuple):
@@ -74,22 +71,27 @@ def settled(now: Hypothesis, model: Model, settings: Settings, key: Key) -> Fit:
     return checked(explore(problem, carried(now.fit.at_modes, now.problem, problem), key))
 
 
-def _roaming(
-    fit: Fit, draws: Parameters, slot: int, random: np.random.Generator
-) -> tuple[np.ndarray, list[Parameters]]:
+def _roaming(fit: Fit, draws: Parameters, slot: int, key: Key) -> tuple[np.ndarray, list[Parameters]]:
     """Spread a planet along its periodogram, as it is and as one too faint to see, whose evidence lies in no peak.
 
+    Beside a faint one, all else is as it would be without it: the noise, above all, has then taken its signal.
     Also give the periods at even quantiles of that periodogram, which become its coordinate's scale.
     """
     problem, count, left = fit.problem, len(draws.period), Linearised(fit.problem, fit.theta).seeking(slot)
-    prior = problem.orbit(slot).period
+    prior, random = problem.orbit(slot).period, key.fold("roaming", slot).generator()
     assert isinstance(prior, Prior)
     warp = warp_from(periodogram(problem, left, prior), prior)
     own = prior_sample(problem, draws.planets, count, random).pick([slot]).map(np.ravel)
     period = np.interp(random.random(count), np.linspace(0, 1, len(warp)), warp)
     faint = np.exp(random.normal(size=count)) / left.weight.sum() ** 0.5 * np.maximum(period / problem.baseline, 1)
-    elements = own.orbits | own.extras | {"period": period}
-    return warp, [draws.replacing(slot, **elements | {"k": k}) for k in (faint, draws.k[:, slot])]
+    elements, others = own.orbits | own.extras | {"period": period}, draws.without(slot)
+    if problem.interchangeable(draws.planets)[slot:].all():
+        others = climbed(problem, others.take([0])).around(0, count, random)
+        others = others.take(np.arange(count) % len(others.period))
+    return warp, [
+        others.adding(slot, **elements | {"k": faint}),
+        draws.replacing(slot, **elements | {"k": draws.k[:, slot]}),
+    ]
 
 
 def first_proposal(
@@ -120,7 +122,7 @@ def weighed(fit: Fit, weak: list[int], error: float, settings: Settings, key: Ke
             and not problem.orbit(slot).timed
             and len(problem.rv)
         ):
-            warps[slot], spread = _roaming(fit, groups[0], slot, random)
+            warps[slot], spread = _roaming(fit, groups[0], slot, key)
             groups += spread
     if problem.observations:  # they may leave a planet's extras open, or have modes that no start reached
         spare = prior_sample(problem, planets, len(groups[0].period), random)

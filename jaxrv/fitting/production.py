@@ -26,9 +26,9 @@ TYPICAL_DRAWS = 20_000  # enough to find aliases and medians
 _UNMIXED = 1.05  # the R-hat above which the draws so far become warm-up
 _LEAST_ESS_PER_CHAIN = 130  # which that R-hat needs
 _CHAINS, _ESS_PER_CHAIN = (16, 256), 250  # the least and the most, on a CPU
-_BATCH, _SLOW_BATCH, _TRIES = 1024, 256, 64  # jumps in a call, if many are accepted and if few are; and other moves
-_FAST = 0.1  # the share of effective draws, above which jumps do most of the work
-_WORTH_A_REPAIR, _MOST_REPAIRS = 1.5, 8  # a run that must grow by more than this factor first repairs its proposal
+_BATCH, _TRIES = 1024, 128  # jumps in a call, and tries at each other move between two such
+_PASSES = 3  # of a repair, each of which covers the next worst places
+_WORTH_A_REPAIR, _MOST_REPAIRS = 1.3, 8  # a run that must grow by more than this factor first repairs its proposal
 _WORK, _LEAST_STEPS, _MOST_STEPS = 4e9, 300_000, 3_000_000  # at the default ess. Work is in Kepler solves.
 _MOST_DRAWS, _MOST_IN_A_LEG = 50_000, 1_000_000  # that are stored, unless the ess needs more
 Self = TypeVar("Self")
@@ -59,7 +59,7 @@ class Jumps(NamedTuple):
 
     def advanced(self, density: Density, draws: int, thin: int, key: Key) -> tuple["Jumps", Points, np.ndarray]:
         random, now, kept, moved = key.generator(), self.now, [], []
-        steps = max((_BATCH if self.efficiency > _FAST else _SLOW_BATCH) // min(self.count, _CHAINS[0]), 1)
+        steps = _BATCH // _CHAINS[0]
         for first in range(0, draws * thin, steps):
             visited, accepted = chains.jump(density, self.proposal, now, steps, random)
             own = np.flatnonzero((first + 1 + np.arange(steps)) % thin == 0)
@@ -71,7 +71,10 @@ class Jumps(NamedTuple):
     def repaired(self, draws: Points, key: Key) -> "Jumps":
         position, log_density, _ = (field.reshape(-1, *field.shape[2:]) for field in draws)
         worth, mass = len(np.unique(log_density)) / 3, np.ones(len(position))
-        return self._replace(proposal=self.proposal.repaired(position, log_density, mass, worth, key.generator()))
+        proposal, random = self.proposal, key.generator()
+        for _ in range(_PASSES):
+            proposal = proposal.repaired(position, log_density, mass, worth, random)
+        return self._replace(proposal=proposal)
 
 
 class Run(NamedTuple):
@@ -90,7 +93,7 @@ def begun(density: Density, weighed: Weighed, ess: int, count: int | None, key: 
     count, efficiency = 2 * -(-(count or int(usual)) // 2), weighed.efficiency / (2 - weighed.efficiency)
     sampler, thin = (
         Jumps(weighed.proposal, weighed.some(count, key.generator()), efficiency),
-        min(round(0.5 / efficiency + 0.5), 16),
+        min(round(0.5 / efficiency + 0.5), 6),
     )
     wanted = 1.3 * max(ess / count, _LEAST_ESS_PER_CHAIN) / max(efficiency * thin, 0.35)
     work = np.clip(_WORK / cost_per_draw(density.problem, density.space.planets), _LEAST_STEPS, _MOST_STEPS)

@@ -5,7 +5,9 @@ amplitude, and a bad visit has a large variance. So only a `Layout` is compiled 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -157,10 +159,17 @@ class Kernel:
         found = self._in_batches(table) if xp is np else program(*self._arguments, table)
         return found[:, 0], found[:, 1], found[:, 2 : 2 + self.columns]
 
+    @cached_property
+    def _compiled(self) -> Callable[..., Array]:
+        batch = runtime.shard_walkers(np.tile(self._blank, (self.walkers, 1)))
+        return _compiled_program.for_arguments(*self._arguments, batch)
+
     def _in_batches(self, table: np.ndarray) -> np.ndarray:
+        if not len(table):  # a model may have no free parameter to vary
+            return np.empty((0, 2 + self.columns))
         filler = np.repeat(table[:1], -len(table) % self.walkers, 0)
         batches = np.vstack([table, filler]).reshape(-1, self.walkers, table.shape[1])
-        compiled = _compiled_program.for_arguments(*self._arguments, runtime.shard_walkers(batches[0]))
+        compiled = self._compiled  # before any thread needs it
 
         def evaluate(some: np.ndarray) -> np.ndarray:
             return np.vstack([compiled(*self._arguments, runtime.shard_walkers(batch)) for batch in some])

@@ -35,7 +35,7 @@ from jaxrv.posterior.coordinates import Coordinates, range_of
 from jaxrv.posterior.prior import log_constraints, phase_at, priors_of, time_of_phase
 
 _HIGHEST_E = 1 - 1e-7
-_WELL_KNOWN = 0.1  # the error of K over K, below which the scale of its stand-in prior needs no coordinate
+_WELL_KNOWN = 0.15  # the error of K over K, below which the scale of its stand-in prior needs no coordinate
 
 
 def replaced(table: Same, rows: Index, values: Array) -> Same:
@@ -83,6 +83,12 @@ def _led_elsewhere(problem: Problem, theta: Parameters) -> np.ndarray:
     return sum(each.signal_to_noise(theta) ** 2 for each in problem.observations) > 4 * square
 
 
+def _error_of_k(problem: Problem, theta: Parameters) -> float:
+    """Give a generous error for any planet's K, from the size of the noise alone."""
+    correlated = sum(np.sum(theta.noise[name] ** 2) for name in problem.noise.strengths)
+    return 2 / np.sqrt(np.sum(problem.share / (predict.scatter(problem, theta.noise) ** 2 + correlated)) + 1e-300)
+
+
 def _cut_where_empty(prior: Uniform, angles: np.ndarray, turn: float) -> Uniform:
     """A direction's coordinate has a cut. Put that as far from these angles as can be."""
     middles = (prior.low + prior.high) / 2 + np.linspace(-0.5, 0.5, 72, endpoint=False) * turn
@@ -118,7 +124,8 @@ class Space:
         self.charts = self._charts(led)
         self.collapsed = np.array([not direct and _collapses(problem, orbit) for orbit in self.orbits], bool) & ~led
         self.collapsed[list(problem.dynamics.slots if problem.dynamics else ())] = False  # their curves are not linear
-        well_known = (near.k.std(0) < _WELL_KNOWN * near.k.mean(0)) & (near.period[0] < problem.baseline) & sample
+        error = near.k.std(0) + (0 if sample else _error_of_k(problem, near.take(0)))
+        well_known = (error < _WELL_KNOWN * near.k.mean(0)) & (near.period[0] < problem.baseline)
         self.scale_is_free = self.collapsed & ~well_known
         self.fixed_scale = np.where(self.collapsed & well_known, 3 * near.k[0], 0)
         self.collapsed_linear = _linear_collapses(problem) & (not direct)

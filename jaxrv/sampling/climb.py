@@ -7,7 +7,9 @@ prior, and nothing is compiled for it.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
+from jaxrv.sampling.mixture import Mixture
 from jaxrv.kinds import Index
 from jaxrv.sampling.points import Density
 
@@ -18,6 +20,9 @@ _SETTLED = 0.05  # in log-density
 DEPTH = 9.0  # and how far below the best a mode may lie, and still be kept
 _PATIENCE = 10  # turns: a start that would not come within that depth in so many is given up
 _APART = 2.5  # standard deviations, beyond which two modes are distinct
+
+
+_SLICE = np.array([-7, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 7])  # in standard deviations
 
 
 class Modes(NamedTuple):
@@ -81,3 +86,19 @@ def climb(density: Density, starts: np.ndarray, axes: np.ndarray, turns: int) ->
         hopeful = height + _PATIENCE * gain > modes.height.max() - DEPTH
         moving = moving[(gain > _SETTLED) & hopeful | (turn == 0)]
     return modes
+
+
+def approximation(density: Density, modes: Modes) -> Mixture:
+    """Give a component for each mode. Its mean and its spread are those of a slice of the density along each axis.
+
+    The curvature at the peak would miss a skew or a shoulder, which the parameters of the noise nearly always have.
+    """
+    axes = np.linalg.qr(modes.axes, mode="r")  # the same ellipsoid, with each axis as near a coordinate as can be
+    count, size = axes.shape[:2]
+    points = modes.position[:, None, None] + _SLICE[:, None] * axes[:, :, None]
+    heights = _heights(density, points.reshape(count, size * len(_SLICE), size)).reshape(count, size, len(_SLICE))
+    mass = softmax(heights + np.log(np.gradient(_SLICE)), -1)
+    mean = mass @ _SLICE
+    scaled = axes * np.sqrt(np.maximum(mass @ _SLICE**2 - mean**2, 0.3))[..., None]
+    weight = softmax(modes._replace(axes=scaled).log_mass)
+    return Mixture.of(weight, modes.position + (mean[:, None] @ axes)[:, 0], scaled.swapaxes(1, 2) @ scaled)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import softmax
 
 from jaxrv.errors import InputError
 from jaxrv.keys import Key
@@ -18,9 +17,8 @@ from jaxrv.orbits.conventions import TURN, wrap
 from jaxrv.posterior.density import Density
 from jaxrv.posterior.prior import prior_sample, priors_of
 from jaxrv.posterior.space import Space
-from jaxrv.sampling.climb import Modes, climb
+from jaxrv.sampling.climb import Modes, approximation, climb
 from jaxrv.sampling.evidence import weigh
-from jaxrv.sampling.mixture import Mixture
 from jaxrv.sampling.proposal import Proposal
 
 ROUGH = 0.3  # the error in ln Z at which the search compares models
@@ -128,8 +126,7 @@ def explore(problem: Problem, starts: Parameters, key: Key) -> Fit:
     if not np.isfinite(found.modes.height[0]):
         return found._replace(modes=found.modes.take([0]), at_modes=found.at_modes.take([0]))
     found = _distinct(found)
-    position, axes, _ = found.modes
-    proposal = Proposal(Mixture.of(softmax(found.modes.log_mass), position, axes.swapaxes(1, 2) @ axes))
+    proposal = Proposal(approximation(found.density, found.modes))
     weighed = weigh(found.density, proposal, ROUGH, _BUDGET, key.fold("weigh").generator())
     return found._replace(log_evidence=weighed.evidence.value - log_evidence_of_indicators(problem, key))
 
