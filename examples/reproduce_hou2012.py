@@ -12,16 +12,13 @@ from matplotlib.figure import Figure
 
 import jaxrv
 from jaxrv import plots, runtime
-from jaxrv.fitting import choice, paper, walkers
-from jaxrv.fitting.checkpoint import Checkpoint
-from jaxrv.fitting.context import Context
-from jaxrv.fitting.progress import Progress
+from jaxrv.fitting import choice, paper
 from jaxrv.keys import Key
 from jaxrv.orbits.conventions import circular_mean, wrap
 from jaxrv.plots.style import BLUE, GREY, ORANGE
 from jaxrv.posterior import predict
-from jaxrv.posterior.density import evaluate
-from jaxrv.posterior.space import unpadded
+from jaxrv.posterior.density import Density
+from jaxrv.posterior.space import Space
 from jaxrv.sampling.metropolis import metropolis
 from jaxrv.search.aliases import find_aliases
 
@@ -63,14 +60,14 @@ def compare(star: str, result: jaxrv.Result) -> list[tuple[str, float, float, fl
     return rows
 
 
-def clustering_figure(context: Context, path: Path) -> None:
-    """The walkers' mean misfit with each well's fit inset, and the frequency plane before and after the cut."""
-    problem, quietly = context.problem, (Checkpoint(None, ""), Progress(False))
-    level = choice.search(Key(0), problem.data, problem.model, context.settings, *quietly)[2][-1]
-    annealed = paper.annealed(Key(0), context, level)
-    cost = -annealed.trace.walkers.blob.log_likelihood.mean(0)
-    last = unpadded(problem, 2, annealed.ensemble.blob.parameters)
-    kept = walkers.leaders(annealed, closely=True) == np.arange(len(cost))
+def clustering_figure(result: jaxrv.Result, path: Path) -> None:
+    """The walkers' mean misfit with each mode's fit inset, and the frequency plane before and after the cut."""
+    problem = result.fitted.problem
+    modes = choice.searched(problem.data, problem.model, result.fitted.settings, Key(0)).hypotheses[2].fit.at_modes
+    density = Density(Space(problem, modes, direct=True))
+    walkers = paper.annealed(density, modes, paper.WALKERS // 2, Key(0)).walkers
+    cost, last = -walkers.log_likelihood.mean(0), density.parameters(walkers.record[-1])
+    kept = (paper.cluster(walkers, Key(0)).position == walkers.position[-1]).all(1)
     figure = Figure((10, 8), layout="constrained")
     panels = figure.subplot_mosaic("aa;bc")
     panels["a"].plot(np.sort(cost), np.arange(1, 1 + len(cost)) / len(cost), color=BLUE, drawstyle="steps-post")
@@ -81,8 +78,8 @@ def clustering_figure(context: Context, path: Path) -> None:
         ylim=(-0.6, 1.02),
         yticks=[0, 0.5, 1],
     )
-    well, time = find_aliases(last.period, problem.baseline).joint, np.linspace(*problem.time[[0, -1]], 2000)
-    leaders = [np.argmin(np.where(well == each, cost, np.inf)) for each in range(min(well.max() + 1, 3))]
+    mode, time = find_aliases(last.period, problem.baseline).joint, np.linspace(*problem.time[[0, -1]], 2000)
+    leaders = [np.argmin(np.where(mode == each, cost, np.inf)) for each in range(min(mode.max() + 1, 3))]
     for place, walker in enumerate(sorted(leaders, key=cost.__getitem__)):
         inset, theta = (
             panels["a"].inset_axes((0.14 + 0.29 * place, 0.02, 0.26, 0.27), xticks=[], yticks=[]),
@@ -99,25 +96,22 @@ def clustering_figure(context: Context, path: Path) -> None:
     figure.savefig(path)
 
 
-def race(context: Context, result: jaxrv.Result, steps: int, path: Path) -> str:
+def race(result: jaxrv.Result, steps: int, path: Path) -> str:
     """Both samplers, from the posterior, on one density in the paper's coordinates."""
-    draws = result.fitted.some(512)
-    space = context.space(draws, result.fitted.best, collapsed=False)
-    state = walkers.start(Key(0), space, [draws], 128, np.ones(1))
-    start, thin, calls = state.ensemble.position, 8, []
-    for _ in range(max(steps // (thin * state.records), 1)):
-        state = walkers.advance(Key(0), state, thin=thin)
-        calls.append(state.trace.walkers.position)
-    stretch = np.concatenate(calls)
-    space, active = jax.device_put(space), np.flatnonzero(space.active)
+    draws, thin, calls = result.fitted.some(512), 8, []
+    density = Density(Space(result.fitted.problem, draws, direct=True))
+    start = density.space.encode(draws)[:128]
+    walkers = paper.ensemble_at(density, start)
+    while not calls or thin * sum(map(len, calls)) < steps:
+        trace = paper.advance(density, walkers, thin, Key(len(calls)))
+        walkers, calls = paper.last(trace), [*calls, trace.walkers.position]
 
     def log_density(position):
-        found = evaluate(space, None, jax.numpy.zeros((len(position), start.shape[1])).at[:, active].set(position))
-        return found.log_prior + found.log_likelihood
+        return density.evaluate(position, np.zeros((len(position), density.kernel.columns)))[0]
 
-    sweeps = jax.jit(lambda key: metropolis(key, log_density, start[:16, active], steps))(jax.random.key(0))
+    sweeps = jax.jit(lambda key: metropolis(key, log_density, start[:16], steps))(jax.random.key(0))
     figure, times = Figure((10, 4), layout="constrained"), []
-    runs = (("Ensemble", stretch[..., active], thin), ("Metropolis", np.asarray(sweeps.positions), 1))
+    runs = (("Ensemble", np.concatenate(calls), thin), ("Metropolis", np.asarray(sweeps.positions), 1))
     for axes, (title, positions, spacing) in zip(figure.subplots(1, 2, sharex=True, sharey=True), runs, strict=True):
         curves = jaxrv.autocorrelation(positions)[: len(positions) // 8]
         axes.plot(spacing * np.arange(len(curves)), curves, color=BLUE, lw=0.7)
@@ -131,7 +125,7 @@ def race(context: Context, result: jaxrv.Result, steps: int, path: Path) -> str:
     return (
         f"Autocorrelation times: ensemble {times[0].min():.0f} to {times[0].max():.0f} steps; Metropolis "
         f"{times[1].min():.0f} to {times[1].max():.0f} sweeps{short}, at acceptance {sweeps.acceptance.mean():.2f}.\n"
-        f"The ensemble's speed over Metropolis: {gain:.2g} per step, {gain * len(active):.2g} per likelihood call."
+        f"The ensemble's speed over Metropolis: {gain:.2g} per step, {gain * start.shape[1]:.2g} per likelihood call."
     )
 
 
@@ -168,12 +162,8 @@ def main() -> None:
         lines.append(f"  mass ratio    {ratio['median']:11.3g} +/- {(ratio['upper'] - ratio['lower']) / 2:.2g}")
         posterior_figures(result, stem)
         with runtime.numerics():
-            context = Context.of(result.fitted.problem, result.fitted.settings)
-            clustering_figure(context, Path(f"{stem}-clustering.png"))
-            lines += [
-                *result.summary()["warnings"],
-                race(context, result, options.steps, Path(f"{stem}-autocorrelation.png")),
-            ]
+            clustering_figure(result, Path(f"{stem}-clustering.png"))
+            lines += [*result.summary()["warnings"], race(result, options.steps, Path(f"{stem}-autocorrelation.png"))]
         Path(f"{stem}.txt").write_text("\n".join(lines) + "\n")
         print(*lines, sep="\n", flush=True)
     half = jaxrv.fit(data[np.argsort(data.time)[: len(data) // 2]], 2, model=model)

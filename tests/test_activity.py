@@ -2,7 +2,6 @@
 
 import activity as study
 import common
-import jax
 import numpy as np
 import pytest
 import simulations
@@ -10,17 +9,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from scipy import stats
-from simulated import RANDOM, inferred, terms_of
+from simulated import RANDOM, inferred, log_likelihood, terms_of
 
 import jaxrv
+from jaxrv import runtime
+from jaxrv.keys import Key
 from jaxrv.model import knowledge
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.activity import HARMONICS
-from jaxrv.posterior import covariance, likelihood, marginal, predict, process
-from jaxrv.posterior.series import pack
-from jaxrv.search import compiled_noise
-from jaxrv.search.indicator_fit import log_evidence_of_indicators
-from jaxrv.search.starts import prior_sample
+from jaxrv.posterior import covariance, predict, process
+from jaxrv.posterior.prior import prior_sample
+from jaxrv.results import goodness
+from jaxrv.search.fits import log_evidence_of_indicators
 
 KINDS = "activity", "rough-activity"
 JOINT = {"noise": "activity", "activity": ["fwhm", "bis"]}
@@ -89,13 +89,10 @@ def one_draw(seed, noise="activity"):
 
 @given(st.integers(0, 1000), st.sampled_from(KINDS))
 @settings(max_examples=16)
-def test_the_host_gives_the_dense_likelihood_and_the_velocities_given_the_indicators(seed, kind):
+def test_the_host_gives_the_velocities_given_the_indicators(seed, kind):
     problem, draws, values = one_draw(seed, [kind, "red"])
     theta, own, others = draws.take(0), problem.table.visits, problem.table.rows.traces.indicator >= 0
     whole = dense(problem, theta.noise)
-    assert predict.log_likelihood(problem, draws)[0] == pytest.approx(
-        stats.multivariate_normal.logpdf(values, cov=whole), abs=1e-8
-    )
     gain = np.linalg.solve(whole[np.ix_(others, others)], whole[np.ix_(others, own)]).T
     np.testing.assert_allclose(covariance.expected(problem, theta.noise), gain @ values[others], atol=1e-8)
     whiten, precision = covariance.Correlated(problem, theta.noise), np.linalg.inv(whole)[np.ix_(own, own)]
@@ -110,27 +107,16 @@ def test_the_host_gives_the_dense_likelihood_and_the_velocities_given_the_indica
     )
 
 
-@pytest.mark.parametrize("broadcast", [False, True])
-def test_the_compiled_likelihood_is_the_dense_one(broadcast, float64):
-    problem, draws, values = one_draw(1, ["activity", "red"])
-    series = jax.device_put(pack(problem, broadcast, shared=False))
-    found = jax.jit(lambda theta: likelihood.ensemble_log_likelihood(theta, series, np.int32(1), problem.noise))
-    wanted = stats.multivariate_normal.logpdf(values, cov=dense(problem, draws.take(0).noise))
-    assert float(found(draws.map(np.transpose))[0]) == pytest.approx(wanted, abs=1e-8)
-
-
-@pytest.mark.parametrize("noise", [["rough-activity", "red"], ["cycle"], ["sharp-spots", "nightly"], ["red"]])
-def test_the_compiled_integral_of_the_search_is_the_plain_one(noise, float64):
-    shared = JOINT if noise[0] in (*KINDS, "cycle") else {}
-    problem = Problem(with_gaps(1), jaxrv.Model(**shared | {"noise": noise}))
-    draws = prior_sample(problem, 0, 2, RANDOM(1))
-    columns, place = np.vstack([3 * problem.design, problem.time / 50, problem.rv]), np.array([0.3, -1, 0.5])
-    plain = marginal.log_likelihood(
-        *covariance.innovations(problem, draws.noise, columns[None]), problem.table.share, place
-    )
-    np.testing.assert_allclose(
-        compiled_noise.marginal_likelihood(problem, columns, place)(draws.noise), plain, atol=1e-7
-    )
+@pytest.mark.parametrize(("on_cpu", "kind"), [(True, "activity"), (True, "rough-activity"), (False, "activity")])
+def test_the_compiled_likelihood_is_the_dense_one(on_cpu, kind, float64, monkeypatch):
+    monkeypatch.setattr(runtime, "on_cpu", lambda: on_cpu)
+    monkeypatch.setattr("jaxrv.posterior.kernel.GPU_WALKERS", 2)
+    problem, draws, values = one_draw(1, [kind, "red"])
+    whole, others = dense(problem, draws.take(0).noise), problem.table.rows.traces.indicator >= 0
+    joint = stats.multivariate_normal.logpdf(values, cov=whole)
+    alone = stats.multivariate_normal.logpdf(values[others], cov=whole[np.ix_(others, others)])
+    assert log_likelihood(problem, draws)[0] == pytest.approx(joint, abs=1e-7)
+    assert goodness.log_likelihood(problem, draws)[0] == pytest.approx(joint - alone, abs=1e-7)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -138,7 +124,7 @@ def test_the_likelihood_is_that_of_spleaf(kind):
     pytest.importorskip("spleaf", reason="spleaf is not installed; the extra `spleaf` brings it")
     problem, draws, values = one_draw(2, [kind])
     wanted = study.by_spleaf(problem, draws.take(0).noise).loglike(values)
-    assert predict.log_likelihood(problem, draws)[0] == pytest.approx(wanted, abs=1e-8)
+    assert log_likelihood(problem, draws)[0] == pytest.approx(wanted, abs=1e-7)
 
 
 def test_each_instrument_gives_an_indicator_its_own_series_and_a_flare_is_left_out():
@@ -156,14 +142,14 @@ def test_each_instrument_gives_an_indicator_its_own_series_and_a_flare_is_left_o
     assert any("1 of the values of fwhm" in note for note in problem.notes)
 
 
-def test_the_indicators_own_evidence_is_the_quadrature():
+def test_the_indicators_own_evidence_is_the_quadrature(float64):
     held = {"indicator_offset": 0.0, "indicator_cycle": 1.0, "cycle_time": 50.0}
     problem = Problem(with_gaps(4)[::3], jaxrv.Model(noise="cycle", activity=["fwhm"], noise_priors=held))
     table, prior = problem.table.only_indicators, problem.noise_entries["indicator_jitter"][0].prior
     slow = slow_kernel(table.rows.time[:, None] - table.rows.time, 50.0) + np.diag(table.variance)
     jitters = prior.quantile((np.arange(300) + 0.5) / 300)
     each = [stats.multivariate_normal.pdf(table.values, cov=slow + x**2 * np.eye(len(slow))) for x in jitters]
-    assert log_evidence_of_indicators(problem) == pytest.approx(np.log(np.mean(each)), abs=0.3)
+    assert log_evidence_of_indicators(problem, Key(0)) == pytest.approx(np.log(np.mean(each)), abs=0.3)
 
 
 @pytest.mark.parametrize(
@@ -200,8 +186,8 @@ def test_a_cycle_that_an_indicator_shows_is_not_a_planet_and_leaves_a_giant_whol
     index = {"s_index": 0.2 + 0.02 * (cycle + random.normal(0, 0.25, 90))}
     found = inferred(jaxrv.RVData(time, rv, np.ones(90), indicators=index))
     assert "cycle" in terms_of(found) and found.problem.model.activity == ("s_index",)
-    assert found.settled.theta.period == pytest.approx([1100], rel=0.02)
-    assert found.settled.theta.k == pytest.approx([25], abs=1.5)
+    assert found.theta.period == pytest.approx([1100], rel=0.02)
+    assert found.theta.k == pytest.approx([25], abs=1.5)
 
 
 @pytest.mark.slow

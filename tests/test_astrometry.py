@@ -16,11 +16,12 @@ from simulations import DWARF, GAIA, HIPPARCOS, PLANET, Companion, Star
 
 import jaxrv
 from jaxrv.cli.main import main
+from jaxrv.keys import Key
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import sky
-from jaxrv.posterior import astrometry
-from jaxrv.model.parameters import Parameters
-from jaxrv.search import sky_scan, sky_search
+from jaxrv.search.fits import explore, without_planets
+from jaxrv.search.trials import with_another_planet
 
 RANDOM = np.random.default_rng
 GIANT = Companion(2400.0, 9.0, 0.3, 1.0, 2457100.0, np.radians(35), np.radians(120))
@@ -30,11 +31,19 @@ def truth(problem, star, **geometry):
     """Give the star's own parameters as one draw."""
     period, k, e, omega, periastron = np.reshape([x.orbit(star.mass) for x in star.companions], (-1, 5)).T[:, None]
     geometry |= {"star_mass": star.mass, "parallax": star.parallax}
-    for slot, each in enumerate(star.companions):
-        geometry |= {f"inclination {slot}": np.degrees(each.inclination), f"node {slot}": np.degrees(each.node)}
+    extras = {name: np.degrees([[getattr(each, name) for each in star.companions]]) for name in ("inclination", "node")}
     phase, linear = 2 * np.pi * (problem.epoch - periastron) / period, np.zeros((1, len(problem.columns)))
     own = {name: np.array([[x]]) for name, x in geometry.items()}
-    return Parameters(period, k, e, omega, phase, linear, {"jitter": np.ones((1, len(problem.members)))}, own)
+    return Parameters(period, k, e, omega, phase, linear, {"jitter": np.ones((1, len(problem.members)))}, own, extras)
+
+
+def misfit(problem, theta, kind):
+    (observed,) = problem.observations
+    return observed.misfits(theta)[kind]
+
+
+def chi_squared(*arguments):
+    return (misfit(*arguments).standardised ** 2).sum()
 
 
 def written(folder, star, seed=0, noise=1.0, nights=40):
@@ -87,14 +96,10 @@ def test_with_the_scans_the_proper_motions_are_exact_and_without_them_the_doubt_
         scans = [jaxrv.data.astrometry.Scans(*each, np.ones(60)) for each in written(tmp_path, star, seed, 0.0, 8)]
         data = jaxrv.read(tmp_path / "rv.csv", astrometry=tmp_path / "hgca.csv")
         problem = bound(data, [jaxrv.Planet()])
-        misses.append(
-            (
-                astrometry.standardised(astrometry.misfits(problem.sky, truth(problem, star))["proper_motions"]) ** 2
-            ).sum()
-        )
+        misses.append(chi_squared(problem, truth(problem, star), "proper_motions"))
         data.astrometry = type(data.astrometry)(data.astrometry.motions, *scans, parallax=(40.0, 0.0))
-        exact = astrometry.misfits(bound(data, [jaxrv.Planet()]).sky, truth(problem, star))["proper_motions"]
-        assert np.abs(astrometry.left_over(exact)).max() < 1e-3
+        exact = misfit(bound(data, [jaxrv.Planet()]), truth(problem, star), "proper_motions")
+        assert np.abs(exact.left_over).max() < 1e-3
     # Four numbers are left. These scans are more even than real ones, so the doubt is on the cautious side.
     assert 0.5 < np.mean(misses) < 4
 
@@ -111,7 +116,7 @@ def test_the_epochs_likelihood_is_the_dense_one(tmp_path):
     left = epochs.along - simulations.along_scans(star, (epochs.time, epochs.angle, epochs.parallax_factor))
     whole = design.T @ design + np.diag(epochs.error**2 + 0.05**2)
     wanted = -(left @ np.linalg.solve(whole, left) + np.linalg.slogdet(2 * np.pi * whole)[1]) / 2
-    assert astrometry.log_likelihood(problem.sky, found)[0] == pytest.approx(wanted, abs=1e-3)
+    assert misfit(problem, found, "epochs").log_likelihood[0] == pytest.approx(wanted, abs=1e-3)
 
 
 def test_an_image_has_the_inner_companion_taken_off_and_its_angle_wrapped(tmp_path):
@@ -124,8 +129,7 @@ def test_an_image_has_the_inner_companion_taken_off_and_its_angle_wrapped(tmp_pa
         DWARF.orbit(1 + 40 * simulations.JUPITER),
     )
     theta.k[0, 0] = outer[1]
-    chi_squared = (astrometry.standardised(astrometry.misfits(problem.sky, theta)["images"]) ** 2).sum()
-    assert 1e-3 < stats.chi2.cdf(chi_squared, 24) < 1 - 1e-3
+    assert 1e-3 < stats.chi2.cdf(chi_squared(problem, theta, "images"), 24) < 1 - 1e-3
 
 
 def test_a_trend_pulls_the_star_across_the_sky(tmp_path):
@@ -133,18 +137,16 @@ def test_a_trend_pulls_the_star_across_the_sky(tmp_path):
     problem = bound(jaxrv.read(tmp_path / "rv.csv", astrometry=tmp_path / "hgca.csv"), [], trend=1)
     theta = truth(problem, Star(1.0, 50.0), trend_tilt=45.0, trend_angle=np.degrees(np.arctan2(3, -4)))
     theta.linear[0, -1] = -0.05 / 50 * simulations.AU_A_YEAR / 365.25
-    assert (astrometry.standardised(astrometry.misfits(problem.sky, theta)["proper_motions"]) ** 2).sum() < 0.1
+    assert chi_squared(problem, theta, "proper_motions") < 0.1
 
 
-def test_single_stars_do_not_pass_the_scan(tmp_path):
+def test_the_epochs_of_single_stars_give_no_evidence_for_a_companion(tmp_path, float64):
     for seed in range(4):
         scans = simulations.random_scans(RANDOM(seed), GAIA[0], 5.0)
         data = jaxrv.read(astrometry=simulations.write_epochs(RANDOM(seed), Star(1.0, 30.0), scans, tmp_path / "w"))
-        problem = Problem(data, sky_search.prepared(data, jaxrv.Model(), (1.0, 0.0)))
-        assert (
-            sky_scan.scan(problem, truth(problem, Star(1.0, 30.0), astrometric_jitter=0.05).take(0)).log_bayes_factor
-            < 1
-        )
+        problem = Problem(data, jaxrv.Model(noise="gaussian", star_mass=1.0))
+        single = explore(problem, without_planets(problem), Key(0))
+        assert with_another_planet(problem, single.theta, Key(0)).log_evidence < single.log_evidence + 1
 
 
 @pytest.mark.slow
@@ -156,9 +158,9 @@ def test_the_mirror_modes_and_the_mass_are_those_of_a_grid(tmp_path):
     random, draws = RANDOM(0), alone.fitted.some(4000)
     draws = draws.take(random.integers(4000, size=200_000))
     angles = np.degrees(np.arccos(random.uniform(-1, 1, (200_000, 1)))), random.uniform(0, 360, (200_000, 1))
-    geometry = {"inclination 0": angles[0], "node 0": angles[1], "star_mass": 1 + 0 * angles[0]}
-    draws = draws._replace(geometry=geometry | {"parallax": data.astrometry.parallax[0] + 0 * angles[0]})
-    weight = softmax(astrometry.log_likelihood(result.fitted.problem.sky, draws))
+    geometry = {"star_mass": 1 + 0 * angles[0], "parallax": data.astrometry.parallax[0] + 0 * angles[0]}
+    draws = draws._replace(geometry=geometry, extras={"inclination": angles[0], "node": angles[1]})
+    weight = softmax(result.fitted.sky.log_likelihood(draws))
     ours, count = result.posterior["inclination"].ravel(), 1 / (weight @ weight + 1 / result.summary()["min_ess"])
     assert 0.05 < weight @ (angles[0][:, 0] > 90) < 0.95 and count > 300
     for edge in np.quantile(ours, [0.1, 0.3, 0.5, 0.7, 0.9]):

@@ -122,14 +122,14 @@ def test_loose_priors_on_the_period_and_the_time_are_no_stale_ephemeris():
 def test_two_outliers_beside_a_step_are_no_spike_of_an_orbit():
     data, truth = defaults.star(69)
     found = inferred(data)
-    assert truth is None and found.settled.theta.planets == 0 and found.problem.model.set_aside == (7, 54)
+    assert truth is None and found.theta.planets == 0 and found.problem.model.set_aside == (7, 54)
 
 
 def test_a_bad_run_of_nights_is_set_aside_and_is_no_eccentric_planet():
     run = TIME[30] - 30 + np.array([1.0, 1.1, 2.0, 2.1, 3.0, 3.1, 4.0, 4.1])
     time = np.append(run, TIME[:50])
     found = inferred(star(common.velocity(time, *PLANET) + 25 * (np.arange(58) < 8), time))
-    assert found.problem.model.set_aside == tuple(range(8)) and found.settled.theta.planets == 1
+    assert found.problem.model.set_aside == tuple(range(8)) and found.theta.planets == 1
     assert found.account.rows[3].kind == "bad run"
 
 
@@ -186,4 +186,4 @@ def test_spots_with_no_indicator_are_fitted_only_where_no_planet_would_do():
     found = inferred(star(spots, time))
     assert "rotation" in terms_of(found) and found.problem.model.rotation_period == pytest.approx(13, rel=0.1)
     resonant = sum(common.velocity(time, period, 3.0, 0, 1, 0) for period in (13.0, 6.45))
-    assert (found := inferred(star(resonant, time))).settled.theta.planets == 2 and terms_of(found) == []
+    assert (found := inferred(star(resonant, time))).theta.planets == 2 and terms_of(found) == []

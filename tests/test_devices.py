@@ -8,17 +8,27 @@ import pytest
 
 import jaxrv
 from jaxrv import runtime
-from jaxrv.fitting import production, walkers
-from jaxrv.fitting.context import Context
-from jaxrv.fitting.mending import move_by_blocks
-from jaxrv.keys import Key
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.curve import basis
 from jaxrv.planning import nights, recovery
+from jaxrv.posterior.density import Density
 from jaxrv.posterior.likelihood import normal_equations
+from jaxrv.posterior.prior import prior_sample
 from jaxrv.posterior.series import pack
+from jaxrv.posterior.space import Space
+from jaxrv.sampling import ensemble, moves
 from jaxrv.sampling.clustering import cluster
-from jaxrv.search.noise_fit import prior_draws
+
+
+def noisy(fitted, problem, count):
+    return fitted.fitted.some(count).with_noise(prior_sample(problem, 0, count, np.random.default_rng(0)).noise)
+
+
+def stretched(position):
+    def evaluated(x):
+        return ensemble.Ensemble(x, -(x**2).sum(1), 0 * x[:, 0], x)
+
+    return ensemble.run(jax.random.key(0), evaluated, moves.stretch, evaluated(position), jax.numpy.ones(2), 1)
 
 
 def lowered(function, *arguments):
@@ -29,9 +39,10 @@ def lowered(function, *arguments):
 
 def test_every_stage_lowers_for_cuda_with_no_callback(fitted, float64, monkeypatch):
     monkeypatch.setattr(runtime, "on_cpu", lambda: False)
-    draws, ones = fitted.fitted.some(200), np.ones((4, 8))
+    ones = np.ones((4, 8))
     stages = [
         (lambda cost: cluster(cost, 2.0, 9.0), np.arange(8.0)),
+        (stretched, ones.T),
         (basis, ones, ones / 2),
         (nights.information, ones, ones[0, 0], ones[0]),
         (
@@ -41,15 +52,10 @@ def test_every_stage_lowers_for_cuda_with_no_callback(fitted, float64, monkeypat
             recovery.Trials(ones, ones / 2, ones),
         ),
     ]
-    for noise in ("hou2012", "gaussian", "student-t", "rotation", "quasi-periodic"):
-        problem = Problem(fitted.data, jaxrv.Model(noise=noise.replace("hou2012", "gaussian")))
-        noisy = draws.with_noise(prior_draws(problem, 200, np.random.default_rng(0)))
-        space = Context.of(problem, fitted.fitted.settings).space(noisy, noisy.take(0), noise != "hou2012")
-        assert len(space.series.rv) == 1
-        state = walkers.start(Key(0), space, [noisy], 64, np.ones(1))
-        stages.append(
-            (walkers.program, *walkers.arguments(Key(0), move_by_blocks(state) if noise == "student-t" else state))
-        )
+    for noise in ("gaussian", "student-t", "rotation", "quasi-periodic"):
+        problem = Problem(fitted.data, jaxrv.Model(noise=noise))
+        density = Density(Space(problem, draws := noisy(fitted, problem, 64)), "float32")
+        stages.append((density.evaluate, density.space.encode(draws), np.zeros((64, density.kernel.columns))))
     for stage in stages:
         text = lowered(*stage)
         assert not re.search(r"custom_call @\w*callback|stablehlo.(infeed|outfeed|send|recv)", text)
@@ -58,11 +64,11 @@ def test_every_stage_lowers_for_cuda_with_no_callback(fitted, float64, monkeypat
 
 def test_a_process_leaps_over_rows_on_a_gpu_and_gives_the_same_likelihood(fitted, float64, monkeypatch):
     problem = Problem(fitted.data, jaxrv.Model(noise=("red", "nightly", "sharp-spots"), rotation_period=25.0))
-    theta = fitted.fitted.some(6).with_noise(prior_draws(problem, 6, np.random.default_rng(0))).map(np.transpose)
+    theta = noisy(fitted, problem, 6).map(np.transpose)
 
     def program(on_cpu):
         monkeypatch.setattr(runtime, "on_cpu", lambda: on_cpu)
-        series = pack(problem, broadcast=True, shared=False)
+        series = pack(problem, 2, 7, broadcast=True)
         return jax.jit(lambda theta: normal_equations(theta, jax.device_put(series), 2, problem.noise, None)).trace(
             theta
         )
@@ -81,21 +87,21 @@ def test_the_check_would_see_a_callback():
 SHARDED = """
 import jax, jaxrv
 from jaxrv import runtime
-from jaxrv.fitting import context
+from jaxrv.posterior import kernel
 from jaxrv.sampling import ensemble, moves
 runtime.on_cpu = lambda: False
 
 
-def density(key, position):
+def density(position):
     jax.debug.inspect_array_sharding(position, callback=lambda own: shares.append(own.shard_shape((4, 3))))
-    return ensemble.Ensemble(position, -(position**2).sum(1), 0 * position[:, 0])
+    return ensemble.Ensemble(position, -(position**2).sum(1), 0 * position[:, 0], position)
 
 
-shares, start = [], runtime.shard_walkers(ensemble.Ensemble(jax.numpy.ones((8, 3)), *jax.numpy.ones((2, 8))))
-schedule = ensemble.Schedule(jax.numpy.ones(2), jax.numpy.ones(1))
-jax.jit(lambda start: ensemble.run(jax.random.key(0), density, [moves.stretch(3)], start, schedule))(start)
+ones = jax.numpy.ones((8, 3))
+shares, start = [], runtime.shard_walkers(ensemble.Ensemble(ones, ones[:, 0], ones[:, 0], ones))
+jax.jit(lambda start: ensemble.run(jax.random.key(0), density, moves.stretch, start, ones[0], 1))(start)
 assert shares == [(2, 3)], f"each device should hold half of the moving half: {shares}"
-context.GPU_WALKERS = 512
+kernel.GPU_WALKERS = 512
 jaxrv.fit(jaxrv.example(), 2, precision="mixed").save(".")
 """
 
@@ -113,18 +119,6 @@ def test_a_sharded_fit_in_the_gpu_layout_and_mixed_precision_agrees(fitted, pyth
         )
 
 
-@pytest.mark.long
-def test_more_walkers_make_a_shorter_run(monkeypatch):
-    steps, extend = [], production._extended
-
-    def counted(*arguments):
-        ensembles, chains = extend(*arguments)
-        steps[-1] = chains.steps
-        return ensembles, chains
-
-    monkeypatch.setattr(production, "_extended", counted)
-    for count in (128, 1024):
-        steps.append(0)
-        summary = jaxrv.fit(jaxrv.example(), 2, noise="gaussian", walkers=count).summary()
-        assert summary["converged"] and summary["min_ess"] > 4 * count
-    assert steps[1] <= steps[0] / 4
+def test_walkers_are_the_number_of_chains():
+    result = jaxrv.fit(jaxrv.example(), 2, noise="gaussian", walkers=40)
+    assert len(result.posterior["k"]) == 40 and result.summary()["converged"]

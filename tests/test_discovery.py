@@ -9,15 +9,15 @@ from scipy import stats
 
 import jaxrv
 from jaxrv.data.example import ORBITS
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.posterior import labels
-from jaxrv.model.parameters import Parameters
+from jaxrv.posterior.prior import prior_sample
 from jaxrv.search import verdicts
+from jaxrv.search.aliases import find_aliases
 from jaxrv.search.counting import SECURE_GAIN
 from jaxrv.search.periodogram import periodogram
-from jaxrv.search.residuals import residuals_of
-from jaxrv.search.starts import prior_sample
-from jaxrv.search.aliases import find_aliases
+from jaxrv.search.residuals import Linearised
 
 
 def star(orbits, count=60, seed=0, **options):
@@ -58,8 +58,8 @@ def test_blind(orbits, options):
 def test_two_like_planets_are_found_though_neither_is_secure_alone(seed):
     time = common.nights(np.random.default_rng(seed), 32, 400)
     found = simulated.inferred(simulated.star(orbits=[(7.3, 6, 0, 0, 0), (23.9, 6, 0, 0, 3)], seed=seed, time=time))
-    assert found.rungs[1].draft.score < found.rungs[0].draft.score + SECURE_GAIN
-    assert np.sort(found.settled.theta.period) == pytest.approx([7.3, 23.9], rel=0.01)
+    assert found.hypotheses[1].score < found.hypotheses[0].score + SECURE_GAIN
+    assert np.sort(found.theta.period) == pytest.approx([7.3, 23.9], rel=0.01)
 
 
 @pytest.mark.slow
@@ -109,7 +109,7 @@ def doubts(data, *orbits):
         np.zeros(count),
         {"jitter": np.ones(count)},
     )
-    return " ".join(verdicts.doubts(verdicts.signals(problem, theta)[-1]))
+    return " ".join(verdicts.doubts(verdicts.signal_in(Linearised(problem, theta), len(orbits) - 1)))
 
 
 ORDINARY, STRONG = (23.0, 4.0, 0.01, 0.0, 0.0), (80.0, 100.0, 0.3, 0.0, 0.0)
@@ -160,7 +160,7 @@ def test_a_cycle_across_a_gap_is_not_another_planet(periods, shares, ambiguous):
 def test_the_periodogram_refits_offsets_like_least_squares():
     data = jaxrv.example()
     problem, none = Problem(data, jaxrv.Model(jitter=2)), np.empty(0)
-    left = residuals_of(problem, Parameters(*[none] * 5, np.zeros(2), {"jitter": np.full(2, 2.0)}))
+    left = Linearised(problem, Parameters(*[none] * 5, np.zeros(2), {"jitter": np.full(2, 2.0)})).left
     scan, sd = periodogram(problem, left, problem.blind.period), np.hypot(data.error, 2)
 
     def misfit(*columns):
@@ -179,7 +179,7 @@ def test_the_periodogram_under_red_noise_is_generalised_least_squares(most_paire
         Problem(data, jaxrv.Model(noise="red")),
         {"jitter": [2.0, 2.0], "red_amplitude": [9.0], "red_time": [40.0]},
     )
-    left = residuals_of(problem, Parameters.without_planets(np.zeros(2), noise).map(np.array))
+    left = Linearised(problem, Parameters.without_planets(np.zeros(2), {x: np.array(noise[x]) for x in noise})).left
     covariance = np.diag(data.error**2 + 4) + 81 * np.exp(-np.abs(data.time[:, None] - data.time) / 40)
     scan, white = periodogram(problem, left, problem.blind.period), np.linalg.inv(np.linalg.cholesky(covariance))
 
@@ -193,11 +193,11 @@ def test_the_periodogram_under_red_noise_is_generalised_least_squares(most_paire
 
 @given(st.lists(st.integers(0, 60), min_size=9, max_size=9).filter(any))
 @example([40, 0, 0, 0, 30, 30, 0, 0, 0])
-def test_the_main_well_is_never_its_own_alias(counts):
+def test_the_main_mode_is_never_its_own_alias(counts):
     period = np.repeat([(inner, outer) for inner in (3.0, 4.0, 5.0) for outer in (30.0, 40.0, 50.0)], counts, axis=0)
-    wells = find_aliases(period, 1000.0)
-    assert (wells.label[wells.main] == 0).all()
-    for label, column in zip(wells.label.T, period.T, strict=True):
+    aliases = find_aliases(period, 1000.0)
+    assert (aliases.label[aliases.main] == 0).all()
+    for label, column in zip(aliases.label.T, period.T, strict=True):
         assert len(set(zip(label, column, strict=True))) == len(set(column)) == label.max() + 1
         assert (np.diff(np.bincount(label)[1:]) <= 0).all()
 
@@ -208,5 +208,5 @@ def test_a_secure_planet_keeps_its_label_while_a_doubtful_signal_roams(secure, k
     draws = prior_sample(problem, 2, 10, np.random.default_rng(0))
     periods = np.column_stack([[67.0] * 8 + [0.76, 90_000.0], secure])
     draws = draws._replace(period=periods, k=np.tile([2.0, k], (10, 1)))
-    anchors = labels.anchors_at(problem, draws.take(4), 2, draws)
+    anchors = labels.anchors_at(problem, draws.take([4, *range(10)]))
     np.testing.assert_array_equal(labels.relabel(anchors, draws.pick([1, 0])).period, periods)

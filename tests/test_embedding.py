@@ -11,12 +11,10 @@ from scipy.special import logsumexp
 from simulated import ORBIT, RANDOM, TIME, WHITE, star
 
 import jaxrv
-from jaxrv.fitting.context import Context
-from jaxrv.fitting.settings import Settings
-from jaxrv.model.problem import Problem
-from jaxrv.posterior.coordinates import encode
-from jaxrv.posterior.density import evaluate
 from jaxrv.model.parameters import Parameters
+from jaxrv.model.problem import Problem
+from jaxrv.posterior.density import PRIOR, Density
+from jaxrv.posterior.space import Space
 from jaxrv.priors import Bounds, Normal
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -63,23 +61,21 @@ def test_the_samplers_tuned_form_integrates_to_the_same():
     data = star(WHITE, ())[:60]
     problem = Problem(data, MODEL).varied(noise="red")
     noise = {"jitter": [1.5], "red_amplitude": [3.0], "red_time": [30.0]}
-    draws = Parameters.without_planets(np.zeros(3), noise).map(lambda x: np.tile(x, (16, 1)))
-    space = Context.of(problem, Settings()).space(draws, draws.take(0))
-    found = jax.jit(evaluate)(space, jax.random.key(0), encode(space, draws, RANDOM(0)))
-    linear = sum(
-        prior.log_density(x) for prior, x in zip(problem.linear_priors, found.blob.parameters.linear.T, strict=False)
-    )
-    np.testing.assert_allclose(
-        found.log_likelihood + linear, dense(problem.visits.data, problem.rv, problem.time, 3, 30)
-    )
+    draws = Parameters.without_planets(np.zeros(3), {name: np.array(x) for name, x in noise.items()}).repeated(16)
+    space = Space(problem, draws)
+    position = space.encode(draws)
+    found = Density(space)(position, RANDOM(0))
+    linear = space.unpack(found.record[:, 2:].T).linear
+    of_noise = found.record[:, PRIOR] - sum(map(Normal.log_density, problem.linear_priors, linear.T))
+    expected = dense(problem.visits.data, problem.rv, problem.time, 3, 30)
+    np.testing.assert_allclose(found.log_density - of_noise - space.decode(position)[2], expected)
 
 
 def test_a_target_gives_its_likelihood_and_prior_apart(fitted):
     target, data = fitted.target(), fitted.data
-    position, log_density, parameters = target
-    at = position + 0.3
+    at = target.position + 0.3
     parts, own = jax.jit(
-        lambda x: ([f(x) for f in (target.log_likelihood, target.log_prior, log_density)], parameters(x))
+        lambda x: ([f(x) for f in (target.log_likelihood, target.log_prior, target.log_density)], target.parameters(x))
     )(at)
     orbits = zip(*(np.array(own[name]) for name in ("period", "k", "e", "omega", "t_periastron")), strict=True)
     mean = sum(common.velocity(data.time, *orbit) for orbit in orbits) + own["offset"][data.instrument_index]

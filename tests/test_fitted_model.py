@@ -125,7 +125,7 @@ def test_a_giant_does_not_change_what_a_step_costs():
 def test_the_seasons_take_a_small_yearly_signal_and_leave_a_giant():
     time = common.nights(RANDOM(0), 90, 3000)
     waves = 3 * np.sin(2 * np.pi * time / 365.25) + 2 * np.cos(4 * np.pi * time / 365.25)
-    assert terms_of(found := inferred(star(waves, (), time=time))) == ["seasonal"] and not found.settled.theta.planets
+    assert terms_of(found := inferred(star(waves, (), time=time))) == ["seasonal"] and not found.theta.planets
     giant = star(9 * WHITE[:90], [(372.0, 35.0, 0.2, 1.0, 0.0)], time=time)
     assert [each["verdict"] for each in jaxrv.fit(giant, max_planets=1).summary()["planets"]] == ["companion"]
 

@@ -8,25 +8,21 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
+from simulated import log_likelihood
 from tinygp import GaussianProcess
 from tinygp.kernels import quasisep
 
 import jaxrv
 from jaxrv import algebra, priors, runtime
 from jaxrv.data.nights import group_visits
-from jaxrv.fitting.context import Context
-from jaxrv.fitting.settings import Settings
 from jaxrv.model.config import model_from, plain
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Lomax
 from jaxrv.model.problem import Problem
 from jaxrv.posterior import predict
-from jaxrv.posterior.coordinates import decode, encode
-from jaxrv.posterior.density import evaluate
-from jaxrv.posterior.likelihood import ensemble_log_likelihood, log_likelihood
-from jaxrv.model.parameters import Parameters
-from jaxrv.posterior.series import pack
-from jaxrv.posterior.space import unpadded
-from jaxrv.search.noise_fit import marginal_likelihood
+from jaxrv.posterior.density import LIKELIHOOD, Density
+from jaxrv.posterior.prior import prior_sample
+from jaxrv.posterior.space import Space
 
 FAMILIES = [
     priors.Uniform(-1, 3),
@@ -40,6 +36,7 @@ FAMILIES = [
 ]
 DATA = jaxrv.example()
 SPOTS = {"amplitude": 3.0, "rotation": 20.0, "decay": 50.0}
+RED = {"red_amplitude": 2.5, "red_time": 70.0}
 NOISES = {
     "gaussian": {},
     "student-t": {"degrees_of_freedom": 4.0},
@@ -52,7 +49,9 @@ RANDOM = np.random.default_rng
 def near_truth(own=(), count=16):
     noise = {"jitter": [2, 3]} | {name: [value] for name, value in dict(own).items()}
     truth, random = Parameters([18.3, 4000], [9, 24], [0.1, 0.6], [1, -2], [0.3, 2], [-12, 5], noise), RANDOM(0)
-    return truth.map(lambda x: np.array(x) * random.uniform(0.95, 1.05, (count, len(x))))
+    return jax.tree.map(
+        lambda x: x * random.uniform(0.95, 1.05, (count, len(x))), truth, is_leaf=lambda x: isinstance(x, list)
+    )
 
 
 @given(st.sampled_from(FAMILIES), st.floats(0.01, 1))
@@ -87,39 +86,32 @@ def plain_log_likelihood(problem, theta, noise):
 
 
 @pytest.mark.parametrize("noise", NOISES)
-def test_every_layout_and_precision_equals_the_plain_likelihood(float64, noise):
+def test_every_layout_and_precision_equals_the_plain_likelihood(noise, monkeypatch):
     problem, draws = Problem(DATA, jaxrv.Model(noise=noise)), near_truth(NOISES[noise])
     expected = [plain_log_likelihood(problem, draws.take(i), noise) for i in range(16)]
-    padded = draws._replace(linear=np.pad(draws.linear, [(0, 0), (0, len(pack(problem, False).centre) - 2)]))
-    theta = jax.tree.map(np.transpose, padded)
-    for broadcast, dtype, tolerance in ((False, None, 1e-9), (True, None, 1e-9), (True, "float32", 1e-5)):
-        found = jax.jit(ensemble_log_likelihood, static_argnums=(3, 4))(
-            theta, pack(problem, broadcast), 2, problem.noise, dtype
-        )
-        np.testing.assert_allclose(found, expected, rtol=tolerance)
+    monkeypatch.setattr("jaxrv.posterior.kernel.GPU_WALKERS", 16)
+    for on_cpu, dtype, tolerance in ((True, "float64", 1e-9), (False, "float64", 1e-9), (False, "float32", 1e-5)):
+        monkeypatch.setattr(runtime, "on_cpu", lambda on_cpu=on_cpu: on_cpu)
+        np.testing.assert_allclose(log_likelihood(problem, draws, dtype), expected, rtol=tolerance)
 
 
 def test_red_noise_adds_to_rotation_and_a_regressor_as_in_tinygp(float64):
     index = RANDOM(1).normal(size=len(DATA))
     data = jaxrv.RVData(DATA.time, DATA.rv, DATA.error, DATA.instrument, indicators={"fwhm": index})
     problem = Problem(data, jaxrv.Model(noise=["red", "rotation"], indicators=["fwhm"]))
-    draws = near_truth(NOISES["rotation"] | {"red_amplitude": 2.5, "red_time": 70.0})
-    draws = draws._replace(linear=np.pad(draws.linear, [(0, 0), (0, 2)], constant_values=0.7))
+    draws = near_truth(NOISES["rotation"] | RED)
+    draws = draws._replace(linear=np.pad(draws.linear, [(0, 0), (0, 1)], constant_values=0.7))
     theta = draws.take(5)
     own = {name: values[0] for name, values in theta.noise.items()}
     kernel = quasisep.Exp(scale=own["red_time"], sigma=own["red_amplitude"])
     for order, share in ((1, 1 - own["harmonic_share"]), (2, own["harmonic_share"])):
         a, c, d = own["amplitude"] ** 2 * share, 1 / own["decay"], 2 * np.pi * order / own["rotation"]
         kernel += quasisep.SHO(omega=np.hypot(c, d), quality=np.hypot(c, d) / (2 * c), sigma=a**0.5)
-    residual = predict.residuals(problem, theta._replace(linear=theta.linear[:3]))
+    residual = predict.residuals(problem, theta)
     expected = GaussianProcess(kernel, problem.time, diag=predict.scatter(problem, theta.noise) ** 2).log_probability(
         residual
     )
-    ours = jax.jit(ensemble_log_likelihood, static_argnums=3)(
-        draws.map(np.transpose), pack(problem, False), 2, problem.noise
-    )
-    on_host = marginal_likelihood(problem, residual, np.zeros((1, len(residual))), np.zeros(1))(draws.noise)
-    assert [ours[5], on_host[5]] == pytest.approx([float(expected)] * 2, rel=1e-9)
+    assert log_likelihood(problem, draws)[5] == pytest.approx(float(expected), rel=1e-9)
 
 
 @given(st.integers(0, 10_000), st.integers(0, 3))
@@ -132,41 +124,48 @@ def test_a_singular_matrix_costs_only_itself(seed, rank):
     np.testing.assert_allclose((factor @ factor.swapaxes(1, 2))[:2], stack[:2], atol=1e-8)
 
 
-@pytest.mark.parametrize(("broadcast", "noise"), [(False, "gaussian"), (True, "gaussian"), (False, "rotation")])
-def test_collapsed_draws_carry_their_true_likelihood(float64, broadcast, noise):
-    context, draws = Context.of(Problem(DATA, jaxrv.Model(noise=noise)), Settings()), near_truth(NOISES[noise])
-    space = context.space(draws, draws.take(0))._replace(series=pack(context.problem, broadcast))
-    drawn = jax.jit(evaluate)(space, jax.random.key(0), encode(space, draws, RANDOM(0))).blob
-    np.testing.assert_allclose(drawn.parameters.phase[:, :2], draws.phase, atol=1e-9)
-    one = jax.jit(log_likelihood, static_argnums=2)(
-        drawn.parameters.take(3), pack(context.problem, True), context.problem.noise
-    )
-    assert drawn.log_likelihood[3] == pytest.approx(float(one), rel=1e-9)
+@pytest.mark.parametrize("noise", ["gaussian", "student-t", "rotation"])
+def test_collapsed_draws_carry_their_true_likelihood(float64, noise):
+    problem, draws = Problem(DATA, jaxrv.Model(noise=noise)), near_truth(NOISES[noise])
+    density = Density(Space(problem, draws))
+    record = density(density.space.encode(draws), RANDOM(0)).record
+    drawn = density.parameters(record)
+    np.testing.assert_allclose(drawn.phase, draws.phase, atol=1e-9)
+    assert np.abs(drawn.k - draws.k).min() > 1e-6
+    assert record[3, LIKELIHOOD] == pytest.approx(plain_log_likelihood(problem, drawn.take(3), noise), rel=1e-9)
 
 
-@pytest.mark.parametrize(("collapsed", "rows"), [(True, [0, 1, 4, 5, 8, 9, 14, 15]), (False, [*range(12), 14, 15])])
-def test_jacobians_equal_automatic_ones(float64, collapsed, rows):
-    context, draws = Context.of(Problem(DATA, jaxrv.Model()), Settings()), near_truth()
-    space = context.space(draws, draws.take(0), collapsed, shared=False)
-    position = encode(space, draws, RANDOM(0))[0]
-    matrix, stated = jax.jit(jax.jacfwd(lambda x: decode(space, x[:, None]), has_aux=True))(position)
-    used = matrix[np.array(rows), 0][:, space.active]
-    assert stated[np.array(rows)].sum() == pytest.approx(np.linalg.slogdet(used)[1], abs=1e-6)
+@pytest.mark.parametrize("direct", [False, True])
+def test_jacobians_equal_automatic_ones(float64, direct):
+    space = Space(Problem(DATA, jaxrv.Model(noise="red")), draws := near_truth(RED), direct=direct)
+
+    def decoded(position):
+        _, theta, log_volume = space.decode(position[None])
+        return space.pack(theta)[:, 0], log_volume[0]
+
+    matrix, stated = jax.jit(jax.jacfwd(decoded, has_aux=True))(space.encode(draws)[0])
+    assert stated == pytest.approx(np.linalg.slogdet(matrix[np.any(matrix, 1)])[1], abs=1e-6)
+
+
+@given(st.integers(0, 10_000))
+def test_any_draw_from_the_prior_comes_back_from_its_coordinates(seed):
+    transiting = jaxrv.Planet(period=priors.Normal(18.3, 0.1), t_conjunction=priors.Normal(2460010.0, 0.1))
+    problem = Problem(DATA, jaxrv.Model(noise=["red", "rotation"], trend=1, planets=[transiting]))
+    draws = prior_sample(problem, 2, 5, RANDOM(seed))
+    space = Space(problem, draws, direct=True)
+    back = space.decode(space.encode(draws))[1]
+    turned = [x._replace(omega=np.exp(1j * x.omega), phase=np.exp(1j * x.phase)) for x in (draws, back)]
+    np.testing.assert_allclose(*map(space.pack, turned), rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("walkers", [4096, 32_768])
-@pytest.mark.parametrize("broadcast", [False, True], ids=["a CPU's layout", "a GPU's layout"])
-def test_the_samplers_density_is_right_for_very_many_walkers(float64, walkers, broadcast):
+def test_a_gpus_layout_is_right_for_very_many_walkers(monkeypatch):
     """JAX 0.10.2 miscompiles some large reductions."""
-    context, draws = Context.of(Problem(DATA, jaxrv.Model()), Settings()), near_truth(count=walkers // 2)
-    space = context.space(draws, draws.take(0))._replace(series=pack(context.problem, broadcast))
-    drawn = runtime.Compiled(evaluate)(space, jax.random.key(0), encode(space, draws, RANDOM(0))).blob
-    theta = unpadded(context.problem, 2, jax.device_get(drawn.parameters))
-    some = np.linspace(0, walkers // 2 - 1, 40).astype(int)
-    expected = [plain_log_likelihood(context.problem, theta.take(row), "gaussian") for row in some]
-    np.testing.assert_allclose(drawn.log_likelihood[some], expected, rtol=1e-7)
-    np.testing.assert_allclose(drawn.log_likelihood, predict.log_likelihood(context.problem, theta), rtol=1e-7)
+    monkeypatch.setattr(runtime, "on_cpu", lambda: False)
+    problem, draws = Problem(DATA, jaxrv.Model(noise="gaussian")), near_truth(count=5000)
+    some = np.linspace(0, 4999, 40).astype(int)
+    expected = [plain_log_likelihood(problem, draws.take(row), "gaussian") for row in some]
+    np.testing.assert_allclose(log_likelihood(problem, draws)[some], expected, rtol=1e-7)
 
 
 def test_polishing_reaches_the_maximum_that_scipy_finds(fitted):

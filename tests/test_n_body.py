@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrv
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import masses, n_body
 from jaxrv.orbits.curve import host_basis
 from jaxrv.posterior import predict
-from jaxrv.model.parameters import Parameters
 from jaxrv.results import fate
 from jaxrv.search import interactions
 

@@ -13,14 +13,16 @@ from scipy.special import logsumexp
 from simulated import COUNT, INDEX, ORBIT, RANDOM, SPOTS, TIME, WHITE, inferred, star, terms_of
 
 import jaxrv
+from jaxrv import runtime
+from jaxrv.keys import Key
 from jaxrv.model.problem import Problem
 from jaxrv.posterior import covariance, predict
+from jaxrv.posterior.prior import prior_sample
 from jaxrv.priors import LogUniform, Normal, Uniform
 from jaxrv.report import writer
 from jaxrv.search import screening, verdicts
-from jaxrv.search.noise_fit import prior_draws
-from jaxrv.search.residuals import Residuals
-from jaxrv.search.solutions import weigh, without_planets
+from jaxrv.search.fits import explore, without_planets
+from jaxrv.search.residuals import Linearised
 
 
 @pytest.mark.parametrize(
@@ -81,7 +83,7 @@ def test_many_visits_on_few_nights_are_never_independent():
 def test_red_noise_is_inferred_however_many_visits_there_are():
     time = common.nights(RANDOM(0), 2100, 4000)
     found = inferred(star(common.activity(RANDOM(5), time, red=3.0), time=time), most=2)
-    assert terms_of(found) == ["red"] and found.settled.theta.period == pytest.approx([ORBIT[0]], rel=1e-3)
+    assert terms_of(found) == ["red"] and found.theta.period == pytest.approx([ORBIT[0]], rel=1e-3)
 
 
 @pytest.mark.slow
@@ -112,11 +114,11 @@ def red_evidence(data):
     return logsumexp(grid, b=1 / len(grid))
 
 
-def test_both_evidences_and_the_left_out_densities_match_quadrature():
+def test_both_evidences_and_the_left_out_densities_match_quadrature(float64):
     data = star(common.activity(RANDOM(6), TIME, red=3.0), ())[:40]
     model = jaxrv.Model(noise="red", noise_priors=RED, jitter=1.0, offset=Normal(0, 5))
     result, problem, truth = jaxrv.fit(data, 0, model=model), Problem(data, model), red_evidence(data)
-    found, quick = result.summary()["log_evidence"]["0"], weigh(problem, without_planets(problem), None, RANDOM(0))
+    found, quick = result.summary()["log_evidence"]["0"], explore(problem, without_planets(problem), Key(0))
     assert found["value"] == pytest.approx(truth, abs=4 * found["error"])
     assert quick.log_evidence == pytest.approx(truth, abs=4 * 0.2)
     # The density of one row given the others is the ratio of the evidences with it and without it.
@@ -126,7 +128,7 @@ def test_both_evidences_and_the_left_out_densities_match_quadrature():
     whole = dense_covariance(problem, quick.theta.noise) + 25
     expected = np.linalg.solve(whole, data.rv) / np.diag(np.linalg.inv(whole))
     np.testing.assert_allclose(
-        Residuals.of(quick.solver, quick.fit).left_out(problem.visits.night)[0], expected, atol=1e-6
+        Linearised(problem, quick.theta).left.left_out(problem.visits.night)[0], expected, atol=1e-6
     )
 
 
@@ -165,10 +167,11 @@ def test_a_signal_that_red_noise_could_explain_is_named_and_not_fitted():
     assert "Candidates, which were not fitted" in result.table()
 
 
+@runtime.numerics()
 def doubts(data, period, **choices):
     problem = Problem(data, jaxrv.Model(**choices))
-    start = without_planets(problem).adding(0, np.array([period])).take(0)
-    return " ".join(verdicts.doubts(verdicts.signals(problem, weigh(problem, start, None, RANDOM(0)).theta)[0]))
+    theta = explore(problem, without_planets(problem).adding(0, period=period), Key(0)).theta
+    return " ".join(verdicts.doubts(verdicts.signal_in(Linearised(problem, theta), 0)))
 
 
 def test_a_slow_signal_is_sized_beside_the_red_noise_too():
@@ -193,7 +196,7 @@ def test_a_harmonic_of_the_rotation_is_doubted(turns, doubtful):
 def test_whitening_by_stretches_undoes_the_whole_covariance(seed, count, noise):
     time = np.sort(np.append(TIME[:count], TIME[: count // 2] + 0.1))
     problem = Problem(star(time=time), jaxrv.Model(noise=noise, rotation_period=20.0))
-    own = {name: values[0] for name, values in prior_draws(problem, 1, RANDOM(seed)).items()}
+    own = prior_sample(problem, 0, 1, RANDOM(seed)).take(0).noise
     whiten, whole, unit = covariance.Correlated(problem, own), dense_covariance(problem, own), np.eye(len(time))
     np.testing.assert_allclose(whiten(unit).T @ whole @ whiten(unit), unit, atol=1e-8)
     np.testing.assert_allclose(whiten.transposed(unit), whiten(unit).T, atol=1e-10)

@@ -21,7 +21,7 @@ from jaxrv.posterior import process
 from jaxrv.report import methods, priors
 from jaxrv.results import latex, stability
 from jaxrv.results.residuals import row_fit
-from jaxrv.search.solutions import without_planets
+from jaxrv.search.fits import without_planets
 
 
 def test_statistics_follow_from_the_residuals(fitted):
@@ -77,7 +77,7 @@ def test_the_process_is_the_conditional_gaussian():
     data = simulated.star(3 * simulated.SPOTS, orbits=())
     problem = Problem(data, jaxrv.Model(noise="red", nights="independent"))
     noise = {"jitter": np.ones(1), "red_amplitude": np.array([3.0]), "red_time": np.array([15.0])}
-    theta, time = without_planets(problem)._replace(noise=noise), np.linspace(-300, 300, 70)
+    theta, time = without_planets(problem).take(0)._replace(noise=noise), np.linspace(-300, 300, 70)
     cross, own = (9 * np.exp(-np.abs(each[:, None] - problem.time) / 15) for each in (time, problem.time))
     weights = np.linalg.solve(own + np.diag(problem.variance + 1), cross.T).T
     mean, spread = weights @ (problem.rv - theta.linear), np.sqrt(9 - (weights * cross).sum(1))

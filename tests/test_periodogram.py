@@ -9,7 +9,7 @@ from scipy import stats
 import jaxrv
 from jaxrv.model.problem import Problem
 from jaxrv.search import false_alarms
-from jaxrv.search.solutions import without_planets
+from jaxrv.search.fits import without_planets
 
 TIME, ERROR = simulated.TIME, np.linspace(1, 2, simulated.COUNT)
 RED = {"red_amplitude": np.array([4.0]), "red_time": np.array([20.0])}
@@ -18,7 +18,7 @@ RED = {"red_amplitude": np.array([4.0]), "red_time": np.array([20.0])}
 def scanned(rv, **red):
     model = jaxrv.Model(noise="red" if red else "gaussian", jitter=0, nights="independent")
     problem = Problem(jaxrv.RVData(TIME, rv, ERROR), model)
-    theta = without_planets(problem)._replace(noise={"jitter": np.zeros(1), **red})
+    theta = without_planets(problem).take(0)._replace(noise={"jitter": np.zeros(1), **red})
     return false_alarms.scan(problem, theta, np.empty(0))
 
 

@@ -8,9 +8,9 @@ from scipy.special import ndtri
 
 import jaxrv
 from jaxrv import runtime
+from jaxrv.model.parameters import Parameters
 from jaxrv.planning import nights, sky
 from jaxrv.planning.recovery import gain_of_red_noise, log_bayes_factors
-from jaxrv.model.parameters import Parameters
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import jaxrv
 from jaxrv import Model, Planet
-from jaxrv.fitting import mending, production, walkers
+from jaxrv.fitting import production
 from jaxrv.priors import Beta, LogUniform, Normal, Rayleigh, Uniform
 
 
@@ -59,12 +59,6 @@ def test_a_linear_model_has_its_closed_form():
     )
 
 
-def mended_first(key, context, *arguments, warm_up=production.warm_up):
-    ensembles, thin = warm_up(key, context, *arguments)
-    ensembles = [walkers.sample(key.fold(index), each, thin) for index, each in enumerate(ensembles)]
-    return mending.mend(key, ensembles, context.problem, thin)[0], 2
-
-
 def fit_and_quadrature(data, shortest, longest):
     """A circular orbit, fitted and integrated on a grid: the result, and each frequency's log-evidence."""
     search = Planet(period=LogUniform(shortest, longest), k=Uniform(0, 50), e=0)
@@ -97,9 +91,13 @@ def test_a_long_gap_keeps_every_count_of_cycles():
     assert np.abs(found - truth).max() < 2 / np.sqrt(result.summary()["min_ess"])
 
 
-@pytest.mark.parametrize("warm_up", [production.warm_up, pytest.param(mended_first, marks=pytest.mark.slow)])
-def test_two_aliases_have_the_evidence_and_weights_of_quadrature(warm_up, monkeypatch):
-    monkeypatch.setattr(production, "warm_up", warm_up)
+@pytest.mark.parametrize("repaired", [False, True])
+def test_two_aliases_have_the_evidence_and_weights_of_quadrature(repaired, monkeypatch):
+    def begun(*arguments, usual=production.begun):
+        return usual(*arguments)._replace(wanted=40)  # too short a first leg, after which the proposal is repaired
+
+    if repaired:
+        monkeypatch.setattr(production, "begun", begun)
     random = np.random.default_rng(3)
     time = np.sort(random.choice(60, 25, replace=False)) + random.normal(0, 0.02, 25)
     data = common.simulate(random, time, [(1 / 0.3, 3.0, 0, 1, 0)], jitter=0)
@@ -110,7 +108,7 @@ def test_two_aliases_have_the_evidence_and_weights_of_quadrature(warm_up, monkey
     assert planet["aliases"][0]["probability"] == pytest.approx(
         min(share, 1 - share), abs=2 / np.sqrt(result.summary()["min_ess"])
     )
-    assert planet["period"]["upper"] - planet["period"]["lower"] < 0.05  # one well, not an average of two
+    assert planet["period"]["upper"] - planet["period"]["lower"] < 0.05  # one mode, not an average of two
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxrv
 from jaxrv import runtime
-from jaxrv.fitting import counts, levels, production
+from jaxrv.fitting import counts, production
 from jaxrv.results import storage
 from jaxrv.results.record import FORMAT
 from jaxrv.results.rows import rounded
@@ -106,16 +106,16 @@ def test_an_interrupted_fit_resumes_to_the_same_bits(fitted, tmp_path, monkeypat
     def fit():
         return jaxrv.fit(jaxrv.example(), star_mass=(1.0, 0.05), checkpoint=tmp_path)
 
-    def only(planets, otherwise):
-        def weigh(key, context, starts):
-            return levels.weigh_wells(key, context, starts) if starts.wells.planets == planets else otherwise()
+    def weigh_only(allowed, otherwise, weigh=counts.weigh):
+        monkeypatch.setattr(
+            counts, "weigh", lambda x, *rest: weigh(x, *rest) if x.space.planets in allowed else otherwise()
+        )
 
-        monkeypatch.setattr(counts, "weigh_wells", weigh)
-
-    only(2, interrupt)
+    monkeypatch.setattr("jaxrv.fitting.checkpoint._INTERVAL", 0)
+    weigh_only((0, 1, 2), interrupt)
     with pytest.raises(KeyboardInterrupt):
         fit()
-    only(3, lambda: pytest.fail("redone"))
+    weigh_only((3,), lambda: pytest.fail("redone"))
     np.testing.assert_array_equal(fit().posterior["k"], fitted.posterior["k"])
     assert not list(tmp_path.iterdir())
 
@@ -147,7 +147,7 @@ def test_a_stored_verdict_is_escaped(fitted):
 
 
 def test_an_unconverged_fit_keeps_its_draws_and_says_what_to_try(monkeypatch):
-    monkeypatch.setattr(production, "_budget", lambda *_: 1)
+    monkeypatch.setattr(production, "_MOST_STEPS", 1)
     result = jaxrv.fit(jaxrv.example(), 2, ess=16_000)
     assert not result.summary()["converged"] and result.posterior["k"].size
     assert "Not converged: for " in result.summary()["warnings"][0] and "--ess" in result.summary()["warnings"][0]

@@ -44,10 +44,10 @@ def test_nuts_gives_our_posterior_of_hip_88048(real_data, float64):
 def test_the_gradient_agrees_with_finite_differences_even_on_a_circular_orbit(float64, model):
     target = jaxrv.target(star([(23, 9, 0, np.pi / 2, 2460000.0)]), planets=1, model=model)
     density, size = jax.jit(target.log_density), len(target.position)
-    # Coordinates 1 and 2 are sqrt(e) (cos, sin) of omega, shifted and scaled: e is nearly quadratic in them.
+    # In the two coordinates of its disc, e is nearly quadratic.
     slope, curvature = (d(lambda x: target.parameters(x)["e"][0]) for d in (jax.grad, jax.hessian))
-    newton = jax.jit(lambda x: x.at[1:3].add(-jax.numpy.linalg.solve(curvature(x)[1:3, 1:3], slope(x)[1:3])))
-    circular = newton(newton(newton(jax.numpy.asarray(target.position))))
+    newton = jax.jit(lambda x: x - jax.numpy.linalg.pinv(curvature(x)) @ slope(x))
+    circular = newton(newton(newton(newton(jax.numpy.asarray(target.position)))))
     assert target.parameters(circular)["e"][0] < 1e-9
     gradient = jax.jit(jax.grad(target.log_density))
     for position in (target.position + 0.3, circular + 1e-3, circular):

@@ -13,9 +13,8 @@ import jaxrv
 from jaxrv import Model, Planet
 from jaxrv.cli.options import parser
 from jaxrv.data.times import in_own_system
-from jaxrv.model.problem import Problem
 from jaxrv.priors import LogUniform, Normal, Uniform
-from jaxrv.search import ephemerides, resolution
+from jaxrv.search import resolution
 
 PERIOD, TRANSIT, RANDOM = 1.8317, 2460101.25, np.random.default_rng
 
@@ -62,7 +61,8 @@ def test_an_unseen_planet_gets_the_limit_of_the_closed_form(low):
 def test_an_ephemeris_is_checked_against_the_velocities(shift, cause):
     plain = star([circular(20.0)])
     data = jaxrv.RVData(plain.time - 2450000, plain.rv, plain.error, time_offset=2450000)
-    problem, warnings = ephemerides.checked(Problem(data, listed(t_conjunction=TRANSIT - 2450000 + shift)), wary=True)
+    problem, _, account, _ = inferred(data, listed(t_conjunction=TRANSIT - 2450000 + shift), most=1)
+    warnings = account.warnings
     assert [cause in text for text in warnings] == [True] * bool(cause)
     assert (problem.known[0].timed is None) == bool(cause)
 
@@ -90,9 +90,10 @@ def test_a_period_of_hours_beats_its_daily_alias():
     assert planet["period"]["median"] == pytest.approx(0.3071, abs=1e-4) and planet["verdict"] == "companion"
 
 
-def test_an_ordinary_star_is_not_searched_again(fitted):
-    problem = fitted.fitted.problem.varied(planets=[])
-    assert resolution.finer(problem, fitted.model, now := resolution.first(problem), fitted.fitted.stages[:3]) == now
+def test_an_ordinary_star_is_not_searched_again():
+    found = inferred(jaxrv.example())
+    now = resolution.first(found.problem)
+    assert resolution.finer(found.hypotheses[:3], Model(), now) == now
 
 
 @pytest.mark.long
@@ -115,7 +116,7 @@ def test_angles_in_degrees_and_cut_priors():
     with pytest.raises(jaxrv.InputError, match="omega_degrees"):
         jaxrv.fit(star([]), model=Model(planets=[Planet(omega=Normal(90, 5))]))
     model = Model(planets=[Planet(omega_degrees=Normal(90, 18), e=Normal(0, 0.1))])
-    problem, account, *_ = inferred(star([]), model, most=1)
+    problem, _, account, _ = inferred(star([]), model, most=1)
     assert (problem.known[0].omega.mean, problem.known[0].omega.sd) == pytest.approx((np.pi / 2, np.pi / 10))
     assert "prior on e was cut" in account.notes[0]
 

@@ -3,19 +3,17 @@
 import time as clock
 
 import common
-import jax
 import numpy as np
 import simulations
 import speed
 from calibration import report_ranks
+from ours import seconds_per_point
 
 import jaxrv
 from jaxrv import runtime
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.activity import HARMONICS
-from jaxrv.posterior import likelihood
-from jaxrv.posterior.series import pack
-from jaxrv.search.starts import prior_sample
+from jaxrv.posterior.prior import prior_sample
 
 STARS, NIGHTS = 102, 50
 
@@ -101,11 +99,9 @@ def _microseconds(function, count):
 
 def _kernel(_):
     problem = Problem(star(1, 100)[0], jaxrv.Model(noise="activity", activity=["fwhm", "bis"]))
-    draws = prior_sample(problem, 1, 64, np.random.default_rng(0))
-    with jax.enable_x64(True):
-        arguments = jax.device_put((draws.map(np.transpose), pack(problem, broadcast=False, shared=False), np.int32(1)))
-        compiled = runtime.Compiled(lambda *given: likelihood.ensemble_log_likelihood(*given, problem.noise))
-        ours = _microseconds(lambda: compiled(*arguments).block_until_ready(), 100) / 64
+    draws = prior_sample(problem, 1, 256, np.random.default_rng(0))
+    with runtime.numerics():
+        ours = 1e6 * seconds_per_point(problem, draws)
     from spleaf import term
 
     # Its own kernel for spots, whose parameters can be set. That has a rank of 6, where ours has 16.

@@ -14,26 +14,24 @@ import numpy as np
 import jaxrv
 from jaxrv import runtime
 from jaxrv.fitting import production
-from jaxrv.fitting.context import Context
-from jaxrv.posterior.likelihood import ensemble_log_likelihood
-from jaxrv.search.noise_fit import prior_draws
+from jaxrv.posterior.density import Density
+from jaxrv.posterior.prior import prior_sample
+from jaxrv.posterior.space import Space
+
+
+def seconds_per_point(problem, draws):
+    """The whole density as the search and the sampler call it, with the host's part and the linear parameters."""
+    density = Density(Space(problem, draws))
+    position, random = density.space.encode(draws), np.random.default_rng(0)
+    return min(timeit.repeat(lambda: density(position, random), number=1, repeat=50)) / len(position)
 
 
 def run_kernel(job):
-    result, repeats, walkers = jaxrv.load(job["result"]), 50, 128 if runtime.on_cpu() else 8192
+    fitted = jaxrv.load(job["result"]).fitted
     mean = np.random.default_rng(0).uniform(0, 2 * np.pi, (len(job["eccentricities"]), 4096))
-    context = Context.of(result.fitted.problem, result.fitted.settings)
 
     def solves(mean, e):
         return jax.lax.map(lambda pair: jaxrv.solve_kepler(*pair), (mean, e))
-
-    def calls(theta, series):
-        def call(step):
-            return ensemble_log_likelihood(
-                theta._replace(phase=theta.phase + step), series, 2, result.fitted.problem.noise
-            )
-
-        return jax.lax.map(call, 1e-6 * np.arange(repeats))
 
     def seconds(function, *arguments):
         program, arguments = runtime.Compiled(function), jax.device_put(arguments)
@@ -41,21 +39,18 @@ def run_kernel(job):
 
     # In blocks of 1024, as in the likelihood, so that the arrays stay in the cache.
     blocks = np.tile(mean.reshape(-1, 1024), (4, 1)), np.tile(np.repeat(job["eccentricities"], 4), 4)
-    theta = jax.tree.map(np.transpose, result.fitted.some(walkers))
     return {
         "solve": seconds(solves, *blocks) / blocks[0].size,
-        "call": seconds(calls, theta, context.series) / (repeats * walkers),
+        "call": seconds_per_point(fitted.problem, fitted.some(1024 if runtime.on_cpu() else 8192)),
     }
 
 
 def run_process(job):
     """Each walker's whole likelihood, with its two planets, under red noise and two harmonics of a rotation."""
-    plain, walkers = jaxrv.load(job["result"]).fitted, 64
+    plain, walkers = jaxrv.load(job["result"]).fitted, 1024
     problem = plain.problem.varied(noise=("red", "spots"), rotation_period=25.0)
-    theta = plain.some(walkers).with_noise(prior_draws(problem, walkers, np.random.default_rng(0))).map(np.transpose)
-    program = runtime.Compiled(lambda theta, series: ensemble_log_likelihood(theta, series, 2, problem.noise))
-    arguments = jax.device_put((theta, Context.of(problem, plain.settings).series))
-    return {"call": min(timeit.repeat(lambda: program(*arguments).block_until_ready(), number=1, repeat=200)) / walkers}
+    noise = prior_sample(problem, 0, walkers, np.random.default_rng(0)).noise
+    return {"call": seconds_per_point(problem, plain.some(walkers).with_noise(noise))}
 
 
 def run_n_body(job):
@@ -70,15 +65,15 @@ def run_n_body(job):
 
 def run_fit(job):
     """One fit. Its seconds run from the first draw that is kept to the end of writing the result."""
-    stored, spent, extend = jaxrv.load(job["result"]), [], production._extended
+    stored, spent, sample = jaxrv.load(job["result"]), [], production.until_converged
 
     def timed(*arguments):
         start = time.perf_counter()
-        ensembles, chains = extend(*arguments)
-        spent.append((start, time.perf_counter() - start, chains.steps))
-        return ensembles, chains
+        run, diagnoses = sample(*arguments)
+        spent.append((start, time.perf_counter() - start, len(run.record) * run.thin))
+        return run, diagnoses
 
-    production._extended = timed
+    production.until_converged = timed
     start = time.perf_counter()
     result = jaxrv.fit(stored.data, len(stored.best["period"]), model=stored.model, **job["options"])
     result.save("result")

@@ -17,17 +17,19 @@ from jaxrv.keys import Key
 from jaxrv.model.closing import on_other_rows
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
-from jaxrv.model.specification import Model, infers
+from jaxrv.model.specification import Model
 from jaxrv.search import counting
 from jaxrv.search.account import Account
 from jaxrv.search.candidates import Candidate, candidates
 from jaxrv.search.checks import checks
 from jaxrv.search.fits import ROUGH, Fit, carried, explore
-from jaxrv.search.hypotheses import Hypothesis, amended
+from jaxrv.search.hypotheses import without_trend
 from jaxrv.search.inference import Inference, infer
 from jaxrv.search.planets import Search
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.trials import reconsidered, with_another_planet
+
+_PATIENCE = 8.0  # times the usual draws, for the number that is to be sampled: a better proposal shortens that run
 
 
 class Choice(NamedTuple):
@@ -82,7 +84,7 @@ def weigh_counts(
         weak = [slot for slot in range(certain, planets) if scores[slot + 1] < scores[slot] + FAR_BEHIND]
         fits.append(counts.settled(now, found.model_of(now, rows), settings, key))
         error = settings.evidence_error if precise else max(settings.evidence_error, ROUGH / 2)
-        own = counts.weighed(fits[-1], weak, error, settings, key, checkpoint)
+        own = counts.weighed(fits[-1], weak, error, settings, key, checkpoint, _PATIENCE if planets == reference else 1)
         if any(orbit.planet.imaged is not None for orbit in now.problem.known[planets:]):  # it lacks some of the data
             own = own._replace(evidence=own.evidence._replace(value=np.nan))
         weighed.append(own._replace(log_odds=log_odds, precise=bool(precise)))
@@ -104,8 +106,15 @@ def choose(
     progress.searching()
     found = searched(data, model, settings, key)
     least, most = settings.counts(found.hypotheses[0].problem)
-    reference = counting.supported([each.score for each in found.hypotheses], least)
-    weighed, fits = weigh_counts(found, reference, settings, key, checkpoint, progress)
+    for last in (False, True):
+        reference = counting.supported([each.score for each in found.hypotheses], least)
+        weighed, fits = weigh_counts(found, reference, settings, key, checkpoint, progress)
+        # The draws that weigh a number of planets roam further than the search's climbs did.
+        pairs = zip(weighed, fits, strict=True)
+        missed = [x for x, fit in pairs if x.precise and x.evidence.value > fit.log_evidence + counting.SECURE_GAIN]
+        if last or not missed:
+            break
+        found = found.resumed(missed[0].problem, missed[0].draws.take(slice(8)))
     planets = _planets_to_fit(weighed, least, most)
     now = found.hypotheses[planets]
     rows, account = found.rows_aside(now)
@@ -128,7 +137,7 @@ def choose(
         account = account.adding(
             warnings=["No two planets were found that could perturb each other, so this fit is Keplerian."]
         )
-    drift = _log_odds_of_trend(now, key.fold("search")) if problem.model.trend else None
+    drift = now.score - now.credit - without_trend(now, key.fold("search")).score if problem.model.trend else None
     return Choice(weighed, planets, fits[planets].at_modes, account, tuple(named), drift, keplerian)
 
 
@@ -142,13 +151,6 @@ def _under_white_noise(fit: Fit, key: Key) -> Parameters | None:
     return (
         more.around(0, 400, key.generator()) if more.log_evidence > white.log_evidence + counting.SECURE_GAIN else None
     )
-
-
-def _log_odds_of_trend(now: Hypothesis, key: Key) -> float:
-    """Set a hypothesis beside its best rival with no trend, in which steps or the noise may take the drift."""
-    forbid = [*now.asked.forbid, "trend"] if infers(now.asked) else now.asked.forbid
-    asked = dataclasses.replace(now.asked, trend=0, slope=None, curvature=None, forbid=forbid)
-    return now.score - now.credit - amended(now._replace(asked=asked).with_terms(now.without("trend"), key), key).score
 
 
 def _check(problem: Problem, settings: Settings) -> None:

@@ -32,7 +32,7 @@ _GROUP, _KEPT = 400, 4000  # draws
 _CROWDED = 3  # periods among a planet's modes, from which more may lie beyond the list
 _ROAMING_SHARE = 0.25
 # For an evidence at the default error. Work is in Kepler solves.
-_WORK, _LEAST_DRAWS, _MOST_DRAWS = 4e7, 12_000, 40_000
+_WORK, _LEAST_DRAWS, _MOST_DRAWS = 3e7, 12_000, 30_000
 
 
 class Count(NamedTuple):
@@ -110,7 +110,9 @@ def first_proposal(
     return density, Proposal.of(Mixture.of_groups(points, weights), space.blocks)
 
 
-def weighed(fit: Fit, weak: list[int], error: float, settings: Settings, key: Key, checkpoint: Checkpoint) -> Count:
+def weighed(
+    fit: Fit, weak: list[int], error: float, settings: Settings, key: Key, checkpoint: Checkpoint, patience: float = 1.0
+) -> Count:
     """Weigh a fit to this error. The planets in the `weak` slots may be absent, so their whole priors are covered."""
     problem, planets, random = fit.problem, fit.theta.planets, key.fold("count", fit.theta.planets).generator()
     groups, warps = [fit.around(mode, _GROUP, random) for mode in range(len(fit.modes.height))], {}
@@ -135,10 +137,10 @@ def weighed(fit: Fit, weak: list[int], error: float, settings: Settings, key: Ke
         ]
     weights = np.append(softmax(fit.modes.log_mass), np.full(len(groups) - len(fit.modes.height), _ROAMING_SHARE))
     density, proposal = first_proposal(problem, groups, weights, settings, random, warps)
-    name, blank = f"count{planets}-{len(problem.kept)}-{problem.dynamics is None}", np.empty(0)
+    name, blank = f"count{planets}-{error}-{fit.modes.height[0]:.6f}", np.empty(0)
     found = checkpoint.load(name, Weighed(Evidence(0, 0, 0), proposal, Points(blank, blank, blank), blank))
     if found is None:
-        budget = np.clip(_WORK / cost_per_draw(problem, planets), _LEAST_DRAWS, _MOST_DRAWS)
+        budget = patience * np.clip(_WORK / cost_per_draw(problem, planets), _LEAST_DRAWS, _MOST_DRAWS)
         found = weigh(density, proposal, error, int(budget * (Settings.evidence_error / error) ** 2), random)
         checkpoint.save_now_and_then(name, found, last=True)
     evidence = found.evidence._replace(value=found.evidence.value - log_evidence_of_indicators(problem, key))

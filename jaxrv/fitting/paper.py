@@ -12,6 +12,7 @@ from jaxrv import runtime
 from jaxrv.errors import InputError
 from jaxrv.fitting.production import Run
 from jaxrv.keys import Key
+from jaxrv.kinds import Array
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.posterior.density import LIKELIHOOD, Density
@@ -30,13 +31,20 @@ _GAP, _REACH = 2.0, 5.0  # in ln L, for stragglers. The reach is beyond the dime
 _cluster = runtime.Compiled(clustering.cluster, keep=lambda *_: True)
 
 
+def _walkers(position: Array, log_density: Array, record: Array) -> Ensemble:
+    return Ensemble(position, log_density - record[..., LIKELIHOOD], record[..., LIKELIHOOD], record)
+
+
+def ensemble_at(density: Density, position: np.ndarray) -> Ensemble:
+    return _walkers(*density(position))
+
+
 @functools.lru_cache(1)
 def loop_for(density: Density) -> Callable[..., Trace]:
     """Compile the ensemble's loop round the whole density."""
 
     def evaluated(position: jax.Array) -> Ensemble:
-        log_density, record = density.evaluate(position, jnp.zeros((len(position), density.kernel.columns)))
-        return Ensemble(position, log_density - record[:, LIKELIHOOD], record[:, LIKELIHOOD], record)
+        return _walkers(position, *density.evaluate(position, jnp.zeros((len(position), density.kernel.columns))))
 
     def loop(seed: jax.Array, walkers: Ensemble, beta: jax.Array, thin: jax.Array) -> Trace:
         return ensemble.run(jax.random.wrap_key_data(seed), evaluated, stretch, walkers, beta, thin)
@@ -72,8 +80,7 @@ def annealed(density: Density, modes: Parameters, count: int, key: Key) -> Trace
     position = (
         found.position[own] + _BALL * (random.normal(size=(count, 1, found.axes.shape[1])) @ found.axes[own])[:, 0]
     )
-    _, log_density, record = density(position)
-    walkers = Ensemble(position, log_density - record[:, LIKELIHOOD], record[:, LIKELIHOOD], record)
+    walkers = ensemble_at(density, position)
     for level, beta in enumerate(cooling(len(density.problem.rv), _TEMPERATURES * _RECORDS).reshape(_TEMPERATURES, -1)):
         walkers = last(advance(density, walkers, 1, key.fold(level), beta))
     return advance(density, last(advance(density, walkers, 16, key.fold("settle"))), 4, key.fold("judge"))
@@ -101,12 +108,8 @@ class Ensembles(NamedTuple):
         return Ensembles(list(map(last, traces))), points, accepted
 
     def repaired(self, draws: Points, key: Key) -> "Ensembles":
-        log_like = draws.record[..., LIKELIHOOD]
-        halves = zip(
-            *(np.split(x, 2, 1) for x in (draws.position, draws.log_density - log_like, log_like, draws.record)),
-            strict=True,
-        )
-        return Ensembles([cluster(Ensemble(*half), key.fold(index)) for index, half in enumerate(halves)])
+        halves = zip(*(np.split(field, 2, 1) for field in draws), strict=True)
+        return Ensembles([cluster(_walkers(*half), key.fold(index)) for index, half in enumerate(halves)])
 
 
 def begun(problem: Problem, modes: Parameters, ess: int, walkers: int | None, key: Key) -> tuple[Density, Run]:

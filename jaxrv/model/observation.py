@@ -75,8 +75,8 @@ class Observation(Protocol):
     def signal_to_noise(self, theta: Parameters) -> np.ndarray:
         """Say how clearly it shows each companion of one draw."""
 
-    def chart(self, orbit: Orbit) -> Chart | None:
-        """Give coordinates for a companion that it shows more clearly than the velocities do, if it has any."""
+    def chart(self, orbit: Orbit, period: float) -> Chart | None:
+        """Give coordinates for a companion near this period, if it has any that suit it better than its elements."""
 
     def propose(self, theta: Parameters, slot: int, orbit: Orbit, random: np.random.Generator) -> list[Parameters]:
         """Give trials for a companion in this slot, beside the others in one draw. The density ranks them."""

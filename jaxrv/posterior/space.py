@@ -34,7 +34,7 @@ from jaxrv.posterior import labels, predict
 from jaxrv.posterior.coordinates import Coordinates, range_of
 from jaxrv.posterior.prior import log_constraints, phase_at, priors_of, time_of_phase
 
-_HIGHEST_E = 1 - 1e-7
+_HIGHEST_E, _ROUND = 1 - 1e-7, 0.1
 _WELL_KNOWN = 0.15  # the error of K over K, below which the scale of its stand-in prior needs no coordinate
 
 
@@ -120,8 +120,10 @@ class Space:
         self.rows = rows = self.unpack(np.arange(len(self._priors)))
         self.anchors = labels.anchors_at(problem, near) if sample else None
 
-        led = _led_elsewhere(problem, near.take(0))
-        self.charts = self._charts(led)
+        self.charts = self._charts(near.period[0], warps or {})
+        # A chart's density has an integrable spike at e = 0, which would trap a climb. So for those it is rounded off.
+        self._rounded = [] if sample or direct else list(self.charts)
+        led = _led_elsewhere(problem, near.take(0)) | np.isin(range(self.planets), list(self.charts))
         self.collapsed = np.array([not direct and _collapses(problem, orbit) for orbit in self.orbits], bool) & ~led
         self.collapsed[list(problem.dynamics.slots if problem.dynamics else ())] = False  # their curves are not linear
         error = near.k.std(0) + (0 if sample else _error_of_k(problem, near.take(0)))
@@ -149,9 +151,9 @@ class Space:
         formulas = np.reshape([prior.formula() for prior in self._priors[self._usual]], (-1, len(Formula._fields)))
         self._formula = Formula(*formulas.T[..., None])
 
-    def _charts(self, led: np.ndarray) -> dict[int, Chart]:
-        pairs = itertools.product(np.flatnonzero(led).tolist(), self.problem.observations)
-        offered = {slot: observation.chart(self.orbits[slot]) for slot, observation in pairs}
+    def _charts(self, periods: np.ndarray, warps: Mapping[int, np.ndarray]) -> dict[int, Chart]:
+        pairs = itertools.product(sorted({*range(self.planets)} - {*warps}), self.problem.observations)
+        offered = {slot: observation.chart(self.orbits[slot], periods[slot]) for slot, observation in pairs}
         return {slot: chart for slot, chart in offered.items() if chart is not None}
 
     def _rows_of(self, slot: int) -> np.ndarray:
@@ -238,6 +240,8 @@ class Space:
                     (x[:, slot] for x in (theta.period, e, theta.omega)),
                 )
                 phase = replaced(phase, np.s_[:, slot], phase_at(orbit, since, *elements))
+        for slot in self._rounded:
+            log_volume += xp.log(e[:, slot] / xp.hypot(e[:, slot], _ROUND))
         log_volume += xp.log(1 - self.collapsed * e * xp.cos(timing)).sum(1)
         return table, theta.updated(e=e, phase=phase), log_volume
 

@@ -132,7 +132,7 @@ def standings(outcome: Outcome, choice: Choice, period: np.ndarray, wells: Alias
                     f"Its probability is {min(probability, 0.989):.3f}, and a companion needs {counting.SECURE}."
                 )
             if not wells.located[slot]:
-                reasons.append("The data do not fix its period, so its figures span many wells.")
+                reasons.append("The data do not fix its period, so its figures span many aliases.")
             elif verdicts.ambiguous(medians, shares):
                 reasons.append(f"Its period is ambiguous: the one given holds {shares[0]:.0%} of the probability.")
             if counting.too_few_nights(problem, counted) and evidences[counted] - evidences[counted - 1] < 10:
@@ -167,7 +167,7 @@ def _hint(choice: Choice) -> list[str]:
 
 
 def _evidence_warnings(counts: Sequence[Count], planets: int) -> Iterator[str]:
-    close = [abs(each.score - counts[planets].score) < 10 for each in counts]
+    close = [each.precise and abs(each.score - counts[planets].score) < 10 for each in counts]
     for count, (_, error, shape) in enumerate(each.evidence for each in counts):
         named = f"The evidence for {count} planet{'s' * (count != 1)}"
         if shape > HEAVY_TAIL and error > _NEGLIGIBLE and close[count] and sum(close) > 1:

@@ -18,6 +18,8 @@ def headline(summary: dict[str, Any]) -> str:
     unseen = sum(planet["verdict"] == "not detected" for planet in summary["planets"])
     doubted = len(summary["planets"]) - claimed - unseen
     text = f"{claimed or 'no'} companion{'s' * (claimed > 1)}"
+    if [planet.get("open") for planet in summary["planets"] if planet["verdict"] == "companion"] == [True]:
+        text = "1 distant companion"
     if (summary.get("acceleration") or {}).get("verdict") == "companion":
         text = "a distant companion" + (f", and {claimed} with a measured orbit" if claimed else "")
     text += f", and {doubted} doubtful signal{'s' * (doubted > 1)}" * bool(doubted)
@@ -109,14 +111,19 @@ def stability(summary: dict[str, Any]) -> list[str]:
     ]
 
 
+def _log_odds(evidence: dict[str, float]) -> str:
+    return f" ({evidence['log_odds']:+.1f})" if abs(evidence.get("log_odds", 0)) > 0.05 else ""
+
+
 def evidence_note(summary: dict[str, Any]) -> str:
     """Say so if the evidences for the smallest numbers of planets do not count."""
     assumed = summary.get("assumed_planets", 0)
     known = "an ephemeris or an image" if "astrometry" in summary else "an ephemeris"
     notes = [f"The model lists {assumed} with {known}, so smaller numbers are ruled out beforehand."] * bool(assumed)
-    if len({round(each.get("log_odds", 0), 1) for each in summary["log_evidence"].values()}) > 1:
+    if any(map(_log_odds, summary["log_evidence"].values())):
         notes.append(
-            "Each number of planets has the terms that suit it, and the probabilities allow for their prior odds."
+            "A number of planets may take other terms than the fitted model has. In brackets is the ln of their prior "
+            "odds, which the probabilities allow for."
         )
     return " ".join(notes)
 
@@ -154,7 +161,8 @@ def _text(summary: dict[str, Any]) -> str:
     for title, texts in _sections(summary):
         lines += ["", title, *_bullets(texts)]
     evidences = ", ".join(
-        f"{count}: {each['value']:.2f} +/- {each['error']:.2f}" for count, each in summary["log_evidence"].items()
+        f"{count}: {each['value']:.2f} +/- {each['error']:.2f}{_log_odds(each)}"
+        for count, each in summary["log_evidence"].items()
     )
     lines += ["", textwrap.fill(f"ln evidence, by number of planets: {evidences}", 100, subsequent_indent="  ")]
     lines += filter(None, [evidence_note(summary)])

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from jaxrv.sampling.mixture import Mixture
 from jaxrv.kinds import Index
+from jaxrv.sampling.mixture import Mixture
 from jaxrv.sampling.points import Density
 
 _STEP = 0.1  # of the differences, in standard deviations of the mode

@@ -11,7 +11,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.search.aliases import find_aliases, label_periods
 from jaxrv.search.counting import frequency_ranges, inside, periods_by_alias, probability_within
 
-_LEAST_PROBABILITY, _MOST = 0.02, 5
+_LEAST_PROBABILITY, _LEAST_DRAWS, _MOST = 0.02, 5, 5
 _ABOVE_THE_PRIOR = 5.0  # a range of periods that the data favour by less is only where an unseen planet could hide
 
 
@@ -49,7 +49,10 @@ def candidates(
         label = label_periods(period, baseline) if len(period) else np.empty(0, int)
         for rows in (label == well for well in np.unique(label)[: 2 * _MOST]):
             expected = np.ptp(prior.cdf(np.quantile(period[rows], [0.05, 0.95])))
-            if rows.sum() / len(above.period) > _ABOVE_THE_PRIOR * expected and rows.sum() > 20:
+            if (
+                rows.sum() / len(above.period) > _ABOVE_THE_PRIOR * expected
+                and len(np.unique(period[rows])) > _LEAST_DRAWS
+            ):
                 found.append(candidate(period[rows], k[rows]))
     found = sorted((each for each in found if each.probability > _LEAST_PROBABILITY), key=lambda c: -c.probability)
     if white is not None and is_new(white.period[0]).sum() == 1:

@@ -26,6 +26,7 @@ _BUDGET = 1000  # draws, for that
 _TURNS = 40
 _TRIES, _CLIMBED = 64, 4  # draws from the prior for each value that a start lacks, and how many starts they give
 _FIRST_STEP, _FIRST_CYCLES = 0.1, 0.05  # in a coordinate, and in cycles over the baseline
+_NEAR = 5.0  # in log-density
 _SAME_PERIOD = 0.3  # cycles over the baseline
 
 
@@ -42,6 +43,12 @@ class Fit(NamedTuple):
     @property
     def theta(self) -> Parameters:
         return self.at_modes.take(0)
+
+    def runner_up(self) -> list[Parameters]:
+        """Give the highest mode in which a planet has another period, if that is nearly as high as the best."""
+        cycles = self.problem.baseline / np.sort(self.at_modes.period)
+        rivals = (np.abs(cycles - cycles[0]) > _SAME_PERIOD).any(1) & (self.modes.height > self.modes.height[0] - _NEAR)
+        return [self.at_modes.take(mode) for mode in np.flatnonzero(rivals)[:1]]
 
     def around(self, mode: int, count: int, random: np.random.Generator) -> Parameters:
         """Draw about one mode by Laplace's approximation. The first draw is the mode itself."""
@@ -126,8 +133,9 @@ def explore(problem: Problem, starts: Parameters, key: Key) -> Fit:
     if not np.isfinite(found.modes.height[0]):
         return found._replace(modes=found.modes.take([0]), at_modes=found.at_modes.take([0]))
     found = _distinct(found)
-    proposal = Proposal(approximation(found.density, found.modes))
-    weighed = weigh(found.density, proposal, ROUGH, _BUDGET, key.fold("weigh").generator())
+    mixture = approximation(found.density, found.modes)
+    found = found._replace(modes=found.modes._replace(axes=mixture.factor.swapaxes(1, 2)))
+    weighed = weigh(found.density, Proposal(mixture), ROUGH, _BUDGET, key.fold("weigh").generator())
     return found._replace(log_evidence=weighed.evidence.value - log_evidence_of_indicators(problem, key))
 
 

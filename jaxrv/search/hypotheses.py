@@ -3,6 +3,7 @@
 Each move is ranked with the noise held fixed, which is cheap, and is kept only if the score rises with everything free.
 """
 
+import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -81,7 +82,7 @@ def _additions(
             continue
         (term, gain), (as_white, white_gain) = best_of(new, linear.left), best_of(new, white.left)
         yield Move((*now.terms, term), _CERTAIN if name == "trend" and now.problem.observations else gain)
-        if gain > _ABSORBED and white_gain > _WELL:
+        if white_gain > _WELL + max(_ABSORBED - gain, 0):
             yield Move((*now.terms, as_white), 0.0)
 
 
@@ -151,3 +152,10 @@ def amended(now: Hypothesis, key: Key) -> Hypothesis:
             if trial.score > now.score:
                 now, moves = trial, _moves(trial)
     return now
+
+
+def without_trend(now: Hypothesis, key: Key) -> Hypothesis:
+    """Give its best rival with no trend, in which steps or the noise may take the drift."""
+    forbid = [*now.asked.forbid, "trend"] if infers(now.asked) else now.asked.forbid
+    asked = dataclasses.replace(now.asked, trend=0, slope=None, curvature=None, forbid=forbid)
+    return amended(now._replace(asked=asked).with_terms(now.without("trend"), key), key)

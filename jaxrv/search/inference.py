@@ -9,6 +9,7 @@ import numpy as np
 from jaxrv.data.observations import RVData
 from jaxrv.model import knowledge
 from jaxrv.model.datasets import SecondStar
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model, infers, may_add
 from jaxrv.model.terms import keplerian
@@ -18,8 +19,8 @@ from jaxrv.search import activity, binary, ephemerides, noises, outliers, resolu
 from jaxrv.search.account import NOTHING, Account, Reason
 from jaxrv.search.checks import Check
 from jaxrv.search.counting import too_few_nights
-from jaxrv.search.fits import checked, explore, without_planets
-from jaxrv.search.hypotheses import Hypothesis, amended
+from jaxrv.search.fits import carried, checked, explore, without_planets
+from jaxrv.search.hypotheses import Hypothesis, amended, likeliest
 from jaxrv.search.planets import Search
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.resolution import Resolution
@@ -37,6 +38,14 @@ class Inference(NamedTuple):
     account: Account  # of what was done before the search
     rotation: Rotation | None
     in_transit: dict[int, tuple[int, int]]  # rows that the search left out
+    search: Search
+
+    def resumed(self, source: Problem, draws: Parameters) -> "Inference":
+        """Go on from draws in a mode that the search missed."""
+        now, key = self.hypotheses[draws.planets], self.search.key
+        better = amended(now.with_terms(now.terms, key, carried(draws, source, now.problem)), key)
+        found = self.search.run([*self.hypotheses[: draws.planets], likeliest(now, better)])
+        return self._replace(hypotheses=found, secure=self.search.secure(found))
 
     def rows_aside(self, now: Hypothesis) -> tuple[tuple[int, ...], Account]:
         """List the rows that a hypothesis sets aside, and give the account with their reasons."""
@@ -121,9 +130,9 @@ def _searched(data: RVData, model: Model, fineness: Resolution, search: Search) 
     first = reconsidered(checked(explore(problem, without_planets(problem), search.key)), range(0), search.key)
     found, rotation = search.run([amended(Hypothesis(asked, terms, first), search.key)]), None
     if infers(asked):
-        found, rotation = noises.with_spots(found, rotation_of(problem), search)
+        found, rotation = noises.with_spots(search.with_orbit_for_trend(found), rotation_of(problem), search)
         found = noises.simplified(noises.with_indicators(found, rotation, search), search)
-    return Inference(found, noises.secure(found, search.least), account, rotation, in_transit)
+    return Inference(found, search.secure(found), account, rotation, in_transit, search)
 
 
 def _error_scales(now: Hypothesis) -> dict[str, float]:

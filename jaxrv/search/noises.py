@@ -8,6 +8,7 @@ from jaxrv.keys import Key
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import may_add, noise_names
 from jaxrv.search import activity, counting
+from jaxrv.search.checks import checks
 from jaxrv.search.duplicates import twins
 from jaxrv.search.hypotheses import Hypothesis, amended, likeliest
 from jaxrv.search.planets import DECISIVE, Search
@@ -32,23 +33,17 @@ def usual(problem: Problem, sparse: bool) -> tuple[Term, ...]:
     return () if problem.noise.tails.heavy_tailed else tuple(Term("noise", name) for name in names)
 
 
-def secure(found: list[Hypothesis], least: int) -> int:
-    """Count the planets that are each as sure as a companion must be."""
-    scores = np.array([each.score for each in found]) - counting.SECURE_GAIN * np.arange(len(found))
-    return least + int(np.argmax(scores[least:]))
-
-
-def _contested(found: list[Hypothesis], least: int) -> list[Hypothesis]:
+def _contested(found: list[Hypothesis], search: Search) -> list[Hypothesis]:
     """Give the hypothesis with the secure planets, and that with only those that no noise would mimic."""
-    top = secure(found, least)
-    weak = [count for count in range(least, top) if found[count + 1].score < found[count].score + DECISIVE]
+    top = search.secure(found)
+    weak = [count for count in range(search.least, top) if found[count + 1].score < found[count].score + DECISIVE]
     return [found[count] for count in (*weak[:1], top)]
 
 
 def _with_rivals(found: list[Hypothesis], rivals: list[Hypothesis], search: Search) -> list[Hypothesis]:
     """Keep the best for each number of planets. If a rival then leads, the search goes on from it."""
     merged = [likeliest(own, *(x for x in rivals if x.theta.planets == count)) for count, own in enumerate(found)]
-    count = secure(merged, search.least)
+    count = search.secure(merged)
     if merged[count] is found[count]:
         return merged
     again = search.run([*merged[:count], amended(merged[count], search.key)])
@@ -67,7 +62,7 @@ def with_spots(
 
     Otherwise spots would take real planets, which are steady spots as far as velocities can tell.
     """
-    now, contested, rivals = found[0], _contested(found, search.least), []
+    now, contested, rivals = found[0], _contested(found, search), []
     if not may_add(now.asked, "rotation") or any(term.period or term.heavy_tailed for term in now.problem.noise.terms):
         return found, rotation
     if rotation:
@@ -84,12 +79,20 @@ def with_spots(
             rotation = proposed._replace(
                 period=rivals[-1].asked.rotation_period, log_odds=gain if now is contested[-1] else 0.0
             )
+    # Such spots would fit a fault of the file as well, and so hide it.
+    if any(x.score > found[x.theta.planets].score for x in rivals) and _shows_a_fault(found, search):
+        return found, None
     return _with_rivals(found, rivals, search), rotation
+
+
+def _shows_a_fault(found: list[Hypothesis], search: Search) -> bool:
+    stages = [Linearised(each.problem, each.theta) for each in found[: search.secure(found) + 1]]
+    return any(check.name != "coherence" for check in checks(stages, [each.score for each in found]))
 
 
 def with_indicators(found: list[Hypothesis], rotation: Rotation | None, search: Search) -> list[Hypothesis]:
     """Try a process that the velocities share with the indicators, also without a signal that one of those follows."""
-    *others, last = _contested(found, search.least)
+    *others, last = _contested(found, search)
     echoed = activity.echoed(last, search.least)
     offer = activity.offer(last, rotation, echoed, search.key)
     if offer is None:
@@ -108,7 +111,7 @@ def with_indicators(found: list[Hypothesis], rotation: Rotation | None, search: 
 
 def simplified(found: list[Hypothesis], search: Search) -> list[Hypothesis]:
     """Leave out of the secure planets' model each noise that the data do not ask for, and so for larger numbers."""
-    count, found = secure(found, search.least), list(found)
+    count, found = search.secure(found), list(found)
     for term in found[count].terms[::-1]:
         if term.name != "noise" or term.subject not in _WORTH_KEEPING:
             continue

@@ -7,14 +7,15 @@ import numpy as np
 
 from jaxrv.keys import Key
 from jaxrv.search import counting, osculating
-from jaxrv.search.fits import carried, checked
-from jaxrv.search.hypotheses import Hypothesis, amended, likeliest
+from jaxrv.search.fits import carried, checked, pooled
+from jaxrv.search.hypotheses import Hypothesis, amended, likeliest, without_trend
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.terms import problem_with
 from jaxrv.search.trials import reconsidered, scan, with_another_planet
 
 DECISIVE = 40.0  # in log-evidence: the gain of a planet that no noise and no other term would mimic
 _HOPELESS = 15.0  # and more than other terms would win back for a planet
+_ALLOWED = 3.0  # and how far an orbit may lie behind the trend whose place it takes
 _SPIKE = 0.8  # the eccentricity above which an orbit can fit single nights
 
 
@@ -33,6 +34,20 @@ class Search(NamedTuple):
             found[count - 1] = likeliest(found[count - 1], *self._with_one_fewer(found[count], found[count - 1]))
         return found
 
+    def secure(self, found: Sequence[Hypothesis]) -> int:
+        """Count the planets that are each as sure as a companion must be."""
+        scores = np.array([each.score for each in found]) - counting.SECURE_GAIN * np.arange(len(found))
+        return self.least + int(np.argmax(scores[self.least :]))
+
+    def with_orbit_for_trend(self, found: list[Hypothesis]) -> list[Hypothesis]:
+        """A trend only stands in for a companion. Where other data bear on its orbit and allow one, that is fitted."""
+        count = self.secure(found)
+        now = found[count]
+        if not now.problem.observations or now.without("trend") == now.terms:
+            return found
+        again = self.run([*found[:count], without_trend(now, self.key)])
+        return again if self.secure(again) > count and again[count + 1].score > now.score - _ALLOWED else found
+
     def _may_go_on(self, found: list[Hypothesis]) -> bool:
         problem, planets = found[-1].problem, len(found)
         has_room = planets <= self.most and (planets == 1 or problem.nights > problem.free_parameters(planets))
@@ -41,7 +56,8 @@ class Search(NamedTuple):
     def _with_one_more(self, now: Hypothesis) -> Hypothesis:
         """Add a planet. It is also sought with the trend dropped, and with all terms dropped, which may hide it."""
         slot = now.theta.planets
-        rivals = [now._replace(fit=with_another_planet(now.problem, now.theta, self.key))]
+        fits = [with_another_planet(now.problem, theta, self.key) for theta in (now.theta, *now.fit.runner_up())]
+        rivals = [now._replace(fit=pooled(fits, self.key))]
         noises = tuple(term for term in now.terms if term.name == "noise")
         for terms in list(dict.fromkeys([now.terms, now.without("trend"), noises]))[1:]:
             problem = problem_with(now.problem, now.asked, terms)

@@ -18,6 +18,7 @@ from jaxrv.orbits.conventions import TURN, namespace, wrap
 
 _TRIED, _KEPT = 4000, 64
 _MASSES = np.geomspace(1e-3, 1.0, 7)  # over the star's
+_USUAL_PULL = 1e-5  # suns over au squared, which is nearly 2 m/s a year
 _LIGHT = 0.03  # a companion's share of the mass, until the density has weighed it
 
 
@@ -41,6 +42,27 @@ class State(NamedTuple):
         xp = namespace(position)
         angles = xp.degrees(orbit.inclination), xp.degrees(orbit.node)
         return xp.stack([*orbit[:4], orbit.phase + orbit.omega, *angles]), log_volume + 2 * math.log(180 / math.pi)
+
+
+class Pull(State):
+    """The same for a wide companion that is not seen, but with the star's acceleration, which the data then fix.
+
+    The others are the velocity over that of a circular orbit, and ln of the separation.
+    """
+
+    def encode(self, draws: Parameters, slot: int) -> Array:
+        place, velocity, log_mass = np.split(np.asarray(super().encode(draws, slot)), [3, 6])
+        distance = np.linalg.norm(place, axis=0)
+        pull = place * np.exp(log_mass) / distance**3 / _USUAL_PULL
+        return np.vstack([pull, velocity * distance**0.5 / TURN, np.log(distance)])
+
+    def decode(self, position: Array, geometry: dict[str, np.ndarray]) -> tuple[Array, Array]:
+        xp = namespace(position)
+        pull, distance = xp.sqrt((position[:3] ** 2).sum(0)), xp.exp(position[6])
+        stretch, speed, mass = distance / pull, TURN / distance**0.5, _USUAL_PULL * pull * distance**2
+        state = xp.concatenate([position[:3] * stretch, position[3:6] * speed, xp.log(mass)[None]])
+        elements, log_volume = super().decode(state, geometry)
+        return elements, log_volume + 3 * xp.log(stretch * speed)
 
 
 class Imaging(NamedTuple):

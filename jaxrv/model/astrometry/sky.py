@@ -8,7 +8,7 @@ from jaxrv.data.observations import RVData
 from jaxrv.kinds import Array
 from jaxrv.model.astrometry import scan
 from jaxrv.model.astrometry.gaia_epochs import JITTER, JITTER_PRIOR, GaiaEpochs
-from jaxrv.model.astrometry.imaging import Imaging, State, orbits_of
+from jaxrv.model.astrometry.imaging import Imaging, Pull, State, orbits_of
 from jaxrv.model.astrometry.proper_motions import ProperMotions
 from jaxrv.model.defaults import ANY_NUMBER, Variable, gaussian_stand_in, settle
 from jaxrv.model.observation import Misfit
@@ -29,6 +29,7 @@ VARIABLES = (PARALLAX, NODE, FLUX_RATIO, TREND_TILT, TREND_ANGLE, JITTER)
 _ANY_DIRECTION, _ANY_PARALLAX = Uniform(0.0, 360.0), LogUniform(0.01, 1000.0)
 # In days: the parallax's period and its half; and the same for the turning of Gaia's axis (Holl et al. 2023).
 _GAIA_PERIODS = {"a year": YEAR, "half a year": YEAR / 2, "63 d": 63.12, "31.6 d": 31.56}
+_WIDE = 50 * YEAR  # twice the time from Hipparcos to Gaia
 Kind = ProperMotions | GaiaEpochs | Imaging
 
 
@@ -106,12 +107,13 @@ class Sky:
             square += np.append(self.images.angle_precision, 0 * square)[: len(square)]
         return np.sqrt(square)
 
-    def chart(self, orbit: Orbit) -> State | None:
-        """An imaged companion has one if all seven of its elements are free."""
-        all_free = [isinstance(prior, Prior) for prior in orbit.priors] == [True] * 7 and not orbit.timed
-        if self.images is None or orbit.planet.imaged is None or not all_free:
+    def chart(self, orbit: Orbit, period: float) -> State | None:
+        """A companion that is imaged, or far too wide for any other data to cover, has one if all its elements are free."""
+        if [isinstance(prior, Prior) for prior in orbit.priors] != [True] * 7 or orbit.timed:
             return None
-        return self.images.state(orbit.planet.imaged)
+        if self.images and orbit.planet.imaged is not None:
+            return self.images.state(orbit.planet.imaged)
+        return Pull(0.0) if self.motions and period > _WIDE else None
 
     def propose(self, theta: Parameters, slot: int, orbit: Orbit, random: np.random.Generator) -> list[Parameters]:
         """Proper motions have no period to offer. They choose among the orbits that other data and the priors give."""
