@@ -163,7 +163,8 @@ def test_rival_periods_of_a_weak_signal_are_both_named_and_neither_is_fitted():
 
 def test_a_heavy_tail_of_the_weights_gives_a_warning(monkeypatch):
     monkeypatch.setattr("jaxrv.sampling.evidence.pareto_k", lambda _: 0.9)
-    assert "Pareto k is 0.90" in " ".join(jaxrv.fit(star(orbits=()), 0, noise="gaussian").summary()["warnings"])
+    monkeypatch.setattr("jaxrv.results.summary._NEGLIGIBLE", 0)
+    assert "Pareto k is 0.90" in " ".join(jaxrv.fit(star(orbits=()), noise="gaussian").summary()["warnings"])
 
 
 @pytest.mark.parametrize(

@@ -73,6 +73,7 @@ def test_work_is_kept_until_the_result_is_safe(error, status, monkeypatch, capsy
     jaxrv.fit(jaxrv.example(), 2, noise="gaussian", ess=200)  # so that no program is stored meanwhile
     with monkeypatch.context() as patch:
         patch.setattr(Path, "write_bytes", fail)
+        patch.setattr("jaxrv.fitting.checkpoint._WORTH_KEEPING", 0)  # as if this fit were a slow one
         assert main(["fit", "star.csv", *FIT]) == status
     assert capsys.readouterr().err.splitlines()[-1].endswith("goes on from what was finished.")
     assert contents() and all(name.startswith("checkpoint-") for name in contents())

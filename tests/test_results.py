@@ -111,7 +111,7 @@ def test_an_interrupted_fit_resumes_to_the_same_bits(fitted, tmp_path, monkeypat
             counts, "weigh", lambda x, *rest: weigh(x, *rest) if x.space.planets in allowed else otherwise()
         )
 
-    monkeypatch.setattr("jaxrv.fitting.checkpoint._INTERVAL", 0)
+    monkeypatch.setattr("jaxrv.fitting.checkpoint._WORTH_KEEPING", 0)
     weigh_only((0, 1, 2), interrupt)
     with pytest.raises(KeyboardInterrupt):
         fit()

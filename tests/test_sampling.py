@@ -40,14 +40,18 @@ def test_recovers_a_skewed_target(move):
 
 
 def test_a_stretch_move_with_the_wrong_power_fails(monkeypatch):
-    monkeypatch.setitem(chain._LOCAL_MOVES, "stretch", lambda dim: moves.stretch(dim + 1))
+    def wrong(*arguments):
+        position, log_factor = moves.stretch(*arguments)
+        return position, log_factor * DIM / (DIM - 1)
+
+    monkeypatch.setitem(chain._ENSEMBLE_MOVES, "stretch", wrong)
     assert worst_error(jaxrv.sample(KEY, lambda x: gumbel(x), START, 2500, thin=8).positions[300:]) > 6
 
 
 @pytest.mark.parametrize("move", MOVES)
 @pytest.mark.slow
 def test_is_affine_invariant(move, monkeypatch):
-    monkeypatch.setattr(chain, "_WARM_UP_STEPS", 30)  # rounding errors grow along a chain
+    monkeypatch.setattr(chain, "_WARM_UP", 30)  # rounding errors grow along a chain
     start = np.random.default_rng(2).normal(size=(400, DIM))
     plain = jaxrv.sample(KEY, gumbel, start, 30, move=move).positions
     moved = jaxrv.sample(KEY, sheared, start @ SHEAR.T + 3, 30, move=move).positions
@@ -106,7 +110,7 @@ def test_a_long_run_is_judged_by_some_chains_of_each_ensemble():
 
 
 def test_cooling_is_the_papers():
-    np.testing.assert_allclose(1 / cooling(91, 10, geometric=False), np.arange(91, 0, -10), rtol=1e-6)
+    np.testing.assert_allclose(1 / cooling(91, 10), np.arange(91, 0, -10), rtol=1e-6)
 
 
 def test_clustering_refills_the_poor_mode_from_the_good():

@@ -94,8 +94,8 @@ def weigh_counts(
 def _planets_to_fit(weighed: list[Count], least: int, most: int) -> int:
     if least == most:
         return most
-    problem, periods = weighed[-1].problem, [each.draws.period for each in weighed]
-    count = counting.worth_fitting([each.score for each in weighed], periods, least, problem.baseline)
+    problem, draws = weighed[-1].problem, [each.draws for each in weighed]
+    count = counting.worth_fitting([each.score for each in weighed], draws, least, problem.baseline)
     # With too few points to say that there is none, the answer is what one planet could be.
     return max(count, int(counting.too_few_nights(problem, 1) and len(weighed) > 1))
 

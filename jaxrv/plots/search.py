@@ -111,9 +111,11 @@ def indicators(result: HasFit, figure: Figure | None = None) -> Figure:
 
 
 def evidence(result: HasFit, axes: Axes | None = None) -> Axes:
-    """The evidence against the number of planets, with each number's probability."""
+    """The evidence against the number of planets, with the prior odds of each one's terms, and its probability."""
     axes, summary = style.given_or_new(axes), result.fitted.record.summary
-    value, error = np.transpose([(each["value"], each["error"]) for each in summary["log_evidence"].values()])
+    value, error = np.transpose(
+        [(each["value"] + each.get("log_odds", 0), each["error"]) for each in summary["log_evidence"].values()]
+    )
     value -= value.max()
     counts = list(map(int, summary["log_evidence"]))
     axes.errorbar(counts, value, error, fmt="o-", color=style.BLUE)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from jaxrv.model.specification import infers, noise_names
 from jaxrv.model.terms.activity import HARMONICS
-from jaxrv.results import latex
+from jaxrv.results import latex, tables
 from jaxrv.results.fitted import Fitted
 from jaxrv.search.counting import SECURE, assumed_planets
 
@@ -169,10 +169,9 @@ def _search(fitted: Fitted) -> Iterator[str]:
             " and no test of its nature doubts it."
         )
     values = [rf"${x['value']:.2f} \pm {x['error']:.2f}$ for {count}" for count, x in summary["log_evidence"].items()]
-    yield (
-        "The natural logarithm of the evidence, from importance sampling or else Laplace's approximation, is "
-        f"{_joined(values)} planets."
-    )
+    yield f"The natural logarithm of the evidence, from importance sampling, is {_joined(values)} planets."
+    if any(map(tables.log_odds, summary["log_evidence"].values())):
+        yield "Each number of planets has the terms that suit it, and the probabilities allow for their prior odds."
     if any("false_alarm" in planet for planet in summary["planets"]):
         yield "False-alarm probabilities are analytic ones, under the fitted noise (Baluev 2008; Delisle et al. 2020)."
 
@@ -180,13 +179,14 @@ def _search(fitted: Fitted) -> Iterator[str]:
 def _sampler(fitted: Fitted) -> Iterator[str]:
     summary, settings = fitted.record.summary, fitted.settings
     chains, draws = fitted.record.sample_stats["lp"].shape
-    moves = (
-        "by the stretch move, after annealing and clustering"
+    method = (
+        r"Two independent ensembles of walkers sampled the posterior by the stretch move, after annealing and "
+        r"clustering (Goodman \& Weare 2010; Hou et al. 2012)."
         if settings.method == "hou2012"
-        else "by affine-invariant moves and proposals from a fitted mixture, with the linear parameters marginalised"
+        else "Independent Metropolis chains sampled the posterior, with proposals from a fitted mixture and with the "
+        "linear parameters marginalised."
     )
-    yield (
-        rf"Two independent ensembles of walkers (Goodman \& Weare 2010; Hou et al. 2012) sampled the posterior {moves}."
+    yield method + (
         f" We kept {chains} chains of {draws} draws, from the seed {settings.seed}. The least effective sample size is "
         rf"{summary['min_ess']}, and the largest $\hat{{R}}$ is {summary['max_r_hat']:.3f} (Vehtari et al. 2021)."
     )

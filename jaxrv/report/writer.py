@@ -95,6 +95,7 @@ def _of_astrometry(result: Result, sky: Sky) -> Iterator[Illustration]:
 def _figures(result: Result) -> Iterator[Illustration]:
     from jaxrv import plots  # matplotlib takes a second, and --no-report needs none of it
 
+    count = len(result.fitted.record.slots)
     yield from _of_velocities(result) if len(result.data) else ()
     yield from _of_astrometry(result, result.fitted.sky) if result.fitted.sky else ()
     yield Illustration("The evidence for each number of planets.", lambda new: plots.evidence(result, new.subplots()))
@@ -151,6 +152,7 @@ def write_report(result: Result, folder: Path) -> list[str]:
         figures=figures,
         failures=failures,
         priors=[(each.name, each.words) for each in priors.listed(result.fitted)],
+        log_odds=tables.log_odds,
         evidence_note=tables.evidence_note(summary),
         data=result.data,
         settings=", ".join(f"{name}={value!r}" for name, value in settings.items()),

@@ -112,7 +112,9 @@ def standings(outcome: Outcome, choice: Choice, period: np.ndarray, wells: Alias
     evidences, assumed = [each.score for each in counts], counting.assumed_planets(problem)
     by_count = counting.count_probabilities(evidences, assumed)
     found, counted, by_well = [], best.planets, counting.periods_by_alias(period, wells)
-    chances = counting.signal_probabilities(by_well, [each.draws.period for each in counts], by_count, problem.baseline)
+    chances = counting.signal_probabilities(
+        by_well, best.k, [each.draws for each in counts], by_count, problem.baseline
+    )
     doubts = _doubts(problem, best, [slot for slot in range(assumed, counted) if wells.located[slot]])
     for slot, (listed, probability) in enumerate(zip(by_well, chances.tolist(), strict=True)):
         shares = np.array([len(each) for each in listed]) / len(period)

@@ -111,7 +111,7 @@ def stability(summary: dict[str, Any]) -> list[str]:
     ]
 
 
-def _log_odds(evidence: dict[str, float]) -> str:
+def log_odds(evidence: dict[str, float]) -> str:
     return f" ({evidence['log_odds']:+.1f})" if abs(evidence.get("log_odds", 0)) > 0.05 else ""
 
 
@@ -120,7 +120,7 @@ def evidence_note(summary: dict[str, Any]) -> str:
     assumed = summary.get("assumed_planets", 0)
     known = "an ephemeris or an image" if "astrometry" in summary else "an ephemeris"
     notes = [f"The model lists {assumed} with {known}, so smaller numbers are ruled out beforehand."] * bool(assumed)
-    if any(map(_log_odds, summary["log_evidence"].values())):
+    if any(map(log_odds, summary["log_evidence"].values())):
         notes.append(
             "A number of planets may take other terms than the fitted model has. In brackets is the ln of their prior "
             "odds, which the probabilities allow for."
@@ -161,7 +161,7 @@ def _text(summary: dict[str, Any]) -> str:
     for title, texts in _sections(summary):
         lines += ["", title, *_bullets(texts)]
     evidences = ", ".join(
-        f"{count}: {each['value']:.2f} +/- {each['error']:.2f}{_log_odds(each)}"
+        f"{count}: {each['value']:.2f} +/- {each['error']:.2f}{log_odds(each)}"
         for count, each in summary["log_evidence"].items()
     )
     lines += ["", textwrap.fill(f"ln evidence, by number of planets: {evidences}", 100, subsequent_indent="  ")]

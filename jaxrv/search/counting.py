@@ -6,12 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import softmax
 
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.search.aliases import Aliases, find_aliases
 
 SECURE = 0.99  # the probability that a companion must have
 LOG_ODDS_PER_PLANET = math.log(0.5)  # before any data, each further planet is half as likely
 SECURE_GAIN = math.log(SECURE / (1 - SECURE)) - LOG_ODDS_PER_PLANET  # in log-evidence
+_NIGHTLY = 1.0027379  # cycles a day, at which a star returns to the meridian
 _LEAST_ALIAS, _MOST_ALIASES = 0.005, 10
 
 
@@ -36,19 +38,19 @@ def supported(log_evidence: Sequence[float], least: int) -> int:
     return least + int(np.argmax((log_evidence - price)[least:]))
 
 
-def worth_fitting(log_evidence: Sequence[float], periods: Sequence[np.ndarray], least: int, baseline: float) -> int:
+def worth_fitting(log_evidence: Sequence[float], draws: Sequence[Parameters], least: int, baseline: float) -> int:
     """Count the planets to fit: those that are supported, and any further signal that is likelier than not.
 
-    `periods` holds the (draw, planet) posterior for each number of planets.
+    `draws` holds the posterior for each number of planets.
     """
     count, by_count = supported(log_evidence, least), count_probabilities(log_evidence, least)
-    for period in periods[count + 1 :]:
+    for period, k, *_ in draws[count + 1 :]:
         wells = find_aliases(period, baseline)
         # An open orbit that is not supported is only a drift, which the trend and the noise describe already.
         closed = wells.located & (np.median(period[wells.main], 0) < baseline)
         main = [own[:1] for own in periods_by_alias(period, wells)]
-        likely = closed & (signal_probabilities(main, periods, by_count, baseline) > 0.5)
-        if likely.sum() <= count - np.sum(np.median(periods[count], 0) > baseline):
+        likely = closed & (signal_probabilities(main, np.median(k[wells.main], 0), draws, by_count, baseline) > 0.5)
+        if likely.sum() <= count - np.sum(np.median(draws[count].period, 0) > baseline):
             break
         count += 1
     return count
@@ -96,14 +98,24 @@ def probability_within(
     return min(float(probabilities @ shares), 1.0)
 
 
+def _with_daily_aliases(ranges: np.ndarray) -> np.ndarray:
+    """Another number of planets may have the same one at an alias that this number's draws do not show."""
+    return np.vstack([ranges, np.sort(np.abs(ranges[0] + [[_NIGHTLY], [-_NIGHTLY]]))])
+
+
 def signal_probabilities(
-    signals: list[list[np.ndarray]], periods: Sequence[np.ndarray], probabilities: np.ndarray, baseline: float
+    signals: list[list[np.ndarray]], k: np.ndarray, draws: Sequence[Parameters], by_count: np.ndarray, baseline: float
 ) -> np.ndarray:
-    """Give the probability of each of a fit's `signals`, as `periods_by_alias` lists them, at any of its aliases."""
-    medians = np.array([np.median(wells[0]) for wells in signals])
+    """Give the probability of each of a fit's `signals`, as `periods_by_alias` lists them, at any of its aliases.
+
+    Of two that the data barely resolve, the one with the larger `k` needs only one planet there, and the other two.
+    """
+    medians, periods = np.array([np.median(own[0]) for own in signals]), [each.period for each in draws]
     return np.array(
         [
-            probability_within(frequency_ranges(wells, baseline), np.delete(medians, slot), periods, probabilities)
-            for slot, wells in enumerate(signals)
+            probability_within(
+                _with_daily_aliases(frequency_ranges(own, baseline)), medians[k > size], periods, by_count
+            )
+            for own, size in zip(signals, k, strict=True)
         ]
     )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrv.search.verdicts import beside_a_giant
 from jaxrv.keys import Key
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
@@ -40,7 +41,8 @@ class Hypothesis(NamedTuple):
 
     @property
     def log_odds(self) -> float:
-        return self.credit + sum(term.log_odds for term in self.terms)
+        crowded = sum(len(beside_a_giant(self.theta, *each)) for each in zip(*self.theta[:2], strict=True))
+        return self.credit + sum(term.log_odds for term in self.terms) + crowded * LOG_ODDS["a planet beside a giant"]
 
     @property
     def score(self) -> float:

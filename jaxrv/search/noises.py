@@ -79,8 +79,9 @@ def with_spots(
             rotation = proposed._replace(
                 period=rivals[-1].asked.rotation_period, log_odds=gain if now is contested[-1] else 0.0
             )
-    # Such spots would fit a fault of the file as well, and so hide it.
-    if any(x.score > found[x.theta.planets].score for x in rivals) and _shows_a_fault(found, search):
+    # They must beat every number of planets. They would fit a fault of the file as well, and so hide it.
+    rivals = [each for each in rivals if each.score > likeliest(*found).score]
+    if rivals and _shows_a_fault(found, search):
         return found, None
     return _with_rivals(found, rivals, search), rotation
 

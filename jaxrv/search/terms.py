@@ -36,6 +36,7 @@ LOG_ODDS = {
     "error_scale": -4.0,
     "bad night": -6.0,
     "each further night of a bad run": -0.5,
+    "a planet beside a giant": -7.0,  # no such pair is known to last, and two Keplerians so alike fit almost anything
     "spots": -2.0,
     "spots that no indicator shows": -8.3,  # one of some twenty periods, and as secure as a companion must be
     "shared activity": -1.5,

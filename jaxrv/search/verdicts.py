@@ -116,12 +116,15 @@ def _echoes(signal: Outline) -> Iterator[str]:
             yield f"It is an alias of the stronger signal at {period:.5g} d."
 
 
+def beside_a_giant(theta: Parameters, period: float, k: float) -> np.ndarray:
+    """List the periods of the stronger giants whose Hill limit this orbit is inside."""
+    is_giant = theta.k * (theta.period / YEAR) ** (1 / 3) > 10  # about Saturn's mass, around a sun
+    return theta.period[is_giant & (theta.k > k) & (np.abs(np.log(theta.period / period)) < math.log(1.3))]
+
+
 def _crowded(signal: Outline) -> Iterator[str]:
-    """Giants this close are inside each other's Hill limit. Two Keplerians so alike can fit almost anything."""
-    giant = signal.fitted.k * (signal.fitted.period / YEAR) ** (1 / 3) > 10  # about Saturn's mass, around a sun
-    for period in signal.fitted.period[giant & (signal.fitted.k > signal.k)]:
-        if 1 / 1.3 < signal.period / period < 1.3:
-            yield f"Its orbit is too close to that of the giant at {period:.5g} d to be stable."
+    for period in beside_a_giant(signal.fitted, signal.period, signal.k):
+        yield f"Its orbit is too close to that of the giant at {period:.5g} d to be stable."
 
 
 def _cluster(signal: Outline) -> Iterator[str]:
