@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from simulated import inferred
 
 import jaxrv
+from jaxrv.keys import Key
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import masses
 from jaxrv.report import writer
@@ -87,9 +88,9 @@ def test_the_masses_follow_from_keplers_law(first, second, period, e):
 
 @pytest.mark.parametrize("spectra", [[], [4], [0, 4, 5, 9, 13, 17, 22, 28]])
 @pytest.mark.slow
-def test_swapped_spectra_are_named_and_set_aside(spectra):
+def test_swapped_spectra_are_named_and_set_aside(spectra, float64):
     data = exchanged(stars(), spectra)
-    problem, added, _ = binary.checked(Problem(data, jaxrv.Model()), NOTHING, 0.4)
+    problem, added, _ = binary.checked(Problem(data, jaxrv.Model()), NOTHING, 0.4, Key(0))
     assert set(data.time[list(problem.model.set_aside)]) == set(np.unique(data.time)[spectra])
     assert len(added.warnings) == bool(spectra)
 

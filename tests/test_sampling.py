@@ -48,10 +48,15 @@ def test_a_stretch_move_with_the_wrong_power_fails(monkeypatch):
     assert worst_error(jaxrv.sample(KEY, lambda x: gumbel(x), START, 2500, thin=8).positions[300:]) > 6
 
 
-@pytest.mark.parametrize("move", MOVES)
-@pytest.mark.slow
-def test_is_affine_invariant(move, monkeypatch):
-    monkeypatch.setattr(chain, "_WARM_UP", 30)  # rounding errors grow along a chain
+def test_the_mixture_is_as_quick_on_a_sheared_target():
+    plain = jaxrv.sample(KEY, gumbel, START, 400, move="mixture").positions
+    moved = jaxrv.sample(KEY, sheared, START @ SHEAR.T + 3, 400, move="mixture").positions
+    assert worst_error(back := (moved - 3) @ np.linalg.inv(SHEAR).T) < 5
+    assert jaxrv.autocorrelation_time(back).mean() == pytest.approx(jaxrv.autocorrelation_time(plain).mean(), rel=0.3)
+
+
+@pytest.mark.parametrize("move", MOVES[:2])
+def test_is_affine_invariant(move):
     start = np.random.default_rng(2).normal(size=(400, DIM))
     plain = jaxrv.sample(KEY, gumbel, start, 30, move=move).positions
     moved = jaxrv.sample(KEY, sheared, start @ SHEAR.T + 3, 30, move=move).positions

@@ -104,6 +104,8 @@ def evidences(
     """The natural-log evidence, as `value` and `error`, for each number of planets up to `planets`.
 
     It is the search of `fit` without the final run. `error` is the error aimed at. It takes velocities alone.
+    If the noise is inferred, each number has the terms that suit it, and its value includes their prior odds, over
+    those of the largest number's terms. So the values always compare.
     """
     if isinstance(data, RVData) and data.astrometry:
         raise InputError("evidences takes velocities alone. Read them without astrometry, or use fit.")
@@ -112,7 +114,7 @@ def evidences(
         model = _checked(data, model, settings)
         found = choice.searched(data, model, settings, Key(seed))
         weighed, _ = choice.weigh_counts(found, planets, settings, Key(seed), Checkpoint(None, ""), bar, every=True)
-        return [each.evidence for each in weighed]
+        return [x.evidence._replace(value=x.evidence.value + x.log_odds - weighed[-1].log_odds) for x in weighed]
 
 
 def target(

@@ -82,7 +82,8 @@ def weigh_counts(
         is_close = planets >= certain and scores[planets] > scores[certain:].max() - FAR_BEHIND
         precise = every or is_close or planets == reference or settings.evidence_error < Settings.evidence_error
         weak = [slot for slot in range(certain, planets) if scores[slot + 1] < scores[slot] + FAR_BEHIND]
-        fits.append(counts.settled(now, found.model_of(now, rows), settings, key))
+        fit = counts.settled(now, found.model_of(now, rows), settings, key)
+        fits.append(reconsidered(fit, key) if precise else fit)  # its aliases depend on its noise
         error = settings.evidence_error if precise else max(settings.evidence_error, ROUGH / 2)
         own = counts.weighed(fits[-1], weak, error, settings, key, checkpoint, _PATIENCE if planets == reference else 1)
         if any(orbit.planet.imaged is not None for orbit in now.problem.known[planets:]):  # it lacks some of the data
@@ -131,7 +132,7 @@ def choose(
     keplerian = None
     if problem.dynamics:
         plain = problem.varied(n_body=None)
-        fit = reconsidered(explore(plain, carried(fits[planets].at_modes, problem, plain), key), range(planets), key)
+        fit = reconsidered(explore(plain, carried(fits[planets].at_modes, problem, plain), key), key)
         keplerian = counts.weighed(fit, [], settings.evidence_error, settings, key, checkpoint)
     elif settings.dynamics == "n-body":
         account = account.adding(

@@ -28,8 +28,9 @@ _LEAST_ESS_PER_CHAIN = 130  # which that R-hat needs
 _CHAINS, _ESS_PER_CHAIN = (16, 256), 250  # the least and the most, on a CPU
 _BATCH, _TRIES = 1024, 128  # jumps in a call, and tries at each other move between two such
 _PASSES = 3  # of a repair, each of which covers the next worst places
-_WORTH_A_REPAIR, _MOST_REPAIRS = 1.3, 8  # a run that must grow by more than this factor first repairs its proposal
-_WORK, _LEAST_STEPS, _MOST_STEPS = 4e9, 300_000, 3_000_000  # at the default ess. Work is in Kepler solves.
+_WORTH_A_REPAIR, _MOST_REPAIRS = 1.3, 12  # a run that must grow by more than this factor first repairs its proposal
+_WORK, _LEAST_STEPS, _MOST_STEPS = 2.5e9, 300_000, 1_500_000  # at the default ess. Work is in Kepler solves.
+_FIRST_LEG, _GROWTH, _LEAST_IN_A_LEG = 40_000, 1.6, 32  # steps in all: early legs are short, so repairs come soon
 _MOST_DRAWS, _MOST_IN_A_LEG = 50_000, 1_000_000  # that are stored, unless the ess needs more
 Self = TypeVar("Self")
 
@@ -59,7 +60,7 @@ class Jumps(NamedTuple):
 
     def advanced(self, density: Density, draws: int, thin: int, key: Key) -> tuple["Jumps", Points, np.ndarray]:
         random, now, kept, moved = key.generator(), self.now, [], []
-        steps = _BATCH // _CHAINS[0]
+        steps = max(_BATCH // self.count, 16)
         for first in range(0, draws * thin, steps):
             visited, accepted = chains.jump(density, self.proposal, now, steps, random)
             own = np.flatnonzero((first + 1 + np.arange(steps)) % thin == 0)
@@ -139,7 +140,8 @@ def until_converged(
     run, count = checkpoint.load("chains", run) or run, run.sampler.count
     while True:
         if run.wanted:
-            wanted = max(min(run.wanted, _MOST_IN_A_LEG // count, run.budget // run.thin), 8)
+            longest = min(_FIRST_LEG * _GROWTH**run.legs * max(ess / 4000, 1) / run.thin, _MOST_IN_A_LEG) / count
+            wanted = max(min(run.wanted, int(longest), run.budget // run.thin), _LEAST_IN_A_LEG)
             sampler, draws, accepted = run.sampler.advanced(density, wanted, run.thin, key.fold("leg", run.legs))
             record, accepted = np.concatenate([run.record, draws.record]), np.concatenate([run.accepted, accepted])
             run = Run(sampler, record, accepted, run.thin, 0, run.budget - wanted * run.thin, run.legs + 1)

@@ -176,7 +176,7 @@ def as_toml(model: Model, remarks: Sequence[str] = (), covariance_file: str = ""
         return tomlkit.dumps({key: inline(entry) for key, entry in entries.items()})
 
     entries = plain(dataclasses.replace(model, covariance=None))
-    entries = {key: entry for key, entry in entries.items() if entry not in ([], {})}
+    entries = {key: entry for key, entry in entries.items() if entry not in ([], {}) or getattr(Model(), key) is None}
     entries |= {} if model.covariance is None else {"covariance": covariance_file}
     tables = [("[[planets]]", planet) for planet in entries.pop("planets", [])]
     tables += [

@@ -232,6 +232,11 @@ class Problem:
     def orbit(self, slot: int) -> Orbit:
         return self.known[slot] if slot < len(self.known) else self.blind
 
+    @property
+    def first_movable(self) -> int:
+        """The first slot whose planet the search may still replace. Planets that are integrated keep theirs."""
+        return 1 + max(self.dynamics.slots) if self.dynamics else 0
+
     def interchangeable(self, planets: int) -> np.ndarray:
         """Say which slots have the search's own priors, so that their planets could swap places."""
         return np.array([s >= self.singled_out and self.orbit(s).is_like(self.blind) for s in range(planets)], bool)

@@ -125,7 +125,8 @@ class Space:
         self._rounded = [] if sample or direct else list(self.charts)
         led = _led_elsewhere(problem, near.take(0)) | np.isin(range(self.planets), list(self.charts))
         self.collapsed = np.array([not direct and _collapses(problem, orbit) for orbit in self.orbits], bool) & ~led
-        self.collapsed[list(problem.dynamics.slots if problem.dynamics else ())] = False  # their curves are not linear
+        # The curves of planets that perturb each other are not linear in K.
+        self.collapsed &= ~np.isin(range(self.planets), problem.dynamics.slots if problem.dynamics else ())
         error = near.k.std(0) + (0 if sample else _error_of_k(problem, near.take(0)))
         well_known = (error < _WELL_KNOWN * near.k.mean(0)) & (near.period[0] < problem.baseline)
         self.scale_is_free = self.collapsed & ~well_known

@@ -97,7 +97,7 @@ def _is_another(record: Record, folder: Path) -> bool:
     return True
 
 
-def _netcdf(record: Record) -> memoryview:
+def _netcdf(record: Record) -> bytes:
     """The file is made in memory, because the HDF5 library crashes the process when a disk is full."""
     import h5netcdf
     import h5py
@@ -120,7 +120,7 @@ def _netcdf(record: Record) -> memoryview:
                     variable = group.create_variable(name, dims, data=values, fletcher32=True, chunks=chunks)
                     variable.attrs.update({"units": UNITS[name]} if name in UNITS and title == "posterior" else {})
         file["posterior"].attrs.update(attributes(record))
-    return content.getbuffer()
+    return content.getvalue()
 
 
 def _save_fitted_model(record: Record, folder: Path) -> None:

@@ -16,6 +16,7 @@ from jaxrv.sampling.mixture import Mixture
 
 _SHARES = 0.1, 0.9  # the least and the most that the product has, so that either can show that it is the better
 _MOST_FITTED = 2500  # points
+_WARMTH = 0.25  # it is fitted to the posterior at a power of 1 less this, which lifts its tails and its minor modes
 _NEGLECTED, _MOST_NEW = 15.0, 2  # times the usual weight; and the components that are added at such points, at a time
 
 
@@ -66,6 +67,7 @@ class Proposal(NamedTuple):
         worst = np.argsort(-neglect)[:_MOST_NEW]
         worst, worth = worst[neglect[worst] > _NEGLECTED], min(worth, len(points))
         mass = mass * np.clip(neglect, 1, 25) ** 0.5  # covering too little costs more than covering too much
+        mass *= np.exp(_WARMTH * np.minimum(log_target.max() - log_target[chosen], 3 * points.shape[1]))
         mass /= mass.sum()
 
         def fitted(mixture: Mixture, own: np.ndarray, neglected: np.ndarray) -> Mixture:

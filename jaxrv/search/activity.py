@@ -17,7 +17,7 @@ from jaxrv.model.terms.steps import Step
 from jaxrv.posterior import predict
 from jaxrv.search.fits import fit_of_indicators
 from jaxrv.search.hypotheses import Hypothesis
-from jaxrv.search.rotation import VELOCITIES, Rotation, find_rotation, rotation_of
+from jaxrv.search.rotation import CLEAR, VELOCITIES, Rotation, find_rotation, rotation_of
 from jaxrv.search.terms import LOG_ODDS, Term, problem_with
 
 _MOST_INDICATORS = 3  # each adds as many rows as the velocities have
@@ -108,7 +108,9 @@ def offer(now: Hypothesis, rotation: Rotation | None, echoes: dict[int, str], ke
         return None
     followed = [*echoes.values(), *(str(term.subject) for term in now.terms if term.name == "indicator")][:1]
     shown = _most_persistent(problem) if rotation and not rotation.indicators else _showing(rotation)
-    if shown and asked.rotation_period and now.without("sharp-spots") != now.terms:
+    is_clear = bool(rotation and rotation.indicators and rotation.log_odds > CLEAR)
+    if rotation and shown and now.without("sharp-spots", *["indicator"] if is_clear else []) != now.terms:
+        asked = dataclasses.replace(asked, rotation_period=asked.rotation_period or rotation.period)
         odds = (
             LOG_ODDS["spots"] + LOG_ODDS["shared activity"] + LOG_ODDS["shared spots, for each visit"] * len(problem.rv)
         )

@@ -127,7 +127,7 @@ def _searched(data: RVData, model: Model, fineness: Resolution, search: Search) 
     in_transit = ephemerides.rows_in_transit(problem) if may_add(asked, "set_aside") else {}
     asked = dataclasses.replace(asked, set_aside=[*asked.set_aside, *in_transit])
     problem = problem_with(problem, asked, terms)
-    first = reconsidered(checked(explore(problem, without_planets(problem), search.key)), range(0), search.key)
+    first = reconsidered(checked(explore(problem, without_planets(problem), search.key)), search.key)
     found, rotation = search.run([amended(Hypothesis(asked, terms, first), search.key)]), None
     if infers(asked):
         found, rotation = noises.with_spots(search.with_orbit_for_trend(found), rotation_of(problem), search)

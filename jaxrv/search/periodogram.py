@@ -34,10 +34,10 @@ def _sums(time: np.ndarray, values: np.ndarray, even: np.ndarray) -> np.ndarray:
     return found.astype(np.complex64)
 
 
-def _grid(baseline: float, period: Settled) -> tuple[np.ndarray, np.ndarray]:
-    """Slow frequencies spaced by ratio, and the rest spaced evenly."""
+def _grid(baseline: float, period: Settled, cycles: float = _SLOW) -> tuple[np.ndarray, np.ndarray]:
+    """Give frequencies that are spaced by ratio up to so many cycles over the baseline, and the rest spaced evenly."""
     highest, lowest = 1 / np.array(likely_range(period))
-    turn = np.clip(_SLOW / baseline, lowest, highest)
+    turn = np.clip(cycles / baseline, lowest, highest)
     slow = np.geomspace(lowest, turn, 200, endpoint=False) if turn > lowest else np.empty(0)
     return slow, np.linspace(
         turn, highest, max(64 * (highest > turn), 2, int((highest - turn) * baseline * _OVERSAMPLING))
@@ -110,7 +110,7 @@ def window(time: np.ndarray, frequency: np.ndarray) -> np.ndarray:
 
 def quick_periodogram(problem: Problem, left: Residuals, period: Settled) -> tuple[np.ndarray, np.ndarray]:
     """Give frequencies and a rough gain in log-likelihood, from one Fourier transform. It serves to list peaks."""
-    even, pull = _grid(problem.baseline, period)[1], left.pull
+    even, pull = _grid(problem.baseline, period, 1.0)[1], left.pull
     return even, np.abs(_sums(left.time, pull, even)) ** 2 / (pull @ pull + 1e-300)
 
 

@@ -11,7 +11,7 @@ from jaxrv.search.fits import carried, checked, pooled
 from jaxrv.search.hypotheses import Hypothesis, amended, likeliest, without_trend
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.terms import problem_with
-from jaxrv.search.trials import reconsidered, scan, with_another_planet
+from jaxrv.search.trials import reconsidered, rival_starts, scan, with_another_planet
 
 DECISIVE = 40.0  # in log-evidence: the gain of a planet that no noise and no other term would mimic
 _HOPELESS = 15.0  # and more than other terms would win back for a planet
@@ -56,7 +56,7 @@ class Search(NamedTuple):
     def _with_one_more(self, now: Hypothesis) -> Hypothesis:
         """Add a planet. It is also sought with the trend dropped, and with all terms dropped, which may hide it."""
         slot = now.theta.planets
-        fits = [with_another_planet(now.problem, theta, self.key) for theta in (now.theta, *now.fit.runner_up())]
+        fits = [with_another_planet(now.problem, theta, self.key) for theta in rival_starts(now.fit)]
         rivals = [now._replace(fit=pooled(fits, self.key))]
         noises = tuple(term for term in now.terms if term.name == "noise")
         for terms in list(dict.fromkeys([now.terms, now.without("trend"), noises]))[1:]:
@@ -75,19 +75,15 @@ class Search(NamedTuple):
         best = likeliest(*(amended(each, self.key) for each in rivals if each.score >= floor))
         if best.score < now.score and slot >= self.least:
             return best
-        best = best._replace(fit=checked(reconsidered(best.fit, self._movable(best), self.key)))
+        best = best._replace(fit=checked(reconsidered(best.fit, self.key)))
         if self.integrate_round and best.score > now.score + counting.SECURE_GAIN:
             return amended(osculating.integrated(best, self.integrate_round, self.key), self.key)
         return best
 
-    def _movable(self, now: Hypothesis) -> range:
-        """Planets that are integrated keep their slots."""
-        return range(1 + max(now.problem.dynamics.slots) if now.problem.dynamics else 0, now.theta.planets)
-
     def _with_one_fewer(self, more: Hypothesis, known: Hypothesis) -> list[Hypothesis]:
         """Drop the weakest planet. The terms or the orbits that came with it may suit the smaller number better."""
         theta, blind = more.theta, more.problem.interchangeable(more.theta.planets)
-        slots = [slot for slot in self._movable(more) if blind[slot] or slot == theta.planets - 1]
+        slots = [slot for slot in range(more.problem.first_movable, theta.planets) if blind[slot] or slot == theta.planets - 1]
         if not (slots and len(more.problem.rv)) or (more.score > known.score + DECISIVE and theta.e[-1] < _SPIKE):
             return []
         linear = Linearised(more.problem, theta)

@@ -49,7 +49,7 @@ class Residuals(NamedTuple):
     def products(self, columns: np.ndarray) -> np.ndarray:
         """Give the products of columns, as (..., column, row), with each other under A."""
         white = self.whiten(self.gain * columns)
-        lost = (white.reshape(-1, white.shape[-1]) @ self.absorbed).reshape(*white.shape[:-1], -1)
+        lost = (white.reshape(-1, white.shape[-1]) @ self.absorbed).reshape(*white.shape[:-1], self.absorbed.shape[1])
         return np.einsum("...ir,...jr->...ij", white, white) - np.einsum("...ir,...jr->...ij", lost, lost)
 
     def coefficients(self, columns: np.ndarray, width: float = 1e9) -> np.ndarray:

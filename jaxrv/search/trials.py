@@ -111,6 +111,8 @@ def _from_velocities(problem: Problem, theta: Parameters, key: Key) -> Parameter
         white = scan(linear.as_white(), slot)[0]
         groups.append(white.with_noise(white.noise | {x: _QUIET * theta.noise[x] for x in problem.noise.strengths}))
     ranked = [_ranked(problem, starts, slot, _CLIMBED // len(groups) + 1, key) for starts in groups]
+    if problem.observations:  # while the jitter still holds the signal, they would outvote the velocities' best orbit
+        ranked.append(completed(problem, groups[-1].take([0]), key.fold("best").generator()))
     if theta.planets and problem.interchangeable(slot + 1)[slot]:
         ranked.append(_as_pairs(theta))
     return concatenate(ranked)
@@ -139,13 +141,18 @@ def _at_other_periods(fit: Fit) -> list[Parameters]:
     return found
 
 
-def reconsidered(fit: Fit, slots: range, key: Key) -> Fit:
-    """Seek each of these planets again, given the others. That finds its aliases, and mends a wrong choice of one."""
+def rival_starts(fit: Fit) -> list[Parameters]:
+    """List the best mode, and any rival from which another planet may be found: another period, or another rotation."""
+    return [fit.theta, *fit.runner_up(), *(start.take(0) for start in _at_other_periods(fit)[:1])]
+
+
+def reconsidered(fit: Fit, key: Key) -> Fit:
+    """Seek each planet again, given the others. That finds its aliases, and mends a wrong choice of one."""
     problem, theta = fit.problem, fit.theta
     if not len(problem.rv):
         return fit
     linear, groups = Linearised(problem, theta), _at_other_periods(fit)
-    for slot in slots:
+    for slot in range(problem.first_movable, theta.planets):
         if problem.observations:  # its orientation was chosen without the later planets
             groups.append(theta.take(np.newaxis).replacing(slot, **{x: own[slot] for x, own in theta.orbits.items()}))
         starts, odds = scan(linear, slot)
