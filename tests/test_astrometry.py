@@ -17,6 +17,7 @@ from simulations import DWARF, GAIA, HIPPARCOS, PLANET, Companion, Star
 import jaxrv
 from jaxrv.cli.main import main
 from jaxrv.keys import Key
+from jaxrv.model.astrometry.imaging import Pull
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.orbits import sky
@@ -224,6 +225,21 @@ def test_a_star_that_stays_still_gives_a_limit_and_one_that_is_pulled_a_warning(
     summary = jaxrv.fit(data, 1, noise="gaussian", star_mass=1.0, ess=300).summary()
     assert words in " ".join(summary["warnings"] + summary["planets"][0]["astrometry_notes"])
     assert pulled or (1 < summary["planets"][0]["mass_upper"] < 3 and not summary["warnings"])
+
+
+@pytest.mark.slow
+def test_a_drift_that_the_proper_motions_show_too_is_a_distant_companion(tmp_path):
+    wide = Companion(25_000.0, 40.0, 0.2, 1.0, 2460000.0, np.radians(50), np.radians(120))
+    written(tmp_path, Star(1.0, 60.0, (wide,)), nights=60)
+    result = jaxrv.fit(jaxrv.read(tmp_path / "rv.csv", astrometry=tmp_path / "hgca.csv"), star_mass=1.0, ess=300)
+    assert "distant companion" in result.table().splitlines()[0]
+    assert 0.005 < np.mean(result.posterior["mass"] < wide.mass) < 0.995
+
+
+def test_a_wide_companions_coordinates_have_the_volume_that_their_derivatives_give(float64):
+    position, star = np.array([0.3, -1.1, 0.7, 0.4, 0.5, -0.3, 3.0]), {"star_mass": np.ones((1, 1))}
+    slopes, volume = jax.jacfwd(lambda x: Pull(0.0).decode(x[:, None], star), has_aux=True)(position)
+    assert volume[0] == pytest.approx(np.linalg.slogdet(slopes[:, 0])[1], abs=1e-8)
 
 
 @pytest.mark.slow

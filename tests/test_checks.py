@@ -125,10 +125,15 @@ def test_two_outliers_beside_a_step_are_no_spike_of_an_orbit():
     assert truth is None and found.theta.planets == 0 and found.problem.model.set_aside == (7, 54)
 
 
-def test_a_bad_run_of_nights_is_set_aside_and_is_no_eccentric_planet():
-    run = TIME[30] - 30 + np.array([1.0, 1.1, 2.0, 2.1, 3.0, 3.1, 4.0, 4.1])
-    time = np.append(run, TIME[:50])
-    found = inferred(star(common.velocity(time, *PLANET) + 25 * (np.arange(58) < 8), time))
+@pytest.mark.parametrize("seed", range(6))
+def test_a_bad_run_of_nights_is_set_aside_and_neither_hides_a_planet_nor_becomes_one(seed):
+    random = RANDOM(seed)
+    usual = common.nights(random, 50, 700)
+    gap = np.argsort(np.diff(usual))[-1 - seed]
+    time = np.append(usual[gap] + 2 + np.array([1.0, 1.1, 2.0, 2.1, 3.0, 3.1, 4.0, 4.1]), usual)
+    orbit = common.random_orbit(random, random.uniform(5, 60), (4.5, 12.0)[seed % 2], 0.1)
+    found = inferred(star(common.velocity(time, *orbit) + random.choice([-35, 25]) * (np.arange(58) < 8), time))
+    assert found.theta.period == pytest.approx([orbit[0]], rel=0.01)
     assert found.problem.model.set_aside == tuple(range(8)) and found.theta.planets == 1
     assert found.account.rows[3].kind == "bad run"
 

@@ -62,6 +62,22 @@ def test_two_like_planets_are_found_though_neither_is_secure_alone(seed):
     assert np.sort(found.theta.period) == pytest.approx([7.3, 23.9], rel=0.01)
 
 
+@pytest.mark.parametrize("cycles", [1.3, 1.8, 2.3, 3.4])
+def test_a_planet_of_a_few_orbits_is_found_at_its_period(cycles):
+    time = 2460000 + np.sort(np.random.default_rng(0).choice(4000, 40, replace=False)) + 0.6
+    period = np.ptp(time) / cycles
+    found = simulated.inferred(simulated.star(orbits=[(period, 60, 0.3, 1, 0)], time=time), most=1, noise="gaussian")
+    assert found.theta.period == pytest.approx([period], rel=0.03)
+
+
+def test_a_drift_is_the_first_thing_said_and_a_plain_star_has_none(fitted):
+    plain = star([], 40)
+    result = jaxrv.fit(jaxrv.RVData(plain.time, plain.rv + 0.03 * (plain.time - plain.time[0]), plain.error), ess=500)
+    drift = result.summary()["acceleration"]
+    assert drift["probability"] > 0.999 and drift["slope"]["median"] == pytest.approx(0.03, rel=0.2)
+    assert "a distant companion" in result.table().splitlines()[0] and fitted.summary()["acceleration"] is None
+
+
 @pytest.mark.slow
 def test_an_open_orbit_is_called_open():
     (planet,) = jaxrv.fit(star([(2500, 200, 0.2, 1, 2460400)]), 1, ess=1000).summary()["planets"]

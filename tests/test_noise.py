@@ -187,9 +187,28 @@ def test_what_one_night_shows_is_never_a_planet():
     assert not doubts(star(orbits=[orbit], time=(TIME[:12, None] + hours).ravel()), 0.45)
 
 
-@pytest.mark.parametrize(("turns", "doubtful"), [(1.04, True), (3.0, True), (4.0, True), (4.17, False), (5.0, False)])
-def test_a_harmonic_of_the_rotation_is_doubted(turns, doubtful):
-    assert ("rotation" in doubts(star(), 11.3, rotation_period=11.3 * turns)) == doubtful
+@pytest.mark.parametrize(
+    ("turns", "noise", "doubtful"),
+    [
+        (1.04, "gaussian", True),
+        (2, "gaussian", True),
+        (4, "gaussian", False),
+        (4, "spots", True),
+        (4.4, "spots", False),
+    ],
+)
+def test_a_harmonic_of_the_rotation_is_doubted_and_a_high_one_only_beside_spots(turns, noise, doubtful):
+    spots = {"rotation": 11.3 * turns} if noise == "spots" else {}
+    assert (
+        "rotation" in doubts(star(), 11.3, rotation_period=11.3 * turns, noise=noise, noise_priors=spots)
+    ) == doubtful
+
+
+@pytest.mark.parametrize(("k", "doubtful"), [(12.0, True), (35.0, False)])
+def test_an_indicator_casts_no_doubt_on_a_signal_that_is_larger_than_any_magnetic_cycle(k, doubtful):
+    time, orbit = common.nights(RANDOM(0), COUNT, 4000), (1500.0, k, 0.0, 0.0, 0.0)
+    index = {"s_index": common.velocity(time, *orbit) / k + 0.3 * RANDOM(7).normal(size=COUNT)}
+    assert ("s_index" in doubts(star(4 * WHITE, [orbit], time=time, indicators=index), 1500.0)) == doubtful
 
 
 @given(st.integers(0, 1000), st.integers(20, COUNT), st.sampled_from([("red",), ("red", "nightly", "sharp-spots")]))

@@ -23,7 +23,9 @@ def assert_follows(result, name, cdf, index=0):
 def test_with_no_information_every_prior_comes_back():
     silent = jaxrv.RVData(np.linspace(0, 300, 40), np.zeros(40), np.full(40, 1e7))
     planet = Planet(period=LogUniform(2, 2000), k=Rayleigh(5), e=Beta(2, 5), omega=Uniform(0.5, 2))
-    result = jaxrv.fit(silent, 1, model=Model(search=planet, offset=Normal(3, 2), jitter=Uniform(1, 4), noise="gaussian"))
+    result = jaxrv.fit(
+        silent, 1, model=Model(search=planet, offset=Normal(3, 2), jitter=Uniform(1, 4), noise="gaussian")
+    )
     for name in ("period", "k", "e", "omega"):
         assert_follows(result, name, getattr(planet, name).cdf)
     assert_follows(result, "offset", stats.norm(3, 2).cdf)

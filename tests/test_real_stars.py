@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from reproduce_hou2012 import compare
+from simulated import inferred
 
 import jaxrv
 
@@ -74,6 +75,14 @@ def test_an_open_orbit_is_fitted_where_no_term_takes_its_place(real_data):
     """Rosenthal et al. (2021) give HD 181234 b a period of 7504 d."""
     (planet,) = jaxrv.fit(jaxrv.read(real_data / "survey/rv/HD181234.csv"), ess=500).summary()["planets"]
     assert planet["period"]["median"] == pytest.approx(7504, rel=0.03)
+
+
+@pytest.mark.slow
+def test_that_orbit_does_not_rest_on_any_one_row(real_data):
+    data = jaxrv.read(real_data / "survey/rv/HD181234.csv")
+    for row in range(0, len(data), 3):
+        found = inferred(data[np.arange(len(data)) != row], most=1)
+        assert found.theta.k == pytest.approx([150], rel=0.5) and found.theta.e == pytest.approx([0.75], abs=0.15), row
 
 
 @pytest.mark.slow

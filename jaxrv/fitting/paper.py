@@ -1,4 +1,4 @@
-"""The method of Hou et al. (2012): small balls at the periodogram's peaks, annealing, clustering, and the stretch move."""
+"""The method of Hou et al. (2012): small balls at the modes, annealing, clustering, and the stretch move."""
 
 import functools
 from collections.abc import Callable
@@ -66,7 +66,9 @@ def last(trace: Trace) -> Ensemble:
 def cluster(walkers: Ensemble, key: Key) -> Ensemble:
     """Move the walkers whose mean likelihood was poor to good modes. The arrays are (record, walker)."""
     (records, count, dim), random = walkers.position.shape, key.generator()
-    cost = np.where(np.isfinite(walkers.log_prior[-1]), -walkers.log_likelihood[records // 4 :].mean(0), 1e300)
+    cost = np.where(
+        np.isfinite(np.asarray(walkers.log_prior[-1])), -walkers.log_likelihood[records // 4 :].mean(0), 1e300
+    )
     source = np.asarray(_cluster(cost, _GAP, dim + _REACH))
     # An earlier place of the leader, rather than its present one, keeps the ensemble spread out.
     when = np.where(source == np.arange(count), -1, random.integers(records // 2, records, count))
@@ -92,7 +94,7 @@ class Ensembles(NamedTuple):
     both: list[Ensemble]
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return 2 * len(self.both[0].position)
 
     def advanced(self, density: Density, draws: int, thin: int, key: Key) -> tuple["Ensembles", Points, np.ndarray]:

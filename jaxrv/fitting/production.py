@@ -29,7 +29,7 @@ _CHAINS, _ESS_PER_CHAIN = (16, 256), 250  # the least and the most, on a CPU
 _BATCH, _TRIES = 1024, 128  # jumps in a call, and tries at each other move between two such
 _PASSES = 3  # of a repair, each of which covers the next worst places
 _WORTH_A_REPAIR, _MOST_REPAIRS = 1.3, 12  # a run that must grow by more than this factor first repairs its proposal
-_WORK, _LEAST_STEPS, _MOST_STEPS = 2.5e9, 300_000, 1_500_000  # at the default ess. Work is in Kepler solves.
+_WORK, _LEAST_STEPS, _MOST_STEPS = 4e9, 300_000, 2_000_000  # at the default ess. Work is in Kepler solves.
 _FIRST_LEG, _GROWTH, _LEAST_IN_A_LEG = 40_000, 1.6, 32  # steps in all: early legs are short, so repairs come soon
 _MOST_DRAWS, _MOST_IN_A_LEG = 50_000, 1_000_000  # that are stored, unless the ess needs more
 Self = TypeVar("Self")
@@ -39,7 +39,7 @@ class Sampler(Protocol):
     """Chains that can go on, and be repaired. The first half are independent of the second."""
 
     @property
-    def count(self) -> int: ...
+    def size(self) -> int: ...
 
     def advanced(self: Self, density: Density, draws: int, thin: int, key: Key) -> tuple[Self, Points, np.ndarray]:
         """Also give their next draws, and whether each had just moved, as (draw, chain)."""
@@ -55,18 +55,18 @@ class Jumps(NamedTuple):
     efficiency: float  # the share of the jumps that are worth an independent draw
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.now.position)
 
     def advanced(self, density: Density, draws: int, thin: int, key: Key) -> tuple["Jumps", Points, np.ndarray]:
         random, now, kept, moved = key.generator(), self.now, [], []
-        steps = max(_BATCH // self.count, 16)
+        steps = max(_BATCH // self.size, 16)
         for first in range(0, draws * thin, steps):
             visited, accepted = chains.jump(density, self.proposal, now, steps, random)
             own = np.flatnonzero((first + 1 + np.arange(steps)) % thin == 0)
             kept.append(visited.take(own))
             moved.append(accepted[own])
-            now = chains.sweep(density, self.proposal, visited.take(-1), max(_TRIES // self.count, 1), random)
+            now = chains.sweep(density, self.proposal, visited.take(-1), max(_TRIES // self.size, 1), random)
         return self._replace(now=now), chains.joined(kept), np.concatenate(moved)
 
     def repaired(self, draws: Points, key: Key) -> "Jumps":
@@ -114,11 +114,8 @@ def diagnoses(density: Density, record: np.ndarray) -> dict[str, Diagnosis]:
     draws = density.parameters(record[:, examined(length, width)].reshape(-1, size))
     typical = spaced(draws)
     typical = typical.take(find_aliases(typical.period, problem.baseline).main)
-    order, names, columns = (
-        np.argsort(np.median(typical.period, 0), kind="stable"),
-        entry_names(problem, draws.planets),
-        {},
-    )
+    order, names = np.argsort(np.median(typical.period, 0), kind="stable"), entry_names(problem, draws.planets)
+    columns: dict[str, np.ndarray] = {}
     for name, values in to_variables(problem, draws, typical, order).items():
         labels = [f"{name}[{label}]" for label in names[problem.dimensions[name]]] if values.ndim > 1 else [name]
         columns |= dict(zip(labels, np.atleast_2d(values.T), strict=True))
@@ -136,8 +133,8 @@ def shortfall(diagnosis: Diagnosis, ess: int) -> float:
 def until_converged(
     density: Density, run: Run, ess: int, key: Key, checkpoint: Checkpoint, progress: Callable[[float], None]
 ) -> tuple[Run, dict[str, Diagnosis]]:
-    """Go on in legs until every parameter passes, or the budget is spent. Each leg has its own key, so it can resume."""
-    run, count = checkpoint.load("chains", run) or run, run.sampler.count
+    """Go on in legs until every parameter passes, or the budget is spent. Each leg has a key, so it can resume."""
+    run, count = checkpoint.load("chains", run) or run, run.sampler.size
     while True:
         if run.wanted:
             longest = min(_FIRST_LEG * _GROWTH**run.legs * max(ess / 4000, 1) / run.thin, _MOST_IN_A_LEG) / count
@@ -156,7 +153,7 @@ def until_converged(
         run = run._replace(wanted=math.ceil(length * min(1.15 * factor - 1, 1.5)))
         if factor > _WORTH_A_REPAIR and run.legs <= _MOST_REPAIRS:
             run = run._replace(sampler=run.sampler.repaired(draws, key.fold("repair", run.legs)))
-            # These draws become warm-up. Each fresh start is longer, since many short ones would in the end pass by luck.
+            # These draws become warm-up. Each fresh start is longer, since one of many short ones would pass by luck.
             if max(each.r_hat for each in found.values()) > _UNMIXED and run.budget > 4 * length * run.thin:
                 run = run._replace(record=run.record[:0], accepted=run.accepted[:0], wanted=length, thin=2 * run.thin)
         checkpoint.save_now_and_then("chains", run)

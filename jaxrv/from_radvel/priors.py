@@ -106,9 +106,9 @@ class Translator:
 
 def _inside(low: float, high: float, count: int) -> np.ndarray:
     """RadVel's bounds are open, so the ends themselves are left out."""
-    spaced = np.geomspace if low > 0 and high > 20 * low else np.linspace
-    margin = 1e-6 * min(high - low, low if spaced is np.geomspace else math.inf)
-    return spaced(low + margin, high - margin, count)
+    if low > 0 and high > 20 * low:
+        return np.geomspace(low * (1 + 1e-6), high - 1e-6 * low, count)
+    return np.linspace(low + 1e-6 * (high - low), high - 1e-6 * (high - low), count)
 
 
 def _support(prior: Any) -> tuple[float, float]:

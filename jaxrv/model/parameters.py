@@ -43,7 +43,7 @@ class Parameters(NamedTuple):
 
     def updated(self, **fields: Numbers) -> "Parameters":
         """Replace some of the arrays, with NumPy's or with JAX's."""
-        return self._make((self._asdict() | fields).values())
+        return Parameters._make((self._asdict() | fields).values())
 
     def map(self, function: Callable[[np.ndarray], Array]) -> "Parameters":
         return jax.tree.map(function, self)

@@ -251,7 +251,7 @@ class Custom(Prior):
         if not (math.isfinite(self.low) and math.isfinite(self.high)):
             raise InputError("custom prior: low and high must be finite.")
         wide = self.low > 0 and self.high > 20 * self.low
-        grid = (np.geomspace if wide else np.linspace)(self.low, self.high, 4097)
+        grid = np.geomspace(self.low, self.high, 4097) if wide else np.linspace(self.low, self.high, 4097)
         with jax.enable_x64(True):
             values = np.asarray(jax.vmap(self.function)(jnp.asarray(grid)), float)
         if np.isnan(values[1:-1]).any() or values.shape != grid.shape:

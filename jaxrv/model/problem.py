@@ -205,7 +205,7 @@ class Problem:
         """Every parameter but the five elements of each orbit, with the extras of the planets that the model lists."""
         extras = [Entry(x, str(slot), prior) for slot, orbit in enumerate(self.known) for x, prior in orbit.extras]
         noise = [entry for own in self.noise_entries.values() for entry in own]
-        return [*(each.entry for each in (*self.columns, *self.geometry.values())), *extras, *noise]
+        return [each.entry for each in self.columns] + [each.entry for each in self.geometry.values()] + extras + noise
 
     @property
     def nights(self) -> int:

@@ -134,7 +134,7 @@ def pull(state: System) -> tuple[Array, Array]:
 
 
 def _stumpff(arc: Array, order: int) -> Array:
-    total = jnp.zeros_like(arc)
+    total: Array = jnp.zeros_like(arc)
     for term in reversed(range(_TERMS)):
         total = 1 / math.factorial(order + 2 * term) - arc * total
     return total

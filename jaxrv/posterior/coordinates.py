@@ -28,7 +28,7 @@ _EDGE = 1e-9  # how near an end of its range a value is put
 
 @functools.lru_cache(1024)
 def range_of(prior: Prior) -> tuple[float, float, float]:
-    """Give the lower end, the knee and the upper end. The knee lies at the median, and is counted from the lower end."""
+    """Give the lower end, the knee and the upper end. The knee is the median, less the lower end."""
     median, reach = float(prior.quantile(0.5)), _FARTHEST * gaussian_stand_in(prior)[1]
     low = prior.low if math.isfinite(prior.low) else median - reach
     return low, median - low, prior.high if math.isfinite(prior.high) else median + reach

@@ -60,8 +60,8 @@ class Curves(NamedTuple):
         theta = self.theta
         cycles = self.series.rows.time[0] / theta.period[:, None] + theta.phase[:, None] / TURN
         along, across = basis(cycles, theta.e[:, None], self.dtype)
-        along, across = self._changed((along.T, across.T), 0, jnp.arange(len(along)))
-        return along.T, across.T
+        changed = self._changed((along.T, across.T), 0, jnp.arange(len(along)))
+        return changed[0].T, changed[1].T
 
     def written(self, index: Array, planets: Array, table: Array) -> Array:
         """Write the curves of the planets in use into one block's table, which is (row, column, walker)."""

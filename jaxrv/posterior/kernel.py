@@ -73,7 +73,7 @@ def program(layout: Layout, series: Series, used: Array, walkers: Array) -> Arra
     if noise.tails.heavy_tailed:
         start = jnp.full_like(mean, jnp.nan), mean, mean[0]
         mode, deviation, log_root = lax.fori_loop(0, _REWEIGHTINGS, lambda _, x: solve(mean + scale * x[0])[:3], start)
-        widen = noise.tails.widening(own)
+        widen = noise.tails.widening(theta.noise)
         drawn, log_root = mean + scale * (mode + widen * deviation), log_root - (scale > 0).sum(0) * jnp.log(widen)
         log_like = normal_equations(theta, series, used[0], noise, layout.dtype, drawn)[1]
     else:
@@ -140,7 +140,8 @@ class Kernel:
             plan, turns = padded_itinerary(series.itinerary)
             series = series._replace(itinerary=plan, turns=turns)
         arguments = series, np.array([planets, self.columns], np.int32)
-        self._arguments = self.layout, *(jax.device_put(arguments) if jax.local_device_count() == 1 else arguments)
+        placed, used = jax.device_put(arguments) if jax.local_device_count() == 1 else arguments
+        self._arguments = self.layout, placed, used
         self._inputs = self.layout.inputs
         self._blank = np.zeros(max(place.stop for place in self._inputs.values()))
         self._blank[self._inputs.get("red_time", slice(0))] = 1.0
@@ -150,7 +151,8 @@ class Kernel:
     def __call__(self, theta: Parameters, mean: Array, scale: Array, normal: Array) -> tuple[Array, Array, Array]:
         """Give what `program` does, for any number of draws on the first axis."""
         xp, count = namespace(theta.period), len(theta.period)
-        given = theta.orbits | theta.noise | {name: theta.geometry[name] for name in self.layout.geometry}
+        given: dict[str, Array] = {**theta.orbits, **theta.noise}
+        given |= {name: theta.geometry[name] for name in self.layout.geometry}
         given |= {"jitter": self.problem.noise.jitters(theta.noise), "mean": mean, "scale": scale, "normal": normal}
         table = self._blank + xp.zeros((count, 1))
         for name, values in given.items():

@@ -1,4 +1,4 @@
-"""The likelihood of the rows: a plain form for one set of parameters, and its normal equations for a batch of walkers."""
+"""The likelihood of the rows: a plain form for one set of parameters, and its normal equations for many."""
 
 import functools
 
@@ -35,10 +35,10 @@ def coefficients(theta: Parameters, centre: Array) -> Array:
 
 
 def _whitened(theta: Parameters, series: Series, noise: Noise, dtype: DTypeLike | None) -> tuple[Array, Array, Array]:
-    """For one walker and one block: independent combinations of the rows, their variances, and ln of what is allowed."""
+    """Give one walker's independent combinations of the rows, their variances, and -inf if its planets meet."""
     block, curves = series.block(0), Curves.of(theta, series, dtype)
-    columns = jnp.asarray(block.columns).at[:, : 2 * theta.planets].add(interleaved(*curves.whole()).T)
-    columns = columns.at[:, -1].add(-noise.mean(theta.noise, block.rows))
+    orbits = jnp.asarray(block.columns).at[:, : 2 * theta.planets].add(interleaved(*curves.whole()).T)
+    columns: Array = orbits.at[:, -1].add(-noise.mean(theta.noise, block.rows))
     variance = block.variance + noise.variance(theta.noise, block.rows)
     if noise.correlated:
         columns, variance = whitening.whiten(noise, theta.noise, block, variance, columns)
@@ -68,14 +68,14 @@ def normal_equations(
 
     def add(index: Array, carry: Carry) -> Carry:
         (sums, constant, memory), block = carry, series.block(index)
-        table = jnp.broadcast_to(block.columns[..., None], (width, size, walkers))
-        table = curves.written(index, planets, table.at[:, -1].add(-noise.mean(theta.noise, block.rows)))
+        given = jnp.broadcast_to(block.columns[..., None], (width, size, walkers))
+        table: Array = curves.written(index, planets, given.at[:, -1].add(-noise.mean(theta.noise, block.rows)))
         variance, share = block.variance[:, None] + noise.variance(theta.noise, block.rows), block.share[:, None]
-        weight = share / variance
+        weight: Array = share / variance
         if noise.correlated:
             memory, table, variance = whitening.recur(noise, theta.noise, block, variance, table, memory)
             weight = share + jnp.zeros_like(variance)
-        terms = -logarithm.log(TURN * variance) / 2
+        terms: Array = -logarithm.log(TURN * variance) / 2
         if guess is not None:
             residual = table[:, -1] - (table[:, :-1] * guess).sum(1)
             weight *= jnp.where(jnp.isnan(residual), 1, noise.tails.reweight(theta.noise, residual, variance))

@@ -65,7 +65,7 @@ def curves(
     """
     instrument = problem.one_of_each[0] if instrument is None else instrument
     found = combined(theta, observed_basis(problem, theta, time, instrument))
-    if problem.dynamics:
+    if problem.dynamics and theta.planets >= problem.first_movable:
         each, slots = found.reshape(-1, *found.shape[-2:]), list(problem.dynamics.slots)
         integrated, intact = dynamics.velocities(problem, theta.map(np.atleast_2d), time)
         each[:, slots] = np.where(intact[:, None, None], integrated, each[:, slots])

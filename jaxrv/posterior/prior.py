@@ -43,7 +43,7 @@ def time_of_phase(draws: Parameters, conjunction: bool, near: np.ndarray | float
 
 
 def log_constraints(orbit: Orbit, period: Array, e: Array, omega: Array, phase: Array, epoch: float) -> Array:
-    """Give the priors on the eclipse's time and on sqrt(e) (cos, sin) of omega, over the flat ones that they replace."""
+    """Give the priors on the eclipse's time and on sqrt(e) (cos, sin) of omega, over the flat ones they replace."""
     xp, total, names = namespace(e), 0 * e, dict(orbit.constraints)
     for name, prior in orbit.constraints:
         assert isinstance(prior, Prior)

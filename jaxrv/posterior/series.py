@@ -29,7 +29,7 @@ class Series(NamedTuple):
     eigen: tuple[np.ndarray, np.ndarray] | None = None  # see `whitening.whiten`
     datasets: tuple[tuple[Dataset, Array], ...] = ()  # each with a mask of its rows
     itinerary: n_body.Itinerary | None = None  # of an N-body fit, with its `place` as (block, row)
-    turns: np.int32 | None = None  # of its loop, if it is padded
+    turns: Array | None = None  # of its loop, if it is padded
     interacting: np.ndarray | None = None  # its slots
 
     def block(self, index: Index) -> "Series":
@@ -45,11 +45,13 @@ def capacity(count: int, least: int, growth: int = 2) -> int:
     return least
 
 
-def padded_itinerary(plan: n_body.Itinerary) -> tuple[n_body.Itinerary, np.int32]:
+def padded_itinerary(plan: n_body.Itinerary) -> tuple[n_body.Itinerary, np.ndarray]:
     """Give a plan whose shapes suit any step, and the number of its turns that are in use."""
     turns = len(plan.turns.drift)
     longer = jax.tree.map(lambda each: np.resize(each, capacity(turns, 2**16, 4)), plan.turns)
-    return plan._replace(turns=longer, stops=np.resize(plan.stops, capacity(len(plan.stops), 512, 4))), np.int32(turns)
+    return plan._replace(turns=longer, stops=np.resize(plan.stops, capacity(len(plan.stops), 512, 4))), np.array(
+        turns, np.int32
+    )
 
 
 def pack(problem: Problem, planets: int, columns: int, broadcast: bool) -> Series:

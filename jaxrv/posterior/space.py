@@ -15,6 +15,7 @@ The mean anomaly of an open orbit narrows into a funnel as the period grows, and
 import itertools
 import math
 from collections.abc import Mapping
+from typing import cast
 
 import jax
 import numpy as np
@@ -41,7 +42,7 @@ _WELL_KNOWN = 0.15  # the error of K over K, below which the scale of its stand-
 def replaced(table: Same, rows: Index, values: Array) -> Same:
     """Give the table with other values in some rows. NumPy's is changed in place."""
     if isinstance(table, jax.Array):
-        return table.at[rows].set(values)
+        return cast(Same, table.at[rows].set(values))
     np.asarray(table)[rows] = values
     return table
 
@@ -246,13 +247,13 @@ class Space:
         log_volume += xp.log(1 - self.collapsed * e * xp.cos(timing)).sum(1)
         return table, theta.updated(e=e, phase=phase), log_volume
 
-    def _wrapped(self, values: Array, rows: Index, turns: np.ndarray) -> Array:
+    def _wrapped(self, values: Array, rows: np.ndarray | slice, turns: np.ndarray) -> Array:
         """Bring each angle near the middle of its range."""
         count = namespace(values).round((values - self._middles[rows, None]) / np.where(turns, turns, np.inf)[:, None])
         return values - turns[:, None] * count
 
     def _table(self, draws: Parameters) -> np.ndarray:
-        """Give the draws' table, in which each planet's phase is replaced by the angle or the time that stands for it."""
+        """Give the draws' table, with each planet's phase replaced by the angle or the time that stands for it."""
         along, across = host_basis(draws.phase / TURN, draws.e)
         timing = np.where(
             self.collapsed, np.arctan2(-across * np.sqrt(1 - draws.e**2), along), draws.phase + draws.omega
@@ -265,7 +266,7 @@ class Space:
         return np.asarray(self.pack(draws._replace(phase=timing)))
 
     def encode(self, draws: Parameters, random: np.random.Generator | None = None) -> np.ndarray:
-        """Give positions for physical draws. With `random`, the scales of K are drawn as the density would have them."""
+        """Give positions for physical draws. With `random`, the scales of K are drawn as the density has them."""
         table, halved = np.asarray(self.pack(draws)), self._turns == 180
         folded = self._wrapped(table, slice(None), self._turns * halved)
         for own in self.rows.extras.values():
@@ -274,8 +275,8 @@ class Space:
             rows = self.rows.k[self.scale_is_free]
             folded[rows] /= np.sqrt(random.exponential(size=folded[rows].shape))
         draws = self.unpack(folded)
-        values = self._wrapped(self._table(draws), slice(None), self._turns)[self._mapped]
-        charted = [chart.encode(draws, slot) for slot, chart in self.charts.items()]
+        values = np.asarray(self._wrapped(self._table(draws), slice(None), self._turns))[self._mapped]
+        charted = [np.asarray(chart.encode(draws, slot)) for slot, chart in self.charts.items()]
         return np.vstack([self.coordinates.encode(values), *charted]).T
 
     def log_prior(self, table: Array, theta: Parameters) -> Array:
@@ -284,8 +285,8 @@ class Space:
         total += sum(self._priors[row].log_density(table[row]) for row in self._customs)
         for slot, orbit in enumerate(self.orbits):
             if orbit.constraints:
-                elements = (values[:, slot] for values in (theta.period, theta.e, theta.omega, theta.phase))
-                total += log_constraints(orbit, *elements, self.problem.epoch)
+                period, _, e, omega, phase = (values[:, slot] for values in theta.orbits.values())
+                total += log_constraints(orbit, period, e, omega, phase, self.problem.epoch)
         if self.problem.model.no_crossing:
             total -= labels.log_share_uncrossed(tuple(self.orbits))
             total = namespace(total).where(labels.uncrossed(theta.period.T, theta.e.T), total, -np.inf)

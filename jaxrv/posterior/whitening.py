@@ -191,7 +191,7 @@ def whiten_rows(
     noise: Noise, own: Own, rows: Rows, present: Array, variance: Array, columns: Array
 ) -> tuple[Array, Array]:
     """Call `whiten` for rows that were not packed into a series. Padding is not `present`, and comes last."""
-    gaps = {name: jnp.diff(clock, prepend=clock[:1]) for name, clock in rows.clocks.items()}
+    gaps: dict[str, Array] = {name: jnp.diff(clock, prepend=clock[:1]) for name, clock in rows.clocks.items()}
     block = Series(rows, gaps, variance, present, columns, np.int32(1))
     return whiten(noise, own, block, variance, columns)
 

@@ -45,11 +45,12 @@ def _priors(problem: Problem, slots: np.ndarray) -> dict[str, Any]:
         entries = {name: getattr(own, name) for name in ("period", "k", "e", "omega")}
         return plain(entries | dict(own.constraints) | ({own.timed: own.timing} if own.timed else {}))
 
+    entries = [entry for own in problem.noise_entries.values() for entry in own]
     return {
         "planets": [orbit(problem.orbit(slot)) for slot in slots],
         "search": orbit(problem.blind),
         "linear": plain([entry.prior for entry in problem.entries if entry.variable.name not in problem.noise_entries]),
-        "noise": plain([entry.prior for own in problem.noise_entries.values() for entry in own]),
+        "noise": plain([entry.prior for entry in entries]),
     }
 
 
@@ -70,9 +71,8 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
     physical.add_ratios(outcome, table["planets"], slots, typical)
     if earlier is None:
         assert choice is not None
-        found = _findings(outcome, choice, typical) | {
-            "acceleration": physical.acceleration(outcome, table["trend"], typical)
-        }
+        found = _findings(outcome, choice, typical)
+        found["acceleration"] = physical.acceleration(outcome, table["trend"], typical)
         standings = summary.standings(outcome, choice, draws.period, wells, typical)
         located = [
             slot
@@ -107,24 +107,15 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
         table["astrometry"] |= astrometry.describe(sky, outcome.best, typical) | {"log_evidence": evidence}
     chain_check = summary.convergence(outcome.diagnoses, settings.ess)
     advice, missed = chain_check.pop("advice"), found.pop("missed", False)
-    report = {
-        "format": FORMAT,
-        "star": problem.data.name,
-        "seed": settings.seed,
-        **chain_check,
-        **{"terms": [], "set_aside": [], "candidates": [], "checks": []},
-        **found,
-        **table,
-        **_of_the_whole(outcome, typical, variables),
+    notes = [*problem.notes, *(choice.account.notes if choice else ())]
+    notes += astrometry.trend_note(table.get("astrometry", {}))
+    report: dict[str, Any] = {"format": FORMAT, "star": problem.data.name, "seed": settings.seed} | chain_check
+    report |= {"terms": [], "set_aside": [], "candidates": [], "checks": []}
+    report |= found | table | _of_the_whole(outcome, typical, variables)
+    report |= {
         "converged": chain_check["converged"] and not missed,
-        "warnings": [*filter(None, [advice]), *found["warnings"]],
-        "notes": earlier.summary["notes"]
-        if earlier
-        else [
-            *problem.notes,
-            *(choice.account.notes if choice else ()),
-            *astrometry.trend_note(table.get("astrometry", {})),
-        ],
+        "warnings": [advice, *found["warnings"]] if advice else found["warnings"],
+        "notes": earlier.summary["notes"] if earlier else notes,
         "epoch": problem.epoch,
         "main_well": float(wells.main.mean()),
         "version": jaxrv.__version__,

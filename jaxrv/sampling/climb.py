@@ -51,7 +51,7 @@ def _heights(density: Density, points: np.ndarray) -> np.ndarray:
 
 
 def _measured(density: Density, modes: Modes, crosswise: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Give the axes of the local curvature, and the slope along each. Unless `crosswise`, the axes are only rescaled."""
+    """Give the axes of the local curvature, and the slope along each. Only `crosswise` turns the axes."""
     size = modes.axes.shape[1]
     unit, (first, second) = np.eye(size), np.triu_indices(size, 1 if crosswise else size)
     stencil = _STEP * np.vstack([unit, -unit, unit[first] + unit[second]])

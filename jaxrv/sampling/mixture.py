@@ -39,7 +39,7 @@ class Mixture(NamedTuple):
         return Mixture.of(self.weight, self.mean[:, kept], self.scale[:, kept][:, :, kept])
 
     def _measured(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Give the log-density; and each component's share of each point and its squared distance, as (component, point)."""
+        """Give the log-density; then each component's share and squared distance, as (component, point)."""
         dim = points.shape[1]
         white = self.whitener @ (points - self.mean[0]).T - self.whitener @ (self.mean - self.mean[0])[..., None]
         distance = np.einsum("kip,kip->kp", white, white)

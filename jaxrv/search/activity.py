@@ -98,7 +98,7 @@ def echoed(now: Hypothesis, least: int) -> dict[int, str]:
 
 def offer(now: Hypothesis, rotation: Rotation | None, echoes: dict[int, str], key: Key) -> tuple[Model, Term] | None:
     """Spots are offered where both the indicators and the velocities show them. A cycle alone is offered where the
-    velocities or a signal follow an indicator. The velocities' coefficients get priors as wide as what they might explain.
+    velocities or a signal follow an indicator. Their coefficients get priors as wide as what they might explain.
     """
     asked, problem = now.asked, now.problem
     is_named = any(

@@ -72,7 +72,7 @@ class Periodogram:
         low, high = 0.0, 1.0
         for _ in range(8):  # each gains two digits. Importing SciPy's solvers would take a tenth of a report's time.
             powers = np.linspace(low, high, 101)
-            last = min(np.flatnonzero(np.append(True, self._chance(powers[1:]) >= probability))[-1], 99)
+            last = min(int(np.flatnonzero(np.append(True, self._chance(powers[1:]) >= probability))[-1]), 99)
             low, high = powers[last : last + 2]
         return float(high)
 

@@ -86,7 +86,7 @@ def without_planets(problem: Problem) -> Parameters:
 
 def completed(problem: Problem, starts: Parameters, random: np.random.Generator) -> Parameters:
     """Fill in the values that the starts lack with the best of many draws from their priors."""
-    missing = int(sum(np.isnan(values).sum(1) for values in jax.tree.leaves(starts)).max())
+    missing = int(np.isnan(np.hstack(jax.tree.leaves(starts))).sum(1).max())
     if not missing:
         return starts
     kept = len(starts.period) * max(_CLIMBED // len(starts.period), 1)

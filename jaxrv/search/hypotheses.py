@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrv.search.verdicts import beside_a_giant
 from jaxrv.keys import Key
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
@@ -18,6 +17,7 @@ from jaxrv.search import outliers
 from jaxrv.search.fits import Fit, carried, explore
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.terms import LEAST_SIDE, LOG_ODDS, Offer, Term, best_of, offers, problem_with
+from jaxrv.search.verdicts import beside_a_giant
 
 _MOST_TRIALS, _MODES_CARRIED = 14, 3
 # A move is tried if it nearly pays under the fitted noise, or if that hides it and it pays well under white noise.

@@ -57,7 +57,7 @@ def single_visits(linear: Linearised) -> list[tuple[Term, ...]]:
 def _runs(
     problem: Problem, rows: np.ndarray, pull: np.ndarray, weight: np.ndarray
 ) -> list[tuple[float, int, np.ndarray]]:
-    """List the runs of one instrument's nights with the largest mean residuals: their chi-squared, nights and visits."""
+    """List one instrument's runs with the largest mean residuals, as their chi-squared, nights and visits."""
     ends = np.append(np.flatnonzero(np.diff(problem.rows.night[rows], prepend=-1)), len(rows))
     first, count = np.reshape(
         np.meshgrid(np.arange(len(ends)), np.arange(2, min(_LONGEST_RUN, len(ends) // 4) + 1)), (2, -1)

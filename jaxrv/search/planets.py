@@ -83,7 +83,11 @@ class Search(NamedTuple):
     def _with_one_fewer(self, more: Hypothesis, known: Hypothesis) -> list[Hypothesis]:
         """Drop the weakest planet. The terms or the orbits that came with it may suit the smaller number better."""
         theta, blind = more.theta, more.problem.interchangeable(more.theta.planets)
-        slots = [slot for slot in range(more.problem.first_movable, theta.planets) if blind[slot] or slot == theta.planets - 1]
+        slots = [
+            slot
+            for slot in range(more.problem.first_movable, theta.planets)
+            if blind[slot] or slot == theta.planets - 1
+        ]
         if not (slots and len(more.problem.rv)) or (more.score > known.score + DECISIVE and theta.e[-1] < _SPIKE):
             return []
         linear = Linearised(more.problem, theta)

@@ -18,6 +18,8 @@ from jaxrv.search.residuals import Linearised, Residuals
 MONTH = 29.53
 SETTLED = 0.9  # the least share of a planet's posterior at one period for that period to count as known
 _SKIMMING = 0.116  # days: the period of an orbit at the Sun's surface
+_LARGEST_CYCLE = 25.0  # m/s, that a magnetic cycle is known to give (Lovis et al. 2011)
+_HARMONICS = (1, 0.05), (2, 0.05), (3, 0.05), (4, 0.03)  # of the rotation, and how near a period must be to each
 _SIGNIFICANT = 1e-3  # the chance below which a test's failure is not luck
 
 
@@ -182,7 +184,7 @@ def _few_points(signal: Signal) -> Iterator[str]:
 def _activity(signal: Signal) -> Iterator[str]:
     """An indicator that was fitted with the velocities has already competed with the signal, so it is not tested."""
     problem = signal.problem
-    if signal.outline.size > 10 * signal.outline.unrest:
+    if signal.outline.size > min(10 * signal.outline.unrest, _LARGEST_CYCLE if signal.period > 2 * YEAR else np.inf):
         return
     for name, values in problem.visits.data.activity_indicators().items():
         known = np.isfinite(values)
@@ -208,11 +210,12 @@ def _activity(signal: Signal) -> Iterator[str]:
 
 def _rotation(signal: Signal) -> Iterator[str]:
     """A spot that lives as long as the data is a steady signal, which no noise model can tell from an orbit."""
-    shown = signal.problem.model.rotation_period
-    for rotation in filter(None, (shown, *signal.theta.noise.get("rotation", ()))):
-        # The fourth harmonic is weak, and counts only where the indicators bear the period out.
-        slack = {1: 0.05, 2: 0.05, 3: 0.05, 4: 0.03 * bool(shown)}
-        near = any(abs(order * signal.period / rotation - 1) < slack[order] for order in slack)
+    fitted = signal.theta.noise.get("rotation", ())
+    for rotation in filter(None, (signal.problem.model.rotation_period, *fitted)):
+        # The higher harmonics are weak, and count only where the velocities show spots.
+        near = any(
+            abs(order * signal.period / rotation - 1) < slack for order, slack in _HARMONICS[: 2 + 2 * len(fitted)]
+        )
         if near and signal.outline.size < 10 * signal.outline.unrest:
             yield f"Its period is near the star's rotation, {rotation:.3g} d, or a harmonic of it."
             return

@@ -115,7 +115,7 @@ class Imaging(NamedTuple):
         return theta.repeated(state.shape[1]).adding(slot, **dict(zip(ORBITAL, found, strict=False)), **angles)
 
     def _through_one_image(self, theta: Parameters, slot: int, orbit: Orbit, random: np.random.Generator) -> sky.Orbits:
-        """Draw orbits of any shape, pass each through one image, and keep those that fit the rest (Blunt et al. 2017)."""
+        """Pass orbits of any shape through one image, and keep those that fit the rest (Blunt et al. 2017)."""
         own = np.flatnonzero(self.owner[slot])
         row, (star,), (parallax,) = own[len(own) // 2], theta.geometry["star_mass"], theta.geometry["parallax"]
         e, (omega, anomaly) = draw(orbit.e, _TRIED, random), TURN * random.random((2, _TRIED))

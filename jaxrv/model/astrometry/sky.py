@@ -108,7 +108,7 @@ class Sky:
         return np.sqrt(square)
 
     def chart(self, orbit: Orbit, period: float) -> State | None:
-        """A companion that is imaged, or far too wide for any other data to cover, has one if all its elements are free."""
+        """A companion that is imaged, or whose orbit is very wide, has one if all its elements are free."""
         if [isinstance(prior, Prior) for prior in orbit.priors] != [True] * 7 or orbit.timed:
             return None
         if self.images and orbit.planet.imaged is not None:

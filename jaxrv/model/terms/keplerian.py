@@ -66,7 +66,7 @@ class Planet:
     - `t_eclipse`, `sqrt_e_cos_omega`, `sqrt_e_sin_omega`: priors that multiply the others.
     - `radius`: in Earth radii, for the density.
     - `inclination`: in degrees, for the true mass.
-    - `node`: the position angle of the ascending node, in degrees. It and the inclination are fitted where they are measured.
+    - `node`: the position angle of the ascending node, in degrees. It is fitted if there is astrometry.
     - `flux_ratio`: its light over the star's, which shrinks the motion that Hipparcos and Gaia see. By default 0.
     - `imaged`: which of the imaged companions it is, counted from 0 as orvara does. By default the fit decides.
     - `name`: what the output calls it, such as "b".

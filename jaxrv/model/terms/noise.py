@@ -6,7 +6,7 @@ A term's methods take `own`, which maps each noise variable's name to its values
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -186,4 +186,6 @@ class Noise:
 
 def _confined(values: Same, term: NoiseTerm, own: Own, rows: Rows) -> Same:
     """Keep a term of the velocities out of the indicators' rows."""
-    return values if term.shared or rows.traces is None else values * by_row(rows.traces.indicator < 0, own)
+    if term.shared or rows.traces is None:
+        return values
+    return cast(Same, values * by_row(rows.traces.indicator < 0, own))
