@@ -163,10 +163,10 @@ def test_suspect_behaviour():
     ("periods", "shares", "ambiguous"),
     [
         ([3.7, 1.37], [0.95, 0.05], False),
-        ([3.7, 1.37], [0.8, 0.2], True),
+        ([3.7, 1.37], [0.75, 0.25], True),
         ([3.7, 3.71], [0.8, 0.2], False),
         ([3.7, 3.71, 3.69], [0.4, 0.3, 0.3], True),
-        ([3.7, 3.71, 1.37], [0.6, 0.2, 0.2], True),
+        ([3.7, 3.71, 1.37], [0.55, 0.2, 0.25], True),
     ],
 )
 def test_a_cycle_across_a_gap_is_not_another_planet(periods, shares, ambiguous):

@@ -31,9 +31,7 @@ def test_an_injections_evidence_is_that_of_a_blind_fit():
         quick = log_bayes_factors(*given) - gain_of_red_noise(*given)
     for (period, *shape, phase), ours in zip(orbits, quick, strict=True):
         signal = common.velocity(data.time, period, *shape, result.fitted.problem.epoch - period * phase / (2 * np.pi))
-        # A blind fit sets a planet against red noise.
-        injected = jaxrv.RVData(data.time, data.rv + signal, data.error)
-        none, one = jaxrv.evidences(injected, 1, model=jaxrv.Model(noise="red"))
+        none, one = jaxrv.evidences(jaxrv.RVData(data.time, data.rv + signal, data.error), 1)
         assert ours == pytest.approx(one.value - none.value, abs=1.5) and ours > 2
 
 

@@ -59,12 +59,12 @@ class Result:
 
     @property
     def posterior(self) -> dict[str, np.ndarray]:
-        """The draws of each variable, from all wells, as (chain, draw, ...)."""
+        """The draws of each variable, from all modes, as (chain, draw, ...)."""
         return dict(self._record.posterior)
 
     @property
     def best(self) -> dict[str, np.ndarray]:
-        """Each variable at the maximum of the posterior, in the main well."""
+        """Each variable at the maximum of the posterior, in the main mode."""
         return dict(self._record.best)
 
     def summary(self) -> dict[str, Any]:
@@ -128,7 +128,7 @@ class Result:
             raise InputError(f"give a number of years above 0, and at least one draw; not {years} and {draws}.")
         star, _ = self.fitted.settings.star_mass or (1.0, 0.0)
         with runtime.numerics():
-            return stability.surviving_share(self.fitted.some(draws, main_well=True), star, years)
+            return stability.surviving_share(self.fitted.some(draws, main_mode=True), star, years)
 
     def sample_more(self, ess: int) -> "Result":
         """A new result, with these draws and enough further ones to reach this effective sample size."""
@@ -148,7 +148,7 @@ class Result:
     def target(self) -> Target:
         """This posterior as a pure, unbounded and differentiable density, for another sampler or a larger model."""
         with runtime.numerics():
-            return make_target(self.fitted.problem, self.fitted.best, self.fitted.some(2000, main_well=True))
+            return make_target(self.fitted.problem, self.fitted.best, self.fitted.some(2000, main_mode=True))
 
     def to_arviz(self, log_likelihood: bool = False, predictive: bool = False) -> Any:
         """An `xarray.DataTree` with ArviZ 1, and an `InferenceData` with ArviZ 0.

@@ -107,7 +107,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add("--dynamics", choices=("keplerian", "n-body"), help="n-body lets planets perturb each other; needs --star-mass")
     add("--ess", type=int, metavar="N", help="the least effective sample size of any parameter (default: 4000)")
     add("--seed", type=int, metavar="N", help="of the random numbers (default: 0)")
-    add("--walkers", type=int, metavar="N", help="in the final run (default: 128; hou2012, 1000; on a GPU, 4096)")
+    add("--walkers", type=int, metavar="N", help="chains in the final run (default: 16 to 256; hou2012, 1000)")
     add("--precision", choices=("float64", "mixed"), help="mixed solves Kepler's equation in float32, for GPUs")
     add("--star-mass", type=measured, metavar="M[,ERROR]", help="in suns; adds m sin i and the semi-major axis")
     add(

@@ -23,9 +23,9 @@ _BINS, _BLUR = 24, 0.8  # of a panel of pairs, which is smoothed over so many bi
 
 
 def _series(
-    result: HasFit, names: Names, *, main_well: bool, planets: Sequence[int] | None = None
+    result: HasFit, names: Names, *, main_mode: bool, planets: Sequence[int] | None = None
 ) -> dict[str, np.ndarray]:
-    """Each parameter that varies, by its axis label: as (draw, chain), or flat for the main well alone."""
+    """Each parameter that varies, by its axis label: as (draw, chain), or flat for the main mode alone."""
     labels = entry_names(result.fitted.problem, len(result.fitted.record.slots))
     main = result.fitted.record.sample_stats["well"][:_MOST_CHAINS].T == 0
     found: dict[str, np.ndarray] = {}
@@ -38,7 +38,7 @@ def _series(
         )
         for place, entry in enumerate(labels[dimension] if dimension else [""]):
             column = (values[..., place] if dimension else values).T
-            column = column[main] if main_well and main.any() else column
+            column = column[main] if main_mode and main.any() else column
             left_out = dimension == "planet" and planets is not None and place not in planets
             if np.ptp(column) > 1e-14 * np.abs(column).max() and not left_out:
                 letters = result.fitted.record.summary["planets"]
@@ -79,7 +79,7 @@ def _contours(axes: Axes, x: np.ndarray, y: np.ndarray, ranges: Sequence[tuple[f
 def corner(
     result: HasFit, names: Names = None, figure: Figure | None = None, *, planets: Sequence[int] | None = None
 ) -> Figure:
-    """Pairs of parameters in the main well, with contours at 1 and 2 sigma. By default P, K, e and the noise.
+    """Pairs of parameters in the main mode, with contours at 1 and 2 sigma. By default P, K, e and the noise.
 
     `planets` picks some of them, counted from 0. The noise is drawn with the first.
     """
@@ -87,9 +87,9 @@ def corner(
     noise = list(result.fitted.problem.noise_entries)[::-1] if planets is None or 0 in planets else []
     elements = ("period", "mass", "e", "inclination") if result.fitted.sky else ("period", "k", "e")
     usual = elements if result.fitted.record.slots else None
-    series = _series(result, names or usual, main_well=True, planets=planets)
+    series = _series(result, names or usual, main_mode=True, planets=planets)
     if usual and noise and not names:
-        series |= list(_series(result, noise, main_well=True).items())[: max(_MOST_PANELS - len(series), 0)]
+        series |= list(_series(result, noise, main_mode=True).items())[: max(_MOST_PANELS - len(series), 0)]
     side = max(1.35 * len(series) + 1.2, 4.0)
     figure = style.sized(figure, side, side)
     figure.set_layout_engine("none")
@@ -116,8 +116,8 @@ def corner(
 
 
 def histograms(result: HasFit, names: Names = None, figure: Figure | None = None) -> Figure:
-    """Each parameter in the main well, with its median and 68% interval."""
-    series = _series(result, names, main_well=True)
+    """Each parameter in the main mode, with its median and 68% interval."""
+    series = _series(result, names, main_mode=True)
     figure, panels = style.grid(figure, len(series), 4, 1.55, left=0.02)
     for axes, (label, values) in zip(panels, series.items(), strict=True):
         axes.stairs(*np.histogram(values, 40, _bulk(values)), fill=True, color=style.SKY)
@@ -132,7 +132,7 @@ def histograms(result: HasFit, names: Names = None, figure: Figure | None = None
 
 def traces(result: HasFit, names: Names = None, figure: Figure | None = None) -> Figure:
     """Three chains from each of the two independent ensembles, which should look alike."""
-    series = _series(result, names, main_well=False)
+    series = _series(result, names, main_mode=False)
     figure, panels = style.grid(figure, len(series), 3, 1.7)
     for axes, (label, values) in zip(panels, series.items(), strict=True):
         axes.plot(values[:, :3], color=style.BLUE, lw=0.4, alpha=0.7)
@@ -150,7 +150,7 @@ def autocorrelation(result: HasFit, names: Names = None, figure: Figure | None =
     axes, thin = figure.subplots(), result.fitted.record.settings["thin"]
     curves = {
         label: correlations.autocorrelation(x[..., None])[:40, 0]
-        for label, x in _series(result, names, main_well=False).items()
+        for label, x in _series(result, names, main_mode=False).items()
     }
     for rank, label in enumerate(sorted(curves, key=lambda label: -curves[label].sum())):
         look: dict = (

@@ -19,7 +19,7 @@ def resonant_angles(result: HasFit, figure: Figure | None = None) -> Figure:
     problem, best = result.fitted.problem, result.fitted.best
     if problem.dynamics is None:
         raise InputError('only an N-body fit has resonant angles. Fit with dynamics="n-body".')
-    draws = concatenate([result.fitted.some(_DRAWS, main_well=True), best.take(np.newaxis)])
+    draws = concatenate([result.fitted.some(_DRAWS, main_mode=True), best.take(np.newaxis)])
     time, angles = _SHOWN * fate.leg(problem, best), fate.angles(problem, best)
     state, intact = dynamics.evolve(dynamics.at_epoch(problem, draws), time, problem.dynamics.step)
     figure, panels = style.grid(figure, len(angles), 1, 1.7, hspace=0.3, top=1 - 0.18 / len(angles))

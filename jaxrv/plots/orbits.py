@@ -85,7 +85,7 @@ def _mark_steps_and_rows(result: HasFit, panels: tuple[Axes, Axes], origin: floa
 
 def _band(result: HasFit, slots: np.ndarray, time: np.ndarray, instrument: int) -> np.ndarray:
     """Offsets and steps trade against a long orbit, so the band is drawn for their sum."""
-    problem, draws = result.fitted.problem, result.fitted.some(_BAND_DRAWS, main_well=True)
+    problem, draws = result.fitted.problem, result.fitted.some(_BAND_DRAWS, main_mode=True)
     rows, mean = problem.rows_at(time), problem.design.mean(1)
     design = [
         column.at(rows)
@@ -167,7 +167,7 @@ def phase(result: HasFit, planet: int = 0, axes: Axes | None = None) -> Axes:
     result.fitted.problem.data.need_velocities("this figure")
     axes = style.given_or_new(axes)
     problem, slot = result.fitted.problem, result.fitted.record.slots[planet]
-    draws = result.fitted.some(_BAND_DRAWS, main_well=True).pick([slot])
+    draws = result.fitted.some(_BAND_DRAWS, main_mode=True).pick([slot])
     own = _median_orbit(result, planet, draws)
     period, e, anomaly = own.period[0], own.e[0], own.phase[0]
     entry = result.fitted.record.summary["planets"][planet]

@@ -31,7 +31,7 @@ def _years(result: HasFit, time: np.ndarray) -> np.ndarray:
 
 def _best_and_some(result: HasFit) -> list[tuple[Parameters, dict]]:
     faint, bold = {"color": "0.6", "lw": 0.4, "alpha": 0.5, "zorder": 1}, {"color": "black", "lw": 1.0, "zorder": 2}
-    return [(result.fitted.some(_DRAWS, main_well=True), faint), (result.fitted.best.take(np.newaxis), bold)]
+    return [(result.fitted.some(_DRAWS, main_mode=True), faint), (result.fitted.best.take(np.newaxis), bold)]
 
 
 def proper_motions(result: HasFit, figure: Figure | None = None) -> Figure:

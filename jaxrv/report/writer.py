@@ -107,7 +107,7 @@ def _figures(result: Result) -> Iterator[Illustration]:
             None if first else "corner.pdf",
         )
     main = ("period", "k", "e") if count else None
-    yield Illustration("Three chains from each of the two independent ensembles.", partial(plots.traces, result, main))
+    yield Illustration("Three chains from each half of the run.", partial(plots.traces, result, main))
     yield Illustration("Autocorrelation of the chains.", partial(plots.autocorrelation, result, None))
 
 

@@ -58,8 +58,8 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
     """From a whole fit; or from more draws for an `earlier` record, whose verdicts stand."""
     problem, settings, chains, choice = outcome.problem, outcome.settings, outcome.chains, outcome.choice
     draws, sky = chains.draws, sky_of(problem)
-    wells = find_aliases(draws.period, problem.baseline)
-    typical = spaced(draws.take(wells.main) if not wells.main.all() else draws)
+    modes = find_aliases(draws.period, problem.baseline)
+    typical = spaced(draws.take(modes.main) if not modes.main.all() else draws)
     slots = np.argsort(np.median(typical.period, 0), kind="stable")
 
     def by_period(parameters: Parameters) -> dict[str, np.ndarray]:
@@ -67,17 +67,17 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
 
     variables = by_period(draws)
     variables |= physical.derived(outcome, variables, slots)
-    table = summary.quantities(problem, variables, wells.main, slots)
+    table = summary.quantities(problem, variables, modes.main, slots)
     physical.add_ratios(outcome, table["planets"], slots, typical)
     if earlier is None:
         assert choice is not None
         found = _findings(outcome, choice, typical)
         found["acceleration"] = physical.acceleration(outcome, table["trend"], typical)
-        standings = summary.standings(outcome, choice, draws.period, wells, typical)
+        standings = summary.standings(outcome, choice, draws.period, modes, typical)
         located = [
             slot
             for slot, own in enumerate(standings)
-            if own["probability"] > counting.SECURE and wells.located[slot] and not own["suspect"]
+            if own["probability"] > counting.SECURE and modes.located[slot] and not own["suspect"]
         ]
         found["warnings"] += summary.interaction_warnings(outcome, located)
         found["warnings"] += astrometry.warnings(outcome, sky, typical) if sky else []
@@ -99,10 +99,10 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
     for planet, slot, name in zip(table["planets"], slots.tolist(), summary.names(problem, slots), strict=True):
         planet.update(standings[slot], name=name)
         planet |= {"false_alarm": false_alarms.of_signal(linear, slot)} if linear else {}
-    in_main_well = {name: x[wells.main] for name, x in variables.items()}
-    physical.describe(outcome, table["planets"], slots, in_main_well)
+    in_main_mode = {name: x[modes.main] for name, x in variables.items()}
+    physical.describe(outcome, table["planets"], slots, in_main_mode)
     if sky:
-        astrometry.describe_planets(problem, sky, table["planets"], slots, in_main_well, typical)
+        astrometry.describe_planets(problem, sky, table["planets"], slots, in_main_mode, typical)
         evidence = earlier.summary["astrometry"]["log_evidence"] if earlier else found["log_evidence"][str(len(slots))]
         table["astrometry"] |= astrometry.describe(sky, outcome.best, typical) | {"log_evidence": evidence}
     chain_check = summary.convergence(outcome.diagnoses, settings.ess)
@@ -117,7 +117,7 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
         "warnings": [advice, *found["warnings"]] if advice else found["warnings"],
         "notes": earlier.summary["notes"] if earlier else notes,
         "epoch": problem.epoch,
-        "main_well": float(wells.main.mean()),
+        "main_well": float(modes.main.mean()),
         "version": jaxrv.__version__,
     }
     report["diagnostics"] = report.pop("diagnostics")  # the long part last
@@ -134,7 +134,7 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
             "lp": chains.log_likelihood + chains.log_prior,
             "log_prior": chains.log_prior,
             "accepted": chains.accepted.astype(np.int8),
-            "well": wells.joint.reshape(shape).astype(np.int32),
+            "well": modes.joint.reshape(shape).astype(np.int32),
         },
         best={name: values[0] for name, values in by_period(outcome.best.take(np.newaxis)).items()},
         slots=slots.tolist(),

@@ -82,11 +82,11 @@ def _scatter(problem: Problem, best: Parameters) -> float:
     return float(np.sqrt(np.mean(predict.residuals(problem, best) ** 2)))
 
 
-def describe(outcome: Outcome, main_well: Parameters) -> tuple[dict[str, Any], list[str]]:
+def describe(outcome: Outcome, main_mode: Parameters) -> tuple[dict[str, Any], list[str]]:
     """The summary's `dynamics`, and warnings."""
     problem, best, choice = outcome.problem, outcome.best, outcome.choice
     assert problem.dynamics is not None and choice is not None and choice.keplerian is not None
-    draws, step = main_well.take(np.linspace(0, len(main_well.k) - 1, DRAWS).astype(int)), problem.dynamics.step
+    draws, step = main_mode.take(np.linspace(0, len(main_mode.k) - 1, DRAWS).astype(int)), problem.dynamics.step
     time = leg(problem, best)
     state, intact = dynamics.evolve(dynamics.at_epoch(problem, draws), time, step)
     librations = [_libration(angle.name, angle.of(state), intact) for angle in angles(problem, best)]

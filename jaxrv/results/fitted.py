@@ -61,9 +61,9 @@ class Fitted:
         count, named = self.record.sample_stats["lp"].size, self.record.posterior.items()
         return self._parameters({name: values.reshape(count, *values.shape[2:])[rows] for name, values in named})
 
-    def some(self, count: int, main_well: bool = False) -> Parameters:
-        well = self.record.sample_stats["well"].ravel()
-        rows = np.flatnonzero(well == 0) if main_well else np.arange(len(well))
+    def some(self, count: int, main_mode: bool = False) -> Parameters:
+        mode = self.record.sample_stats["well"].ravel()
+        rows = np.flatnonzero(mode == 0) if main_mode else np.arange(len(mode))
         return self.draws(np.random.default_rng(0).choice(rows, min(count, len(rows)), replace=False))
 
     def _parameters(self, variables: dict[str, np.ndarray]) -> Parameters:

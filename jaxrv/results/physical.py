@@ -113,7 +113,7 @@ def add_ratios(outcome: Outcome, planets: list[dict[str, Any]], slots: np.ndarra
 def describe(
     outcome: Outcome, planets: list[dict[str, Any]], slots: np.ndarray, variables: dict[str, np.ndarray]
 ) -> None:
-    """Add the upper limits to each planet's summary, and whether it was detected, from the main well's draws."""
+    """Add the upper limits to each planet's summary, and whether it was detected, from the main mode's draws."""
     problem, rows = outcome.problem, np.arange(0, len(variables["k"]), 1 + len(variables["k"]) // _MOST_DRAWS)
     for place, (planet, slot) in enumerate(zip(planets, slots.tolist(), strict=True)):
         orbit = problem.orbit(slot)

@@ -1,4 +1,4 @@
-"""The summary: quantities within the main well, each planet's standing, and the warnings."""
+"""The summary: quantities within the main mode, each planet's standing, and the warnings."""
 
 import string
 from collections.abc import Iterator, Sequence
@@ -22,6 +22,7 @@ from jaxrv.search import counting, interactions, verdicts
 from jaxrv.search.aliases import Aliases
 from jaxrv.search.residuals import Linearised
 
+_SURE_OF_FEW = 0.999  # the probability that a companion needs, where the nights are few
 _MOST_SORTED = 400_000
 _NEGLIGIBLE = 0.03  # an error in ln Z so small that the largest weights hold little of the sum
 _SEEN_ELSEWHERE = 6.0  # the signal-to-noise ratio in another observation, from which no fault of the velocities matters
@@ -104,19 +105,19 @@ def _doubts(problem: Problem, best: Parameters, slots: list[int]) -> dict[int, l
     }
 
 
-def standings(outcome: Outcome, choice: Choice, period: np.ndarray, wells: Aliases, typical: Parameters) -> list[dict]:
+def standings(outcome: Outcome, choice: Choice, period: np.ndarray, modes: Aliases, typical: Parameters) -> list[dict]:
     """Give each slot's probability, aliases and verdict."""
     problem, counts, best = outcome.problem, choice.counts, outcome.best
     # The noise at the maximum can lie far out in a skewed posterior.
     best = best._replace(noise={name: np.median(values, 0) for name, values in typical.noise.items()})
     evidences, assumed = [each.score for each in counts], counting.assumed_planets(problem)
     by_count = counting.count_probabilities(evidences, assumed)
-    found, counted, by_well = [], best.planets, counting.periods_by_alias(period, wells)
+    found, counted, by_alias = [], best.planets, counting.periods_by_alias(period, modes)
     chances = counting.signal_probabilities(
-        by_well, best.k, [each.draws for each in counts], by_count, problem.baseline
+        by_alias, best.k, [each.draws for each in counts], by_count, problem.baseline
     )
-    doubts = _doubts(problem, best, [slot for slot in range(assumed, counted) if wells.located[slot]])
-    for slot, (listed, probability) in enumerate(zip(by_well, chances.tolist(), strict=True)):
+    doubts = _doubts(problem, best, [slot for slot in range(assumed, counted) if modes.located[slot]])
+    for slot, (listed, probability) in enumerate(zip(by_alias, chances.tolist(), strict=True)):
         shares = np.array([len(each) for each in listed]) / len(period)
         total, medians = choice.chosen.evidence.value, np.array([np.median(each) for each in listed])
         aliases = [
@@ -133,20 +134,20 @@ def standings(outcome: Outcome, choice: Choice, period: np.ndarray, wells: Alias
                 reasons.append(
                     f"Its probability is {min(probability, 0.989):.3f}, and a companion needs {counting.SECURE}."
                 )
-            if not wells.located[slot]:
+            if not modes.located[slot]:
                 reasons.append("The data do not fix its period, so its figures span many aliases.")
             elif verdicts.ambiguous(medians, shares):
                 reasons.append(f"Its period is ambiguous: the one given holds {shares[0]:.0%} of the probability.")
-            if counting.too_few_nights(problem, counted) and evidences[counted] - evidences[counted - 1] < 10:
+            if counting.too_few_nights(problem, counted) and probability < _SURE_OF_FEW:
                 reasons.append("There are too few points to decide.")
         reasons += suspicions
         verdict = "doubtful" if reasons else "companion"
         if slot >= assumed and not reasons and shares[0] < verdicts.SETTLED:
             reasons.append(
-                "The number of orbits between seasons is not settled, so its period is less certain than its error "
-                f"says: the one given holds {shares[0]:.0%} of the probability."
+                "Its period is not settled, and is less certain than its error says: the one given holds "
+                f"{shares[0]:.0%} of the probability."
             )
-        is_open = bool(wells.located[slot] and medians[0] > problem.baseline)
+        is_open = bool(modes.located[slot] and medians[0] > problem.baseline)
         if is_open:
             reasons.append(
                 f"The orbit is open: it is longer than the {problem.baseline:.0f} d that the data span, "

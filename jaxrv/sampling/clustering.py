@@ -1,11 +1,11 @@
-"""Drop the walkers that annealing left in poor wells, and refill their places."""
+"""Drop the walkers that annealing left in poor modes, and refill their places."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-# Hou et al. (2012) do not give their constant. Within one well, gaps beyond 30 mean gaps occur only in the
+# Hou et al. (2012) do not give their constant. Within one mode, gaps beyond 30 mean gaps occur only in the
 # sparse tail, where a cut costs nothing.
 _GAP_FACTOR = 30.0
 

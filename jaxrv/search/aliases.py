@@ -1,19 +1,19 @@
-"""Split posterior draws into wells by period, since aliases have much the same likelihood."""
+"""Split posterior draws into modes by period, since aliases have much the same likelihood."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 _CELLS = 8  # per cycle over the baseline
-_VALLEY = 0.15  # two peaks are separate wells if the density between falls below this share of the lower
+_VALLEY = 0.15  # two peaks are separate modes if the density between falls below this share of the lower
 _LEAST_SHARE = 0.005
-_LOCATED = 0.1  # a planet whose best well holds less than this has no period to speak of
+_LOCATED = 0.1  # a planet whose best mode holds less than this has no period to speak of
 
 
 class Aliases(NamedTuple):
-    label: np.ndarray  # (draw, planet): each planet's wells: the one in `main` first, then from the most probable
+    label: np.ndarray  # (draw, planet): each planet's modes: the one in `main` first, then from the most probable
     located: np.ndarray  # (planet,)
-    joint: np.ndarray  # (draw,): combinations of the located planets' wells, numbered likewise
+    joint: np.ndarray  # (draw,): combinations of the located planets' modes, numbered likewise
 
     @property
     def main(self) -> np.ndarray:
@@ -58,6 +58,6 @@ def find_aliases(period: np.ndarray, baseline: float) -> Aliases:
     for column in label.T[located]:
         if column.any():
             joint = _by_rank(joint * (column.max() + 1) + column)
-    # The most probable combination need not hold each planet's most probable well.
+    # The most probable combination need not hold each planet's most probable mode.
     first = np.where(located, label[np.argmin(joint)], 0)
     return Aliases(np.where(label == first, 0, label + (label < first)), located, joint)

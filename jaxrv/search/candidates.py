@@ -32,8 +32,8 @@ def candidates(
     """
     periods, baseline = [each.period for each in levels], problem.baseline
     own = periods_by_alias(periods[fitted], find_aliases(periods[fitted], baseline))
-    medians = np.array([np.median(wells[0]) for wells in own])
-    taken = np.vstack([np.empty((0, 2)), *(frequency_ranges(wells, baseline) for wells in own)])
+    medians = np.array([np.median(modes[0]) for modes in own])
+    taken = np.vstack([np.empty((0, 2)), *(frequency_ranges(modes, baseline) for modes in own)])
 
     def is_new(period: np.ndarray) -> np.ndarray:
         return ~inside(period, taken)
@@ -47,7 +47,7 @@ def candidates(
         above = levels[fitted + 1 + int(np.argmax(by_count[fitted + 1 :]))]
         period, k = (values[is_new(above.period)] for values in (above.period, above.k))
         label = label_periods(period, baseline) if len(period) else np.empty(0, int)
-        for rows in (label == well for well in np.unique(label)[: 2 * _MOST]):
+        for rows in (label == mode for mode in np.unique(label)[: 2 * _MOST]):
             expected = np.ptp(prior.cdf(np.quantile(period[rows], [0.05, 0.95])))
             if (
                 rows.sum() / len(above.period) > _ABOVE_THE_PRIOR * expected

@@ -45,29 +45,29 @@ def worth_fitting(log_evidence: Sequence[float], draws: Sequence[Parameters], le
     """
     count, by_count = supported(log_evidence, least), count_probabilities(log_evidence, least)
     for period, k, *_ in draws[count + 1 :]:
-        wells = find_aliases(period, baseline)
+        modes = find_aliases(period, baseline)
         # An open orbit that is not supported is only a drift, which the trend and the noise describe already.
-        closed = wells.located & (np.median(period[wells.main], 0) < baseline)
-        main = [own[:1] for own in periods_by_alias(period, wells)]
-        likely = closed & (signal_probabilities(main, np.median(k[wells.main], 0), draws, by_count, baseline) > 0.5)
+        closed = modes.located & (np.median(period[modes.main], 0) < baseline)
+        main = [own[:1] for own in periods_by_alias(period, modes)]
+        likely = closed & (signal_probabilities(main, np.median(k[modes.main], 0), draws, by_count, baseline) > 0.5)
         if likely.sum() <= count - np.sum(np.median(draws[count].period, 0) > baseline):
             break
         count += 1
     return count
 
 
-def periods_by_alias(period: np.ndarray, wells: Aliases) -> list[list[np.ndarray]]:
-    """List each planet's draws of the period in its main well, and then in each of its aliases."""
+def periods_by_alias(period: np.ndarray, modes: Aliases) -> list[list[np.ndarray]]:
+    """List each planet's draws of the period in its main mode, and then in each of its aliases."""
     found = []
-    for own, label in zip(period.T, wells.label.T, strict=True):
+    for own, label in zip(period.T, modes.label.T, strict=True):
         listed = np.sum(np.bincount(label)[: 1 + _MOST_ALIASES] >= _LEAST_ALIAS * len(label))
-        found.append([own[label == well] for well in range(max(1, int(listed)))])
+        found.append([own[label == mode] for mode in range(max(1, int(listed)))])
     return found
 
 
-def frequency_ranges(wells: Sequence[np.ndarray], baseline: float, margin: float = 1.0) -> np.ndarray:
-    """Give the frequencies that each well's periods span, with a margin in cycles over the baseline."""
-    return np.array([(1 / each.max(), 1 / each.min()) for each in wells]) + np.array([-margin, margin]) / baseline
+def frequency_ranges(modes: Sequence[np.ndarray], baseline: float, margin: float = 1.0) -> np.ndarray:
+    """Give the frequencies that each mode's periods span, with a margin in cycles over the baseline."""
+    return np.array([(1 / each.max(), 1 / each.min()) for each in modes]) + np.array([-margin, margin]) / baseline
 
 
 def worth_going_on(log_evidence: Sequence[float], least: int) -> bool:
