@@ -125,6 +125,8 @@ def simplified(found: list[Hypothesis], search: Search) -> list[Hypothesis]:
                 x.with_terms(x.without(name) + spare, search.key, x.fit.at_modes) if term in x.terms else x
                 for x in found[count + 1 :]
             ]
+            if count and term in (fewer := found[count - 1]).terms:  # its closest rival has the same choice
+                found[count - 1] = likeliest(fewer, fewer.with_terms(fewer.without(name) + spare, search.key))
             credit = max(found[count].credit + loss, 0)
             found[count:] = [each._replace(credit=credit) for each in (trial, *larger)]
     return found
