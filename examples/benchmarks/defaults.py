@@ -79,6 +79,11 @@ def default(_):
     report(common.each(outcome, range(STARS)))
 
 
+def further(_):
+    """The same for 300 more stars, on which nothing was designed."""
+    report(common.each(outcome, range(STARS, 2 * STARS)))
+
+
 def broken(_):
     """The same check must fail if red noise is forbidden. It takes the first 90 stars."""
     report(common.each(functools.partial(outcome, forbid=["red"]), range(90)))
@@ -100,4 +105,4 @@ def clean(_):
 
 
 if __name__ == "__main__":
-    common.main(__doc__, default, broken, clean)
+    common.main(__doc__, default, further, broken, clean)

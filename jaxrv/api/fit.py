@@ -21,7 +21,7 @@ from jaxrv.model.astrometry import listing
 from jaxrv.model.closing import on_other_rows
 from jaxrv.model.config import plain
 from jaxrv.model.knowledge import Measured
-from jaxrv.model.specification import Model
+from jaxrv.model.specification import Model, infers
 from jaxrv.posterior.target import Target, make_target
 from jaxrv.results.assembly import assemble
 from jaxrv.sampling.evidence import Evidence
@@ -104,8 +104,7 @@ def evidences(
     """The natural-log evidence, as `value` and `error`, for each number of planets up to `planets`.
 
     It is the search of `fit` without the final run. `error` is the error aimed at. It takes velocities alone.
-    If the noise is inferred, each number has the terms that suit it, and its value includes their prior odds, over
-    those of the largest number's terms. So the values always compare.
+    If the noise is inferred, each number has the terms that suit it, and its value includes their prior odds.
     """
     if isinstance(data, RVData) and data.astrometry:
         raise InputError("evidences takes velocities alone. Read them without astrometry, or use fit.")
@@ -114,7 +113,7 @@ def evidences(
         model = _checked(data, model, settings)
         found = choice.searched(data, model, settings, Key(seed))
         weighed, _ = choice.weigh_counts(found, planets, settings, Key(seed), Checkpoint(None, ""), bar, every=True)
-        return [x.evidence._replace(value=x.evidence.value + x.log_odds - weighed[-1].log_odds) for x in weighed]
+        return [each.evidence._replace(value=each.score) if infers(model) else each.evidence for each in weighed]
 
 
 def target(
