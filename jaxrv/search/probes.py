@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr, logsumexp, softmax
 
 from jaxrv.model.defaults import draw, gaussian_stand_in
 from jaxrv.model.priors import Prior
@@ -140,7 +140,8 @@ def _ephemeris(fit: Linearised) -> Iterator[Finding]:
             positive = log_ndtr(np.sign(columns @ left.pull) * np.sqrt(fall))  # K is never negative
             odds[index] = logsumexp(with_free_noise(fall, occam, left.white @ left.white, fit.left.freedom) + positive)
         for rivals in (slice(1, 5), slice(5, None)):
-            wanted = period * factors[rivals][np.argmax(odds[rivals])]
+            near = np.abs(factors[rivals] - factors[rivals][np.argmax(odds[rivals])]) < min(0.1 * reach, 0.1)
+            wanted = period * factors[rivals][near] @ softmax(odds[rivals][near])
             facts: dict[str, object] = {"period": period, "wanted": wanted, "multiple": rivals.stop is not None}
             yield Finding(logsumexp(odds[rivals], b=1 / len(odds[rivals])) - odds[0], facts, periods=(period, wanted))
 
