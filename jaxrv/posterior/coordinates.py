@@ -60,7 +60,7 @@ class Coordinates(NamedTuple):
         square, angle = polar(position[self.lines : len(self.low)], position[len(self.low) :])
         logit = x + _CUBIC * x * x * x
         place = xp.concatenate([(1 + xp.tanh(logit / 2)) / 2, -xp.expm1(-square / 2)])
-        log_slope = xp.log((1 + 3 * _CUBIC * x * x) / (1 + xp.exp(-abs(logit))) ** 2) - abs(logit)
+        log_slope = xp.log((1 + 3 * _CUBIC * x * x) / (1 + xp.exp(-xp.abs(logit))) ** 2) - xp.abs(logit)
         for line, values in self.warps.items():
             knots, cells = self._place(values, line), len(values) - 1
             cell = np.minimum(np.nan_to_num(place[line] * cells).astype(int), cells - 1)
@@ -77,7 +77,7 @@ class Coordinates(NamedTuple):
         place, angle = self._place(values[: len(self.low)]), values[len(self.low) :]
         for line, knots in self.warps.items():
             place[line] = np.interp(place[line], self._place(knots, line), np.linspace(0, 1, len(knots)))
-        line, size = np.split(np.clip(place, _EDGE, 1 - _EDGE), [self.lines])
+        along, size = np.split(np.clip(place, _EDGE, 1 - _EDGE), [self.lines])
         root, radius = (3 * _CUBIC) ** 0.5, np.sqrt(-2 * np.log1p(-size))
-        x = 2 / root * np.sinh(np.arcsinh(1.5 * root * np.log(line / (1 - line))) / 3)  # the cubic's one real root
+        x = 2 / root * np.sinh(np.arcsinh(1.5 * root * np.log(along / (1 - along))) / 3)  # the cubic's one real root
         return np.vstack([x, radius * np.cos(angle), radius * np.sin(angle)])

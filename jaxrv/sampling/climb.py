@@ -93,7 +93,7 @@ def approximation(density: Density, modes: Modes) -> Mixture:
 
     The curvature at the peak would miss a skew or a shoulder, which the parameters of the noise nearly always have.
     """
-    axes = np.linalg.qr(modes.axes, mode="r")  # the same ellipsoid, with each axis as near a coordinate as can be
+    axes = np.linalg.qr(modes.axes).R  # the same ellipsoid, with each axis as near a coordinate as can be
     count, size = axes.shape[:2]
     points = modes.position[:, None, None] + _SLICE[:, None] * axes[:, :, None]
     heights = _heights(density, points.reshape(count, size * len(_SLICE), size)).reshape(count, size, len(_SLICE))

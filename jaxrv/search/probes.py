@@ -19,6 +19,7 @@ from jaxrv.search.periodogram import periodogram
 from jaxrv.search.residuals import Linearised, with_free_noise
 
 _MINUTE = 1 / 1440
+_DAILY = np.array([-1.0027, 1.0027])  # cycles a day, by which a planet that takes up the signal may be off
 _SHAPES, _PERIODS = 48, 241  # of a transiting planet that are tried
 _LOOSE = 0.15  # cycles: priors that let the phase wander further are no ephemeris, and leave the fit free to find it
 _TELLING = 0.2  # of the visits: an instrument with fewer cannot hide what the others see
@@ -143,7 +144,8 @@ def _ephemeris(fit: Linearised) -> Iterator[Finding]:
             near = np.abs(factors[rivals] - factors[rivals][np.argmax(odds[rivals])]) < min(0.1 * reach, 0.1)
             wanted = period * factors[rivals][near] @ softmax(odds[rivals][near])
             facts: dict[str, object] = {"period": period, "wanted": wanted, "multiple": rivals.stop is not None}
-            yield Finding(logsumexp(odds[rivals], b=1 / len(odds[rivals])) - odds[0], facts, periods=(period, wanted))
+            gain, aliases = logsumexp(odds[rivals], b=1 / len(odds[rivals])) - odds[0], 1 / wanted + _DAILY
+            yield Finding(gain, facts, periods=(period, wanted, *np.abs(1 / aliases)))
 
 
 def _comes_and_goes(fit: Linearised) -> Iterator[Finding]:
