@@ -70,8 +70,6 @@ def _compiler_options() -> dict[str, Any]:
         return {}
     # The higher levels take a third longer to compile, and run no faster. XLA stops at 256-bit vectors unless asked.
     wide: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if "avx512f" in cache.processor_features() else {}
-    # The newer compiler has a preset that saves a tenth of its time, and costs the sampler none.
-    wide |= {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"} if jax.__version_info__ >= (0, 12) else {}
     return {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True, **wide}
 
 
@@ -146,10 +144,10 @@ def side_by_side(function: Callable[[Item], Output], items: Iterable[Item]) -> l
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def shard_walkers(ensemble: Output) -> Output:
-    """Spread the leading axis of every array over the devices, where it divides evenly."""
+def shard_walkers(ensemble: Output, axis: int = 0) -> Output:
+    """Spread this axis of every array over the devices, where it divides evenly."""
     devices = jax.local_devices()
-    if len(devices) == 1 or len(jax.tree.leaves(ensemble)[0]) % (2 * len(devices)):
+    if len(devices) == 1 or jax.tree.leaves(ensemble)[0].shape[axis] % (2 * len(devices)):
         return ensemble
-    mesh = jax.sharding.Mesh(np.array(devices), ("walkers",))
-    return jax.device_put(ensemble, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("walkers")))
+    mesh, axes = jax.sharding.Mesh(np.array(devices), ("walkers",)), [None] * axis
+    return jax.device_put(ensemble, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec(*axes, "walkers")))

@@ -66,9 +66,11 @@ def test_a_process_leaps_over_rows_on_a_gpu_and_gives_the_same_likelihood(fitted
     problem = Problem(fitted.data, jaxrv.Model(noise=("red", "nightly", "sharp-spots"), rotation_period=25.0))
     theta = noisy(fitted, problem, 6).map(np.transpose)
 
+    monkeypatch.setattr(runtime, "on_cpu", lambda: False)
+    series = pack(problem, 2, 7, broadcast=True)
+
     def program(on_cpu):
         monkeypatch.setattr(runtime, "on_cpu", lambda: on_cpu)
-        series = pack(problem, 2, 7, broadcast=True)
         return jax.jit(lambda theta: normal_equations(theta, jax.device_put(series), 2, problem.noise, None)).trace(
             theta
         )

@@ -9,8 +9,8 @@ from jaxrv.cli.main import main
 from jaxrv.from_radvel import setup_file
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
-from jaxrv.posterior import predict
 from jaxrv.posterior.variables import from_variables
+from jaxrv.results import goodness
 
 radvel = pytest.importorskip("radvel", reason="the extra `radvel` is not installed")
 
@@ -82,7 +82,7 @@ def log_posterior(problem, posterior, names):
         priors.append((prior, value))
     theta = from_variables(problem, {name: np.array([values], float) for name, values in variables.items()})
     log_prior = sum(prior.log_density(np.array(x)) for prior, x in priors if isinstance(prior, Prior))
-    return predict.log_likelihood(problem, theta)[0] + log_prior + np.log(abs(jacobian))
+    return goodness.log_likelihood(problem, theta)[0] + log_prior + np.log(abs(jacobian))
 
 
 @pytest.mark.parametrize(
@@ -105,7 +105,7 @@ def log_posterior(problem, posterior, names):
         ("per tc e w k", with_kernel("SqExp"), {"amplitude": "gp_amp", "decay": "gp_length"}),
     ],
 )
-def test_the_posterior_is_radvels(tmp_path, basis, more, names):
+def test_the_posterior_is_radvels(float64, tmp_path, basis, more, names):
     problem, posterior = converted(tmp_path, basis, more)
     names = names | {"offset": "gamma_{}", "jitter": "jit_{}", "slope": "dvdt", "curvature": "curv"}
     start, random, differences = posterior.get_vary_params(), np.random.default_rng(0), []

@@ -85,11 +85,10 @@ class Correlated:
             self.stretches.append(_Stretch(slice(0, len(own)), own, own[:0], own[:, :0], np.empty(0)))
             return
         modes = terms.modes({name: x[:, None] for name, x in noise.items()}, table.rows)
-        u, v, decays = whitening.factors_on_host(modes, table.rows.clocks, variance[:, None])
+        u, v, decays = (x[..., 0] for x in whitening.factors_on_host(modes, table.rows.clocks, variance[:, None]))
         explained = np.zeros((u.shape[1],) * 2)
         for rows in _stretches(table.rows.night):
-            parts = whitening.given_the_past(u[rows], v[rows], decays[rows], explained[..., None])
-            covariance, carried, left, decay = (each[..., 0] for each in parts)
+            covariance, carried, left, decay = whitening.given_the_past(u[rows], v[rows], decays[rows], explained)
             root = algebra.whitener(algebra.cholesky(covariance + np.diag(variance[rows])))
             gain = root @ left
             explained = decay * decay[:, None] * explained + gain.T @ gain

@@ -64,13 +64,13 @@ class Curves(NamedTuple):
         return changed[0].T, changed[1].T
 
     def written(self, index: Array, planets: Array, table: Array) -> Array:
-        """Write the curves of the planets in use into one block's table, which is (row, column, walker)."""
+        """Write the curves of the planets in use into one block's table, which is (column, row, walker)."""
         theta, time = self.theta, self.series.rows.time[index]
         frequency, turns, put = 1 / theta.period, theta.phase / TURN, lax.dynamic_update_index_in_dim
 
         def add(slot: Array, table: Array) -> Array:
             pair = basis(time[:, None] * frequency[slot] + turns[slot], theta.e[slot], self.dtype)
             along, across = self._changed(pair, index, slot)
-            return put(put(table, along, 2 * slot, 1), across, 2 * slot + 1, 1)
+            return put(put(table, along, 2 * slot, 0), across, 2 * slot + 1, 0)
 
         return lax.fori_loop(0, planets, add, table)

@@ -21,14 +21,17 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.terms import NOISES
 from jaxrv.model.terms.noise import Noise
 from jaxrv.orbits.conventions import TURN, namespace
+from jaxrv.posterior import blocks
 from jaxrv.posterior.likelihood import normal_equations
-from jaxrv.posterior.series import Series, capacity, pack, padded_itinerary
+from jaxrv.posterior.series import Series, Used, capacity, pack, padded_itinerary
 from jaxrv.posterior.space import replaced
+from jaxrv.posterior.whitening import dot
 
-WALKERS, DENSE_WALKERS, GPU_WALKERS = 64, 8, 4096  # in a call
-_COLUMNS = (11, 15, 21, 31, 45)  # the usual room. A power of two would clash in the cache, and cost twice as much.
+WALKERS, DENSE_WALKERS, GPU_WALKERS = 64, 8, 16_384  # that are evaluated together
+_BATCHES = 4  # of those in one call on a CPU, which saves three quarters of the calls' own cost
+_ROOM = 13  # columns, which is doubled until a model fits
 _REWEIGHTINGS = 3
-_WORTH_A_THREAD = 16  # calls
+_WORTH_A_THREAD = 2  # calls
 _USUAL_NOISES = (*NOISES["red"], *NOISES["nightly"])
 _GAUSSIAN = ("mean", "scale", "normal")  # of each coefficient's stand-in prior; and the deviate for its draw
 
@@ -42,10 +45,12 @@ class Layout:
     entries: int  # the room for each noise variable that has a dimension
     geometry: tuple[str, ...]
     dtype: str
+    by_blocks: bool  # whether the likelihood takes the form that is tuned for a CPU
+    walkers: int  # in a batch
 
     @property
     def inputs(self) -> dict[str, slice]:
-        """Where each of a walker's inputs lies in its row."""
+        """Where each of a walker's inputs lies in its column."""
         sizes = dict.fromkeys(ORBITAL, self.slots) | dict.fromkeys(_GAUSSIAN, self.columns - 1)
         sizes |= {variable.name: self.entries if variable.dimension else 1 for variable in self.noise.variables}
         sizes |= dict.fromkeys(self.geometry, 1)
@@ -53,41 +58,52 @@ class Layout:
         return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
 
 
-def program(layout: Layout, series: Series, used: Array, walkers: Array) -> Array:
+def program(layout: Layout, series: Series, sizes: Array, walkers: Array) -> Array:
     """Give each walker's log-likelihood at its draw, the log-density of that draw, and its coefficients.
 
-    `used` holds the numbers of planets and of columns that are in use.
+    `sizes` begins with the fields of `Used`.
     """
-    given, noise = {name: walkers.T[place] for name, place in layout.inputs.items()}, layout.noise
+    used = Used(*sizes[:-1])
+    given, noise = {name: walkers[place] for name, place in layout.inputs.items()}, layout.noise
     mean, scale = given["mean"], given["scale"]
     normal = jnp.where(scale > 0, given["normal"], 0)
     own = {variable.name: given[variable.name] for variable in noise.variables}
     theta = Parameters._make([*map(given.get, ORBITAL), mean, own, {name: given[name] for name in layout.geometry}, {}])
 
     def solve(guess: Array | None) -> tuple[Array, Array, Array, Array, Array]:
-        products, constant = normal_equations(theta, series, used[0], noise, layout.dtype, guess)
-        pull = products[:-1, -1] - _contract(products[:-1, :-1], mean)
+        if layout.by_blocks:
+            products, constant = blocks.normal_equations(theta, series, used, noise, layout.dtype)
+        else:
+            products, constant = normal_equations(theta, series, used.planets, noise, layout.dtype, guess)
+        pull = products[:-1, -1] - dot(products[:-1, :-1], mean)
         precision = products[:-1, :-1] * scale * scale[:, None] + jnp.eye(len(scale))[:, :, None]
-        return *_gaussian(precision, scale * pull, normal, used[1]), products, constant
+        return *_gaussian(precision, scale * pull, normal, used.columns), products, constant
 
     if noise.tails.heavy_tailed:
         start = jnp.full_like(mean, jnp.nan), mean, mean[0]
         mode, deviation, log_root = lax.fori_loop(0, _REWEIGHTINGS, lambda _, x: solve(mean + scale * x[0])[:3], start)
         widen = noise.tails.widening(theta.noise)
         drawn, log_root = mean + scale * (mode + widen * deviation), log_root - (scale > 0).sum(0) * jnp.log(widen)
-        log_like = normal_equations(theta, series, used[0], noise, layout.dtype, drawn)[1]
+        log_like = normal_equations(theta, series, used.planets, noise, layout.dtype, drawn)[1]
     else:
         mode, deviation, log_root, products, constant = solve(None)
         drawn = mean + scale * (mode + deviation)
         weights = jnp.concatenate([drawn, -jnp.ones_like(drawn[:1])])
-        log_like = constant - _contract(_contract(products, weights)[None], weights)[0] / 2
+        log_like = constant - dot(dot(products, weights), weights) / 2
     log_draw = log_root - jnp.where(scale > 0, normal**2 / 2 + logarithm.log(math.sqrt(TURN) * scale), 0).sum(0)
-    return jnp.vstack([log_like, log_draw, drawn]).T
+    return jnp.vstack([log_like, log_draw, drawn])
 
 
-def _contract(matrix: Array, vector: Array) -> Array:
-    """Give matrix @ vector for each walker on the last axis, written out so that it vectorises."""
-    return sum((matrix[:, j] * vector[j] for j in range(1, len(vector))), matrix[:, 0] * vector[0])
+def _in_batches(layout: Layout, series: Series, sizes: Array, walkers: Array) -> Array:
+    """Run `program` on as many batches as the last of `sizes` says."""
+    if walkers.shape[1] == layout.walkers:
+        return program(layout, series, sizes, walkers)
+
+    def add(index: Array, found: Array) -> Array:
+        batch = lax.dynamic_slice_in_dim(walkers, index * layout.walkers, layout.walkers, 1)
+        return lax.dynamic_update_slice_in_dim(found, program(layout, series, sizes, batch), index * layout.walkers, 1)
+
+    return lax.fori_loop(0, sizes[-1], add, jnp.zeros((layout.columns + 1, walkers.shape[1])))
 
 
 def _gaussian(precision: Array, pull: Array, normal: Array, used: Array) -> tuple[Array, Array, Array]:
@@ -106,7 +122,9 @@ def _gaussian(precision: Array, pull: Array, normal: Array, used: Array) -> tupl
         return matrix, deviation, log_root + jnp.log(pivot) / 2
 
     start = jnp.concatenate([precision, pull[:, None]], axis=1), jnp.zeros_like(pull), jnp.zeros_like(pull[0])
-    matrix, deviation, log_root = lax.fori_loop(0, used, eliminate, start)
+    # A GPU would wait for the host at each turn of a loop whose length it does not know.
+    count, unroll = (used, None) if runtime.on_cpu() else (len(pull), True)
+    matrix, deviation, log_root = lax.fori_loop(0, count, eliminate, start, unroll=unroll)
     return matrix[:, -1], deviation, log_root
 
 
@@ -115,14 +133,14 @@ def _is_ours(layout: Layout, series: Series, *_: Array) -> bool:
     return all(type(each).__module__.startswith("jaxrv.") for each in kinds)
 
 
-_compiled_program = runtime.Compiled(program, keep=_is_ours)
+_compiled_program = runtime.Compiled(_in_batches, keep=_is_ours)
 
 
-def _family(noise: Noise) -> Noise:
-    """Wherever there is a recursion, red and nightly noise are in it. They cost little, and save compilations."""
-    if noise.dense or not noise.correlated:
-        return Noise(noise.terms)
-    return Noise(tuple(sorted({*noise.terms, *_USUAL_NOISES}, key=repr)))
+def _family(noise: Noise, by_blocks: bool) -> Noise:
+    """Red and nightly noise are in every recursion, and in every program for a CPU. That saves compilations."""
+    if by_blocks or (noise.correlated and not noise.dense):
+        return Noise(tuple(sorted({*noise.terms, *_USUAL_NOISES}, key=repr)))
+    return Noise(noise.terms)
 
 
 class Kernel:
@@ -130,52 +148,74 @@ class Kernel:
 
     def __init__(self, problem: Problem, planets: int, dtype: str = "float64") -> None:
         self.problem, self.columns = problem, 2 * planets + len(problem.columns)
-        room = next((each for each in _COLUMNS if each > self.columns), self.columns + 1)
-        entries = capacity(max(map(len, problem.noise_entries.values())), 8)
-        shaping = problem.geometry if problem.dynamics or problem.datasets else {}
-        slots = planets if problem.noise.dense else (room - 1) // 2
-        self.layout = Layout(_family(problem.noise), slots, room, entries, tuple(shaping), dtype)
-        series = pack(problem, planets, room, broadcast=not runtime.on_cpu())
+        noise, room, on_cpu = problem.noise, capacity(self.columns + 1, _ROOM), runtime.on_cpu()
+        by_blocks = on_cpu and not (noise.dense or noise.tails.heavy_tailed)
+        series = pack(problem, planets, room, broadcast=not by_blocks)
         if series.itinerary is not None:
             plan, turns = padded_itinerary(series.itinerary)
             series = series._replace(itinerary=plan, turns=turns)
-        arguments = series, np.array([planets, self.columns], np.int32)
-        placed, used = jax.device_put(arguments) if jax.local_device_count() == 1 else arguments
-        self._arguments = self.layout, placed, used
-        self._inputs = self.layout.inputs
-        self._blank = np.zeros(max(place.stop for place in self._inputs.values()))
-        self._blank[self._inputs.get("red_time", slice(0))] = 1.0
-        cpu_walkers = DENSE_WALKERS if problem.noise.dense and series.eigen is None else WALKERS
-        self.walkers = cpu_walkers if runtime.on_cpu() else GPU_WALKERS
+        walkers = DENSE_WALKERS if noise.dense and series.eigen is None else WALKERS
+        self.layout = Layout(
+            noise=_family(noise, by_blocks),
+            slots=planets if on_cpu and not by_blocks else (room - 1) // 2,
+            columns=room,
+            entries=capacity(max(map(len, problem.noise_entries.values())), 8),
+            geometry=tuple(problem.geometry if problem.dynamics or problem.datasets else ()),
+            dtype=dtype,
+            by_blocks=by_blocks,
+            walkers=walkers if on_cpu else GPU_WALKERS,
+        )
+        self._series = jax.device_put(series) if jax.local_device_count() == 1 else series
+        self._planets, self._inputs = planets, self.layout.inputs
+        self._blank = np.zeros((max(place.stop for place in self._inputs.values()), 1))
+        for name in {"period", "red_time"} & self._inputs.keys():
+            self._blank[self._inputs[name]] = 1.0
+        self.walkers = walkers * _BATCHES if on_cpu else GPU_WALKERS  # in a call
+
+    def _sizes(self, walkers: int) -> np.ndarray:
+        return np.array(
+            [self._planets, self.columns, self.problem.noise.correlated, -(-walkers // self.layout.walkers)], np.int32
+        )
+
+    def _table(self, given: dict[str, Array], some: slice, width: int) -> Array:
+        """Lay out some of the walkers' inputs, with room for so many."""
+        table = namespace(given["mean"]).tile(self._blank, width)
+        for name, values in given.items():
+            rows, count = values[:, some].shape
+            start = self._inputs[name].start
+            table = replaced(table, np.s_[start : start + rows, :count], values[:, some])
+        return table
 
     def __call__(self, theta: Parameters, mean: Array, scale: Array, normal: Array) -> tuple[Array, Array, Array]:
         """Give what `program` does, for any number of draws on the first axis."""
-        xp, count = namespace(theta.period), len(theta.period)
         given: dict[str, Array] = {**theta.orbits, **theta.noise}
         given |= {name: theta.geometry[name] for name in self.layout.geometry}
         given |= {"jitter": self.problem.noise.jitters(theta.noise), "mean": mean, "scale": scale, "normal": normal}
-        table = self._blank + xp.zeros((count, 1))
-        for name, values in given.items():
-            start = self._inputs[name].start
-            table = replaced(table, np.s_[:, start : start + values.shape[1]], values)
-        found = self._in_batches(table) if xp is np else program(*self._arguments, table)
-        return found[:, 0], found[:, 1], found[:, 2 : 2 + self.columns]
+        given, count = {name: values.T for name, values in given.items()}, len(mean)
+        if namespace(mean) is np:
+            found = self._on_host(given, count)
+        else:
+            found = program(self.layout, self._series, self._sizes(count), self._table(given, slice(None), count))
+        return found[0], found[1], found[2 : 2 + self.columns].T
 
     @cached_property
     def _compiled(self) -> Callable[..., Array]:
-        batch = runtime.shard_walkers(np.tile(self._blank, (self.walkers, 1)))
-        return _compiled_program.for_arguments(*self._arguments, batch)
+        table = runtime.shard_walkers(np.tile(self._blank, self.walkers), 1)
+        return _compiled_program.for_arguments(self.layout, self._series, self._sizes(0), table)
 
-    def _in_batches(self, table: np.ndarray) -> np.ndarray:
-        if not len(table):  # a model may have no free parameter to vary
-            return np.empty((0, 2 + self.columns))
-        filler = np.repeat(table[:1], -len(table) % self.walkers, 0)
-        batches = np.vstack([table, filler]).reshape(-1, self.walkers, table.shape[1])
-        compiled = self._compiled  # before any thread needs it
+    def _on_host(self, given: dict[str, Array], count: int) -> np.ndarray:
+        compiled, found = self._compiled, np.empty((2 + self.columns, count))
 
-        def evaluate(some: np.ndarray) -> np.ndarray:
-            return np.vstack([compiled(*self._arguments, runtime.shard_walkers(batch)) for batch in some])
+        def evaluate(starts: np.ndarray) -> None:
+            for start in starts.tolist():
+                some, size = slice(start, start + self.walkers), min(self.walkers, count - start)
+                table = runtime.shard_walkers(self._table(given, some, self.walkers), 1)
+                answer = compiled(self.layout, self._series, self._sizes(size), table)
+                found[:, some] = np.asarray(answer)[: len(found), :size]
 
-        threads = min(runtime.cores(), len(batches) // _WORTH_A_THREAD)
-        parts = runtime.side_by_side(evaluate, np.array_split(batches, threads)) if threads > 1 else [evaluate(batches)]
-        return np.vstack(parts)[: len(table)]
+        starts = np.arange(0, count, self.walkers)
+        if (threads := min(runtime.cores(), len(starts) // _WORTH_A_THREAD)) > 1:
+            runtime.side_by_side(evaluate, np.array_split(starts, threads))
+        else:
+            evaluate(starts)
+        return found

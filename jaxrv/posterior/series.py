@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxrv import algebra
+from jaxrv import algebra, runtime
 from jaxrv.kinds import Array, Index
 from jaxrv.model.datasets.base import Dataset
 from jaxrv.model.problem import Problem
@@ -39,6 +39,14 @@ class Series(NamedTuple):
         return Series(rows._replace(given=self.rows.given), gaps, variance, share, columns, *self[5:])
 
 
+class Used(NamedTuple):
+    """How much of a program's room a model takes."""
+
+    planets: Array
+    columns: Array  # without that of the data
+    correlated: Array  # 0 if the noise is white
+
+
 def capacity(count: int, least: int, growth: int = 2) -> int:
     while least < count:
         least *= growth
@@ -61,7 +69,7 @@ def pack(problem: Problem, planets: int, columns: int, broadcast: bool) -> Serie
     if problem.noise.dense:
         blocks, width = 1, count
     elif broadcast:
-        blocks, width = 1, capacity(count, 256)
+        blocks, width = 1, capacity(count, 64 if runtime.on_cpu() else 256)
     else:
         blocks, width = capacity(count, 2048, 4) // BLOCK, BLOCK
 

@@ -6,7 +6,6 @@ With a covariance L D L', each function gives L^-1 times the columns, and the di
 import functools
 import operator
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,23 +18,11 @@ from jaxrv.model.terms.base import Rows
 from jaxrv.model.terms.noise import Mode, Noise, Own
 from jaxrv.orbits.conventions import TURN, namespace
 from jaxrv.orbits.kepler import cosine_and_sine
-from jaxrv.posterior.series import BLOCK, Series
+from jaxrv.posterior.series import Series
 
 _LEAP = 16  # rows at a time on a GPU. Every turn of a loop is a launch, but the work for a row grows as this squared.
 _FORGOTTEN, _EFOLDINGS = 1e-20, 100.0  # a decay in one step, and in many: subnormal numbers are slow
-
-
-class Memory(NamedTuple):
-    """What the rows so far tell of the process, in the recursion of Foreman-Mackey et al. (2017), section 5."""
-
-    explained: Array  # (rank, rank, walker)
-    forecast: Array  # (rank, column, walker)
-
-
-def blank_memory(noise: Noise, own: Own, block: Series, columns: int) -> Memory:
-    rank = sum(1 if mode.frequency is None else 2 for mode in noise.modes(own, block.rows))
-    shapes = (rank, rank), (rank, columns)
-    return Memory(*(jnp.zeros((*shape, own["jitter"].shape[1]), block.variance.dtype) for shape in shapes))
+Pair = tuple[Array, Array]
 
 
 def _factors(modes: list[Mode], time: Array, gaps: Mapping[str, Array], present: Numbers, like: Same) -> list[Same]:
@@ -66,100 +53,52 @@ def _waves(turns: Array) -> tuple[Array, Array]:
     return (1 - half**2) / (1 + half**2), 2 * half / (1 + half**2)
 
 
-def _dot(left: Array, right: Array) -> Array:
-    """Over the first axis, written out so that it vectorises over walkers."""
+def dot(left: Array, right: Array) -> Array:
+    """Sum products over the first axis. Written out, that vectorises over the walkers."""
     return functools.reduce(operator.add, (left[i] * right[i] for i in range(len(left))))
 
 
-def _news(explained: Array, u: Array, v: Array, decay: Array) -> Array:
-    """Give a row's covariance with the process, given the rows before it."""
-    return v - decay * _dot(u * decay, explained)
+def factors(noise: Noise, own: Own, block: Series, variance: Array) -> list[Array]:
+    """Give u, v and the decay for one block, whose own `variance` is (row, walker)."""
+    return _factors(noise.modes(own, block.rows), block.rows.time, block.gaps, block.share[:, None] > 0, variance)
 
 
-def _carried(past: Array, decays: Array, gain: Array, row: Array) -> Array:
-    """Bring either part of the memory up to a row, and fold that row in."""
-    return decays * past + gain[:, None] * row
+def _step(memory: Pair, row: list[Array]) -> tuple[Pair, Pair]:
+    """Take one row, by the recursion of Foreman-Mackey et al. (2017, section 5).
 
-
-def _step(last: Memory, row: tuple[Array, ...]) -> tuple[Memory, tuple[Array, Array]]:
-    """Give one row's white values, and one over its innovation's standard deviation."""
-    u, v, decay, variance, values = row
-    news = _news(last.explained, u, v, decay)
-    scale = (variance + _dot(u, news)) ** -0.5
-    gain, white = news * scale, (values - _dot(u * decay, last.forecast)) * scale
-    explained = _carried(last.explained, decay * decay[:, None], gain, gain)
-    return Memory(explained, _carried(last.forecast, decay[:, None], gain, white)), (white, scale)
-
-
-def _steps_in_place(last: Memory, rows: tuple[Array, ...]) -> tuple[Memory, tuple[Array, Array]]:
-    """`_step` over a block, half again as fast on a CPU.
-
-    Each result is read back from where it was stored. XLA would otherwise work it out again for each of its uses.
+    The memory holds the part of the process's covariance that earlier rows explain, and its forecast in each column.
     """
-    (u, v, decay, variance, values), put = rows, functools.partial(lax.dynamic_update_index_in_dim, axis=0)
-
-    def explain(row: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        explained, news, scale = state
-        news = put(news, _news(explained, u[row], v[row], decay[row]), row)
-        scale = put(scale, lax.rsqrt(variance[row] + _dot(u[row], news[row])), row)
-        gain = news[row] * scale[row]
-        return _carried(explained, decay[row] * decay[row][:, None], gain, gain), news, scale
-
-    def foresee(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        forecast, white = state
-        white = put(white, (values[row] - _dot(u[row] * decay[row], forecast)) * scale[row], row)
-        return _carried(forecast, decay[row][:, None], news[row] * scale[row], white[row]), white
-
-    explained, news, scale = lax.fori_loop(0, BLOCK, explain, (last.explained, *map(jnp.zeros_like, (u, variance))))
-    forecast, white = lax.fori_loop(0, BLOCK, foresee, (last.forecast, jnp.zeros_like(values)))
-    return Memory(explained, forecast), (white, scale)
+    (u, v, decay, variance, values), (explained, forecast) = row, memory
+    shared = v - decay * dot(u * decay, explained)
+    root = jnp.sqrt(variance + dot(u, shared))
+    gain, white = shared / root, (values - dot(u * decay, forecast)) / root
+    memory = (
+        jnp.outer(decay, decay) * explained + jnp.outer(gain, gain),
+        decay[:, None] * forecast + jnp.outer(gain, white),
+    )
+    return memory, (white, root)
 
 
 def given_the_past(u: Same, v: Array, decay: Array, explained: Array) -> tuple[Same, Same, Same, Same]:
-    """For a stretch of rows, with walkers on the last axis: the lower triangle of the process's covariance given the
-    earlier rows, their forecast's map to these rows, these rows' covariance with the next forecast, and the decay."""
+    """For a stretch of rows and one draw, give the lower triangle of the process's covariance given the earlier rows,
+    their forecast's map to these rows, these rows' covariance with the next forecast, and the decay."""
     xp = namespace(u)
     lost = xp.cumsum(xp.log(xp.maximum(decay, _FORGOTTEN)), 0)
     carried, whole = u * xp.exp(lost), xp.exp(lost[-1])
-    known = xp.einsum("irw,rsw->isw", carried, explained)
-    covariance = xp.einsum("irw,jrw,ijrw->ijw", u, v, xp.exp(xp.clip(lost[:, None] - lost, -_EFOLDINGS, 0)))
-    covariance -= xp.einsum("isw,jsw->ijw", known, carried)
-    return covariance, carried, v * xp.exp(lost[-1] - lost) - known * whole, whole
+    known = carried @ explained
+    covariance = xp.einsum("ir,jr,ijr->ij", u, v, xp.exp(xp.clip(lost[:, None] - lost, -_EFOLDINGS, 0)))
+    return covariance - known @ carried.T, carried, v * xp.exp(lost[-1] - lost) - known * whole, whole
 
 
-def _leap(last: Memory, rows: tuple[Array, ...]) -> tuple[Memory, tuple[Array, Array]]:
-    """`_step` over many rows at once, by a dense factor of their covariance given all the earlier ones."""
-    u, v, decay, white, values = rows
-    covariance, carried, left, whole = given_the_past(u, v, decay, last.explained)
-    covariance = covariance.transpose(2, 0, 1) + jax.vmap(jnp.diag)(white.T)
-    factor = jnp.linalg.cholesky(covariance, symmetrize_input=False)
-    both = left, values - jnp.einsum("irw,rcw->icw", carried, last.forecast)
-    solved = jax.scipy.linalg.solve_triangular(factor, jnp.concatenate(both, 1).transpose(2, 0, 1), lower=True)
-    (gain, scaled), root = jnp.split(solved, [len(whole)], 2), jnp.diagonal(factor, axis1=1, axis2=2)
-    memory = Memory(
-        explained=whole * whole[:, None] * last.explained + jnp.einsum("wir,wis->rsw", gain, gain),
-        forecast=whole[:, None] * last.forecast + jnp.einsum("wir,wic->rcw", gain, scaled),
-    )
-    return memory, (scaled.transpose(1, 2, 0), 1 / root.T)
-
-
-def recur(
-    noise: Noise, own: Own, block: Series, variance: Array, columns: Array, memory: Memory
-) -> tuple[Memory, Array, Array]:
-    """Go on through one block. `variance` is (row, walker), and `columns` (row, column, walker).
-
-    It gives the innovations over their standard deviations, and their variances.
-    """
-    factors = _factors(noise.modes(own, block.rows), block.rows.time, block.gaps, block.share[:, None] > 0, variance)
-    rows = tuple(map(jnp.asarray, (*factors, variance, columns)))
-    if len(variance) == BLOCK:
-        memory, (white, scale) = _steps_in_place(memory, rows)
-    elif runtime.on_cpu() or len(variance) % _LEAP:
-        memory, (white, scale) = lax.scan(_step, memory, rows)
-    else:
-        leaps = jax.tree.map(lambda x: x.reshape(-1, _LEAP, *x.shape[1:]), rows)
-        memory, (white, scale) = lax.scan(_leap, memory, leaps)
-    return memory, white.reshape(columns.shape), scale.reshape(variance.shape) ** -2
+def _leap(memory: Pair, rows: list[Array]) -> tuple[Pair, Pair]:
+    """Take many rows at once, by a dense factor of their covariance given all the earlier ones."""
+    (u, v, decay, variance, values), (explained, forecast) = rows, memory
+    covariance, carried, left, whole = given_the_past(u, v, decay, explained)
+    factor = jnp.linalg.cholesky(covariance + jnp.diag(variance), symmetrize_input=False)
+    solved = jax.scipy.linalg.solve_triangular(factor, jnp.hstack([left, values - carried @ forecast]), lower=True)
+    gain, white = jnp.split(solved, [len(whole)], 1)
+    memory = whole * whole[:, None] * explained + gain.T @ gain, whole[:, None] * forecast + gain.T @ white
+    return memory, (white, jnp.diag(factor))
 
 
 def factors_on_host(modes: list[Mode], clocks: dict[str, np.ndarray], like: np.ndarray) -> list[np.ndarray]:
@@ -208,7 +147,11 @@ def whiten(noise: Noise, own: Own, block: Series, variance: Array, columns: Arra
         factor = jnp.linalg.cholesky(covariance, symmetrize_input=False)  # which would work out each entry twice
         root = jnp.diag(factor)
         return root[:, None] * jax.scipy.linalg.solve_triangular(factor, columns, lower=True), root**2
-    own = {name: values[:, None] for name, values in own.items()}
-    memory = blank_memory(noise, own, block, columns.shape[1])
-    _, white, variance = recur(noise, own, block, variance[:, None], columns[..., None], memory)
-    return white[..., 0] * variance**0.5, variance[..., 0]
+    parts = factors(noise, {name: x[:, None] for name, x in own.items()}, block, variance[:, None])
+    rows, rank = [*(each[..., 0] for each in parts), variance, columns], parts[0].shape[1]
+    memory = jnp.zeros((rank, rank), variance.dtype), jnp.zeros((rank, columns.shape[1]), variance.dtype)
+    if runtime.on_cpu() or len(variance) % _LEAP:
+        _, (white, root) = lax.scan(_step, memory, rows)
+    else:
+        _, (white, root) = lax.scan(_leap, memory, [x.reshape(-1, _LEAP, *x.shape[1:]) for x in rows])
+    return (white * root[..., None]).reshape(columns.shape), root.ravel() ** 2
