@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from matplotlib.figure import Figure
+from metropolis import metropolis
 
 import jaxrv
 from jaxrv import plots, runtime
@@ -19,7 +20,6 @@ from jaxrv.plots.style import BLUE, GREY, ORANGE
 from jaxrv.posterior import predict
 from jaxrv.posterior.density import Density
 from jaxrv.posterior.space import Space
-from jaxrv.sampling.metropolis import metropolis
 from jaxrv.search.aliases import find_aliases
 
 # The paper's medians and 68% half-widths: inner companion, then outer.

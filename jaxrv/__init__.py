@@ -17,6 +17,7 @@ _HOMES = {
     "fit": "api.fit",
     "evidences": "api.fit",
     "target": "api.fit",
+    "compare": "api.compare",
     "periodogram": "api.periodogram",
     "Result": "api.result",
     "load": "api.result",

@@ -13,10 +13,12 @@ import pickle
 import platform
 import re
 import stat
+import tempfile
+import threading
 import time
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +34,7 @@ from jaxrv.files import replacing
 OFF = ("off", "0", "false", "no", "none")  # values of JAXRV_CACHE
 _MEGABYTES = 500.0
 _OURS = re.compile(r"program-[0-9a-f]{64}")
+_redirecting = threading.Lock()
 
 
 def _is_private(status: os.stat_result) -> bool:
@@ -96,6 +99,22 @@ def _link_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
 
 
+@contextlib.contextmanager
+def _without_false_alarms() -> Iterator[None]:
+    """XLA warns of SIGILL on loading a program that was compiled on this very machine (jax-ml/jax#38445).
+
+    The processor's features are in our programs' names, so those lines are dropped. Any others are passed on.
+    """
+    with _redirecting, tempfile.TemporaryFile() as held, os.fdopen(os.dup(2), "wb") as errors:
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(errors.fileno(), 2)
+            held.seek(0)
+            errors.writelines(line for line in held if b"cpu_aot_loader" not in line)
+
+
 def _load(path: Path, device: Any) -> Compiled | None:
     with contextlib.suppress(Exception), path.open("rb") as stream:
         checksum, content = stream.read(32), stream.read()
@@ -103,9 +122,10 @@ def _load(path: Path, device: Any) -> Compiled | None:
             calls_lapack, (code, inputs, outputs) = pickle.loads(content)
             if calls_lapack:
                 _link_lapack()
-            program = serialize_executable.deserialize_and_load(
-                code, inputs, outputs, backend=device.client, execution_devices=[device]
-            )
+            with _without_false_alarms():
+                program = serialize_executable.deserialize_and_load(
+                    code, inputs, outputs, backend=device.client, execution_devices=[device]
+                )
             with contextlib.suppress(OSError):
                 _mark_used(path)
             return program
@@ -141,9 +161,9 @@ def _trim(path: Path) -> None:
 
 def kept(function: Callable, description: str, device: Any, build: Callable[[Callable], Compiled]) -> Compiled:
     """Give `build(function)` for arguments so described on this device: from the folder, if it is there and whole."""
-    if jax.local_device_count() > 1 or (home := folder()) is None:
+    if (home := folder()) is None:
         return build(function)
-    description += f"{function.__module__} {function.__name__} {device.platform} {_configuration()}"
+    description += f"{function.__module__} {function.__name__} {device!r} {_configuration()}"
     path = home / f"program-{hashlib.sha256(_surroundings() + description.encode()).hexdigest()}"
     if program := _load(path, device):
         return program

@@ -13,10 +13,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxrv import cache
+from jaxrv.errors import InputError
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 _MOST_PROGRAMS = 24  # of one function, in memory. A survey would otherwise hold all that it has met.
+_SURELY_FREE = 2e8  # bytes
 _thread = threading.local()  # `stopped` is set in the threads of `side_by_side`
 
 
@@ -50,8 +52,16 @@ def _float64() -> Iterator[None]:
         yield
 
 
+def devices() -> list[jax.Device]:
+    """Give the device that `jax.default_device` names, or else all of this process's."""
+    named = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if named is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=named)[:1] if isinstance(named, str) else [named]
+
+
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return devices()[0].platform == "cpu"
 
 
 def on_host(array: np.ndarray) -> Any:
@@ -62,7 +72,22 @@ def on_host(array: np.ndarray) -> Any:
 
 
 def cores() -> int:
+    """Count the cores that this thread may spread its work over."""
+    if hasattr(_thread, "stopped"):
+        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def check_memory(needed: float, advice: str) -> None:
+    """Refuse a run that needs so many bytes, if the machine does not have them."""
+    if needed < _SURELY_FREE:
+        return
+    import psutil
+
+    if needed > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"this run needs about {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB are free. {advice}"
+        )
 
 
 def _compiler_options() -> dict[str, Any]:
@@ -71,6 +96,12 @@ def _compiler_options() -> dict[str, Any]:
     # The higher levels take a third longer to compile, and run no faster. XLA stops at 256-bit vectors unless asked.
     wide: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if "avx512f" in cache.processor_features() else {}
     return {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True, **wide}
+
+
+def stop_if_asked() -> None:
+    """End a thread of `side_by_side` whose work is no longer wanted."""
+    if hasattr(_thread, "stopped") and _thread.stopped.is_set():
+        raise CancelledError
 
 
 class Compiled(Generic[Output]):
@@ -88,23 +119,26 @@ class Compiled(Generic[Output]):
 
     def for_arguments(self, *arguments: object) -> Callable[..., Output]:
         """Give the program for arguments with these shapes, which is quicker to call many times."""
-        if getattr(_thread, "stopped", None) and _thread.stopped.is_set():
-            raise CancelledError
+        stop_if_asked()
         leaves, structure = jax.tree.flatten(arguments)
-        signature = (structure, *((np.shape(leaf), _kind(leaf)) for leaf in leaves))
+        signature = (_device(leaves), structure, *((np.shape(leaf), _kind(leaf)) for leaf in leaves))
         # It is built in a thread, since a compilation cannot be interrupted.
         return self._programs.get(signature) or side_by_side(lambda _: self._build(signature, arguments), [None])[0]
 
     def _build(self, signature: Hashable, arguments: tuple) -> jax.stages.Compiled:
         def make(traced: Callable) -> jax.stages.Compiled:
-            return jax.jit(traced, compiler_options=_compiler_options()).lower(*arguments).compile()
+            lowered = jax.jit(traced).lower(*arguments)
+            try:
+                return lowered.compile(_compiler_options())
+            except jax.errors.JaxRuntimeError:  # a later JAX may lack one of the options, which only add speed
+                return lowered.compile()
 
         with self._lock:
             if signature in self._programs:
                 return self._programs[signature]
             for oldest in list(self._programs)[: 1 - _MOST_PROGRAMS] if cache.folder() else ():
                 del self._programs[oldest]
-            if self._keep(*arguments):
+            if self._keep(*arguments) and len(devices()) == 1:
                 description, device = repr((on_cpu(), signature)), _device(jax.tree.leaves(arguments))
                 return self._programs.setdefault(signature, cache.kept(self._function, description, device, make))
             return self._programs.setdefault(signature, make(self._function))
@@ -113,7 +147,7 @@ class Compiled(Generic[Output]):
 def _device(leaves: list[Any]) -> Any:
     """A program runs where its arguments were put, and otherwise on the default device."""
     placed = (next(iter(leaf.devices())) for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed)
-    return next(placed, None) or jax.local_devices()[0]
+    return next(placed, None) or devices()[0]
 
 
 def _kind(leaf: Any) -> Any:
@@ -126,17 +160,17 @@ def side_by_side(function: Callable[[Item], Output], items: Iterable[Item]) -> l
 
     After an interrupt or an error it does not wait, and the other threads stop at their next compiled call.
     """
-    stopped = threading.Event()
+    stopped, own = threading.Event(), devices()
 
     def call(item: Item) -> Output:
         _thread.stopped = stopped
         # A BLAS built on OpenMP keeps its limit for each thread. This one ends with the pool, so none is restored.
         _blas().select(threading_layer="openmp").limit(limits=1)
-        with _float64():
+        with _float64(), jax.default_device(own[0] if len(own) == 1 else None):
             return function(item)
 
     # Programs that span devices must be launched in one order on all of them.
-    pool = ThreadPoolExecutor(cores() if jax.local_device_count() == 1 else 1)
+    pool = ThreadPoolExecutor(cores() if len(own) == 1 else 1)
     try:
         return list(pool.map(call, items))
     finally:
@@ -146,8 +180,8 @@ def side_by_side(function: Callable[[Item], Output], items: Iterable[Item]) -> l
 
 def shard_walkers(ensemble: Output, axis: int = 0) -> Output:
     """Spread this axis of every array over the devices, where it divides evenly."""
-    devices = jax.local_devices()
-    if len(devices) == 1 or jax.tree.leaves(ensemble)[0].shape[axis] % (2 * len(devices)):
+    own = devices()
+    if len(own) == 1 or jax.tree.leaves(ensemble)[0].shape[axis] % (2 * len(own)):
         return ensemble
-    mesh, axes = jax.sharding.Mesh(np.array(devices), ("walkers",)), [None] * axis
+    mesh, axes = jax.sharding.Mesh(np.array(own), ("walkers",)), [None] * axis
     return jax.device_put(ensemble, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec(*axes, "walkers")))

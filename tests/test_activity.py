@@ -110,7 +110,7 @@ def test_the_host_gives_the_velocities_given_the_indicators(seed, kind):
 @pytest.mark.parametrize(("on_cpu", "kind"), [(True, "activity"), (True, "rough-activity"), (False, "activity")])
 def test_the_compiled_likelihood_is_the_dense_one(on_cpu, kind, float64, monkeypatch):
     monkeypatch.setattr(runtime, "on_cpu", lambda: on_cpu)
-    monkeypatch.setattr("jaxrv.posterior.kernel.GPU_WALKERS", 2)
+    monkeypatch.setattr("jaxrv.posterior.kernel.GPU_WALKERS", (2, 2))
     problem, draws, values = one_draw(1, [kind, "red"])
     whole, others = dense(problem, draws.take(0).noise), problem.table.rows.traces.indicator >= 0
     joint = stats.multivariate_normal.logpdf(values, cov=whole)

@@ -103,7 +103,7 @@ ones = jax.numpy.ones((8, 3))
 shares, start = [], runtime.shard_walkers(ensemble.Ensemble(ones, ones[:, 0], ones[:, 0], ones))
 jax.jit(lambda start: ensemble.run(jax.random.key(0), density, moves.stretch, start, ones[0], 1))(start)
 assert shares == [(2, 3)], f"each device should hold half of the moving half: {shares}"
-kernel.GPU_WALKERS = 512
+kernel.GPU_WALKERS = 512, 512
 jaxrv.fit(jaxrv.example(), 2, precision="mixed").save(".")
 """
 

@@ -77,7 +77,7 @@ def sampled(move):
 
 
 MOVES = {
-    "jumps": lambda proposal, now, random: chains.jump(GUMBEL, proposal, now, 4, random)[0].take(-1),
+    "jumps": lambda proposal, now, random: chains.jump(GUMBEL, proposal, now, 4, 0, random)[0],
     "sweeps": lambda proposal, now, random: chains.sweep(GUMBEL, proposal, now, 2, random),
 }
 
@@ -88,6 +88,21 @@ def test_chains_are_right_under_a_poor_proposal_only_with_its_whole_density(move
     for kind in (Mixture, Proposal):
         monkeypatch.setattr(kind, "log_density", lambda *given, right=kind.log_density: 0.8 * right(*given))
     assert worst_error(sampled(MOVES[move])) > 6
+
+
+def test_picks_from_a_pool_are_right_and_their_autocorrelation_gives_their_error():
+    """Forty independent runs scatter as each one's effective size says, though heavy points repeat."""
+    proposal, scores = poor_proposal(), []
+    for random in map(RANDOM, range(40)):
+        now, kept = GUMBEL(random.gumbel(size=(8, DIM))), []
+        for _ in range(12):
+            now, picked = chains.jump(GUMBEL, proposal, now, 128, 64, random)
+            kept.append(picked.position)
+        draws = np.concatenate(kept)
+        effective = draws[..., 0].size / jaxrv.autocorrelation_time(draws)
+        scores.append((draws.mean((0, 1)) - np.euler_gamma) / draws.std((0, 1)) * np.sqrt(effective))
+    assert effective.max() < draws[..., 0].size / 3
+    assert abs(np.mean(scores)) < 4 / np.sqrt(np.size(scores)) and 0.8 < np.std(scores) < 1.25
 
 
 def test_the_evidence_has_an_honest_error_and_the_proposal_learns():

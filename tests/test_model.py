@@ -89,7 +89,7 @@ def plain_log_likelihood(problem, theta, noise):
 def test_every_layout_and_precision_equals_the_plain_likelihood(noise, monkeypatch):
     problem, draws = Problem(DATA, jaxrv.Model(noise=noise)), near_truth(NOISES[noise])
     expected = [plain_log_likelihood(problem, draws.take(i), noise) for i in range(16)]
-    monkeypatch.setattr("jaxrv.posterior.kernel.GPU_WALKERS", 16)
+    monkeypatch.setattr("jaxrv.posterior.kernel.GPU_WALKERS", (16, 16))
     for on_cpu, dtype, tolerance in ((True, "float64", 1e-9), (False, "float64", 1e-9), (False, "float32", 1e-5)):
         monkeypatch.setattr(runtime, "on_cpu", lambda on_cpu=on_cpu: on_cpu)
         np.testing.assert_allclose(log_likelihood(problem, draws, dtype), expected, rtol=tolerance)

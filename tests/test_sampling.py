@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from metropolis import metropolis
 from scipy import signal
 
 import jaxrv
@@ -10,7 +11,6 @@ from jaxrv.sampling import chain, moves
 from jaxrv.sampling.annealing import cooling
 from jaxrv.sampling.clustering import cluster
 from jaxrv.sampling.diagnostics import diagnose, examined
-from jaxrv.sampling.metropolis import metropolis
 
 pytestmark = pytest.mark.usefixtures("float64")
 MOVES, DIM, KEY = ("stretch", "differential", "mixture"), 10, jax.random.key(0)

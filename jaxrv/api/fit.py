@@ -5,11 +5,12 @@ import hashlib
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from jaxrv import __version__, runtime
 from jaxrv.api.result import Result
 from jaxrv.data.observations import RVData
-from jaxrv.errors import InputError
+from jaxrv.errors import InputError, unknown_name
 from jaxrv.fitting import choice, pipeline
 from jaxrv.fitting.checkpoint import Checkpoint, UntilStored
 from jaxrv.fitting.polish import polish
@@ -25,6 +26,7 @@ from jaxrv.model.specification import Model, infers
 from jaxrv.posterior.target import Target, make_target
 from jaxrv.results.assembly import assemble
 from jaxrv.sampling.evidence import Evidence
+from jaxrv.search.planets import Earlier
 
 
 def fit(
@@ -98,6 +100,26 @@ def fit(
     return result
 
 
+def refit(result: Result, data: RVData, changes: dict[str, object]) -> Result:
+    """See `Result.refit`."""
+    of_model, of_run = ({each.name for each in dataclasses.fields(kind)} for kind in (Model, Settings))
+    for name in changes.keys() - of_model - of_run:
+        raise unknown_name("field of Model, or argument of fit,", name, sorted(of_model | of_run))
+    if isinstance(changes.get("planets"), Sequence) and not isinstance(changes["planets"], str):
+        of_run.remove("planets")
+    own: dict[str, Any] = {name: value for name, value in changes.items() if name in of_run}
+    settings = dataclasses.replace(result.fitted.settings, **own)
+    own = {name: value for name, value in changes.items() if name not in of_run}
+    model = _checked(data, dataclasses.replace(result.model, **own), settings)
+    # Other listed planets, or another kind of data, would put other companions in the slots.
+    kinds = [(bool(each.astrometry), each.component.max(initial=0)) for each in (data, result.data)]
+    is_alike = list(model.planets) == list(result.model.planets) and kinds[0] == kinds[1]
+    earlier = Earlier(result.fitted.problem, result.fitted.best) if is_alike else None
+    with runtime.numerics(), Progress(None) as bar:
+        outcome = pipeline.run(Key(settings.seed), data, model, settings, Checkpoint(None, ""), bar, earlier)
+        return Result(assemble(outcome, model))
+
+
 def evidences(
     data: RVData, planets: int, *, model: Model | None = None, seed: int = 0, error: float = Settings.evidence_error
 ) -> list[Evidence]:
@@ -161,7 +183,8 @@ def _checked(
     on_other_rows(model, data)  # which raises at once, if the rows that the model names have moved
     knowledge.check_angles(model)
     knowledge.check_activity(data, model)
-    model = listing.prepared(data, dataclasses.replace(model, star_mass=settings.star_mass))
+    is_usual = (method, settings.dynamics) == (Settings.method, Settings.dynamics)
+    model = listing.prepared(data, dataclasses.replace(model, star_mass=settings.star_mass), is_usual)
     nights = "independent" if model.covariance is not None else METHODS[method].nights
     as_given = model.covariance is not None or method == "hou2012"
     own = "gaussian" if model.noise == "auto" and as_given else model.noise

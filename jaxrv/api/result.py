@@ -18,7 +18,7 @@ from jaxrv.keys import Key
 from jaxrv.model.specification import Model
 from jaxrv.posterior import predict, process
 from jaxrv.posterior.target import Target, make_target
-from jaxrv.results import export, stability, storage, tables
+from jaxrv.results import export, notebook, stability, storage, tables
 from jaxrv.results.assembly import assemble
 from jaxrv.results.fitted import Fitted
 from jaxrv.results.record import Record
@@ -145,6 +145,22 @@ class Result:
             outcome = pipeline.extended(key, self.fitted.problem, chains, self.fitted.best, settings)
             return Result(assemble(outcome, record.model, record))
 
+    def refit(self, data: RVData | None = None, **changes: object) -> "Result":
+        """Fit again with new rows or other choices, starting from this result's orbits and not from a blind search.
+
+        The rows are screened and the terms are inferred as in any fit, and a further planet is still sought.
+
+        - `data`: all the rows, old and new. By default, the same ones.
+        - `changes`: fields of `Model`, or arguments of `fit` such as `ess` and `seed`. All others stay as they were.
+
+        Example:
+
+            result = result.refit(result.data + jaxrv.read("tonight.csv"))
+        """
+        from jaxrv.api.fit import refit  # which makes results
+
+        return refit(self, self.data if data is None else data, changes)
+
     def target(self) -> Target:
         """This posterior as a pure, unbounded and differentiable density, for another sampler or a larger model."""
         with runtime.numerics():
@@ -154,7 +170,8 @@ class Result:
         """An `xarray.DataTree` with ArviZ 1, and an `InferenceData` with ArviZ 0.
 
         `log_likelihood` adds each visit's log-likelihood for each draw, which `az.loo` needs.
-        `predictive` adds the groups `prior`, `log_prior` and `posterior_predictive`.
+        `posterior_predictive` holds replicas of the data for a few hundred draws, which `az.plot_ppc` needs.
+        `predictive` gives it every draw, and adds the groups `prior` and `log_prior`.
         """
         with runtime.numerics():
             return export.to_arviz(self.fitted, log_likelihood, predictive)
@@ -178,10 +195,10 @@ class Result:
             logging.getLogger("jaxrv").warning(note)
 
     def __repr__(self) -> str:
-        return self.table()
+        return notebook.as_text(self._record.summary)
 
     def _repr_html_(self) -> str:
-        return self.table("html")
+        return notebook.as_html(self._record.summary)
 
 
 def load(folder: str | Path) -> Result:

@@ -71,7 +71,7 @@ def fit(options: Namespace) -> int:
         result = jaxrv.fit(data, model=model, checkpoint=checkpoint, **_fitting(options))
         failures = writer.write_all(result, out, report=not options.no_report)
     summary = result.summary()
-    print(result)
+    print(result.table())
     _tell(*summary["notes"][len(data.notes) :], *(f"Warning: {text}" for text in summary["warnings"] + failures))
     if len(data) < _FEW_ROWS and summary["planets"] and not data.astrometry:
         _advise(result)
@@ -133,12 +133,8 @@ def compare(options: Namespace) -> None:
     if len(set(options.results)) < 2:
         raise InputError("give two results or more to compare, such as: jaxrv compare circular-fit eccentric-fit.")
     _start_jax()
-    from jaxrv import runtime
-    from jaxrv.results import comparison
-
-    with runtime.numerics():
-        found = comparison.compare({str(each): jaxrv.load(each).fitted for each in options.results})
-    print(json.dumps(found, allow_nan=False) if options.json else comparison.as_text(found))
+    found = jaxrv.compare({str(each): jaxrv.load(each) for each in options.results})
+    print(json.dumps(found, allow_nan=False) if options.json else found)
 
 
 def from_radvel(options: Namespace) -> None:

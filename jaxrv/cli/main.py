@@ -31,6 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(
             f"jaxrv: {error.filename or 'a file operation failed'}: {error.strerror or error}.{advice}", file=sys.stderr
         )
+    except MemoryError:
+        print("jaxrv: the memory ran out. Ask for a smaller --ess, or use a machine with more.", file=sys.stderr)
     except KeyboardInterrupt:
         print("jaxrv: interrupted. The same command goes on from what was finished.", file=sys.stderr)
         return INTERRUPTED

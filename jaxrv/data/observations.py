@@ -128,6 +128,12 @@ class RVData:
         other.astrometry = None
         return other
 
+    def __add__(self, new: "RVData") -> "RVData":
+        """Give these rows, and then the new ones in the same time system. A row that both have counts once."""
+        from jaxrv.data.joining import joined  # which makes data
+
+        return joined(self, new) if isinstance(new, RVData) else NotImplemented
+
     def __bool__(self) -> bool:
         return True
 

@@ -25,7 +25,7 @@ from jaxrv.search.checks import checks
 from jaxrv.search.fits import ROUGH, Fit, carried, explore
 from jaxrv.search.hypotheses import without_trend
 from jaxrv.search.inference import Inference, infer
-from jaxrv.search.planets import Search
+from jaxrv.search.planets import Earlier, Search
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.trials import reconsidered, with_another_planet
 
@@ -48,13 +48,13 @@ class Choice(NamedTuple):
         return self.counts[self.planets]
 
 
-def searched(data: RVData, model: Model, settings: Settings, key: Key) -> Inference:
+def searched(data: RVData, model: Model, settings: Settings, key: Key, earlier: Earlier | None = None) -> Inference:
     problem = Problem(data, model)
     _check(problem, settings)
     if settings.dynamics == "n-body":  # the integration makes the planets precess
         model = dataclasses.replace(model, forbid=[*model.forbid, "apsidal"])
     mass = settings.star_mass if settings.dynamics == "n-body" else None
-    return infer(data, model, Search(*settings.counts(problem), key.fold("search"), mass))
+    return infer(data, model, Search(*settings.counts(problem), key.fold("search"), mass), earlier)
 
 
 def weigh_counts(
@@ -102,10 +102,16 @@ def _planets_to_fit(weighed: list[Count], least: int, most: int) -> int:
 
 
 def choose(
-    key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
+    key: Key,
+    data: RVData,
+    model: Model,
+    settings: Settings,
+    checkpoint: Checkpoint,
+    progress: Progress,
+    earlier: Earlier | None = None,
 ) -> Choice:
     progress.searching()
-    found = searched(data, model, settings, key)
+    found = searched(data, model, settings, key, earlier)
     least, most = settings.counts(found.hypotheses[0].problem)
     for last in (False, True):
         reference = counting.supported([each.score for each in found.hypotheses], least)
@@ -159,10 +165,6 @@ def _check(problem: Problem, settings: Settings) -> None:
     planets = settings.planets if isinstance(settings.planets, int) else listed
     if planets < listed:
         raise InputError(f"the model lists {listed} planets, so planets must be at least that, not {planets}.")
-    if problem.observations and (settings.dynamics == "n-body" or settings.method != "auto"):
-        raise InputError(
-            "astrometry is fitted with Keplerian orbits, by the default method. Drop --dynamics and --method."
-        )
     if problem.datasets and settings.dynamics == "n-body":
         raise InputError(
             "an n-body fit is of planets round one star, with no second star and no omega_rate. Drop --dynamics."

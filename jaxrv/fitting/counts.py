@@ -77,17 +77,19 @@ def _roaming(fit: Fit, draws: Parameters, slot: int, key: Key) -> tuple[np.ndarr
     Beside a faint one, all else is as it would be without it: the noise, above all, has then taken its signal.
     Also give the periods at even quantiles of that periodogram, which become its coordinate's scale.
     """
-    problem, count, left = fit.problem, len(draws.period), Linearised(fit.problem, fit.theta).seeking(slot)
-    prior, random = problem.orbit(slot).period, key.fold("roaming", slot).generator()
+    problem, count, others, place = fit.problem, len(draws.period), draws.without(slot), slot
+    prior, random, scanned = problem.orbit(slot).period, key.fold("roaming", slot).generator(), fit.theta
     assert isinstance(prior, Prior)
+    if problem.interchangeable(draws.planets)[slot:].all():
+        without = climbed(problem, others.take([0]))
+        others, scanned, place = without.around(0, count, random), without.theta, draws.planets - 1
+        others = others.take(np.arange(count) % len(others.period))
+    left = Linearised(problem, scanned).seeking(place)
     warp = warp_from(periodogram(problem, left, prior), prior)
     own = prior_sample(problem, draws.planets, count, random).pick([slot]).map(np.ravel)
     period = np.interp(random.random(count), np.linspace(0, 1, len(warp)), warp)
     faint = np.exp(random.normal(size=count)) / left.weight.sum() ** 0.5 * np.maximum(period / problem.baseline, 1)
-    elements, others = own.orbits | own.extras | {"period": period}, draws.without(slot)
-    if problem.interchangeable(draws.planets)[slot:].all():
-        others = climbed(problem, others.take([0])).around(0, count, random)
-        others = others.take(np.arange(count) % len(others.period))
+    elements = own.orbits | own.extras | {"period": period}
     return warp, [
         others.adding(slot, **elements | {"k": faint}),
         draws.replacing(slot, **elements | {"k": draws.k[:, slot]}),

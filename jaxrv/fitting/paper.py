@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrv import runtime
 from jaxrv.errors import InputError
-from jaxrv.fitting.production import Run
+from jaxrv.fitting.production import Run, check_memory
 from jaxrv.keys import Key
 from jaxrv.kinds import Array
 from jaxrv.model.parameters import Parameters
@@ -120,6 +120,8 @@ def begun(problem: Problem, modes: Parameters, ess: int, walkers: int | None, ke
     count, least = 2 * -(-(walkers or (WALKERS if runtime.on_cpu() else GPU_WALKERS)) // 4), 2 * density.space.size + 2
     if count < least:
         raise InputError(f"too few walkers: this model needs at least {2 * least}, not {walkers}.")
+
+    check_memory(max(2 * count * _RECORDS, 2.5 * ess), 2 * density.space.size)
 
     def prepare(key: Key) -> Ensemble:
         own = cluster(annealed(density, modes, count, key).walkers, key)

@@ -20,6 +20,7 @@ from jaxrv.posterior.density import LIKELIHOOD, PRIOR, Density
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.sampling.evidence import weigh
 from jaxrv.search.aliases import find_aliases
+from jaxrv.search.planets import Earlier
 
 _RELEARNING = 20_000  # draws, from which a stored result's proposal is fitted again
 
@@ -44,10 +45,16 @@ class Outcome(NamedTuple):
 
 
 def run(
-    key: Key, data: RVData, model: Model, settings: Settings, checkpoint: Checkpoint, progress: Progress
+    key: Key,
+    data: RVData,
+    model: Model,
+    settings: Settings,
+    checkpoint: Checkpoint,
+    progress: Progress,
+    earlier: Earlier | None = None,
 ) -> Outcome:
     """Search, weigh each number of planets, sample the chosen one, and polish its best draw."""
-    choice = choose(key, data, model, settings, checkpoint, progress)
+    choice = choose(key, data, model, settings, checkpoint, progress, earlier)
     density, key = choice.chosen.density, key.fold("final run")
     progress.sampling(0)
     if settings.method == "hou2012":

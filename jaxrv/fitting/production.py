@@ -26,12 +26,14 @@ TYPICAL_DRAWS = 20_000  # enough to find aliases and medians
 _UNMIXED = 1.05  # the R-hat above which the draws so far become warm-up
 _LEAST_ESS_PER_CHAIN = 130  # which that R-hat needs
 _CHAINS, _ESS_PER_CHAIN = (16, 256), 250  # the least and the most, on a CPU
-_BATCH, _TRIES = 1024, 128  # jumps in a call, and tries at each other move between two such
-_PASSES = 3  # of a repair, each of which covers the next worst places
+_RIVALS, _MOST_TRIES = 512, 16  # for each chain: in a jump, and in each other move
+_GROUP = 16  # chains that share a core, and a stream of random numbers
+_COPIES = 7  # of the draws, that are held at once while a result is made and stored
+_PASSES = 2  # of a repair, each of which covers the next worst places
 _WORTH_A_REPAIR, _MOST_REPAIRS = 1.3, 12  # a run that must grow by more than this factor first repairs its proposal
 _WORK, _LEAST_STEPS, _MOST_STEPS = 4e9, 300_000, 2_000_000  # at the default ess. Work is in Kepler solves.
 _FIRST_LEG, _GROWTH, _LEAST_IN_A_LEG = 40_000, 1.6, 32  # steps in all: early legs are short, so repairs come soon
-_MOST_DRAWS, _MOST_IN_A_LEG = 50_000, 1_000_000  # that are stored, unless the ess needs more
+_MOST_DRAWS, _MOST_IN_A_LEG = 32_000, 1_000_000  # that are stored, unless the ess needs more
 Self = TypeVar("Self")
 
 
@@ -48,31 +50,36 @@ class Sampler(Protocol):
 
 
 class Jumps(NamedTuple):
-    """Chains that jump to draws from the proposal, and between batches of jumps take a sweep of the other moves."""
+    """Chains that jump to draws from the proposal, and between two jumps take a sweep of the other moves."""
 
     proposal: Proposal
     now: Points
-    efficiency: float  # the share of the jumps that are worth an independent draw
 
     @property
     def size(self) -> int:
         return len(self.now.position)
 
     def advanced(self, density: Density, draws: int, thin: int, key: Key) -> tuple["Jumps", Points, np.ndarray]:
-        random, now, kept, moved = key.generator(), self.now, [], []
-        steps = max(_BATCH // self.size, 16)
-        for first in range(0, draws * thin, steps):
-            visited, accepted = chains.jump(density, self.proposal, now, steps, random)
-            own = np.flatnonzero((first + 1 + np.arange(steps)) % thin == 0)
-            kept.append(visited.take(own))
-            moved.append(accepted[own])
-            now = chains.sweep(density, self.proposal, visited.take(-1), max(_TRIES // self.size, 1), random)
-        return self._replace(now=now), chains.joined(kept), np.concatenate(moved)
+        turns = -(-draws * thin // _RIVALS)
+        each, tries = -(-draws // turns), min(4 * thin, _MOST_TRIES)
+
+        def run(group: np.ndarray) -> tuple[Points, Points]:
+            random, now, kept = key.fold(int(group[0])).generator(), self.now.take(group), []
+            for _ in range(turns):
+                now, picked = chains.jump(density, self.proposal, now, each * thin, each, random)
+                now = chains.sweep(density, self.proposal, now, tries, random)
+                kept.append(picked)
+            return now, chains.joined(kept)
+
+        groups = np.array_split(np.arange(self.size), max(self.size // _GROUP, 2) if runtime.on_cpu() else 2)
+        ends, parts = zip(*runtime.side_by_side(run, groups), strict=True)
+        found = chains.joined(parts, 1)
+        return self._replace(now=chains.joined(ends)), found, np.diff(found.log_density, axis=0, prepend=np.inf) != 0
 
     def repaired(self, draws: Points, key: Key) -> "Jumps":
-        position, log_density, _ = (field.reshape(-1, *field.shape[2:]) for field in draws)
-        worth, mass = len(np.unique(log_density)) / 3, np.ones(len(position))
         proposal, random = self.proposal, key.generator()
+        position, log_density, _ = (field.reshape(-1, *field.shape[2:]) for field in draws)
+        worth, mass = len(np.unique(log_density)) / 2, np.ones(len(position))
         for _ in range(_PASSES):
             proposal = proposal.repaired(position, log_density, mass, worth, random)
         return self._replace(proposal=proposal)
@@ -91,15 +98,20 @@ class Run(NamedTuple):
 def begun(density: Density, weighed: Weighed, ess: int, count: int | None, key: Key) -> Run:
     """Start chains at draws from the weighted sample. That sample also says how long they must run."""
     usual = np.clip(ess // _ESS_PER_CHAIN, *_CHAINS) if runtime.on_cpu() else _CHAINS[1]
-    count, efficiency = 2 * -(-(count or int(usual)) // 2), weighed.efficiency / (2 - weighed.efficiency)
+    count, efficiency = 2 * -(-(count or int(usual)) // 2), weighed.efficiency
     sampler, thin = (
-        Jumps(weighed.proposal, weighed.some(count, key.generator()), efficiency),
+        Jumps(weighed.proposal, weighed.some(count, key.generator())),
         min(round(0.5 / efficiency + 0.5), 6),
     )
     wanted = 1.3 * max(ess / count, _LEAST_ESS_PER_CHAIN) / max(efficiency * thin, 0.35)
     work = np.clip(_WORK / cost_per_draw(density.problem, density.space.planets), _LEAST_STEPS, _MOST_STEPS)
     budget, width = work * max(ess / 4000 / count, 1 / _CHAINS[0]), weighed.points.record.shape[1]
+    check_memory(max(wanted * count, 1.3 * ess), width)
     return Run(sampler, np.empty((0, count, width)), np.empty((0, count), bool), thin, int(wanted), int(budget))
+
+
+def check_memory(draws: float, width: int) -> None:
+    runtime.check_memory(_COPIES * 8 * draws * width, "Ask for a smaller ess, or for fewer walkers.")
 
 
 def spaced(draws: Parameters) -> Parameters:
@@ -150,7 +162,8 @@ def until_converged(
         if factor <= 1 or run.budget <= 0:
             checkpoint.save_now_and_then("chains", run, last=True)
             return run, found
-        run = run._replace(wanted=math.ceil(length * min(1.15 * factor - 1, 1.5)))
+        # A shortfall mostly comes from a few heavy draws, whose harm falls as the square of the run's length.
+        run = run._replace(wanted=math.ceil(length * min(1.1 * factor**0.5 - 1, _GROWTH - 1)))
         if factor > _WORTH_A_REPAIR and run.legs <= _MOST_REPAIRS:
             run = run._replace(sampler=run.sampler.repaired(draws, key.fold("repair", run.legs)))
             # These draws become warm-up. Each fresh start is longer, since one of many short ones would pass by luck.

@@ -12,12 +12,23 @@ _MARKERS = "os^DvP<X"
 WIDTH = 9.0  # inches
 
 
+class _ShownOnce(Figure):
+    """A notebook shows a cell's value, and then every figure that is still open. So one that is the value closes."""
+
+    def _repr_mimebundle_(self, **_: object) -> dict:
+        from matplotlib import pyplot
+
+        if "inline" in pyplot.get_backend():
+            pyplot.close(self)
+        return {}
+
+
 def sized(figure: Figure | None, height: float, width: float = WIDTH) -> Figure:
     """The figure, or a new one, at the size that its panels need."""
     if figure is None:
         from matplotlib import pyplot
 
-        figure = pyplot.figure()
+        figure = pyplot.figure(FigureClass=_ShownOnce)
     figure.set_size_inches(width, height)
     figure.set_layout_engine("constrained")
     return figure

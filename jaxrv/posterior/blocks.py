@@ -85,25 +85,19 @@ def normal_equations(theta: Parameters, series: Series, used: Used, noise: Noise
 
         def add_column(count: Array, state: Arrays) -> Arrays:
             (sums, forecasts, table), j = state, place(count)
-            values = _get(given, j)[:, None] + root * jnp.where(
-                j < 2 * used.planets, _get(table, j), -mean * (j == last)
-            )
-            forecast, white = _whitened(gains, _get(forecasts, j), values, rows)
+            moving = jnp.where(j < 2 * used.planets, _get(table, j), -mean * (j == last))
+            forecast, white = _whitened(gains, _get(forecasts, j), _get(given, j)[:, None] + root * moving, rows)
             table = _put(table, white, j)
 
             def add_product(earlier: Array, own: Array) -> Array:
                 i, flat = place(earlier), table.reshape(-1, walkers)
                 return _put(own, sum((_get(flat, i * BLOCK + r) * white[r] for r in range(BLOCK)), _get(own, i)), i)
 
-            return (
-                _put(sums, lax.fori_loop(0, count + 1, add_product, _get(sums, j)), j),
-                _put(forecasts, forecast, j),
-                table,
-            )
+            sums = _put(sums, lax.fori_loop(0, count + 1, add_product, _get(sums, j)), j)
+            return sums, _put(forecasts, forecast, j), table
 
-        columns = _in_one_kernel(
-            used.columns + 1, add_column, (sums, forecasts, curves.written(index, used.planets, table))
-        )
+        table = curves.written(index, used.planets, table)
+        columns = _in_one_kernel(used.columns + 1, add_column, (sums, forecasts, table))
         return constant + block.share[:, None] * logarithm.log(gains[-1] * TURN**-0.5), explained, *columns
 
     shapes = (BLOCK,), (rank, rank), (last + 1, last + 1), (last + 1, rank), (last + 1, BLOCK)

@@ -23,6 +23,7 @@ from jaxrv.orbits.conventions import namespace
 
 _CUBIC = 0.0173
 _FARTHEST = 100.0  # standard deviations: where a prior with no end is cut, which still lets data overrule it
+_KNOTS, _FLOOR = 2048, 0.05  # of a warp; and the share of it that is spread over the whole range
 _EDGE = 1e-9  # how near an end of its range a value is put
 
 
@@ -48,11 +49,21 @@ class Coordinates(NamedTuple):
     knee: np.ndarray
     high: np.ndarray
     lines: int
-    warps: dict[int, np.ndarray]  # for some lines, the values at evenly spaced places. Only the host takes these.
+    warps: dict[int, np.ndarray]  # for some lines, the place at each of many even steps. Only the host takes these.
 
-    def _place(self, values: np.ndarray, rows: int | slice = slice(None)) -> np.ndarray:
+    def place(self, values: np.ndarray, rows: int | slice = slice(None)) -> np.ndarray:
         low, knee, high = self.low[rows], self.knee[rows], self.high[rows]
         return np.log1p(np.maximum(values - low, 0) / knee) / np.log1p((high - low) / knee)
+
+    def exponential(self, line: int, mean: float) -> np.ndarray:
+        """Give a warp for the size of a noise. Its posterior is often flat from zero to an edge near twice its mean.
+
+        That is very skewed on a line that spans the whole prior, and nearly normal under an exponential distribution.
+        """
+        place, low, knee = np.linspace(0, 1, _KNOTS) ** 2, self.low[line], self.knee[line]
+        excess = knee * np.expm1(np.log1p((self.high[line] - low) / knee) * place)
+        mass = _FLOOR * place - np.expm1(-excess / (mean - low + 1e-300))
+        return np.interp(np.linspace(0, mass[-1], _KNOTS), mass, place)
 
     def decode(self, position: Array) -> tuple[Array, Array]:
         """Give the values, and the log of the Jacobian."""
@@ -61,8 +72,8 @@ class Coordinates(NamedTuple):
         logit = x + _CUBIC * x * x * x
         place = xp.concatenate([(1 + xp.tanh(logit / 2)) / 2, -xp.expm1(-square / 2)])
         log_slope = xp.log((1 + 3 * _CUBIC * x * x) / (1 + xp.exp(-xp.abs(logit))) ** 2) - xp.abs(logit)
-        for line, values in self.warps.items():
-            knots, cells = self._place(values, line), len(values) - 1
+        for line, knots in self.warps.items():
+            cells = len(knots) - 1
             cell = np.minimum(np.nan_to_num(place[line] * cells).astype(int), cells - 1)
             slope = (knots[cell + 1] - knots[cell]) * cells
             place[line] = knots[cell] + slope * (place[line] - cell / cells)
@@ -74,9 +85,9 @@ class Coordinates(NamedTuple):
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """Undo `decode`. A value outside its range is brought just inside."""
-        place, angle = self._place(values[: len(self.low)]), values[len(self.low) :]
+        place, angle = self.place(values[: len(self.low)]), values[len(self.low) :]
         for line, knots in self.warps.items():
-            place[line] = np.interp(place[line], self._place(knots, line), np.linspace(0, 1, len(knots)))
+            place[line] = np.interp(place[line], knots, np.linspace(0, 1, len(knots)))
         along, size = np.split(np.clip(place, _EDGE, 1 - _EDGE), [self.lines])
         root, radius = (3 * _CUBIC) ** 0.5, np.sqrt(-2 * np.log1p(-size))
         x = 2 / root * np.sinh(np.arcsinh(1.5 * root * np.log(along / (1 - along))) / 3)  # the cubic's one real root

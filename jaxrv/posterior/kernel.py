@@ -7,7 +7,6 @@ amplitude, and a bad visit has a large variance. So only a `Layout` is compiled 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +26,10 @@ from jaxrv.posterior.series import Series, Used, capacity, pack, padded_itinerar
 from jaxrv.posterior.space import replaced
 from jaxrv.posterior.whitening import dot
 
-WALKERS, DENSE_WALKERS, GPU_WALKERS = 64, 8, 16_384  # that are evaluated together
-_BATCHES = 4  # of those in one call on a CPU, which saves three quarters of the calls' own cost
+# The walkers in a call. A CPU takes a quarter of those at a time, and so spends less on the calls themselves.
+WALKERS, DENSE_WALKERS, _BATCHES = 256, 32, 4
+GPU_WALKERS = 1024, 32_768  # for a climb, and for a sample
+_GPU_CELLS = 2**27  # in one array of walkers, rows and columns: a gigabyte
 _ROOM = 13  # columns, which is doubled until a model fits
 _REWEIGHTINGS = 3
 _WORTH_A_THREAD = 2  # calls
@@ -46,7 +47,7 @@ class Layout:
     geometry: tuple[str, ...]
     dtype: str
     by_blocks: bool  # whether the likelihood takes the form that is tuned for a CPU
-    walkers: int  # in a batch
+    batch: int | None  # the walkers that are taken at a time, if not all
 
     @property
     def inputs(self) -> dict[str, slice]:
@@ -96,12 +97,12 @@ def program(layout: Layout, series: Series, sizes: Array, walkers: Array) -> Arr
 
 def _in_batches(layout: Layout, series: Series, sizes: Array, walkers: Array) -> Array:
     """Run `program` on as many batches as the last of `sizes` says."""
-    if walkers.shape[1] == layout.walkers:
+    if (size := layout.batch) is None:
         return program(layout, series, sizes, walkers)
 
     def add(index: Array, found: Array) -> Array:
-        batch = lax.dynamic_slice_in_dim(walkers, index * layout.walkers, layout.walkers, 1)
-        return lax.dynamic_update_slice_in_dim(found, program(layout, series, sizes, batch), index * layout.walkers, 1)
+        batch = lax.dynamic_slice_in_dim(walkers, index * size, size, 1)
+        return lax.dynamic_update_slice_in_dim(found, program(layout, series, sizes, batch), index * size, 1)
 
     return lax.fori_loop(0, sizes[-1], add, jnp.zeros((layout.columns + 1, walkers.shape[1])))
 
@@ -163,19 +164,20 @@ class Kernel:
             geometry=tuple(problem.geometry if problem.dynamics or problem.datasets else ()),
             dtype=dtype,
             by_blocks=by_blocks,
-            walkers=walkers if on_cpu else GPU_WALKERS,
+            batch=walkers // _BATCHES if on_cpu else None,
         )
-        self._series = jax.device_put(series) if jax.local_device_count() == 1 else series
+        self._series = jax.device_put(series) if len(runtime.devices()) == 1 else series
         self._planets, self._inputs = planets, self.layout.inputs
         self._blank = np.zeros((max(place.stop for place in self._inputs.values()), 1))
         for name in {"period", "red_time"} & self._inputs.keys():
             self._blank[self._inputs[name]] = 1.0
-        self.walkers = walkers * _BATCHES if on_cpu else GPU_WALKERS  # in a call
+        most = 2 ** int(math.log2(max(_GPU_CELLS / series.columns.size, 2)))
+        self._widths = [walkers] * 2 if on_cpu else [min(each, most) for each in GPU_WALKERS]
+        self._programs: dict[int, Callable[..., Array]] = {}
 
     def _sizes(self, walkers: int) -> np.ndarray:
-        return np.array(
-            [self._planets, self.columns, self.problem.noise.correlated, -(-walkers // self.layout.walkers)], np.int32
-        )
+        batches = -(-walkers // (self.layout.batch or 1))
+        return np.array([self._planets, self.columns, self.problem.noise.correlated, batches], np.int32)
 
     def _table(self, given: dict[str, Array], some: slice, width: int) -> Array:
         """Lay out some of the walkers' inputs, with room for so many."""
@@ -198,22 +200,25 @@ class Kernel:
             found = program(self.layout, self._series, self._sizes(count), self._table(given, slice(None), count))
         return found[0], found[1], found[2 : 2 + self.columns].T
 
-    @cached_property
-    def _compiled(self) -> Callable[..., Array]:
-        table = runtime.shard_walkers(np.tile(self._blank, self.walkers), 1)
-        return _compiled_program.for_arguments(self.layout, self._series, self._sizes(0), table)
+    def _compiled(self, width: int) -> Callable[..., Array]:
+        if width not in self._programs:
+            table = runtime.shard_walkers(np.tile(self._blank, width), 1)
+            self._programs[width] = _compiled_program.for_arguments(self.layout, self._series, self._sizes(0), table)
+        return self._programs[width]
 
     def _on_host(self, given: dict[str, Array], count: int) -> np.ndarray:
-        compiled, found = self._compiled, np.empty((2 + self.columns, count))
+        width = self._widths[count > 4 * self._widths[0]]
+        compiled, found = self._compiled(width), np.empty((2 + self.columns, count))
 
         def evaluate(starts: np.ndarray) -> None:
             for start in starts.tolist():
-                some, size = slice(start, start + self.walkers), min(self.walkers, count - start)
-                table = runtime.shard_walkers(self._table(given, some, self.walkers), 1)
+                runtime.stop_if_asked()
+                some, size = slice(start, start + width), min(width, count - start)
+                table = runtime.shard_walkers(self._table(given, some, width), 1)
                 answer = compiled(self.layout, self._series, self._sizes(size), table)
                 found[:, some] = np.asarray(answer)[: len(found), :size]
 
-        starts = np.arange(0, count, self.walkers)
+        starts = np.arange(0, count, width)
         if (threads := min(runtime.cores(), len(starts) // _WORTH_A_THREAD)) > 1:
             runtime.side_by_side(evaluate, np.array_split(starts, threads))
         else:

@@ -67,12 +67,9 @@ def normal_equations(
         (one, guess), share = walker, series.share[0]
         columns, variance, log_allowed = _whitened(one, series, planets, noise, dtype)
         residual = 0 * variance if guess is None else columns[:, -1] - columns[:, :-1] @ guess
-        weight = (
-            share / variance * jnp.where(jnp.isnan(residual), 1, noise.tails.reweight(one.noise, residual, variance))
-        )
-        return columns.T * weight @ columns, share @ noise.tails.log_density(
-            one.noise, residual, variance
-        ) + log_allowed
+        factor = jnp.where(jnp.isnan(residual), 1, noise.tails.reweight(one.noise, residual, variance))
+        constant = share @ noise.tails.log_density(one.noise, residual, variance) + log_allowed
+        return columns.T * (share * factor / variance) @ columns, constant
 
     if not noise.dense or series.eigen is not None:
         return jax.vmap(equations, -1, -1)((theta, guess))

@@ -145,7 +145,7 @@ class Space:
             np.concatenate([lines, sizes, angles]),
             np.concatenate([lines, sizes, angles, *charted]),
         )
-        self.coordinates = self._coordinates(lines, sizes, warps or {})
+        self.coordinates = self._coordinates(lines, sizes, warps or {}, near, sample)
 
         self._fixed = np.where(free, 0.0, self._priors).astype(float)[:, None]
         self._customs = [row for row, prior in enumerate(self._priors) if isinstance(prior, Custom)]
@@ -195,13 +195,24 @@ class Space:
                 self._priors[row] = _cut_where_empty(self._priors[row], values[row], self._turns[row])
         self._middles = np.array([gaussian_stand_in(prior)[0] for prior in self._priors])
 
-    def _coordinates(self, lines: np.ndarray, sizes: np.ndarray, warps: Mapping[int, np.ndarray]) -> Coordinates:
+    def _coordinates(
+        self, lines: np.ndarray, sizes: np.ndarray, warps: Mapping[int, np.ndarray], near: Parameters, sample: bool
+    ) -> Coordinates:
         ranges = {row: range_of(self._priors[row]) for row in np.append(lines, sizes).tolist()}
         for row in self.rows.k[self.scale_is_free].tolist():  # the scale must reach well beyond any K
             ranges[row] = 0.0, self.problem.scales.error, 100 * ranges[row][2]
         low, knee, high = np.reshape(list(ranges.values()), (-1, 3)).T[..., None]
-        warped = {lines.tolist().index(self.rows.period[slot]): periods for slot, periods in warps.items()}
-        return Coordinates(low, knee, high, len(lines), warped)
+        plain, line_of = Coordinates(low, knee, high, len(lines), {}), {row: i for i, row in enumerate(lines.tolist())}
+        warped = {
+            line_of[row]: plain.place(warps[slot], line_of[row])
+            for slot, row in enumerate(self.rows.period)
+            if slot in warps
+        }
+        for name, entries in self.problem.noise_entries.items() if sample else ():
+            for entry, row, values in zip(entries, self.rows.noise[name], near.noise[name].T, strict=True):
+                if row in line_of and entry.variable.vanishes and entry.variable.unit:
+                    warped[line_of[row]] = plain.exponential(line_of[row], values.mean())
+        return plain._replace(warps=warped)
 
     @property
     def size(self) -> int:

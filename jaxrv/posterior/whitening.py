@@ -72,11 +72,8 @@ def _step(memory: Pair, row: list[Array]) -> tuple[Pair, Pair]:
     shared = v - decay * dot(u * decay, explained)
     root = jnp.sqrt(variance + dot(u, shared))
     gain, white = shared / root, (values - dot(u * decay, forecast)) / root
-    memory = (
-        jnp.outer(decay, decay) * explained + jnp.outer(gain, gain),
-        decay[:, None] * forecast + jnp.outer(gain, white),
-    )
-    return memory, (white, root)
+    explained = jnp.outer(decay, decay) * explained + jnp.outer(gain, gain)
+    return (explained, decay[:, None] * forecast + jnp.outer(gain, white)), (white, root)
 
 
 def given_the_past(u: Same, v: Array, decay: Array, explained: Array) -> tuple[Same, Same, Same, Same]:

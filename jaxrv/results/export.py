@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.variables import DIMENSIONS, UNITS
 from jaxrv.orbits.conventions import wrap
@@ -15,7 +16,7 @@ from jaxrv.results import storage
 from jaxrv.results.fitted import Fitted
 from jaxrv.results.storage import Group
 
-_PRIOR_DRAWS = 4000
+_PRIOR_DRAWS, _REPLICAS = 4000, 200
 _CELLS_AT_A_TIME = 500_000
 
 
@@ -31,8 +32,11 @@ def as_arviz(groups: Mapping[str, Mapping[str, Any]]) -> Any:
 
 def to_arviz(fitted: Fitted, log_likelihood: bool, predictive: bool) -> Any:
     groups = storage.groups(fitted.record)
-    if (log_likelihood or predictive) and len(fitted.record.data):
-        groups |= _by_visit(fitted, groups, log_likelihood, predictive)
+    chains, draws = fitted.record.sample_stats["lp"].shape
+    few = np.arange(0, draws, max(chains * draws // _REPLICAS, 1))
+    # Under correlated noise each draw costs a factorisation, so only a few have replicas unless all are asked for.
+    found_by_visit = _by_visit(fitted, groups, np.arange(draws) if log_likelihood or predictive else few)
+    groups |= {title: group for title, group in found_by_visit.items() if log_likelihood or title != "log_likelihood"}
     if predictive:
         groups |= {"prior": _prior(fitted, groups["posterior"]), "log_prior": _log_prior(fitted, groups["posterior"])}
     found = as_arviz(groups)
@@ -42,22 +46,56 @@ def to_arviz(fitted: Fitted, log_likelihood: bool, predictive: bool) -> Any:
     return found
 
 
-def _by_visit(fitted: Fitted, groups: dict[str, Group], log_likelihood: bool, predictive: bool) -> dict[str, Group]:
-    """Over the rows, if those are what the likelihood saw, and otherwise over its visits."""
-    problem, draws, random = fitted.problem, fitted.draws(), np.random.default_rng(fitted.settings.seed)
-    parts = np.array_split(np.arange(len(draws.period)), 1 + len(draws.period) * len(problem.rv) // _CELLS_AT_A_TIME)
-    pieces = [predict.pointwise(problem, draws.take(part), random) for part in parts]
-    density, replicas = (
-        np.vstack(each).reshape(*fitted.record.sample_stats["lp"].shape, -1) for each in zip(*pieces, strict=True)
+def _by_visit(fitted: Fitted, groups: dict[str, Group], kept: np.ndarray) -> dict[str, Group]:
+    """Give the log-likelihood and replicas of everything that was observed, for these draws of each chain.
+
+    The first is over the rows, if those are what the likelihood saw, and otherwise over its visits.
+    """
+    problem, (chains, length) = fitted.problem, fitted.record.sample_stats["lp"].shape
+    draws, random = (
+        fitted.draws((length * np.arange(chains)[:, None] + kept).ravel()),
+        np.random.default_rng(fitted.settings.seed),
     )
-    as_rows = len(problem.rv) == len(problem.data)
-    name, dimension, order = ("rv", "row", problem.visits.of_row) if as_rows else ("visit_rv", "visit", slice(None))
-    labels: Group = {dimension: ((dimension,), np.arange(len(problem.rv)))}
-    index = labels | {each: groups["posterior"][each] for each in ("chain", "draw")}
-    wanted = {"log_likelihood": density} if log_likelihood else {}
-    wanted |= {"posterior_predictive": replicas} if predictive else {}
-    found = {title: index | {name: (("chain", "draw", dimension), x[..., order])} for title, x in wanted.items()}
-    return found | {"observed_data": groups["observed_data"] | labels | {name: ((dimension,), problem.rv[order])}}
+    parts = np.array_split(np.arange(len(draws.period)), 1 + len(draws.period) * len(problem.data) // _CELLS_AT_A_TIME)
+    pieces = [_replicas(fitted, draws.take(part), random) for part in parts]
+    found = {name: np.vstack([each[name] for each in pieces]).reshape(chains, len(kept), -1) for name in pieces[0]}
+    observed, index = groups["observed_data"], {"chain": groups["posterior"]["chain"], "draw": (("draw",), kept)}
+    name, order = ("rv", problem.visits.of_row) if len(problem.rv) == len(problem.data) else ("visit_rv", slice(None))
+    if name == "visit_rv":
+        observed = observed | {"visit": (("visit",), np.arange(len(problem.rv))), name: (("visit",), problem.rv)}
+
+    def group(values: dict[str, np.ndarray]) -> Group:
+        labels = {each: observed[each] for name in values for each in observed[name][0] if each in observed}
+        return index | labels | {name: (("chain", "draw", *observed[name][0]), x) for name, x in values.items()}
+
+    density = {"log_likelihood": group({name: found.pop("density")[..., order]})} if len(problem.rv) else {}
+    replicas = {name: values for name, values in found.items() if name in observed}
+    return density | {"observed_data": observed} | ({"posterior_predictive": group(replicas)} if replicas else {})
+
+
+def _replicas(fitted: Fitted, draws: Parameters, random: np.random.Generator) -> dict[str, np.ndarray]:
+    """A row shares its visit's replica, and differs from that by its own error. One that was set aside has no visit."""
+    problem, data, found = fitted.problem, fitted.record.data, dict[str, np.ndarray]()
+    if len(data):
+        found["density"], found["visit_rv"] = predict.pointwise(problem, draws, random)
+        rows = problem.rows_at(data.time - problem.epoch, data.instrument_index, indicators=data.indicators)
+        error, jitter = data.error * problem.error_scale[rows.instrument], problem.noise.jitters(draws.noise)
+        own, kept, visit = (
+            error * random.normal(size=(len(draws.period), len(data))),
+            problem.kept,
+            problem.visits.of_row,
+        )
+        found["rv"] = (
+            predict.mean(problem, draws, rows) + own + jitter[:, rows.instrument] * random.normal(size=own.shape)
+        )
+        weight, means = error[kept] ** -2, np.zeros_like(found["visit_rv"])
+        np.add.at(means.T, visit, (own[:, kept] * weight / np.bincount(visit, weight)[visit]).T)
+        found["rv"][:, kept] = own[:, kept] + (found["visit_rv"] - means)[:, visit]
+    if fitted.sky and fitted.sky.epochs and data.astrometry and data.astrometry.epochs:
+        misfit = fitted.sky.misfits(draws)["epochs"]
+        noise = np.sqrt(misfit.variance) * random.normal(size=misfit.residual.shape)
+        found["along_scan"] = data.astrometry.epochs.along - misfit.left_over + noise
+    return found
 
 
 def _labels(posterior: Group) -> Group:

@@ -5,12 +5,15 @@ import html
 import io
 import re
 import textwrap
+from collections.abc import Callable
 from typing import Any
 
 from jaxrv.errors import unknown_name
 from jaxrv.orbits.conventions import YEAR
 from jaxrv.results import latex
 from jaxrv.results.rows import Row, planet_name, rounded, rows, with_errors
+
+Sections = list[tuple[str, list[str]]]  # each is a title and its sentences
 
 
 def headline(summary: dict[str, Any]) -> str:
@@ -132,21 +135,21 @@ def _limit(row: Row) -> str:
     return "" if row.limit is None else f", below {row.limit:.3g} at 95%"
 
 
-def _sections(summary: dict[str, Any]) -> list[tuple[str, list[str]]]:
-    sections = [
+def sections(summary: dict[str, Any]) -> Sections:
+    found = [
         ("Candidates, which were not fitted", named_only(summary)),
         ("How the planets perturb each other", dynamical(summary)),
         ("Stability", stability(summary)),
         ("What the fit did about the noise", inferred(summary)),
     ]
-    return [(title, texts) for title, texts in sections if texts]
+    return [(title, texts) for title, texts in found if texts]
 
 
 def _bullets(texts: list[str]) -> list[str]:
     return [textwrap.fill(text, 100, initial_indent="  * ", subsequent_indent="    ") for text in texts]
 
 
-def _text(summary: dict[str, Any]) -> str:
+def as_text(summary: dict[str, Any], remarks_below: Sections | None = None) -> str:
     lines = [headline(summary)]
     if drift := distant(summary):
         lines += ["", "The drift", *_bullets(drift)]
@@ -158,7 +161,7 @@ def _text(summary: dict[str, Any]) -> str:
             title, remarks = titles.get(group, (group, []))
             lines += ["", title, *_bullets(remarks)]
         lines.append(f"  {row.label:19}{with_errors(row.quantity)} {row.unit}".rstrip() + _limit(row))
-    for title, texts in _sections(summary):
+    for title, texts in remarks_below or sections(summary):
         lines += ["", title, *_bullets(texts)]
     evidences = ", ".join(
         f"{count}: {each['value']:.2f} +/- {each['error']:.2f}{log_odds(each)}"
@@ -189,14 +192,14 @@ def _csv(summary: dict[str, Any]) -> str:
     return stream.getvalue()
 
 
-def html_verdict(summary: dict[str, Any]) -> str:
+def html_verdict(summary: dict[str, Any], remarks_below: Sections | None = None) -> str:
     items = [f"<li>{html.escape(' '.join(distant(summary)))}</li>"] if distant(summary) else []
     for index, planet in enumerate(summary["planets"]):
         line, remarks = standing(index, planet)
         under = "".join(f"<li>{html.escape(text)}</li>" for text in remarks)
         kind = html.escape(planet["verdict"].replace(" ", "-"))
         items.append(f'<li class="{kind}">{html.escape(line)}<ul>{under}</ul></li>')
-    for title, texts in _sections(summary):
+    for title, texts in remarks_below or sections(summary):
         items.append(f"<li>{title}:<ul>{''.join(f'<li>{html.escape(text)}</li>' for text in texts)}</ul></li>")
     items += [f'<li class="warning">{html.escape(text)}</li>' for text in summary["warnings"]]
     return f"<ul>{''.join(items)}</ul>"
@@ -218,12 +221,13 @@ def html_table(summary: dict[str, Any]) -> str:
     return f'<table class="orbits">{head}{"".join(lines)}</table>'
 
 
-def _html(summary: dict[str, Any]) -> str:
-    return f"<div><b>{html.escape(headline(summary))}</b>{html_verdict(summary)}{html_table(summary)}</div>"
+def as_html(summary: dict[str, Any], remarks_below: Sections | None = None) -> str:
+    verdict = html_verdict(summary, remarks_below)
+    return f"<div><b>{html.escape(headline(summary))}</b>{verdict}{html_table(summary)}</div>"
 
 
 def render(summary: dict[str, Any], style: str) -> str:
-    styles = {"text": _text, "csv": _csv, "latex": latex.table, "html": _html}
+    styles: dict[str, Callable] = {"text": as_text, "csv": _csv, "latex": latex.table, "html": as_html}
     if style not in styles:
         raise unknown_name("table style", style, styles)
     return styles[style](summary)

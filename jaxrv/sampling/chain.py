@@ -118,9 +118,9 @@ def _by_mixture(key: Array, log_density: Callable[[Array], ArrayLike], start: Ar
         proposal = proposal.repaired(seen.position, seen.log_density, mass, len(mass) / 4, random)
     walkers, kept, moved = seen.take(slice(-len(start), None)), [], []
     for _ in range(steps):
-        visited, accepted = chains.jump(density, proposal, walkers, thin, random)
-        walkers = chains.sweep(density, proposal, visited.take(-1), 1, random)
+        jumped, _ = chains.jump(density, proposal, walkers, 3 * thin, 0, random)
+        moved.append(jumped.log_density != walkers.log_density)
+        walkers = chains.sweep(density, proposal, jumped, 1, random)
         kept.append(walkers)
-        moved.append(accepted[-1])
     positions, values = (jnp.asarray(np.stack(each), start.dtype) for each in list(zip(*kept, strict=True))[:2])
     return Chain(positions, values, jnp.asarray(np.stack(moved)))

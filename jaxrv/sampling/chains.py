@@ -1,21 +1,33 @@
 """Markov chains that move by a frozen proposal.
 
-A jump does not depend on where its chain is. So many are evaluated in one call of the density, and are then accepted or
-refused in order. That is exactly the Metropolis chain that would have made them one at a time.
+A move draws many rivals for each chain, which do not depend on where it is, and evaluates them in one call. The chain
+then goes to one of them or stays, by their importance weights (Andrieu, Doucet & Holenstein 2010). Any further picks
+from that pool are draws from the posterior too (Cardoso et al. 2022). Evenly spaced picks repeat a heavy point just as
+often as its weight says. Under Metropolis's rule that number is random, which doubles the variance.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy.special import softmax
 
 from jaxrv.sampling.mixture import Mixture
 from jaxrv.sampling.points import Density, Points
 from jaxrv.sampling.proposal import Proposal
 
 
-def joined(parts: list[Points]) -> Points:
-    return Points(*map(np.concatenate, zip(*parts, strict=True)))
+def joined(parts: Sequence[Points], axis: int = 0) -> Points:
+    return Points(*(np.concatenate(each, axis) for each in zip(*parts, strict=True)))
 
 
-def _metropolis(
+def _picked(mass: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """Pick so many evenly spaced rows from each column of masses, as (pick, column)."""
+    columns = np.arange(mass.shape[1])
+    places = (np.arange(count)[:, None] + random.random(len(columns))) / count + columns
+    return np.clip(np.searchsorted(np.cumsum(mass.T), places) - columns * len(mass), 0, len(mass) - 1)
+
+
+def _pool(
     density: Density,
     chains: Points,
     source: Proposal | Mixture,
@@ -23,41 +35,39 @@ def _metropolis(
     proposed: np.ndarray,
     random: np.random.Generator,
 ) -> tuple[Points, np.ndarray]:
-    """Offer each chain other values of a block of its coordinates, as (step, chain, coordinate), one after another.
-
-    Give the chains after each step, and whether they moved.
-    """
-    (steps, count), position = proposed.shape[:2], np.tile(chains.position, (len(proposed), 1))
-    position[:, block] = proposed.reshape(steps * count, proposed.shape[2])
+    """Give the chains with rivals that have other values in one block, and their masses as (rival, chain)."""
+    (rivals, count), position = proposed.shape[:2], np.tile(chains.position, (len(proposed), 1))
+    position[:, block] = proposed.reshape(rivals * count, proposed.shape[2])
     points = joined([chains, density(position, random)])
-    log_weight = (points.log_density - source.log_density(points.position[:, block])).reshape(1 + steps, count)
-    level, hurdle = log_weight[0], log_weight[1:] + random.exponential(size=(steps, count))
-    accepted = np.empty((steps, count), bool)
-    for step in range(steps):
-        accepted[step] = hurdle[step] > level
-        level = np.where(accepted[step], log_weight[1 + step], level)
-    held = np.maximum.accumulate(accepted * np.arange(1, 1 + steps)[:, None])
-    return points.take(held * count + np.arange(count)), accepted
+    log_weight = points.log_density - source.log_density(points.position[:, block])
+    return points, softmax(log_weight.reshape(1 + rivals, count), 0)
 
 
 def jump(
-    density: Density, proposal: Proposal, chains: Points, steps: int, random: np.random.Generator
-) -> tuple[Points, np.ndarray]:
-    """Make so many jumps in all the coordinates. Give the chains after each, and whether they moved."""
+    density: Density, proposal: Proposal, chains: Points, rivals: int, draws: int, random: np.random.Generator
+) -> tuple[Points, Points]:
+    """Offer each chain so many rivals in all the coordinates. Give where the chains end, and so many draws of each."""
     count, dim = chains.position.shape
-    proposed = proposal.draw(steps * count, random).reshape(steps, count, dim)
-    return _metropolis(density, chains, proposal, slice(None), proposed, random)
+    proposed = proposal.draw(rivals * count, random).reshape(rivals, count, dim)
+    (points, mass), own = _pool(density, chains, proposal, slice(None), proposed, random), np.arange(count)
+    # The point that a chain keeps is listed last, so that its repeats adjoin and an autocorrelation counts them.
+    order, (kept,) = np.arange(1 + rivals)[:, None] * count + own, _picked(mass, 1, random)
+    order[kept, own], order[-1] = order[-1].copy(), order[kept, own]
+    return points.take(order[-1]), points.take(order[_picked(mass.ravel()[order], draws, random), own])
 
 
-def sweep(density: Density, proposal: Proposal, chains: Points, tries: int, random: np.random.Generator) -> Points:
-    """Let each block jump alone, and then take local steps in all the coordinates, with so many `tries` at each.
+def sweep(density: Density, proposal: Proposal, chains: Points, rivals: int, random: np.random.Generator) -> Points:
+    """Let each block jump alone, and then take a local step in all the coordinates, with so many rivals in each move.
 
     A mode that is rare in a few coordinates is far easier to reach, and to leave, while the others stand still. The
     local steps free a chain from tails that the proposal underweights.
     """
     count = len(chains.position)
+
+    def moved(source: Mixture, block: np.ndarray | slice, proposed: np.ndarray) -> Points:
+        points, mass = _pool(density, chains, source, block, proposed, random)
+        return points.take(_picked(mass, 1, random)[0] * count + np.arange(count))
+
     for block, part in zip(proposal.blocks, proposal.parts, strict=True):
-        proposed = random.permutation(part.draw(tries * count, random)).reshape(tries, count, len(block))
-        chains = _metropolis(density, chains, part, block, proposed, random)[0].take(-1)
-    proposed = proposal.whole.around(chains.position, tries, random)
-    return _metropolis(density, chains, proposal.whole, slice(None), proposed, random)[0].take(-1)
+        chains = moved(part, block, random.permutation(part.draw(rivals * count, random)).reshape(rivals, count, -1))
+    return moved(proposal.whole, slice(None), proposal.whole.around(chains.position, rivals, random))

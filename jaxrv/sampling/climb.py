@@ -73,18 +73,22 @@ def climb(density: Density, starts: np.ndarray, axes: np.ndarray, turns: int) ->
     """
     modes = Modes(starts.copy(), axes.copy(), density(starts).log_density)
     moving = np.flatnonzero(np.isfinite(modes.height) & (axes.size > 0))
+    last_gain = np.full(len(starts), np.inf)
     for turn in range(turns):
         if not len(moving):
             break
-        modes.axes[moving], slope = _measured(density, modes.take(moving), crosswise=turn > 0)
+        # Turning the axes takes most of the points, so every other turn only stretches them.
+        modes.axes[moving], slope = _measured(density, modes.take(moving), crosswise=turn % 2 == 1)
         position, own_axes, height = modes.take(moving)
         trials = position[:, None] + _LENGTHS[:, None] * (slope[:, None] @ own_axes)
         heights = _heights(density, trials)
         gain = np.maximum(heights.max(1) - height, 0)
         modes.position[moving] = np.where(gain[:, None] > 0, trials[np.arange(len(gain)), heights.argmax(1)], position)
         modes.height[moving] += gain
-        hopeful = height + _PATIENCE * gain > modes.height.max() - DEPTH
-        moving = moving[(gain > _SETTLED) & hopeful | (turn == 0)]
+        # A turn that only stretches the axes can stall in a valley, so it is judged with the turn before.
+        progress, last_gain[moving] = gain + (turn % 2 == 0) * _SETTLED * last_gain[moving], gain
+        hopeful = height + _PATIENCE * progress > modes.height.max() - DEPTH
+        moving = moving[(progress > _SETTLED) & hopeful]
     return modes
 
 

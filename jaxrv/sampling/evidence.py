@@ -70,7 +70,7 @@ def _pooled(proposal: Proposal, rounds: list[tuple[Points, np.ndarray]]) -> Weig
     value, error, shape = importance_evidence(np.concatenate(log_weights))
     each = np.exp([logsumexp(own) - np.log(len(own)) - value for own in log_weights])
     evidence = Evidence(value, max(error, float(each.std()) / max(len(each) - 1, 1) ** 0.5), shape)
-    return Weighed(evidence, proposal, joined(list(points)), softmax(np.concatenate(log_weights)))
+    return Weighed(evidence, proposal, joined(points), softmax(np.concatenate(log_weights)))
 
 
 def _repaired(density: Density, found: Weighed, explore: bool, random: np.random.Generator) -> Proposal:
@@ -96,7 +96,7 @@ def weigh(density: Density, proposal: Proposal, error: float, budget: int, rando
         points = density(proposal.draw(count, random), random)
         rounds.append((points, np.maximum(points.log_density - proposal.log_density(points.position), -1e300)))
         found, budget = _pooled(proposal, rounds), budget - count
-        efficiency.append(_pooled(proposal, rounds[-1:]).efficiency)
+        efficiency.append(found._replace(mass=softmax(rounds[-1][1])).efficiency)
         settled = len(rounds) > 2 and (efficiency[-1] > _GOOD or efficiency[-1] < _STILL_IMPROVING * efficiency[-3])
         trusted = settled and (found.evidence.pareto_k < HEAVY_TAIL or found.evidence.error < error / 3)
         if budget <= 0 or (found.evidence.error < error and (trusted or not precise)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrv import algebra
 
-FREEDOM = 6
+FREEDOM = 4
 _LEAST_WEIGHT = 0.004  # keeps a minor mode within reach
 _MOST_COMPONENTS, _MOST_SPLIT = 24, 8
 

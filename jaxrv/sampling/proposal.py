@@ -17,7 +17,7 @@ from jaxrv.sampling.mixture import Mixture
 _SHARES = 0.1, 0.9  # the least and the most that the product has, so that either can show that it is the better
 _MOST_FITTED = 2500  # points
 _WARMTH = 0.25  # it is fitted to the posterior at a power of 1 less this, which lifts its tails and its minor modes
-_NEGLECTED, _MOST_NEW = 15.0, 2  # times the usual weight; and the components that are added at such points, at a time
+_NEGLECTED = 50.0  # times the usual weight, from which the worst point gets a component of its own
 
 
 class Proposal(NamedTuple):
@@ -57,15 +57,14 @@ class Proposal(NamedTuple):
     ) -> "Proposal":
         """Grow and refit it, to points with these masses in the posterior. They are `worth` so many independent draws.
 
-        It gains a component wherever the target most exceeds it, which is where a chain would stick.
+        It gains a component where the target most exceeds it, which is where a chain would stick.
         """
         places = (np.arange(_MOST_FITTED) + random.random()) / _MOST_FITTED
         chosen, mass = np.unique(np.searchsorted(np.cumsum(mass) / mass.sum(), places), return_counts=True)
         points, (log_density, in_product, log_parts) = points[chosen], self._measured(points[chosen])
         log_ratio = log_target[chosen] - log_density
         neglect = np.exp(np.minimum(log_ratio - np.quantile(log_ratio, 0.5, weights=mass, method="inverted_cdf"), 50))
-        worst = np.argsort(-neglect)[:_MOST_NEW]
-        worst, worth = worst[neglect[worst] > _NEGLECTED], min(worth, len(points))
+        worst, worth = np.flatnonzero(neglect >= max(neglect.max(), _NEGLECTED))[:1], min(worth, len(points))
         mass = mass * np.clip(neglect, 1, 25) ** 0.5  # covering too little costs more than covering too much
         mass *= np.exp(_WARMTH * np.minimum(log_target.max() - log_target[chosen], 3 * points.shape[1]))
         mass /= mass.sum()

@@ -71,9 +71,9 @@ def frequency_ranges(modes: Sequence[np.ndarray], baseline: float, margin: float
 
 
 def worth_going_on(log_evidence: Sequence[float], least: int) -> bool:
-    """Whether to try one more planet. Two of like size hide each other, so one weak step is allowed early on."""
+    """Whether to try one more planet. Two of like size hide each other, so one weak step is allowed."""
     top, fitted = len(log_evidence) - 1, supported(log_evidence, least)
-    return fitted == top or (fitted == top - 1 <= 2 and count_probabilities(log_evidence, least)[-1] > 0.5)
+    return fitted == top or (fitted == top - 1 and count_probabilities(log_evidence, least)[-1] > 0.5)
 
 
 def too_few_nights(problem: Problem, planets: int) -> bool:

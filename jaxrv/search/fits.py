@@ -71,7 +71,10 @@ def carried(draws: Parameters, source: Problem, problem: Problem) -> Parameters:
     return draws._replace(
         phase=wrap(draws.phase + TURN * (problem.epoch - source.epoch) / draws.period),
         linear=blank.linear,
-        noise={name: draws.noise.get(name, values) for name, values in blank.noise.items()},
+        noise={
+            name: draws.noise[name] if np.shape(draws.noise.get(name)) == x.shape else x
+            for name, x in blank.noise.items()
+        },
         geometry={name: draws.geometry.get(name, np.full((count, 1), x.guess)) for name, x in problem.geometry.items()},
         extras={name: draws.extras.get(name, values) for name, values in blank.extras.items()},
     )

@@ -21,7 +21,7 @@ from jaxrv.search.checks import Check
 from jaxrv.search.counting import too_few_nights
 from jaxrv.search.fits import carried, checked, explore, without_planets
 from jaxrv.search.hypotheses import Hypothesis, amended, likeliest
-from jaxrv.search.planets import Search
+from jaxrv.search.planets import Earlier, Search
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.resolution import Resolution
 from jaxrv.search.rotation import CLEAR, VELOCITIES, Rotation, rotation_of
@@ -83,20 +83,26 @@ class Inference(NamedTuple):
         return account.adding(reasons)
 
 
-def infer(data: RVData, model: Model, search: Search) -> Inference:
-    """Search the star. What the user has fixed is left alone.
+def infer(data: RVData, model: Model, search: Search, earlier: Earlier | None = None) -> Inference:
+    """Search the star. What the user has fixed is left alone. The planets of an `earlier` answer need no search.
 
     It starts again if what it finds calls for shorter visits or shorter periods, or contradicts a time of transit.
     """
     wanted, warnings = resolution.first(Problem(data, model)), list[str]()
+    if earlier and earlier.best.period.min(initial=np.inf) < wanted.shortest:
+        wanted = wanted._replace(shortest=keplerian.ULTRA_SHORT)
     for _ in range(_MOST_SEARCHES):
-        now, found = wanted, _searched(data, model, wanted, search)
+        now, found = wanted, _searched(data, model, wanted, search, earlier)
         stages = found.hypotheses[: found.secure + 1]
         wanted = resolution.finer(stages, model, now) if len(data) else now
         model, contradictions = ephemerides.checked(model, found.hypotheses, search.key)
         warnings += contradictions
         if wanted == now and not contradictions:
             break
+        # Only shorter visits leave the planets as they were. A shorter period may explain several of them.
+        earlier = (
+            None if contradictions or wanted.shortest < now.shortest else Earlier(stages[-1].problem, stages[-1].theta)
+        )
     return found._replace(account=found.account.adding(warnings=warnings))
 
 
@@ -117,7 +123,7 @@ def _prepared(data: RVData, model: Model, fineness: Resolution, search: Search) 
     return problem.varied(search=keplerian.orbit(problem.star, model.search, shortest, leaning).as_planet()), account
 
 
-def _searched(data: RVData, model: Model, fineness: Resolution, search: Search) -> Inference:
+def _searched(data: RVData, model: Model, fineness: Resolution, search: Search, earlier: Earlier | None) -> Inference:
     problem, account = _prepared(data, model, fineness, search)
     search = search._replace(least=max(search.least, len(problem.known)))
     sparse = too_few_nights(problem, max(search.least, 1))
@@ -128,7 +134,11 @@ def _searched(data: RVData, model: Model, fineness: Resolution, search: Search) 
     asked = dataclasses.replace(asked, set_aside=[*asked.set_aside, *in_transit])
     problem = problem_with(problem, asked, terms)
     first = reconsidered(checked(explore(problem, without_planets(problem), search.key)), search.key)
-    found, rotation = search.run([amended(Hypothesis(asked, terms, first), search.key)]), None
+    start, rotation = Hypothesis(asked, terms, first), None
+    if earlier and not search.integrate_round:  # planets are integrated as they are found
+        found = search.run(search.from_earlier(start, earlier))
+    else:
+        found = search.run([amended(start, search.key)])
     if infers(asked):
         found, rotation = noises.with_spots(search.with_orbit_for_trend(found), rotation_of(problem), search)
         found = noises.simplified(noises.with_indicators(found, rotation, search), search)

@@ -46,7 +46,7 @@ def _with_rivals(found: list[Hypothesis], rivals: list[Hypothesis], search: Sear
     count = search.secure(merged)
     if merged[count] is found[count]:
         return merged
-    again = search.run([*merged[:count], amended(merged[count], search.key)])
+    again = search._replace(thorough=False).run([*merged[:count], amended(merged[count], search.key)])
     return [likeliest(own, *merged[count : count + 1]) for count, own in enumerate(again)]
 
 

@@ -1,6 +1,8 @@
 """Periodograms for one more planet, with the offsets, trends and the planets so far refitted at every frequency."""
 
+import functools
 import math
+import threading
 from typing import NamedTuple
 
 import finufft
@@ -17,6 +19,7 @@ _OVERSAMPLING = 5
 _SLOW = 4  # cycles per baseline, below which the grid is logarithmic
 _MOST_PAIRED = 1000  # rows, up to which every pair of them enters the periodogram under correlated noise
 _KNOTS = 8192
+_CAPS = 3.0, 6.0, 10.0  # in log odds
 
 
 class Periodogram(NamedTuple):
@@ -25,13 +28,20 @@ class Periodogram(NamedTuple):
     log_odds: np.ndarray  # the same, integrated over amplitudes
 
 
+@functools.lru_cache(4)
+def _plan(frequencies: int, transforms: int, thread: int) -> finufft.Plan:
+    """Making a plan takes twice as long as a transform. No two threads may share one."""
+    return finufft.Plan(1, (frequencies,), transforms, eps=1e-7, nthreads=1, upsampfac=1.25)
+
+
 def _sums(time: np.ndarray, values: np.ndarray, even: np.ndarray) -> np.ndarray:
     """Of values exp(2 pi i f time) over the last axis, at evenly spaced frequencies f."""
     step, count = (even[-1] - even[0]) / (len(even) - 1), len(even)
     angle = (TURN * ((even[0] + count // 2 * step) * time % 1)).astype(np.float32)
     centred = np.multiply(values, np.cos(angle) + 1j * np.sin(angle), order="C", dtype=complex)
-    found = finufft.nufft1d1(TURN * (step * time % 1), centred, count, eps=1e-7, nthreads=1, upsampfac=1.25)
-    return found.astype(np.complex64)
+    plan = _plan(count, math.prod(centred.shape[:-1]), threading.get_ident())
+    plan.setpts(TURN * (step * time % 1))
+    return plan.execute(centred).astype(np.complex64).reshape(*centred.shape[:-1], count)
 
 
 def _grid(baseline: float, period: Settled, cycles: float = _SLOW) -> tuple[np.ndarray, np.ndarray]:
@@ -114,21 +124,16 @@ def quick_periodogram(problem: Problem, left: Residuals, period: Settled) -> tup
     return even, np.abs(_sums(left.time, pull, even)) ** 2 / (pull @ pull + 1e-300)
 
 
-def _highest_between(values: np.ndarray) -> np.ndarray:
-    """The top of each cell of a grid, and of one beyond each end, by interpolation through eight points.
-
-    Strong peaks are narrower than a cell, so its ends alone would favour those that happen to lie on the grid.
-    """
-    at = np.vander(np.linspace(0, 1, 9), 8) @ np.linalg.inv(np.vander(np.arange(-3.0, 5)))
-    return (at @ np.lib.stride_tricks.sliding_window_view(np.pad(values, 4, mode="edge"), len(values) + 1)).max(0)
-
-
 def warp_from(scan: Periodogram, period: Prior) -> np.ndarray:
-    """Give the periods at even quantiles of a density shaped by the periodogram, with the prior as a floor."""
+    """Give the periods at even quantiles of a density shaped by the periodogram, with the prior as a floor.
+
+    Its peaks are cut flat. The highest are modes that are already known, and they would take all the room.
+    """
     log_period = np.concatenate([[math.log(period.low)], -np.log(scan.frequency[::-1]), [math.log(period.high)]])
     log_period = np.clip(log_period, log_period[0], log_period[-1])
-    odds, prior_mass = _highest_between(scan.log_odds[::-1]), np.maximum(np.diff(period.cdf(np.exp(log_period))), 0)
-    parts = [prior_mass * np.exp(power * (odds - odds.max())) for power in (1, 0.5)] + [prior_mass, np.diff(log_period)]
-    mass = np.array([0.6, 0.2, 0.19, 0.01]) @ np.array([part / (part.sum() + 1e-300) for part in parts])
+    ends = np.pad(scan.log_odds[::-1], 1, "edge")
+    odds, prior_mass = np.maximum(ends[:-1], ends[1:]), np.maximum(np.diff(period.cdf(np.exp(log_period))), 0)
+    parts = [prior_mass, *(prior_mass * np.exp(np.clip(odds, -50, cap)) for cap in _CAPS)]
+    mass = sum(part / part.sum() for part in parts) + 0.02 * np.diff(log_period) / np.ptp(log_period)
     cumulative = np.append(0, np.cumsum(mass))
     return np.exp(np.interp(np.linspace(0, cumulative[-1], _KNOTS), cumulative, log_period))

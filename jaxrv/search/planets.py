@@ -6,17 +6,27 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrv.keys import Key
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.problem import Problem
 from jaxrv.search import counting, osculating
-from jaxrv.search.fits import carried, checked, pooled
+from jaxrv.search.fits import carried, checked, explore, pooled
 from jaxrv.search.hypotheses import Hypothesis, amended, likeliest, without_trend
 from jaxrv.search.residuals import Linearised
-from jaxrv.search.terms import problem_with
+from jaxrv.search.terms import problem_with, widest_trend
 from jaxrv.search.trials import reconsidered, rival_starts, scan, with_another_planet
 
 DECISIVE = 40.0  # in log-evidence: the gain of a planet that no noise and no other term would mimic
 _HOPELESS = 15.0  # and more than other terms would win back for a planet
 _ALLOWED = 3.0  # and how far an orbit may lie behind the trend whose place it takes
+_SAME_PEAK = 0.4  # cycles over the baseline
 _SPIKE = 0.8  # the eccentricity above which an orbit can fit single nights
+
+
+class Earlier(NamedTuple):
+    """The best fit to nearly the same data, under nearly the same model."""
+
+    problem: Problem
+    best: Parameters
 
 
 class Search(NamedTuple):
@@ -24,6 +34,7 @@ class Search(NamedTuple):
     most: int
     key: Key
     integrate_round: tuple[float, float] | None = None  # the star's mass and its error, if planets perturb each other
+    thorough: bool = True  # whether each planet is also sought from rival modes, and under other terms
 
     def run(self, found: Sequence[Hypothesis]) -> list[Hypothesis]:
         """Go on from hypotheses with 0, 1, ... planets, until one more is not supported."""
@@ -32,6 +43,21 @@ class Search(NamedTuple):
             found.append(self._with_one_more(found[-1]))
         for count in range(len(found) - 1, 0, -1):
             found[count - 1] = likeliest(found[count - 1], *self._with_one_fewer(found[count], found[count - 1]))
+        return found
+
+    def from_earlier(self, first: Hypothesis, earlier: Earlier) -> list[Hypothesis]:
+        """Give hypotheses with 0, 1, ... of an earlier answer's planets. Only their terms are sought afresh."""
+        source, best = earlier.problem, earlier.best.pick(np.arange(min(earlier.best.planets, self.most)))
+        trend = widest_trend(first.problem, first.asked, best) if source.model.trend else ()
+        now, theta, found = first._replace(terms=first.terms + trend), best, []
+        for count in range(best.planets, -1, -1):
+            problem, start = problem_with(first.problem, first.asked, now.terms), theta.pick(np.arange(count))
+            fit = checked(explore(problem, carried(start.take(np.newaxis), source, problem), self.key))
+            now = amended(now._replace(fit=fit), self.key)
+            if count == best.planets:
+                now = now._replace(fit=reconsidered(now.fit, self.key))
+            source, theta = now.problem, now.theta
+            found.insert(0, now)
         return found
 
     def secure(self, found: Sequence[Hypothesis]) -> int:
@@ -54,17 +80,22 @@ class Search(NamedTuple):
         return has_room and counting.worth_going_on([each.score for each in found], self.least)
 
     def _with_one_more(self, now: Hypothesis) -> Hypothesis:
-        """Add a planet. It is also sought with the trend dropped, and with all terms dropped, which may hide it."""
+        """Add a planet. A trend, other terms or the want of a trend may hide it, so it is also sought under those."""
         slot = now.theta.planets
-        fits = [with_another_planet(now.problem, theta, self.key) for theta in rival_starts(now.fit)]
+        modes = rival_starts(now.fit) if self.thorough else [now.theta]
+        fits = [with_another_planet(now.problem, theta, self.key) for theta in modes]
         rivals = [now._replace(fit=pooled(fits, self.key))]
         noises = tuple(term for term in now.terms if term.name == "noise")
-        for terms in list(dict.fromkeys([now.terms, now.without("trend"), noises]))[1:]:
+        # Each set of terms, with the log odds that its scan must show to be worth a fit.
+        tried = {now.without("trend") + widest_trend(now.problem, now.asked, now.theta): _HOPELESS}
+        tried |= dict.fromkeys([now.without("trend"), noises], -np.inf)
+        for terms in (terms for terms in tried if terms != now.terms and self.thorough):
             problem = problem_with(now.problem, now.asked, terms)
             theta = carried(now.theta.take(np.newaxis), now.problem, problem).take(0)
-            period = scan(Linearised(problem, theta).as_white(), slot)[0].period[0, slot]
-            is_new = all(abs(1 / period - 1 / each.theta.period[slot]) > 1 / problem.baseline for each in rivals)
-            if is_new or period > problem.baseline / 2 or problem.observations:
+            starts, odds = scan(Linearised(problem, theta).as_white(), slot)
+            cycles = problem.baseline / starts.period[0, slot]
+            apart = min(abs(cycles - problem.baseline / each.theta.period[slot]) for each in rivals)
+            if odds[0] > tried[terms] and (apart > _SAME_PEAK or cycles < 2 or problem.observations):
                 rivals.append(Hypothesis(now.asked, terms, with_another_planet(problem, theta, self.key)))
         if slot < self.least and rivals[0].score < now.score + counting.SECURE_GAIN:
             # A planet that was asked for has the first claim on a drift.

@@ -209,7 +209,18 @@ def best_of(rivals: Sequence[Offer], left: Residuals) -> tuple[Term, float]:
     odds = np.array([(each.term.log_odds, each.widening) for each in rivals]) @ [_WIDENINGS**0, _WIDENINGS]
     gain = np.nan_to_num(left.log_bayes_factors(columns, 4.0**_WIDENINGS) + odds, nan=-np.inf)
     rival, widenings = divmod(int(np.argmax(gain)), len(_WIDENINGS))
-    term = rivals[rival].term._replace(log_odds=float(odds[rival, widenings]))
-    if widenings:
-        term = term._replace(priors=tuple(Normal(0.0, float(cast(Normal, x).sd * 4.0**widenings)) for x in term.priors))
-    return term, float(gain[rival, widenings])
+    return _widened(rivals[rival], widenings), float(gain[rival, widenings])
+
+
+def _widened(offer: Offer, times: int) -> Term:
+    term = offer.term._replace(log_odds=offer.term.log_odds + times * offer.widening)
+    if not times:
+        return term
+    return term._replace(priors=tuple(Normal(0.0, float(cast(Normal, x).sd * 4.0**times)) for x in term.priors))
+
+
+def widest_trend(problem: Problem, asked: Model, theta: Parameters) -> tuple[Term, ...]:
+    """Give a curved trend that could span the velocities, if the model may have one."""
+    times = max(round(math.log(problem.scales.spread / 2 / _DRIFT, 4)), 0)
+    offered = list(_trends(problem, asked, theta))[-1:] if may_add(asked, "trend") else []
+    return tuple(_widened(each, times) for each in offered if each.widening == _ANY_SIZE)

@@ -28,15 +28,14 @@ def _usable_gpus() -> int:
 
 
 def places(workers: int | None, stars: int) -> list[Place]:
-    """By default one for each GPU, or else for each core."""
+    """By default there is one for each core. The first few have a GPU each, and the others keep to their CPUs.
+
+    Most stars spend much of their time on the host, so a card that they all shared would only make them wait.
+    """
     cores = sorted(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     gpus = (visible.split(",") if visible else list(map(str, range(_usable_gpus()))))[: _usable_gpus()]
-    count = min(workers or len(gpus) or len(cores), stars)
-    return [
-        Place(
-            cores[index % len(cores) :: count],
-            {"CUDA_VISIBLE_DEVICES": gpus[index % len(gpus)]} | _SPARING if gpus else {},
-        )
-        for index in range(count)
-    ]
+    count = min(workers or max(len(cores), len(gpus)), stars)
+    environments = [{"CUDA_VISIBLE_DEVICES": each} | _SPARING for each in gpus]
+    environments += [{"JAX_PLATFORMS": "cpu"} if gpus else {}] * count
+    return [Place(cores[index % len(cores) :: count], environments[index]) for index in range(count)]

@@ -18,7 +18,7 @@ from jaxrv.orbits import masses
 _HEAVIEST, _WIDEST = 4.0, 500.0  # an imaged system's mass over the star's; and its period over the shortest possible
 
 
-def prepared(data: RVData, model: Model) -> Model:
+def prepared(data: RVData, model: Model, by_default_method: bool = True) -> Model:
     """A listed planet whose period could be an imaged companion's is taken to be that companion."""
     found = data.astrometry
     if found is None:
@@ -26,6 +26,10 @@ def prepared(data: RVData, model: Model) -> Model:
         return model
     if model.star_mass is None:
         raise InputError("astrometry gives masses only beside the star's. Give --star-mass, or star_mass=, in suns.")
+    if not by_default_method:
+        raise InputError(
+            "astrometry is fitted with Keplerian orbits, by the default method. Drop --dynamics and --method."
+        )
     planets, claimed = list(model.planets), [each.imaged for each in model.planets if each.imaged is not None]
     if len(set(claimed) & set(found.companions)) < len(claimed):
         raise InputError(
