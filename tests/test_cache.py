@@ -105,3 +105,21 @@ def test_worker_threads_use_one_blas_thread():
     with runtime.numerics():
         (pools,) = runtime.side_by_side(lambda _: threadpool_info(), [None])
     assert {each["num_threads"] for each in pools if each["user_api"] == "blas"} == {1}
+
+
+def test_a_kept_program_loads_in_silence(python, tmp_path):
+    code = "import numpy\nfrom jaxrv.orbits.curve import host_basis\nhost_basis(numpy.ones(3), numpy.zeros(3))"
+    _, warm = (python("-c", code, JAXRV_CACHE=str(tmp_path / "programs")) for _ in range(2))
+    assert len(list((tmp_path / "programs").iterdir())) == 1 and (warm.returncode, warm.stderr) == (0, "")
+
+
+def test_only_the_false_alarm_is_kept_from_the_user(capfd):
+    with cache._without_false_alarms():
+        os.write(2, b"E cpu_aot_loader.cc:220] SIGILL\nanother thread's words\n")
+    assert capfd.readouterr().err == "another thread's words\n"
+
+
+def test_a_compiler_option_that_jax_lacks_costs_only_speed(monkeypatch):
+    monkeypatch.setattr(runtime, "_compiler_options", lambda: {"xla_cpu_no_such_option": True})
+    with runtime.numerics():
+        assert runtime.Compiled(lambda x: 2 * x)(np.ones(3)).tolist() == [2, 2, 2]

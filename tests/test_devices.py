@@ -1,6 +1,7 @@
 """What can be checked of GPUs without one."""
 
 import re
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -119,6 +120,38 @@ def test_a_sharded_fit_in_the_gpu_layout_and_mixed_precision_agrees(fitted, pyth
         assert (np.abs(values.mean((0, 1)) - plain.mean((0, 1))) < 4 * plain.std((0, 1)) * np.sqrt(2 / 4000)).all(), (
             name
         )
+
+
+CHOSEN = """
+import jax, jaxrv
+from jaxrv import runtime
+used, build = set(), runtime.Compiled.for_arguments
+
+
+def watched(self, *arguments):
+    program = build(self, *arguments)
+    used.update(program(*arguments).devices())
+    return program
+
+
+runtime.Compiled.for_arguments = watched
+with jax.default_device(jax.devices()[1]):
+    assert jaxrv.fit(jaxrv.example()[:40], 1, noise="gaussian", ess=500).summary()["converged"]
+assert used == {jax.devices()[1]}, used
+"""
+
+
+@pytest.mark.slow
+def test_every_program_runs_on_the_default_device_also_from_the_cache(python):
+    for _ in range(2):
+        done = python("-c", CHOSEN, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+        assert done.returncode == 0, done.stderr
+
+
+def test_a_run_that_cannot_fit_in_memory_is_refused_with_its_size(monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=2e9))
+    with pytest.raises(jaxrv.InputError, match=r"needs about \d+\.\d GB of memory, and 2\.0 GB are free"):
+        jaxrv.fit(jaxrv.example(), 2, noise="gaussian", ess=10_000_000)
 
 
 def test_walkers_are_the_number_of_chains():

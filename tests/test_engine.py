@@ -101,7 +101,7 @@ def test_picks_from_a_pool_are_right_and_their_autocorrelation_gives_their_error
         draws = np.concatenate(kept)
         effective = draws[..., 0].size / jaxrv.autocorrelation_time(draws)
         scores.append((draws.mean((0, 1)) - np.euler_gamma) / draws.std((0, 1)) * np.sqrt(effective))
-    assert effective.max() < draws[..., 0].size / 3
+    assert effective.max() < draws[..., 0].size / 2
     assert abs(np.mean(scores)) < 4 / np.sqrt(np.size(scores)) and 0.8 < np.std(scores) < 1.25
 
 

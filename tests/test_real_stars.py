@@ -97,3 +97,11 @@ def test_evidence_challenge(real_data, python):
     assert (
         np.abs(found - [-169.645, -161.849, -156.16, -157.686]) < [0.02, 0.05, 0.3, 0.3]
     ).all()  # Nelson et al. 2020
+
+
+@pytest.mark.slow
+def test_a_giant_beside_a_strong_drift_has_its_published_orbit(real_data):
+    """Red noise can take the drift of HD 111232 c, and planet b then fits best at 1020 d."""
+    summary = jaxrv.fit(jaxrv.read(real_data / "archives/harps/rv/HD111232.csv"), ess=500).summary()
+    (giant,) = (each for each in summary["planets"] if 500 < each["period"]["median"] < 2000)
+    assert [giant[name]["median"] for name in ("period", "k")] == pytest.approx([1169.1, 160.4], rel=0.01)

@@ -113,11 +113,14 @@ def test_a_real_scheduler_outlives_a_killed_worker(stars):
     assert killed and status == 0 and [row["status"] for row in rows.values()] == ["converged"] * 3
 
 
-def test_each_gpu_that_jax_can_use_gets_a_worker(monkeypatch):
+def test_each_gpu_gets_a_worker_and_so_does_every_other_core(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,5,7")
     assert [len(place.cores) for place in machine.places(None, 99)] == [1] * len(os.sched_getaffinity(0))
     monkeypatch.setattr(machine, "_usable_gpus", lambda: 3)
-    assert [place.environment["CUDA_VISIBLE_DEVICES"] for place in machine.places(None, 99)] == ["2", "5", "7"]
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)))
+    environments = [place.environment for place in machine.places(None, 99)]
+    assert [each["CUDA_VISIBLE_DEVICES"] for each in environments[:3]] == ["2", "5", "7"]
+    assert environments[3:] == [{"JAX_PLATFORMS": "cpu"}] * 61
 
 
 def test_dask_workers_divide_their_host():

@@ -96,6 +96,16 @@ def _roaming(fit: Fit, draws: Parameters, slot: int, key: Key) -> tuple[np.ndarr
     ]
 
 
+def _traded(problem: Problem, draws: Parameters, random: np.random.Generator) -> list[Parameters]:
+    """Red noise that forgets within days is nearly a jitter, so the two trade along an arc. Give draws at its ends."""
+    red, share = draws.noise["red_amplitude"], random.random((len(draws.period), 1))
+    time, total = prior_sample(problem, 0, len(red), random).noise["red_time"], np.hypot(draws.noise["jitter"], red)
+    most = total.min(1, keepdims=True) * (1 - 0.3 * share)
+    white = {"jitter": total, "red_amplitude": red * share / 3, "red_time": time}
+    quick = {"jitter": np.sqrt(total**2 - most**2), "red_amplitude": most, "red_time": time**0.2 * time.min() ** 0.8}
+    return [draws._replace(noise=draws.noise | each) for each in (white, quick)]
+
+
 def first_proposal(
     problem: Problem,
     groups: list[Parameters],
@@ -128,6 +138,7 @@ def weighed(
         ):
             warps[slot], spread = _roaming(fit, groups[0], slot, key)
             groups += spread
+    groups += _traded(problem, groups[0], random) if "red_amplitude" in problem.noise_entries else []
     if problem.observations:  # they may leave a planet's extras open, or have modes that no start reached
         spare = prior_sample(problem, planets, len(groups[0].period), random)
         groups.append(groups[0]._replace(extras=spare.extras))
