@@ -146,7 +146,7 @@ def amended(now: Hypothesis, key: Key) -> Hypothesis:
     """Make one move after another, for as long as the score rises."""
 
     def name(terms: tuple[Term, ...]) -> frozenset:
-        return frozenset(term[:3] for term in terms)
+        return frozenset((term.name, term.subject, round(term.log_odds)) for term in terms)
 
     tried, moves = {name(now.terms)}, _moves(now) if infers(now.asked) else []
     while moves and len(tried) <= _MOST_TRIALS:

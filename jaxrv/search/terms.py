@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy.special import logsumexp
 
 from jaxrv.model.datasets import precession
 from jaxrv.model.defaults import gaussian_stand_in, likely_range, settle
@@ -209,7 +210,10 @@ def best_of(rivals: Sequence[Offer], left: Residuals) -> tuple[Term, float]:
     odds = np.array([(each.term.log_odds, each.widening) for each in rivals]) @ [_WIDENINGS**0, _WIDENINGS]
     gain = np.nan_to_num(left.log_bayes_factors(columns, 4.0**_WIDENINGS) + odds, nan=-np.inf)
     rival, widenings = divmod(int(np.argmax(gain)), len(_WIDENINGS))
-    return _widened(rivals[rival], widenings), float(gain[rival, widenings])
+    term, best = _widened(rivals[rival], widenings), float(gain[rival, widenings])
+    # A step could as well lie in the gaps beside the best one, so it stands for all of them.
+    others = float(logsumexp(gain[:, widenings]) - best) if term.name == "step" and math.isfinite(best) else 0.0
+    return term._replace(log_odds=term.log_odds + others), best + others
 
 
 def _widened(offer: Offer, times: int) -> Term:
