@@ -120,7 +120,7 @@ def test_loose_priors_on_the_period_and_the_time_are_no_stale_ephemeris():
 
 
 def test_two_outliers_beside_a_step_are_no_spike_of_an_orbit():
-    data, truth = defaults.star(69)
+    data, truth, _ = defaults.star(69)
     found = inferred(data)
     assert truth is None and found.theta.planets == 0 and found.problem.model.set_aside == (7, 54)
 

@@ -8,7 +8,7 @@ import numpy as np
 from calibration import report_ranks
 
 import jaxrv
-from jaxrv.model.priors import Beta, LogUniform, Lomax, ModifiedJeffreys
+from jaxrv.model.priors import Beta, LogUniform, Lomax, ModifiedJeffreys, Normal
 
 STARS, NIGHTS, SPAN, LONGEST = 300, 60, 1000, 500.0
 # The default priors for errors of 1 m/s, but with no open orbit, and with at least 1 m/s of red noise in every star.
@@ -21,22 +21,34 @@ BINS = (0.02, 0.1, 0.5, 0.9, 0.99, 1.01)
 
 
 def star(seed):
-    """Half of the stars have a step of some 10 m/s, and each has up to two outliers of some 40."""
+    """Half of the stars have a step of some 10 m/s, and each has up to two outliers of some 40.
+
+    It gives the data, the orbit if there is one, and the model of one who knows the step's date and the bad rows.
+    """
     random = np.random.default_rng([22, seed])
     time = common.nights(random, NIGHTS, SPAN)
     *truth, red, red_time, jitter = (float(prior.quantile(random.random())) for prior in (*ORBIT.values(), *NOISE))
     rv = common.simulate(random, time, [common.random_orbit(random, *truth)] * bool(seed % 3), jitter=jitter).rv
     rv = rv + common.activity(random, time, red, red_time)
-    rv += random.integers(2) * random.normal(0, 10) * (time > random.choice(time[5:-5]))
+    jumps, size, date = random.integers(2), random.normal(0, 10), random.choice(time[5:-5])
+    rv += jumps * size * (time > date)
     bad = random.choice(NIGHTS, random.integers(3), replace=False)
     rv[bad] += random.normal(0, 40, len(bad))
-    return jaxrv.RVData(time, rv, np.ones(NIGHTS)), truth if seed % 3 else None
+    known = jaxrv.Model(
+        search=jaxrv.Planet(**ORBIT),
+        noise="red",
+        noise_priors={"red_amplitude": NOISE[0], "red_time": NOISE[1]},
+        jitter=NOISE[2],
+        set_aside=bad.tolist(),
+        steps=[{"instrument": "rv", "time": date + 1e-3, "size": Normal(0.0, 10.0)}] * jumps,
+    )
+    return jaxrv.RVData(time, rv, np.ones(NIGHTS)), truth if seed % 3 else None, known
 
 
 def outcome(seed, forbid=()):
-    data, truth = star(seed)
+    data, truth, known = star(seed)
     result = jaxrv.fit(data, model=jaxrv.Model(forbid=forbid), seed=seed, ess=1000)
-    summary, ranks = result.summary(), None
+    summary, ranks, control = result.summary(), None, None
 
     def is_right(signal):
         periods = np.array([signal["period"]["median"], *(alias["period"] for alias in signal.get("aliases", ()))])
@@ -45,10 +57,14 @@ def outcome(seed, forbid=()):
     # The choice of stars depends on the data alone, and so leaves the ranks uniform.
     if truth and len(summary["planets"]) == 1 and (closed := result.posterior["period"] < LONGEST).mean() > 0.5:
         ranks = [np.mean(result.posterior[name][closed] < x) for name, x in zip(ORBIT, truth, strict=True)]
+        told = jaxrv.fit(data, 1, model=known, seed=seed, ess=500).posterior
+        widths = [np.ptp(np.quantile(k, [0.16, 0.84])) for k in (result.posterior["k"][closed], told["k"])]
+        control = np.mean(told["k"] < truth[1]), widths[0] / widths[1]
     signals = [each for each in summary["planets"] + summary["candidates"] if each["period"]["median"] < LONGEST]
     first = max(signals, key=lambda each: each["probability"], default=None)
     return {
         "ranks": ranks,
+        "control": control,
         "weight": 1.0 if truth else WEIGHT_OF_NONE,
         "stated": first["probability"] if first else 0.0,
         "right": bool(first) and is_right(first),
@@ -64,6 +80,11 @@ def report(found):
     print(f"{len(found)} stars", *counts, f"{len(claims)} claims, {claims.count(False)} false", sep="; ")
     print(f"{len(ranks)} are ranked, so a 68% interval should cover 0.68 +/- {np.sqrt(0.68 * 0.32 / len(ranks)):.2f}")
     report_ranks(ORBIT, ranks)
+    control = np.array([each["control"] for each in found if each["ranks"]])
+    report_ranks(["k under the true model"], control[:, :1])
+    print(
+        "Our interval of K over that one's, at the quartiles:", np.quantile(control[:, 1], [0.25, 0.5, 0.75]).round(2)
+    )
     weight, stated, right = (np.array([each[name] for each in found]) for name in ("weight", "stated", "right"))
     for low, high in itertools.pairwise(BINS):
         if (own := (stated >= low) & (stated < high)).any():

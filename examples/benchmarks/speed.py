@@ -16,6 +16,7 @@ from pathlib import Path
 from time import perf_counter
 
 import common
+import gpu
 import numpy as np
 import platformdirs
 
@@ -213,7 +214,7 @@ def commands(data):
             *(f"{name} {seconds:.1f} s, {seconds / kima:.2f}, {size:.2f} GB" for name, (seconds, size) in runs.items()),
             sep="; ",
         )
-        print(f"  the report costs {report[0] / warm[0] - 1:.2f} warm commands", flush=True)
+        print(f"  the report adds {report[0] - warm[0]:.1f} s, {(report[0] - warm[0]) / kima:.2f}", flush=True)
 
 
 def notebook(data):
@@ -231,12 +232,36 @@ def notebook(data):
 
 
 def host(data):
-    """The seconds of each of those stars' warm fits that are spent outside compiled calls, which no GPU shortens."""
+    """Those stars' warm fits: their calls of the density, and the seconds outside those, which no GPU shortens."""
     for star in NOTEBOOK_STARS:
-        file, out = next((data / "archives/harps/rv").glob(f"{star}.*")), Path(SCRATCH.name, star)
-        line = ["taskset", "-c", str(CORES[0]), sys.executable, HERE / "gpu.py", file, "--child", out, "--ess", "4000"]
-        seconds, busy, _ = map(float, subprocess.check_output(line).split())
-        print(f"{star}: the host takes {seconds - busy:.1f} s of {seconds:.1f} s", flush=True)
+        rows = jaxrv.read(next((data / "archives/harps/rv").glob(f"{star}.*")))
+        with gpu.one_core():
+            _, (_, seconds, calls, outside) = (gpu.counted_fit(rows) for _ in range(2))
+        print(f"{star}: {calls} calls; the host takes {outside:.1f} s of {seconds:.1f} s", flush=True)
+
+
+def refit(data):
+    """A refit of those stars after their last row is added, over a fit of all the rows."""
+    for star in NOTEBOOK_STARS:
+        rows = jaxrv.read(next((data / "archives/harps/rv").glob(f"{star}.*")))
+        with gpu.one_core():
+            earlier, _ = jaxrv.fit(rows[:-1]), jaxrv.fit(rows)  # which compile
+            (whole, _), (again, _) = common.timed(jaxrv.fit, rows), common.timed(earlier.refit, rows[:-1] + rows[-1:])
+        print(f"{star}: {again:.1f} s, which is {again / whole:.2f} of a fit", flush=True)
+
+
+def _hard(file):
+    seconds, result = common.timed(jaxrv.fit, jaxrv.read(file))
+    return f"{file.stem}: {seconds:.0f} s, converged {result.summary()['converged']}"
+
+
+def hard_stars(data):
+    """55 Cnc and mu Ara, blind, on one core each."""
+    print(
+        f"kima: {kima_seconds(data):.1f} s",
+        *common.each(_hard, [data / f"classics/{x}.csv" for x in ("55Cnc", "muAra")]),
+        sep="\n",
+    )
 
 
 def long_run(data):
@@ -305,4 +330,4 @@ def scaling(data):
 
 if __name__ == "__main__":
     rates = hip88048, long_run, hip36616, hd164922, k2_24, process
-    common.main(__doc__, kernel, *rates, commands, notebook, host, visits, rows, scaling)
+    common.main(__doc__, kernel, *rates, commands, notebook, host, refit, hard_stars, visits, rows, scaling)

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -73,22 +72,18 @@ def _scored(data, archive):
     _, memory = common.command("survey", archive / "rv", "--out", out, "--no-report")
     subprocess.run([sys.executable, data.parent / "tools/score_archive.py", out, archive, "--verbose"], check=True)
     seconds = [json.loads(path.read_text())["outcome"]["seconds"] for path in out.glob("*/survey.json")]
-    print(
-        f"{archive.name}: median {np.median(seconds):.1f} s, slowest {max(seconds):.0f} s, {memory:.2f} GB", flush=True
-    )
+    shown = (f"{of.__name__} {of(seconds):.2f} s" for of in (np.median, np.mean, max))
+    print(f"{archive.name}:", *shown, f"{memory:.2f} GB", sep="; ", flush=True)
 
 
 def archives(data):
-    """Raw archives, blind; the HARPS stars also with injected planets, and cut to three columns."""
-    harps, injected, cut = data / "archives/harps", Path("injected"), Path("three-columns")
+    """Raw archives, blind; the HARPS stars also with injected planets."""
+    harps, injected = data / "archives/harps", Path("injected")
     subprocess.run(
         [sys.executable, data.parent / "tools/inject_planets.py", harps, injected, "--seed", "0"], check=True
     )
-    shutil.copytree(harps, cut, dirs_exist_ok=True)
-    for file in cut.glob("rv/*"):
-        file.write_text("".join(",".join(line.split(",")[:3]) + "\n" for line in file.read_text().splitlines()))
     print(f"kima: {speed.kima_seconds(data):.1f} s")
-    for archive in (harps, cut, injected, data / "archives/activity", data / "archives/literature"):
+    for archive in (harps, injected, data / "archives/activity", data / "archives/literature"):
         _scored(data, archive)
 
 

@@ -31,8 +31,9 @@ _GROUP = 16  # chains that share a core, and a stream of random numbers
 _COPIES = 7  # of the draws, that are held at once while a result is made and stored
 _PASSES = 2  # of a repair, each of which covers the next worst places
 _WORTH_A_REPAIR, _MOST_REPAIRS = 1.3, 12  # a run that must grow by more than this factor first repairs its proposal
-_WORK, _LEAST_STEPS, _MOST_STEPS = 4e9, 300_000, 2_000_000  # at the default ess. Work is in Kepler solves.
+_WORK, _LEAST_STEPS, _MOST_STEPS = 6e9, 900_000, 2_400_000  # at the default ess. Work is in Kepler solves.
 _FIRST_LEG, _GROWTH, _LEAST_IN_A_LEG = 40_000, 1.6, 32  # steps in all: early legs are short, so repairs come soon
+_LEAST_LEGS = 6  # after which a run gives up, if the rest of its budget could not suffice
 _MOST_DRAWS, _MOST_IN_A_LEG = 32_000, 1_000_000  # that are stored, unless the ess needs more
 Self = TypeVar("Self")
 
@@ -78,10 +79,9 @@ class Jumps(NamedTuple):
 
     def repaired(self, draws: Points, key: Key) -> "Jumps":
         proposal, random = self.proposal, key.generator()
-        position, log_density, _ = (field.reshape(-1, *field.shape[2:]) for field in draws)
-        worth, mass = len(np.unique(log_density)) / 2, np.ones(len(position))
+        flat = Points(*(field.reshape(draws.log_density.size, *field.shape[2:]) for field in draws))
         for _ in range(_PASSES):
-            proposal = proposal.repaired(position, log_density, mass, worth, random)
+            proposal = proposal.repaired(flat, np.ones(len(flat.position)), random)
         return self._replace(proposal=proposal)
 
 
@@ -145,7 +145,7 @@ def shortfall(diagnosis: Diagnosis, ess: int) -> float:
 def until_converged(
     density: Density, run: Run, ess: int, key: Key, checkpoint: Checkpoint, progress: Callable[[float], None]
 ) -> tuple[Run, dict[str, Diagnosis]]:
-    """Go on in legs until every parameter passes, or the budget is spent. Each leg has a key, so it can resume."""
+    """Go on in legs until all parameters pass, or the budget cannot suffice. Each leg has a key, so it can resume."""
     run, count = checkpoint.load("chains", run) or run, run.sampler.size
     while True:
         if run.wanted:
@@ -159,7 +159,8 @@ def until_converged(
         found = diagnoses(density, run.record)
         factor, length = max((shortfall(each, ess) for each in found.values()), default=0), len(run.record)
         progress(1 / max(factor, 1))
-        if factor <= 1 or run.budget <= 0:
+        is_hopeless = run.legs > _LEAST_LEGS and (factor**0.75 - 1) * length * run.thin > run.budget
+        if factor <= 1 or run.budget <= 0 or is_hopeless:
             checkpoint.save_now_and_then("chains", run, last=True)
             return run, found
         # A shortfall mostly comes from a few heavy draws, whose harm falls as the square of the run's length.

@@ -81,7 +81,8 @@ def _led_elsewhere(problem: Problem, theta: Parameters) -> np.ndarray:
     square = (curves - curves.mean(1, keepdims=True)) ** 2 @ (
         problem.share / predict.scatter(problem, theta.noise) ** 2
     )
-    return sum(each.signal_to_noise(theta) ** 2 for each in problem.observations) > 4 * square
+    with np.errstate(all="ignore"):  # a start may be an impossible orbit, which the density will refuse
+        return sum(each.signal_to_noise(theta) ** 2 for each in problem.observations) > 4 * square
 
 
 def _error_of_k(problem: Problem, theta: Parameters) -> float:

@@ -20,7 +20,7 @@ from jaxrv.orbits.conventions import TURN, namespace
 from jaxrv.orbits.kepler import cosine_and_sine
 from jaxrv.posterior.series import Series
 
-_LEAP = 16  # rows at a time on a GPU. Every turn of a loop is a launch, but the work for a row grows as this squared.
+_LEAP = 32  # rows at a time on a GPU. Every turn of a loop is a launch, but the work for a row grows as this squared.
 _FORGOTTEN, _EFOLDINGS = 1e-20, 100.0  # a decay in one step, and in many: subnormal numbers are slow
 Pair = tuple[Array, Array]
 

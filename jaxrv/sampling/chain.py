@@ -115,7 +115,7 @@ def _by_mixture(key: Array, log_density: Callable[[Array], ArrayLike], start: Ar
     seen = density(np.asarray(warm_up.positions[_WARM_UP // 10 :], float).reshape(-1, start.shape[1]))
     proposal, mass = Proposal(Mixture.of_groups([seen.position], np.ones(1))), np.ones(len(seen.position))
     for _ in range(_REFITS):
-        proposal = proposal.repaired(seen.position, seen.log_density, mass, len(mass) / 4, random)
+        proposal = proposal.repaired(seen, mass, random)
     walkers, kept, moved = seen.take(slice(-len(start), None)), [], []
     for _ in range(steps):
         jumped, _ = chains.jump(density, proposal, walkers, 3 * thin, 0, random)

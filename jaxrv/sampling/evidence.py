@@ -76,13 +76,12 @@ def _pooled(proposal: Proposal, rounds: list[tuple[Points, np.ndarray]]) -> Weig
 def _repaired(density: Density, found: Weighed, explore: bool, random: np.random.Generator) -> Proposal:
     """The largest weights are cut, so that one draw cannot collapse a component."""
     points, mass = found.points, np.minimum(found.mass, np.sort(found.mass)[-8] + 1e-300)
-    worth = mass.sum() ** 2 / (mass @ mass + 1e-300)
-    if explore and worth < _TOO_FEW:
+    if explore and mass.sum() ** 2 < _TOO_FEW * (mass @ mass + 1e-300):
         visited = [found._replace(mass=mass / mass.sum()).some(_EXPLORERS, random)]
         for _ in range(_SWEEPS):
             visited.append(sweep(density, found.proposal, visited[-1], 2, random))
-        points, mass, worth = joined(visited[1:]), np.ones(_EXPLORERS * _SWEEPS), _TOO_FEW
-    return found.proposal.repaired(points.position, points.log_density, mass, max(worth, 8), random)
+        points, mass = joined(visited[1:]), np.ones(_EXPLORERS * _SWEEPS)
+    return found.proposal.repaired(points, mass, random)
 
 
 def weigh(density: Density, proposal: Proposal, error: float, budget: int, random: np.random.Generator) -> Weighed:

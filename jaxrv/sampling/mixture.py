@@ -79,11 +79,11 @@ class Mixture(NamedTuple):
     def refitted(self, points: np.ndarray, mass: np.ndarray, worth: float) -> "Mixture":
         """Take a step of expectation-maximisation, for points whose masses add up to 1.
 
-        They are `worth` so many independent draws. Each component keeps some of its old shape, so one that holds few
-        of them neither collapses nor is lost.
+        They are `worth` so many independent draws. A component's old shape counts as a draw for each of its numbers.
+        With less, the noise of a few draws would spoil a good shape in many dimensions.
         """
         dim, (_, shares, distance) = points.shape[1], self._measured(points)
-        pull, inertia = mass * shares * (FREEDOM + dim) / (FREEDOM + distance), (dim + 2) / worth
+        pull, inertia = mass * shares * (FREEDOM + dim) / (FREEDOM + distance), (dim + 2 + dim**2 / 2) / worth
         total = pull.sum(1)[:, None] + inertia
         mean = (pull @ points + inertia * self.mean) / total
         offsets = points.T - mean[..., None]

@@ -13,10 +13,10 @@ import numpy as np
 from scipy.special import expit
 
 from jaxrv.sampling.mixture import Mixture
+from jaxrv.sampling.points import Points
 
 _SHARES = 0.1, 0.9  # the least and the most that the product has, so that either can show that it is the better
-_MOST_FITTED = 2500  # points
-_WARMTH = 0.25  # it is fitted to the posterior at a power of 1 less this, which lifts its tails and its minor modes
+_MOST_FITTED = 3500  # points
 _NEGLECTED = 50.0  # times the usual weight, from which the worst point gets a component of its own
 
 
@@ -52,22 +52,24 @@ class Proposal(NamedTuple):
     def log_density(self, points: np.ndarray) -> np.ndarray:
         return self._measured(points)[0]
 
-    def repaired(
-        self, points: np.ndarray, log_target: np.ndarray, mass: np.ndarray, worth: float, random: np.random.Generator
-    ) -> "Proposal":
-        """Grow and refit it, to points with these masses in the posterior. They are `worth` so many independent draws.
+    def repaired(self, drawn: Points, mass: np.ndarray, random: np.random.Generator) -> "Proposal":
+        """Grow and refit it, to points with these masses in the posterior.
 
         It gains a component where the target most exceeds it, which is where a chain would stick.
         """
         places = (np.arange(_MOST_FITTED) + random.random()) / _MOST_FITTED
-        chosen, mass = np.unique(np.searchsorted(np.cumsum(mass) / mass.sum(), places), return_counts=True)
-        points, (log_density, in_product, log_parts) = points[chosen], self._measured(points[chosen])
-        log_ratio = log_target[chosen] - log_density
+        picks = np.searchsorted(np.cumsum(mass) / mass.sum(), places)
+        _, first, mass = np.unique(drawn.position[picks].sum(1), return_index=True, return_counts=True)  # repeats
+        points, log_target, _ = drawn.take(picks[first])
+        log_density, in_product, log_parts = self._measured(points)
+        log_ratio, dim = log_target - log_density, points.shape[1]
         neglect = np.exp(np.minimum(log_ratio - np.quantile(log_ratio, 0.5, weights=mass, method="inverted_cdf"), 50))
-        worst, worth = np.flatnonzero(neglect >= max(neglect.max(), _NEGLECTED))[:1], min(worth, len(points))
+        worst = np.flatnonzero(neglect >= max(neglect.max(), _NEGLECTED))[:1]
         mass = mass * np.clip(neglect, 1, 25) ** 0.5  # covering too little costs more than covering too much
-        mass *= np.exp(_WARMTH * np.minimum(log_target.max() - log_target[chosen], 3 * points.shape[1]))
+        # It is fitted to a power of the posterior a little under 1, which lifts the tails and the minor modes.
+        mass *= np.exp(2 / max(dim, 8) * np.minimum(log_target.max() - log_target, 3 * dim))
         mass /= mass.sum()
+        worth = 1 / (mass @ mass)
 
         def fitted(mixture: Mixture, own: np.ndarray, neglected: np.ndarray) -> Mixture:
             return mixture.grown(own, mass, worth, neglected).refitted(own, mass, worth).refitted(own, mass, worth)
