@@ -41,9 +41,9 @@ def one_core():
 
 @contextlib.contextmanager
 def pretended():
-    with mock.patch.object(runtime, "on_cpu", lambda: False), mock.patch.object(kernel, "GPU_WALKERS", (64, 512)):
-        with runtime.numerics():
-            yield
+    small = mock.patch.object(kernel, "GPU_WALKERS", (64, 512))
+    with mock.patch.object(runtime, "on_cpu", lambda: False), small, runtime.numerics():
+        yield
 
 
 def hard_star(nights=500):

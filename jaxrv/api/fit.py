@@ -3,9 +3,12 @@
 import dataclasses
 import hashlib
 import json
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from jaxrv import __version__, runtime
 from jaxrv.api.result import Result
@@ -114,7 +117,10 @@ def refit(result: Result, data: RVData, changes: dict[str, object]) -> Result:
     # Other listed planets, or another kind of data, would put other companions in the slots.
     kinds = [(bool(each.astrometry), each.component.max(initial=0)) for each in (data, result.data)]
     is_alike = list(model.planets) == list(result.model.planets) and kinds[0] == kinds[1]
-    earlier = Earlier(result.fitted.problem, result.fitted.best) if is_alike else None
+    # Rival noises are tried again whenever the rows pass a power of 1.2, so no series of refits can go stale.
+    ages = {int(math.log(len(each) + 1, 1.2)) for each in (data, result.data)}
+    is_recent = not own and len(ages) == 1 and np.isin(result.data.rv, data.rv).all()
+    earlier = Earlier(result.fitted.problem, result.fitted.best, bool(is_recent)) if is_alike else None
     with runtime.numerics(), Progress(None) as bar:
         outcome = pipeline.run(Key(settings.seed), data, model, settings, Checkpoint(None, ""), bar, earlier)
         return Result(assemble(outcome, model))

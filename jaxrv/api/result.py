@@ -148,7 +148,8 @@ class Result:
     def refit(self, data: RVData | None = None, **changes: object) -> "Result":
         """Fit again with new rows or other choices, starting from this result's orbits and not from a blind search.
 
-        The rows are screened and the terms are inferred as in any fit, and a further planet is still sought.
+        The rows are screened and the terms are inferred as in any fit, and a further planet is still sought. Spots
+        that were turned down are tried again if the model changes, and at least once as the rows grow by a fifth.
 
         - `data`: all the rows, old and new. By default, the same ones.
         - `changes`: fields of `Model`, or arguments of `fit` such as `ess` and `seed`. All others stay as they were.

@@ -136,12 +136,15 @@ def _searched(data: RVData, model: Model, fineness: Resolution, search: Search, 
     first = reconsidered(checked(explore(problem, without_planets(problem), search.key)), search.key)
     start, rotation = Hypothesis(asked, terms, first), None
     if earlier and not search.integrate_round:  # planets are integrated as they are found
-        found = search.run(search.from_earlier(start, earlier))
+        found = search._replace(thorough=not earlier.is_recent).run(search.from_earlier(start, earlier))
     else:
         found = search.run([amended(start, search.key)])
     if infers(asked):
-        found, rotation = noises.with_spots(search.with_orbit_for_trend(found), rotation_of(problem), search)
-        found = noises.simplified(noises.with_indicators(found, rotation, search), search)
+        found, rotation = search.with_orbit_for_trend(found), rotation_of(problem)
+        if not (earlier and earlier.is_recent) or any(x.period or x.shared for x in earlier.problem.noise.terms):
+            found, rotation = noises.with_spots(found, rotation, search)
+            found = noises.with_indicators(found, rotation, search)
+        found = noises.simplified(found, search)
     return Inference(found, search.secure(found), account, rotation, in_transit, search)
 
 

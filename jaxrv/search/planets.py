@@ -27,6 +27,7 @@ class Earlier(NamedTuple):
 
     problem: Problem
     best: Parameters
+    is_recent: bool = False  # whether so little has changed that the rivals which it turned down need no new trial
 
 
 class Search(NamedTuple):
@@ -53,8 +54,10 @@ class Search(NamedTuple):
         for count in range(best.planets, -1, -1):
             problem, start = problem_with(first.problem, first.asked, now.terms), theta.pick(np.arange(count))
             fit = checked(explore(problem, carried(start.take(np.newaxis), source, problem), self.key))
-            now = amended(now._replace(fit=fit), self.key)
-            if count == best.planets:
+            now = now._replace(fit=fit)
+            if not (earlier.is_recent and found and fit.log_evidence < found[0].fit.log_evidence - DECISIVE):
+                now = amended(now, self.key)
+            if not (found or earlier.is_recent):
                 now = now._replace(fit=reconsidered(now.fit, self.key))
             source, theta = now.problem, now.theta
             found.insert(0, now)
