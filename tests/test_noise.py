@@ -232,3 +232,14 @@ def test_a_named_noise_adds_nothing():
         star(80 * (TIME[20] == TIME), time=TIME - 3200, instrument="HARPS"), 0, noise="gaussian"
     ).summary()
     assert summary["terms"] == summary["set_aside"] == summary["steps"] == []
+
+
+def test_a_noise_stays_within_a_prior_that_starts_above_what_the_data_want():
+    random = np.random.default_rng(5)
+    data = common.simulate(random, common.nights(random, 40), [], jitter=0.0)
+    floor = jaxrv.priors.Uniform(3.0, 9.0)
+    model = jaxrv.Model(noise="red", jitter=floor, noise_priors={"red_amplitude": floor})
+    result = jaxrv.fit(data, 0, model=model, ess=500)
+    assert result.summary()["converged"]
+    for name in ("jitter", "red_amplitude"):
+        assert result.posterior[name].min() >= 3 and np.median(result.posterior[name]) < 4

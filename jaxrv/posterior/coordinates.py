@@ -55,14 +55,15 @@ class Coordinates(NamedTuple):
         low, knee, high = self.low[rows], self.knee[rows], self.high[rows]
         return np.log1p(np.maximum(values - low, 0) / knee) / np.log1p((high - low) / knee)
 
-    def exponential(self, line: int, mean: float) -> np.ndarray:
+    def exponential(self, line: int, values: np.ndarray) -> np.ndarray:
         """Give a warp for the size of a noise. Its posterior is often flat from zero to an edge near twice its mean.
 
         That is very skewed on a line that spans the whole prior, and nearly normal under an exponential distribution.
         """
         place, low, knee = np.linspace(0, 1, _KNOTS) ** 2, self.low[line], self.knee[line]
         excess = knee * np.expm1(np.log1p((self.high[line] - low) / knee) * place)
-        mass = _FLOOR * place - np.expm1(-excess / (mean - low + 1e-300))
+        mean = np.maximum(np.maximum(values - low, 0).mean(), 1e-6 * knee)  # a first guess may lie outside the prior
+        mass = _FLOOR * place - np.expm1(-excess / mean)
         return np.interp(np.linspace(0, mass[-1], _KNOTS), mass, place)
 
     def decode(self, position: Array) -> tuple[Array, Array]:

@@ -212,7 +212,7 @@ class Space:
         for name, entries in self.problem.noise_entries.items() if sample else ():
             for entry, row, values in zip(entries, self.rows.noise[name], near.noise[name].T, strict=True):
                 if row in line_of and entry.variable.vanishes and entry.variable.unit:
-                    warped[line_of[row]] = plain.exponential(line_of[row], values.mean())
+                    warped[line_of[row]] = plain.exponential(line_of[row], values)
         return plain._replace(warps=warped)
 
     @property

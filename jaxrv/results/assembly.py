@@ -99,7 +99,7 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
     for planet, slot, name in zip(table["planets"], slots.tolist(), summary.names(problem, slots), strict=True):
         planet.update(standings[slot], name=name)
         planet |= {"false_alarm": false_alarms.of_signal(linear, slot)} if linear else {}
-    in_main_mode = {name: x[modes.main] for name, x in variables.items()}
+    in_main_mode = variables if modes.main.all() else {name: x[modes.main] for name, x in variables.items()}
     physical.describe(outcome, table["planets"], slots, in_main_mode)
     if sky:
         astrometry.describe_planets(problem, sky, table["planets"], slots, in_main_mode, typical)
