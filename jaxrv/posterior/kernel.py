@@ -195,7 +195,7 @@ class Kernel:
         given |= {"jitter": self.problem.noise.jitters(theta.noise), "mean": mean, "scale": scale, "normal": normal}
         given, count = {name: values.T for name, values in given.items()}, len(mean)
         if namespace(mean) is np:
-            found = self._on_host(given, count)
+            found: Array = self._on_host(given, count)
         else:
             found = program(self.layout, self._series, self._sizes(count), self._table(given, slice(None), count))
         return found[0], found[1], found[2 : 2 + self.columns].T

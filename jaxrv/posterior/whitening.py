@@ -5,7 +5,7 @@ With a covariance L D L', each function gives L^-1 times the columns, and the di
 
 import functools
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -63,17 +63,17 @@ def factors(noise: Noise, own: Own, block: Series, variance: Array) -> list[Arra
     return _factors(noise.modes(own, block.rows), block.rows.time, block.gaps, block.share[:, None] > 0, variance)
 
 
-def _step(memory: Pair, row: list[Array]) -> tuple[Pair, Pair]:
+def _step(memory: Pair, rows: Sequence[jax.Array]) -> tuple[Pair, Pair]:
     """Take one row, by the recursion of Foreman-Mackey et al. (2017, section 5).
 
     The memory holds the part of the process's covariance that earlier rows explain, and its forecast in each column.
     """
-    (u, v, decay, variance, values), (explained, forecast) = row, memory
+    (u, v, decay, variance, values), (explained, forecast) = rows, memory
     shared = v - decay * dot(u * decay, explained)
     root = jnp.sqrt(variance + dot(u, shared))
     gain, white = shared / root, (values - dot(u * decay, forecast)) / root
-    explained = jnp.outer(decay, decay) * explained + jnp.outer(gain, gain)
-    return (explained, decay[:, None] * forecast + jnp.outer(gain, white)), (white, root)
+    explained = jnp.outer(decay, decay) * explained + gain[:, None] * gain
+    return (explained, decay[:, None] * forecast + gain[:, None] * white), (white, root)
 
 
 def given_the_past(u: Same, v: Array, decay: Array, explained: Array) -> tuple[Same, Same, Same, Same]:
@@ -87,7 +87,7 @@ def given_the_past(u: Same, v: Array, decay: Array, explained: Array) -> tuple[S
     return covariance - known @ carried.T, carried, v * xp.exp(lost[-1] - lost) - known * whole, whole
 
 
-def _leap(memory: Pair, rows: list[Array]) -> tuple[Pair, Pair]:
+def _leap(memory: Pair, rows: Sequence[jax.Array]) -> tuple[Pair, Pair]:
     """Take many rows at once, by a dense factor of their covariance given all the earlier ones."""
     (u, v, decay, variance, values), (explained, forecast) = rows, memory
     covariance, carried, left, whole = given_the_past(u, v, decay, explained)
@@ -145,10 +145,10 @@ def whiten(noise: Noise, own: Own, block: Series, variance: Array, columns: Arra
         root = jnp.diag(factor)
         return root[:, None] * jax.scipy.linalg.solve_triangular(factor, columns, lower=True), root**2
     parts = factors(noise, {name: x[:, None] for name, x in own.items()}, block, variance[:, None])
-    rows, rank = [*(each[..., 0] for each in parts), variance, columns], parts[0].shape[1]
-    memory = jnp.zeros((rank, rank), variance.dtype), jnp.zeros((rank, columns.shape[1]), variance.dtype)
-    if runtime.on_cpu() or len(variance) % _LEAP:
-        _, (white, root) = lax.scan(_step, memory, rows)
-    else:
-        _, (white, root) = lax.scan(_leap, memory, [x.reshape(-1, _LEAP, *x.shape[1:]) for x in rows])
-    return (white * root[..., None]).reshape(columns.shape), root.ravel() ** 2
+    rows = [jnp.asarray(each) for each in (*(part[..., 0] for part in parts), variance, columns)]
+    rank, step = rows[0].shape[1], _step
+    if not runtime.on_cpu() and len(variance) % _LEAP == 0:
+        step, rows = _leap, [each.reshape(-1, _LEAP, *each.shape[1:]) for each in rows]
+    memory: Pair = jnp.zeros((rank, rank), variance.dtype), jnp.zeros((rank, columns.shape[1]), variance.dtype)
+    white, deviation = lax.scan(step, memory, rows)[1]
+    return (white * deviation[..., None]).reshape(columns.shape), deviation.ravel() ** 2

@@ -52,10 +52,8 @@ def _by_visit(fitted: Fitted, groups: dict[str, Group], kept: np.ndarray) -> dic
     The first is over the rows, if those are what the likelihood saw, and otherwise over its visits.
     """
     problem, (chains, length) = fitted.problem, fitted.record.sample_stats["lp"].shape
-    draws, random = (
-        fitted.draws((length * np.arange(chains)[:, None] + kept).ravel()),
-        np.random.default_rng(fitted.settings.seed),
-    )
+    draws = fitted.draws((length * np.arange(chains)[:, None] + kept).ravel())
+    random = np.random.default_rng(fitted.settings.seed)
     parts = np.array_split(np.arange(len(draws.period)), 1 + len(draws.period) * len(problem.data) // _CELLS_AT_A_TIME)
     pieces = [_replicas(fitted, draws.take(part), random) for part in parts]
     found = {name: np.vstack([each[name] for each in pieces]).reshape(chains, len(kept), -1) for name in pieces[0]}
@@ -80,14 +78,10 @@ def _replicas(fitted: Fitted, draws: Parameters, random: np.random.Generator) ->
         found["density"], found["visit_rv"] = predict.pointwise(problem, draws, random)
         rows = problem.rows_at(data.time - problem.epoch, data.instrument_index, indicators=data.indicators)
         error, jitter = data.error * problem.error_scale[rows.instrument], problem.noise.jitters(draws.noise)
-        own, kept, visit = (
-            error * random.normal(size=(len(draws.period), len(data))),
-            problem.kept,
-            problem.visits.of_row,
-        )
-        found["rv"] = (
-            predict.mean(problem, draws, rows) + own + jitter[:, rows.instrument] * random.normal(size=own.shape)
-        )
+        kept, visit = problem.kept, problem.visits.of_row
+        own, jitters = random.normal(size=(2, len(draws.period), len(data)))
+        own *= error
+        found["rv"] = predict.mean(problem, draws, rows) + own + jitter[:, rows.instrument] * jitters
         weight, means = error[kept] ** -2, np.zeros_like(found["visit_rv"])
         np.add.at(means.T, visit, (own[:, kept] * weight / np.bincount(visit, weight)[visit]).T)
         found["rv"][:, kept] = own[:, kept] + (found["visit_rv"] - means)[:, visit]

@@ -68,13 +68,12 @@ def carried(draws: Parameters, source: Problem, problem: Problem) -> Parameters:
     for place, column in enumerate(problem.columns):
         own, guess = column.entry[:2], np.clip(column.centre, *likely_range(column.entry.prior))
         blank.linear[:, place] = draws.linear[:, columns.index(own)] if own in columns else guess
+    # A new instrument changes the number of jitters.
+    fitting = {name: x for name, x in draws.noise.items() if x.shape == blank.noise.get(name, x).shape}
     return draws._replace(
         phase=wrap(draws.phase + TURN * (problem.epoch - source.epoch) / draws.period),
         linear=blank.linear,
-        noise={
-            name: draws.noise[name] if np.shape(draws.noise.get(name)) == x.shape else x
-            for name, x in blank.noise.items()
-        },
+        noise={name: fitting.get(name, values) for name, values in blank.noise.items()},
         geometry={name: draws.geometry.get(name, np.full((count, 1), x.guess)) for name, x in problem.geometry.items()},
         extras={name: draws.extras.get(name, values) for name, values in blank.extras.items()},
     )

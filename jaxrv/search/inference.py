@@ -100,9 +100,8 @@ def infer(data: RVData, model: Model, search: Search, earlier: Earlier | None = 
         if wanted == now and not contradictions:
             break
         # Only shorter visits leave the planets as they were. A shorter period may explain several of them.
-        earlier = (
-            None if contradictions or wanted.shortest < now.shortest else Earlier(stages[-1].problem, stages[-1].theta)
-        )
+        still_hold = not contradictions and wanted.shortest == now.shortest
+        earlier = Earlier(stages[-1].problem, stages[-1].theta) if still_hold else None
     return found._replace(account=found.account.adding(warnings=warnings))
 
 

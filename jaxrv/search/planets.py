@@ -50,7 +50,7 @@ class Search(NamedTuple):
         """Give hypotheses with 0, 1, ... of an earlier answer's planets. Only their terms are sought afresh."""
         source, best = earlier.problem, earlier.best.pick(np.arange(min(earlier.best.planets, self.most)))
         trend = widest_trend(first.problem, first.asked, best) if source.model.trend else ()
-        now, theta, found = first._replace(terms=first.terms + trend), best, []
+        now, theta, found = first._replace(terms=first.terms + trend), best, list[Hypothesis]()
         for count in range(best.planets, -1, -1):
             problem, start = problem_with(first.problem, first.asked, now.terms), theta.pick(np.arange(count))
             fit = checked(explore(problem, carried(start.take(np.newaxis), source, problem), self.key))
