@@ -146,7 +146,10 @@ def test_counts_far_behind_are_approximated_within_their_stated_error(fitted):
     exact = jaxrv.evidences(fitted.data, 2, model=Model(noise="gaussian"))
     for ours, theirs in zip(white.values(), exact, strict=True):
         assert ours["value"] == pytest.approx(theirs.value, abs=3 * np.hypot(ours["error"], theirs.error))
-    assert sampled[2].value == pytest.approx(stated["2"]["value"], abs=0.3)
+    one, two = stated["1"], stated["2"]
+    error = np.linalg.norm([one["error"], two["error"], sampled[1].error, sampled[2].error])
+    gain = two["value"] - one["value"] - one["log_odds"]
+    assert sampled[2].value - sampled[1].value == pytest.approx(gain, abs=3 * error)
 
 
 @pytest.mark.slow

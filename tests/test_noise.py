@@ -66,6 +66,12 @@ def test_outliers_are_set_aside_even_where_they_hide_each_other(rows):
     assert list(inferred(star(-300 * np.isin(np.arange(COUNT), rows))).problem.model.set_aside) == rows
 
 
+def test_two_known_dates_in_one_gap_give_at_most_one_step():
+    time = np.append(TIME[:20] - 9000, TIME[20:40])
+    added = inferred(star(25.0 * (time > time[19]), time=time), forbid=["trend"]).problem.model
+    assert len(added.steps) == 1
+
+
 def test_one_early_row_may_be_all_that_shows_a_drift():
     time = np.append(TIME[0] - 9000, TIME[:40])
     added = inferred(star(0.004 * (time - time[0]), time=time)).problem.model

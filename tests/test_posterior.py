@@ -139,6 +139,13 @@ def test_student_t_noise_matches_quadrature_despite_outliers():
     assert_follows(result, "offset", lambda x: np.interp(x, offset + 0.005, marginal.cumsum()))
 
 
+@pytest.mark.parametrize("seed", [9, 281])
+def test_a_sharp_orbit_is_found_though_false_maxima_lie_beside_it(seed):
+    """K is a thousand errors or more, and e is over 0.6. The periodogram's peak is up to a quarter of a cycle off."""
+    planet = Planet(period=LogUniform(2, 500), k=LogUniform(0.1, 1e4), e=Uniform(0, 0.8))
+    assert np.abs(stats.norm.ppf(calibration.truth_ranks(seed, planet)[:5])).max() < 4
+
+
 @pytest.mark.slow
 def test_ranks_of_the_truth_are_uniform():
     planet = Planet(period=LogUniform(2, 500), k=LogUniform(0.1, 1e4), e=Uniform(0, 0.8))

@@ -15,6 +15,7 @@ from jaxrv.sampling.points import Density
 
 _STEP = 0.1  # of the differences, in standard deviations of the mode
 _LENGTHS = np.array([0.003, 0.02, 0.1, 0.3, 0.6, 1, 2, 4])  # of Newton's step, which are all tried in one call
+_FEW_AXES = 6
 _LEAST_CURVATURE = 0.25  # so an axis at most doubles in a turn
 _SETTLED = 0.05  # in log-density
 DEPTH = 9.0  # and how far below the best a mode may lie, and still be kept
@@ -77,8 +78,9 @@ def climb(density: Density, starts: np.ndarray, axes: np.ndarray, turns: int) ->
     for turn in range(turns):
         if not len(moving):
             break
-        # Turning the axes takes most of the points, so every other turn only stretches them.
-        modes.axes[moving], slope = _measured(density, modes.take(moving), crosswise=turn % 2 == 1)
+        # In many dimensions turning the axes takes most of the points, so every other turn only stretches them.
+        crosswise = turn > 0 and (turn % 2 == 1 or axes.shape[1] <= _FEW_AXES)
+        modes.axes[moving], slope = _measured(density, modes.take(moving), crosswise)
         position, own_axes, height = modes.take(moving)
         trials = position[:, None] + _LENGTHS[:, None] * (slope[:, None] @ own_axes)
         heights = _heights(density, trials)
@@ -86,9 +88,9 @@ def climb(density: Density, starts: np.ndarray, axes: np.ndarray, turns: int) ->
         modes.position[moving] = np.where(gain[:, None] > 0, trials[np.arange(len(gain)), heights.argmax(1)], position)
         modes.height[moving] += gain
         # A turn that only stretches the axes can stall in a valley, so it is judged with the turn before.
-        progress, last_gain[moving] = gain + (turn % 2 == 0) * _SETTLED * last_gain[moving], gain
-        hopeful = height + _PATIENCE * progress > modes.height.max() - DEPTH
-        moving = moving[(progress > _SETTLED) & hopeful]
+        before, last_gain[moving] = 0 if crosswise else last_gain[moving], gain
+        hopeful = height + _PATIENCE * (gain + before) > modes.height.max() - DEPTH
+        moving = moving[(gain + _SETTLED * before > _SETTLED) & hopeful]
     return modes
 
 

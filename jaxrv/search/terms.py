@@ -67,6 +67,7 @@ class Offer(NamedTuple):
     term: Term  # with priors of the usual width
     columns: np.ndarray  # (column, row), in units of those widths
     widening: float = _ANY_SIZE
+    is_undated: bool = False  # whether it is a step that could as well lie in another gap
 
 
 def problem_with(problem: Problem, asked: Model, terms: Sequence[Term]) -> Problem:
@@ -150,16 +151,15 @@ def _steps(problem: Problem, asked: Model, theta: Parameters) -> Iterator[Offer]
         for before, after in zip(time[ends].tolist(), time[ends + 1].tolist(), strict=True):
             share = ((after - before) / (time[-1] - time[0]) + 1 / len(ends)) / 2
             dated.append((Step(name, (before + after) / 2), LOG_ODDS["step"] + math.log(share)))
-    usual, taken = (
-        (Normal(0.0, _STEP_SIZE),),
-        [steps.after(problem.star, s, problem.rows).tobytes() for s in asked.steps],
-    )
+    usual = (Normal(0.0, _STEP_SIZE),)
+    # Two steps with no row between them would be one.
+    taken = {steps.after(problem.star, each, problem.rows).tobytes(): each for each in problem.model.steps}
     for step, odds in dated:
         later = steps.after(problem.star, step, problem.rows)
-        if later.tobytes() not in taken:
-            yield Offer(
-                Term("step", step, odds, usual, (("step_size", step.label),)), _STEP_SIZE * later[None], _SELDOM_LARGE
-            )
+        other = taken.get(later.tobytes())
+        if other is None or (other.label == step.label and other not in asked.steps):
+            term = Term("step", step, odds, usual, (("step_size", step.label),))
+            yield Offer(term, _STEP_SIZE * later[None], _SELDOM_LARGE, step not in known)
 
 
 def _drifts(problem: Problem, asked: Model, theta: Parameters) -> Iterator[Offer]:
@@ -211,8 +211,9 @@ def best_of(rivals: Sequence[Offer], left: Residuals) -> tuple[Term, float]:
     gain = np.nan_to_num(left.log_bayes_factors(columns, 4.0**_WIDENINGS) + odds, nan=-np.inf)
     rival, widenings = divmod(int(np.argmax(gain)), len(_WIDENINGS))
     term, best = _widened(rivals[rival], widenings), float(gain[rival, widenings])
-    # A step could as well lie in the gaps beside the best one, so it stands for all of them.
-    others = float(logsumexp(gain[:, widenings]) - best) if term.name == "step" and math.isfinite(best) else 0.0
+    undated, others = np.array([each.is_undated for each in rivals]), 0.0
+    if undated[rival] and math.isfinite(best):  # the best gap stands for all of them
+        others = float(logsumexp(gain[undated, widenings]) - best)
     return term._replace(log_odds=term.log_odds + others), best + others
 
 

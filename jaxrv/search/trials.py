@@ -23,7 +23,9 @@ _BASELINES = np.array([0.7, 1.0, 1.5, 2.5, 5.0, 12.0])  # a drift is a short arc
 _SHAPES = np.array(
     [(e, TURN * turn / count) for e, count in {0.02: 1, 0.3: 6, 0.6: 10, 0.85: 20}.items() for turn in range(count)]
 )
+_BESIDE = np.array([-0.3, -0.15, 0.15, 0.3])  # cycles over the baseline
 _WIDTHS = np.array([0.03, 0.15, 0.7, 4.0])  # of the priors on the amplitudes, over the velocities' spread
+_SHARP = 0.5  # an eccentricity
 _SPIKE = 8.0  # times the residuals' robust scatter
 _CELLS = 2_000_000  # of the curves that are held at once
 _QUIET = 0.2  # the share of the correlated noise with which a planet that it hid is started
@@ -67,15 +69,17 @@ def scan(linear: Linearised, slot: int) -> tuple[Parameters, np.ndarray]:
     left, (frequency, power) = seeking._replace(gain=1.0), quick_periodogram(problem, seeking, orbit.period)
     period = 1 / frequency[peaks(frequency, power - np.log(frequency), _PEAKS, 0.5 / problem.baseline)]
     period = period[np.argsort(-_log_odds(linear, left, slot, np.array([period, 0 * period, 0 * period])))[:_SHAPED]]
-    # An eccentric orbit can show best at a harmonic.
+    # An eccentric orbit can show best at a harmonic, or at a peak that lies a little to one side of its period.
+    beside = np.abs(1 / (1 / period[:2, None] + _BESIDE / problem.baseline)).ravel()
     period = np.concatenate([period, np.outer([2, 3], period[:2]).ravel(), _BASELINES * problem.baseline])
-    period = np.unique(np.clip(period, *likely_range(orbit.period)))
-    orbits = np.vstack([np.repeat(period, len(_SHAPES)), np.tile(_SHAPES.T, len(period))])
-    orbits = np.hstack([orbits, _through_spikes(problem, left)])
+    peak, period = np.append(period, np.repeat(period[:2], len(_BESIDE))[: len(beside)]), np.append(period, beside)
+    spikes = _through_spikes(problem, left)
+    orbits = np.hstack([np.vstack([np.repeat(period, len(_SHAPES)), np.tile(_SHAPES.T, len(period))]), spikes])
+    peak = np.clip(np.append(np.repeat(peak, len(_SHAPES)), spikes[0]), *likely_range(orbit.period))
     orbits[:2] = np.clip(orbits[0], *likely_range(orbit.period)), np.clip(orbits[1], *likely_range(orbit.e))
     odds = _log_odds(linear, left, slot, orbits)
     order = np.argsort(-odds)
-    best = order[np.sort(np.unique(orbits[0, order], return_index=True)[1])][:_KEPT]
+    best = order[np.sort(np.unique(peak[order], return_index=True)[1])][:_KEPT]
     along, across = left.coefficients(_basis(problem, theta, slot, orbits[:, best]), problem.scales.spread).T
     others = theta.without(slot) if slot < theta.planets else theta
     found = dict(zip(("period", "e", "phase"), orbits[:, best], strict=True))
@@ -91,6 +95,15 @@ def _as_pairs(theta: Parameters) -> Parameters:
     period, k, e, omega, phase = (values[slot] for values in theta.orbits.values())
     rounder = theta._replace(e=np.where(np.arange(theta.planets) == slot, e / 10, theta.e)).take(np.newaxis)
     return rounder.adding(theta.planets, period=period / 2, k=k * e, e=0.02, omega=omega, phase=2 * phase)
+
+
+def _shifted(problem: Problem, theta: Parameters, slot: int) -> Parameters:
+    """A sharp periastron catches on single rows, which makes false maxima. So start again a little way off."""
+    cycles, turns = np.reshape(np.meshgrid(_BESIDE / 2, [-0.03, 0, 0.03]), (2, -1))
+    period = np.abs(1 / (1 / theta.period[slot] + cycles / problem.baseline))
+    own = {name: values[slot] for name, values in (theta.orbits | theta.extras).items()}
+    moved = {"period": period, "e": 0.8 * own["e"], "phase": own["phase"] + TURN * turns}
+    return theta.repeated(len(period)).replacing(slot, **own | moved)
 
 
 def _ranked(problem: Problem, starts: Parameters, slot: int, count: int, key: Key) -> Parameters:
@@ -155,6 +168,8 @@ def reconsidered(fit: Fit, key: Key) -> Fit:
     for slot in range(problem.first_movable, theta.planets):
         if problem.observations:  # its orientation was chosen without the later planets
             groups.append(theta.take(np.newaxis).replacing(slot, **{x: own[slot] for x, own in theta.orbits.items()}))
+        if theta.e[slot] > _SHARP and not problem.orbit(slot).timed:
+            groups.append(_ranked(problem, _shifted(problem, theta, slot), slot, 1, key))
         starts, odds = scan(linear, slot)
         (own,) = _log_odds(
             linear, linear.without([slot]), slot, np.array([theta.period, theta.e, theta.phase])[:, [slot]]
