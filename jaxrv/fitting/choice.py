@@ -22,7 +22,7 @@ from jaxrv.search import counting
 from jaxrv.search.account import Account
 from jaxrv.search.candidates import Candidate, candidates
 from jaxrv.search.checks import checks
-from jaxrv.search.fits import ROUGH, Fit, carried, explore
+from jaxrv.search.fits import ROUGH, Fit, carried, explore, pooled, without_planets
 from jaxrv.search.hypotheses import without_trend
 from jaxrv.search.inference import Inference, infer
 from jaxrv.search.planets import Earlier, Search
@@ -137,15 +137,25 @@ def choose(
     named = candidates(problem, [each.draws for each in weighed], by_count, planets, white)
     keplerian = None
     if problem.dynamics:
-        plain = problem.varied(n_body=None)
-        fit = reconsidered(explore(plain, carried(fits[planets].at_modes, problem, plain), key), key)
-        keplerian = counts.weighed(fit, [], settings.evidence_error, settings, key, checkpoint)
+        keplerian = counts.weighed(
+            _as_keplerian(fits[planets], key), [], settings.evidence_error, settings, key, checkpoint
+        )
     elif settings.dynamics == "n-body":
         account = account.adding(
             warnings=["No two planets were found that could perturb each other, so this fit is Keplerian."]
         )
     drift = now.score - now.credit - without_trend(now, key.fold("search")).score if problem.model.trend else None
     return Choice(weighed, planets, fits[planets].at_modes, account, tuple(named), drift, keplerian)
+
+
+def _as_keplerian(fit: Fit, key: Key) -> Fit:
+    """Fit as many planets that do not perturb each other. Osculating periods can be cycles away from their mean ones,
+    so the planets are also sought afresh."""
+    plain = fit.problem.varied(n_body=None)
+    afresh = explore(plain, without_planets(plain), key)
+    for _ in range(fit.theta.planets):
+        afresh = with_another_planet(plain, afresh.theta, key)
+    return reconsidered(pooled([afresh, explore(plain, carried(fit.at_modes, fit.problem, plain), key)], key), key)
 
 
 def _under_white_noise(fit: Fit, key: Key) -> Parameters | None:

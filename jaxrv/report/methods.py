@@ -183,8 +183,8 @@ def _sampler(fitted: Fitted) -> Iterator[str]:
         r"Two independent ensembles of walkers sampled the posterior by the stretch move, after annealing and "
         r"clustering (Goodman \& Weare 2010; Hou et al. 2012)."
         if settings.method == "hou2012"
-        else "Independent Metropolis chains sampled the posterior, with proposals from a fitted mixture and with the "
-        "linear parameters marginalised."
+        else "Independent Markov chains sampled the posterior by iterated importance resampling (Andrieu, Doucet "
+        r"\& Holenstein 2010), with proposals from a fitted mixture and with the linear parameters marginalised."
     )
     yield method + (
         f" We kept {chains} chains of {draws} draws, from the seed {settings.seed}. The least effective sample size is "
