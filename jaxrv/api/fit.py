@@ -1,4 +1,4 @@
-"""The public ways in: `fit`, `evidences` and `target`. The stages are in `pipeline.run`."""
+"""The public ways in: `fit`, `refit`, `evidences` and `target`. The stages are in `pipeline.run`."""
 
 import dataclasses
 import hashlib

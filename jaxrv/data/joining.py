@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrv.data.observations import DEFAULT_INSTRUMENT, RVData
+from jaxrv.data.observations import DEFAULT_INSTRUMENT, FULL_DATE, RVData
 from jaxrv.data.times import in_own_system
 from jaxrv.errors import InputError
 
@@ -15,7 +15,7 @@ def _times(data: RVData, new: RVData) -> np.ndarray:
         return new.time
     if data.time_offset is not None and new.time_offset is not None:
         return new.time + (new.time_offset - data.time_offset)
-    is_full = data.time[0] > 2e6
+    is_full = data.time[0] > FULL_DATE
     return in_own_system(data, new.time + (new.time_offset or 0.0) * is_full)
 
 

@@ -11,6 +11,7 @@ from jaxrv.data.limits import MOST_INSTRUMENTS, MOST_ROWS
 from jaxrv.errors import InputError
 
 DEFAULT_INSTRUMENT = "rv"
+FULL_DATE = 2e6  # a time above this is a full Julian date
 SECONDARY = " (secondary)"  # ends the instrument's name in the rows of a double-lined binary's second star
 _SPEED_OF_LIGHT = 299_792_458.0
 

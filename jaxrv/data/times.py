@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxrv.data.observations import RVData
+from jaxrv.data.observations import FULL_DATE, RVData
 from jaxrv.data.reading.units import USUAL_OFFSETS
 from jaxrv.errors import InputError
 
-_FULL, _HALF_DAY_DOUBT = 2e6, 3e4  # above the first a time is a Julian date, and between the two it may be an MJD
+_HALF_DAY_DOUBT = 3e4  # a time between this and a full date may be an MJD
 
 
 def in_own_system(data: RVData, time: ArrayLike) -> np.ndarray:
@@ -24,9 +24,9 @@ def in_own_system(data: RVData, time: ArrayLike) -> np.ndarray:
     if not np.isfinite(values).any():
         return values
     own, theirs = float(np.median(data.time)) if len(data) else np.inf, float(np.nanmedian(values))
-    if (own > _FULL) == (theirs > _FULL):
+    if (own > FULL_DATE) == (theirs > FULL_DATE):
         return values
-    if theirs > _FULL and data.time_offset is not None:
+    if theirs > FULL_DATE and data.time_offset is not None:
         return values - data.time_offset
     if min(own, theirs) > _HALF_DAY_DOUBT:
         raise InputError(
@@ -34,4 +34,4 @@ def in_own_system(data: RVData, time: ArrayLike) -> np.ndarray:
             "Give the time in the data's system, or read the data with a time offset."
         )
     offset = min(USUAL_OFFSETS, key=lambda offset: abs(abs(own - theirs) - offset))
-    return values + (offset if own > _FULL else -offset)
+    return values + (offset if own > FULL_DATE else -offset)

@@ -99,10 +99,8 @@ def begun(density: Density, weighed: Weighed, ess: int, count: int | None, key: 
     """Start chains at draws from the weighted sample. That sample also says how long they must run."""
     usual = np.clip(ess // _ESS_PER_CHAIN, *_CHAINS) if runtime.on_cpu() else _CHAINS[1]
     count, efficiency = 2 * -(-(count or int(usual)) // 2), weighed.efficiency
-    sampler, thin = (
-        Jumps(weighed.proposal, weighed.some(count, key.generator())),
-        min(round(0.5 / efficiency + 0.5), 6),
-    )
+    sampler = Jumps(weighed.proposal, weighed.some(count, key.generator()))
+    thin = min(round(0.5 / efficiency + 0.5), 6)
     wanted = 1.3 * max(ess / count, _LEAST_ESS_PER_CHAIN) / max(efficiency * thin, 0.35)
     work = np.clip(_WORK / cost_per_draw(density.problem, density.space.planets), _LEAST_STEPS, _MOST_STEPS)
     budget, width = work * max(ess / 4000 / count, 1 / _CHAINS[0]), weighed.points.record.shape[1]

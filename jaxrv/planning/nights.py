@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from jaxrv import runtime
 from jaxrv.api.result import Result
-from jaxrv.data.observations import RVData
+from jaxrv.data.observations import FULL_DATE, RVData
 from jaxrv.data.reading.cells import UNIX_EPOCH
 from jaxrv.data.reading.units import possible_offsets
 from jaxrv.data.times import in_own_system
@@ -84,7 +84,7 @@ def expected_bits(result: Result, time: np.ndarray, instrument: int) -> np.ndarr
 
 
 def _time_system(data: RVData, asked: float | None) -> tuple[float, list[str]]:
-    known = asked if asked is not None else 0.0 if data.time[0] > 2e6 else data.time_offset
+    known = asked if asked is not None else 0.0 if data.time[0] > FULL_DATE else data.time_offset
     if known is not None:
         return known, []
     possible = possible_offsets(data.time)

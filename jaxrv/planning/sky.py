@@ -3,6 +3,7 @@
 import erfa
 import numpy as np
 
+from jaxrv.data.observations import FULL_DATE
 from jaxrv.data.reading import cells
 from jaxrv.errors import InputError
 
@@ -20,7 +21,7 @@ def to_time(date: object, offset: float) -> float:
     value = (cells.julian_dates if cells.are_dates([text]) else cells.numbers)([text])[0]
     if not np.isfinite(value):
         raise InputError(f"{text!r} is not a date. Write it as YYYY-MM-DD, or as a time in the data's system.")
-    return float(value - offset if value > 2e6 else value)
+    return float(value - offset if value > FULL_DATE else value)
 
 
 def observable(julian_date: np.ndarray, coordinates: tuple[float, float], site: tuple[float, float]) -> np.ndarray:

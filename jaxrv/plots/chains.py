@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
+from jaxrv.data.observations import FULL_DATE
 from jaxrv.errors import unknown_name
 from jaxrv.model.variables import UNITS
 from jaxrv.plots import style
@@ -53,7 +54,7 @@ def _readable(title: str, values: np.ndarray, unit: str | None) -> tuple[str, np
     low, middle, high = np.quantile(values, [0.02, 0.5, 0.98])
     if unit == "d" and title[0] != "T" and high > 8 * low > 0:
         return f"log10 {title} ({unit})", np.log10(values)
-    if abs(middle) > 2000 * (high - low) > 0 or middle > 2e6:
+    if abs(middle) > 2000 * (high - low) > 0 or middle > FULL_DATE:
         origin = round(middle, -math.ceil(math.log10(high - low + 1e-300)))
         title, values = f"{title} {'+' if origin < 0 else chr(0x2212)} {abs(origin):.12g}", values - origin
     return (f"{title} ({unit})" if unit else title), values

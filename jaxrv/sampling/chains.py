@@ -13,18 +13,11 @@ from scipy.special import softmax
 
 from jaxrv.sampling.mixture import Mixture
 from jaxrv.sampling.points import Density, Points
-from jaxrv.sampling.proposal import Proposal
+from jaxrv.sampling.proposal import Proposal, evenly_picked
 
 
 def joined(parts: Sequence[Points], axis: int = 0) -> Points:
     return Points(*(np.concatenate(each, axis) for each in zip(*parts, strict=True)))
-
-
-def _picked(mass: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    """Pick so many evenly spaced rows from each column of masses, as (pick, column)."""
-    columns = np.arange(mass.shape[1])
-    places = (np.arange(count)[:, None] + random.random(len(columns))) / count + columns
-    return np.clip(np.searchsorted(np.cumsum(mass.T), places) - columns * len(mass), 0, len(mass) - 1)
 
 
 def _pool(
@@ -51,9 +44,9 @@ def jump(
     proposed = proposal.draw(rivals * count, random).reshape(rivals, count, dim)
     (points, mass), own = _pool(density, chains, proposal, slice(None), proposed, random), np.arange(count)
     # The point that a chain keeps is listed last, so that its repeats adjoin and an autocorrelation counts them.
-    order, (kept,) = np.arange(1 + rivals)[:, None] * count + own, _picked(mass, 1, random)
+    order, (kept,) = np.arange(1 + rivals)[:, None] * count + own, evenly_picked(mass, 1, random)
     order[kept, own], order[-1] = order[-1].copy(), order[kept, own]
-    return points.take(order[-1]), points.take(order[_picked(mass.ravel()[order], draws, random), own])
+    return points.take(order[-1]), points.take(order[evenly_picked(mass.ravel()[order], draws, random), own])
 
 
 def sweep(density: Density, proposal: Proposal, chains: Points, rivals: int, random: np.random.Generator) -> Points:
@@ -66,7 +59,7 @@ def sweep(density: Density, proposal: Proposal, chains: Points, rivals: int, ran
 
     def moved(source: Mixture, block: np.ndarray | slice, proposed: np.ndarray) -> Points:
         points, mass = _pool(density, chains, source, block, proposed, random)
-        return points.take(_picked(mass, 1, random)[0] * count + np.arange(count))
+        return points.take(evenly_picked(mass, 1, random)[0] * count + np.arange(count))
 
     for block, part in zip(proposal.blocks, proposal.parts, strict=True):
         chains = moved(part, block, random.permutation(part.draw(rivals * count, random)).reshape(rivals, count, -1))

@@ -15,7 +15,7 @@ from jaxrv.sampling.points import Density
 
 _STEP = 0.1  # of the differences, in standard deviations of the mode
 _LENGTHS = np.array([0.003, 0.02, 0.1, 0.3, 0.6, 1, 2, 4])  # of Newton's step, which are all tried in one call
-_FEW_AXES = 6
+_FEW_AXES = 6  # so few are cheap enough to turn every time
 _LEAST_CURVATURE = 0.25  # so an axis at most doubles in a turn
 _SETTLED = 0.05  # in log-density
 DEPTH = 9.0  # and how far below the best a mode may lie, and still be kept

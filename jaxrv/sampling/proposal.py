@@ -20,6 +20,13 @@ _MOST_FITTED = 3500  # points
 _NEGLECTED = 50.0  # times the usual weight, from which the worst point gets a component of its own
 
 
+def evenly_picked(mass: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """Pick so many evenly spaced rows from each column of masses that sum to 1, as (pick, column)."""
+    columns = np.arange(mass.shape[1])
+    places = (np.arange(count)[:, None] + random.random(len(columns))) / count + columns
+    return np.clip(np.searchsorted(np.cumsum(mass.T), places) - columns * len(mass), 0, len(mass) - 1)
+
+
 class Proposal(NamedTuple):
     whole: Mixture
     blocks: tuple[np.ndarray, ...] = ()  # the coordinates of each
@@ -57,8 +64,7 @@ class Proposal(NamedTuple):
 
         It gains a component where the target most exceeds it, which is where a chain would stick.
         """
-        places = (np.arange(_MOST_FITTED) + random.random()) / _MOST_FITTED
-        picks = np.searchsorted(np.cumsum(mass) / mass.sum(), places)
+        picks = evenly_picked(mass[:, None] / mass.sum(), _MOST_FITTED, random)[:, 0]
         _, first, mass = np.unique(drawn.position[picks].sum(1), return_index=True, return_counts=True)  # repeats
         points, log_target, _ = drawn.take(picks[first])
         log_density, in_product, log_parts = self._measured(points)

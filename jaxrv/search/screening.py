@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrv.data import indicators
-from jaxrv.data.observations import RVData
+from jaxrv.data.observations import FULL_DATE, RVData
 from jaxrv.data.reading.units import possible_offsets
 from jaxrv.model.priors import Normal
 from jaxrv.model.problem import Problem
@@ -49,7 +49,7 @@ def changes(data: RVData) -> list[tuple[Step, Change, bool]]:
         time = data.time[data.instrument == name]
         named = [change for change in CHANGES if re.search(change.instrument, name.lower())]
         for change in named or CHANGES:
-            date = change.date - (offset if time[0] < 2e6 else 0)
+            date = change.date - (offset if time[0] < FULL_DATE else 0)
             if time.min() < date < time.max():
                 found.append((Step(name, date, Normal(0.0, change.scale)), change, bool(named)))
     return found

@@ -1,6 +1,7 @@
 """Where to try a planet. A scan of the residuals lists orbits, and a short climb in that planet alone ranks them."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrv.data.indicators import robust_scale
 from jaxrv.keys import Key
@@ -25,7 +26,7 @@ _SHAPES = np.array(
 )
 _BESIDE = np.array([-0.3, -0.15, 0.15, 0.3])  # cycles over the baseline
 _WIDTHS = np.array([0.03, 0.15, 0.7, 4.0])  # of the priors on the amplitudes, over the velocities' spread
-_SHARP = 0.5  # an eccentricity
+_SHARP = 0.5  # above this eccentricity, periastron is brief enough to catch on single rows
 _SPIKE = 8.0  # times the residuals' robust scatter
 _CELLS = 2_000_000  # of the curves that are held at once
 _QUIET = 0.2  # the share of the correlated noise with which a planet that it hid is started
@@ -63,6 +64,11 @@ def _through_spikes(problem: Problem, left: Residuals) -> np.ndarray:
     return np.array([period, e, wrap(-TURN * problem.time[first] / period)]).reshape(3, -1)
 
 
+def _detuned(problem: Problem, period: ArrayLike, cycles: np.ndarray) -> np.ndarray:
+    """Give the periods that gain so many cycles on this one over the baseline."""
+    return np.abs(1 / (1 / np.asarray(period) + cycles / problem.baseline))
+
+
 def scan(linear: Linearised, slot: int) -> tuple[Parameters, np.ndarray]:
     """List starts with the likeliest orbits in this slot, which may be a further one; and the log odds of each."""
     problem, theta, orbit, seeking = linear.problem, linear.theta, linear.problem.orbit(slot), linear.seeking(slot)
@@ -70,9 +76,10 @@ def scan(linear: Linearised, slot: int) -> tuple[Parameters, np.ndarray]:
     period = 1 / frequency[peaks(frequency, power - np.log(frequency), _PEAKS, 0.5 / problem.baseline)]
     period = period[np.argsort(-_log_odds(linear, left, slot, np.array([period, 0 * period, 0 * period])))[:_SHAPED]]
     # An eccentric orbit can show best at a harmonic, or at a peak that lies a little to one side of its period.
-    beside = np.abs(1 / (1 / period[:2, None] + _BESIDE / problem.baseline)).ravel()
-    period = np.concatenate([period, np.outer([2, 3], period[:2]).ravel(), _BASELINES * problem.baseline])
-    peak, period = np.append(period, np.repeat(period[:2], len(_BESIDE))[: len(beside)]), np.append(period, beside)
+    highest = period[:2]
+    beside = _detuned(problem, highest[:, None], _BESIDE).ravel()
+    period = np.concatenate([period, np.outer([2, 3], highest).ravel(), _BASELINES * problem.baseline])
+    peak, period = np.append(period, np.repeat(highest, len(_BESIDE))), np.append(period, beside)
     spikes = _through_spikes(problem, left)
     orbits = np.hstack([np.vstack([np.repeat(period, len(_SHAPES)), np.tile(_SHAPES.T, len(period))]), spikes])
     peak = np.clip(np.append(np.repeat(peak, len(_SHAPES)), spikes[0]), *likely_range(orbit.period))
@@ -100,7 +107,7 @@ def _as_pairs(theta: Parameters) -> Parameters:
 def _shifted(problem: Problem, theta: Parameters, slot: int) -> Parameters:
     """A sharp periastron catches on single rows, which makes false maxima. So start again a little way off."""
     cycles, turns = np.reshape(np.meshgrid(_BESIDE / 2, [-0.03, 0, 0.03]), (2, -1))
-    period = np.abs(1 / (1 / theta.period[slot] + cycles / problem.baseline))
+    period = _detuned(problem, theta.period[slot], cycles)
     own = {name: values[slot] for name, values in (theta.orbits | theta.extras).items()}
     moved = {"period": period, "e": 0.8 * own["e"], "phase": own["phase"] + TURN * turns}
     return theta.repeated(len(period)).replacing(slot, **own | moved)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrv.data.observations import FULL_DATE
 from jaxrv.data.reading.cells import UNIX_EPOCH
 from jaxrv.data.reading.names import metres_per_second, units_in
 from jaxrv.errors import InputError
@@ -96,7 +97,7 @@ class Times(NamedTuple):
 
 def known_offset(values: np.ndarray, title: str, stated: float | None) -> float | None:
     middle = np.median(values)
-    if middle > 2e6:
+    if middle > FULL_DATE:
         return 0.0
     if stated is not None and 2.41e6 < middle + stated < 2.5e6:
         return stated

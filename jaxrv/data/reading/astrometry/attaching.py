@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxrv.data.astrometry import Astrometry, joined
-from jaxrv.data.observations import RVData
+from jaxrv.data.observations import FULL_DATE, RVData
 from jaxrv.data.reading.astrometry import catalogue, images, scans
 from jaxrv.data.reading.astrometry.tables import Columns, opened
 from jaxrv.data.reading.units import possible_offsets
@@ -105,7 +105,7 @@ def _parallax(given: Any) -> tuple[float, float]:
 
 def _time_offset(data: RVData, to_the_day: bool) -> tuple[float, list[str]]:
     """Astrometry is dated, so the velocities' times must be Julian dates or a known number less."""
-    if data.time_offset is not None or not len(data) or data.time.min() > 2e6:
+    if data.time_offset is not None or not len(data) or data.time.min() > FULL_DATE:
         return data.time_offset or 0.0, []
     possible = possible_offsets(data.time)
     if not possible or np.ptp(possible) > (0 if to_the_day else 1):

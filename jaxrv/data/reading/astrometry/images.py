@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxrv.data.astrometry import Images, julian_date
-from jaxrv.data.observations import DEFAULT_INSTRUMENT, RVData
+from jaxrv.data.observations import DEFAULT_INSTRUMENT, FULL_DATE, RVData
 from jaxrv.data.reading.astrometry.tables import Columns
 from jaxrv.errors import InputError
 
@@ -14,7 +14,7 @@ _WIDEST = 100.0  # arcsec. A larger number in orvara's layout is surely in mas.
 
 
 def _dates(time: np.ndarray) -> np.ndarray:
-    return np.where(time < 3000, julian_date(time), np.where(time < 2e6, time + _MJD, time))
+    return np.where(time < 3000, julian_date(time), np.where(time < FULL_DATE, time + _MJD, time))
 
 
 def _is_orvara(table: Columns) -> bool:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from jaxrv.data.astrometry import Scans, julian_date
+from jaxrv.data.observations import FULL_DATE
 from jaxrv.data.reading.astrometry.tables import Columns, key, number
 from jaxrv.errors import InputError
 
@@ -29,7 +30,7 @@ def _radians(angle: np.ndarray, stated: str | None) -> tuple[np.ndarray, str]:
 
 
 def _as_dates(time: np.ndarray, offset: float) -> np.ndarray:
-    return time if np.nanmedian(time) > 2e6 else time + offset
+    return time if np.nanmedian(time) > FULL_DATE else time + offset
 
 
 def _of_archive(table: Columns) -> np.ndarray:
