@@ -63,7 +63,7 @@ def compare(star: str, result: jaxrv.Result) -> list[tuple[str, float, float, fl
 def clustering_figure(result: jaxrv.Result, path: Path) -> None:
     """The walkers' mean misfit with each mode's fit inset, and the frequency plane before and after the cut."""
     problem = result.fitted.problem
-    modes = choice.searched(problem.data, problem.model, result.fitted.settings, Key(0)).hypotheses[2].fit.at_modes
+    modes = choice.searched(problem.data, problem.model, result.fitted.settings).hypotheses[2].fit.at_modes
     density = Density(Space(problem, modes, direct=True))
     walkers = paper.annealed(density, modes, paper.WALKERS // 2, Key(0)).walkers
     cost, last = -walkers.log_likelihood.mean(0), density.parameters(walkers.record[-1])

@@ -15,7 +15,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.orbits import masses
 from jaxrv.report import writer
 from jaxrv.search import binary
-from jaxrv.search.account import NOTHING
+from jaxrv.search.account import Account
 
 ORBIT, Q, RANDOM = (11.3, 40e3, 0.3, 1.0, 2460003.0), 0.8, np.random.default_rng
 
@@ -90,7 +90,7 @@ def test_the_masses_follow_from_keplers_law(first, second, period, e):
 @pytest.mark.slow
 def test_swapped_spectra_are_named_and_set_aside(spectra, float64):
     data = exchanged(stars(), spectra)
-    problem, added, _ = binary.checked(Problem(data, jaxrv.Model()), NOTHING, 0.4, Key(0))
+    problem, added, _ = binary.checked(Problem(data, jaxrv.Model()), Account(), 0.4, Key(0))
     assert set(data.time[list(problem.model.set_aside)]) == set(np.unique(data.time)[spectra])
     assert len(added.warnings) == bool(spectra)
 

@@ -78,7 +78,7 @@ def sampled(move):
 
 MOVES = {
     "jumps": lambda proposal, now, random: chains.jump(GUMBEL, proposal, now, 4, 0, random)[0],
-    "sweeps": lambda proposal, now, random: chains.sweep(GUMBEL, proposal, now, 2, random),
+    "sweeps": lambda proposal, now, random: chains.sweep(GUMBEL, proposal, now, 2, 2, random)[-1],
 }
 
 

@@ -181,7 +181,7 @@ def test_a_heavy_tail_of_the_weights_gives_a_warning(monkeypatch):
         ({"set_aside": range(COUNT)}, "every row of rv"),
         ({"steps": [{"instrument": "HARPS", "time": TIME[9]}]}, "unknown instrument"),
         ({"steps": [{"instrument": "rv", "time": 2457170}]}, "outside the rows"),
-        ({"steps": [{"time": 1.0}]}, "needs an instrument"),
+        ({"steps": [{"time": 1.0}]}, "needs instrument"),
         ({"noise_priors": {"degrees_of_freedom": 5}}, "unknown parameter"),
     ],
 )

@@ -209,7 +209,7 @@ def _importance_sample(data, result):
 
     random, draws, stored = np.random.default_rng(0), result.posterior, result.fitted.record.priors
     prior = {
-        name: choice_from(entry, name)
+        name: choice_from(entry)
         for name, entry in (stored["search"] | {"offset": stored["linear"][0], "jitter": stored["noise"][0]}).items()
     }
     known = np.array([draws[name][..., 0].ravel() for name in ("period", "e", "t_periastron", "jitter")])

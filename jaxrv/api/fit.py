@@ -16,10 +16,10 @@ from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError, unknown_name
 from jaxrv.fitting import choice, pipeline
 from jaxrv.fitting.checkpoint import Checkpoint, UntilStored
+from jaxrv.fitting.job import Job
 from jaxrv.fitting.polish import polish
 from jaxrv.fitting.progress import Progress
 from jaxrv.fitting.settings import METHODS, Settings
-from jaxrv.keys import Key
 from jaxrv.model import knowledge
 from jaxrv.model.astrometry import listing
 from jaxrv.model.closing import on_other_rows
@@ -78,24 +78,26 @@ def fit(
         star_mass = model.star_mass
     if isinstance(model, Model) and model.n_body:
         dynamics, star_mass = "n-body", star_mass or model.n_body.star_mass
-    settings = Settings(
-        planets=planets,
-        max_planets=max_planets,
-        method=method,
-        ess=ess,
-        seed=seed,
-        star_mass=star_mass,  # type: ignore[arg-type]
-        walkers=walkers,
-        precision=precision,
-        dynamics=dynamics,
-        evidence_error=evidence_error,
+    settings = Settings.of(
+        {
+            "planets": planets,
+            "max_planets": max_planets,
+            "method": method,
+            "ess": ess,
+            "seed": seed,
+            "star_mass": star_mass,
+            "walkers": walkers,
+            "precision": precision,
+            "dynamics": dynamics,
+            "evidence_error": evidence_error,
+        }
     )
     model = _checked(data, model, settings, noise, transits)
     held = checkpoint if isinstance(checkpoint, UntilStored) else None
     folder = checkpoint.folder if isinstance(checkpoint, UntilStored) else checkpoint or None
     stages = Checkpoint(folder, fingerprint(data, model, settings))
     with runtime.numerics(), Progress(progress) as bar:
-        result = Result(assemble(pipeline.run(Key(settings.seed), data, model, settings, stages, bar), model))
+        result = Result(assemble(pipeline.run(data, model, Job(settings, bar, stages)), model))
     if held:
         held.stages = stages
     else:
@@ -122,7 +124,7 @@ def refit(result: Result, data: RVData, changes: dict[str, object]) -> Result:
     is_recent = not own and len(ages) == 1 and np.isin(result.data.rv, data.rv).all()
     earlier = Earlier(result.fitted.problem, result.fitted.best, bool(is_recent)) if is_alike else None
     with runtime.numerics(), Progress(None) as bar:
-        outcome = pipeline.run(Key(settings.seed), data, model, settings, Checkpoint(None, ""), bar, earlier)
+        outcome = pipeline.run(data, model, Job(settings, bar), earlier)
         return Result(assemble(outcome, model))
 
 
@@ -139,8 +141,8 @@ def evidences(
     settings = Settings(planets=planets, seed=seed, evidence_error=error)
     with runtime.numerics(), Progress(None) as bar:
         model = _checked(data, model, settings)
-        found = choice.searched(data, model, settings, Key(seed))
-        weighed, _ = choice.weigh_counts(found, planets, settings, Key(seed), Checkpoint(None, ""), bar, every=True)
+        found = choice.searched(data, model, settings)
+        weighed, _ = choice.weigh_counts(found, planets, Job(settings, bar), every=True)
         return [each.evidence._replace(value=each.score) if infers(model) else each.evidence for each in weighed]
 
 
@@ -162,10 +164,10 @@ def target(
         jax.grad(posterior.log_density)(posterior.position)
     """
     star_mass = star_mass or (model.star_mass if isinstance(model, Model) else None)
-    settings, key = Settings(planets=planets, seed=seed, star_mass=star_mass), Key(seed)  # type: ignore[arg-type]
+    settings = Settings.of({"planets": planets, "seed": seed, "star_mass": star_mass})
     with runtime.numerics(), Progress(None) as bar:
         model = _checked(data, model, settings)
-        chosen = choice.choose(key, data, model, settings, Checkpoint(None, ""), bar).chosen
+        chosen = choice.choose(data, model, Job(settings, bar)).chosen
         mode = pipeline.main_mode(chosen.problem, chosen.draws)
         return make_target(chosen.problem, polish(chosen.problem, mode, chosen.best), mode)
 

@@ -3,6 +3,7 @@
 import hashlib
 import time
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeVar
 
@@ -19,7 +20,7 @@ Stage = TypeVar("Stage")
 class Checkpoint:
     """With no folder it keeps nothing. Files of another fit, and damaged ones, are passed over."""
 
-    def __init__(self, folder: str | Path | None, fingerprint: str) -> None:
+    def __init__(self, folder: str | Path | None = None, fingerprint: str = "") -> None:
         self.folder = None if folder is None else Path(folder)
         self.prefix = f"checkpoint-{hashlib.sha256(fingerprint.encode()).hexdigest()[:16]}"
         self._saved_at = time.monotonic()
@@ -35,30 +36,25 @@ class Checkpoint:
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
 
-    def save(self, name: str, stage: object) -> None:
-        if self.folder is not None:
+    def save_now_and_then(self, name: str, stage: object, last: bool = False) -> None:
+        if self.folder and time.monotonic() - self._saved_at > (_WORTH_KEEPING if last else _INTERVAL):
             with replacing(self.folder / f"{self.prefix}-{name}.npz") as path, path.open("wb") as stream:
                 np.savez(stream, *jax.tree.leaves(stage))
             self._saved_at = time.monotonic()
 
-    def save_now_and_then(self, name: str, stage: object, last: bool = False) -> None:
-        if time.monotonic() - self._saved_at > (_WORTH_KEEPING if last else _INTERVAL):
-            self.save(name, stage)
+    def _files(self, prefix: str) -> set[Path]:
+        return set(self.folder.glob(f"{prefix}-*.npz") if self.folder else ())
 
-    def notes(self) -> list[str]:
+    def notes(self) -> Iterator[str]:
         """Word of any stages that were passed over."""
-        others = (
-            [path for path in self.folder.glob("checkpoint-*.npz") if self.prefix not in path.name]
-            if self.folder
-            else []
-        )
-        return [
-            "The fit started again: the checkpoint in its folder is from other data, options or another release. "
-            "You can delete the files named checkpoint-*.npz."
-        ] * bool(others)
+        if self._files("checkpoint") - self._files(self.prefix):
+            yield (
+                "The fit started again: the checkpoint in its folder is from other data, options or another release. "
+                "You can delete the files named checkpoint-*.npz."
+            )
 
     def clear(self) -> None:
-        for path in self.folder.glob(f"{self.prefix}-*.npz") if self.folder else ():
+        for path in self._files(self.prefix):
             path.unlink(missing_ok=True)
 
 
@@ -66,7 +62,7 @@ class UntilStored:
     """Give this to `fit` in place of a folder. The stages are then cleared only when the `with` block ends well."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.stages = folder, Checkpoint(None, "")
+        self.folder, self.stages = folder, Checkpoint()
 
     def __enter__(self) -> "UntilStored":
         return self

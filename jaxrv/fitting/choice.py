@@ -9,9 +9,8 @@ from jaxrv.data.limits import LEAST_ROWS
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
 from jaxrv.fitting import counts
-from jaxrv.fitting.checkpoint import Checkpoint
 from jaxrv.fitting.counts import FAR_BEHIND, Count
-from jaxrv.fitting.progress import Progress
+from jaxrv.fitting.job import Job
 from jaxrv.fitting.settings import Settings
 from jaxrv.keys import Key
 from jaxrv.model.closing import on_other_rows
@@ -22,12 +21,11 @@ from jaxrv.search import counting
 from jaxrv.search.account import Account
 from jaxrv.search.candidates import Candidate, candidates
 from jaxrv.search.checks import checks
-from jaxrv.search.fits import ROUGH, Fit, carried, explore, pooled, without_planets
+from jaxrv.search.fits import ROUGH, Fit, pooled
 from jaxrv.search.hypotheses import without_trend
 from jaxrv.search.inference import Inference, infer
 from jaxrv.search.planets import Earlier, Search
-from jaxrv.search.residuals import Linearised
-from jaxrv.search.trials import reconsidered, with_another_planet
+from jaxrv.search.trials import reconsidered, sought_afresh, with_another_planet
 
 _PATIENCE = 8.0  # times the usual draws, for the number that is to be sampled: a better proposal shortens that run
 
@@ -48,24 +46,16 @@ class Choice(NamedTuple):
         return self.counts[self.planets]
 
 
-def searched(data: RVData, model: Model, settings: Settings, key: Key, earlier: Earlier | None = None) -> Inference:
+def searched(data: RVData, model: Model, settings: Settings, earlier: Earlier | None = None) -> Inference:
     problem = Problem(data, model)
     _check(problem, settings)
     if settings.dynamics == "n-body":  # the integration makes the planets precess
         model = dataclasses.replace(model, forbid=[*model.forbid, "apsidal"])
     mass = settings.star_mass if settings.dynamics == "n-body" else None
-    return infer(data, model, Search(*settings.counts(problem), key.fold("search"), mass), earlier)
+    return infer(data, model, Search(*settings.counts(problem), Key(settings.seed).fold("search"), mass), earlier)
 
 
-def weigh_counts(
-    found: Inference,
-    reference: int,
-    settings: Settings,
-    key: Key,
-    checkpoint: Checkpoint,
-    progress: Progress,
-    every: bool = False,
-) -> tuple[list[Count], list[Fit]]:
+def weigh_counts(found: Inference, reference: int, job: Job, every: bool = False) -> tuple[list[Count], list[Fit]]:
     """Weigh each hypothesis on the rows that the `reference` one keeps, so that the evidences compare.
 
     One that would take other visits as bad is credited with what that gains it.
@@ -73,19 +63,19 @@ def weigh_counts(
     hypotheses, (rows, _) = found.hypotheses, found.rows_aside(found.hypotheses[reference])
     faults = tuple(term for term in hypotheses[reference].terms if term.name == "set_aside")
     scores, certain = np.array([each.score for each in hypotheses]), counting.assumed_planets(hypotheses[0].problem)
-    weighed, fits = [], []
+    weighed, fits, error = [], [], job.settings.evidence_error
     for planets, now in enumerate(hypotheses):
-        progress.weighing(planets, len(hypotheses))
+        job.progress.weighing(planets, len(hypotheses))
         alike = now.without("set_aside") + faults
         same_rows = {term.subject for term in alike} == {term.subject for term in now.terms}
-        log_odds = now.score - (now if same_rows else now.with_terms(alike, key.fold("search"))).fit.log_evidence
+        log_odds = now.score - (now if same_rows else now.with_terms(alike, found.search.key)).fit.log_evidence
         is_close = planets >= certain and scores[planets] > scores[certain:].max() - FAR_BEHIND
-        precise = every or is_close or planets == reference or settings.evidence_error < Settings.evidence_error
+        precise = every or is_close or planets == reference or error < Settings.evidence_error
         weak = [slot for slot in range(certain, planets) if scores[slot + 1] < scores[slot] + FAR_BEHIND]
-        fit = counts.settled(now, found.model_of(now, rows), settings, key)
-        fits.append(reconsidered(fit, key) if precise else fit)  # its aliases depend on its noise
-        error = settings.evidence_error if precise else max(settings.evidence_error, ROUGH / 2)
-        own = counts.weighed(fits[-1], weak, error, settings, key, checkpoint, _PATIENCE if planets == reference else 1)
+        fit = counts.settled(now, found.model_of(now, rows), job.key)
+        fits.append(reconsidered(fit, job.key) if precise else fit)  # its aliases depend on its noise
+        patience = _PATIENCE if planets == reference else 1
+        own = counts.weighed(fits[-1], weak, error if precise else max(error, ROUGH / 2), job, patience)
         if any(orbit.planet.imaged is not None for orbit in now.problem.known[planets:]):  # it lacks some of the data
             own = own._replace(evidence=own.evidence._replace(value=np.nan))
         weighed.append(own._replace(log_odds=log_odds, precise=bool(precise)))
@@ -101,21 +91,14 @@ def _planets_to_fit(weighed: list[Count], least: int, most: int) -> int:
     return max(count, int(counting.too_few_nights(problem, 1) and len(weighed) > 1))
 
 
-def choose(
-    key: Key,
-    data: RVData,
-    model: Model,
-    settings: Settings,
-    checkpoint: Checkpoint,
-    progress: Progress,
-    earlier: Earlier | None = None,
-) -> Choice:
-    progress.searching()
-    found = searched(data, model, settings, key, earlier)
+def choose(data: RVData, model: Model, job: Job, earlier: Earlier | None = None) -> Choice:
+    job.progress.searching()
+    settings, key = job.settings, job.key
+    found = searched(data, model, settings, earlier)
     least, most = settings.counts(found.hypotheses[0].problem)
     for last in (False, True):
         reference = counting.supported([each.score for each in found.hypotheses], least)
-        weighed, fits = weigh_counts(found, reference, settings, key, checkpoint, progress)
+        weighed, fits = weigh_counts(found, reference, job)
         # The draws that weigh a number of planets roam further than the search's climbs did.
         pairs = zip(weighed, fits, strict=True)
         missed = [x for x, fit in pairs if x.precise and x.evidence.value > fit.log_evidence + counting.SECURE_GAIN]
@@ -126,25 +109,23 @@ def choose(
     now = found.hypotheses[planets]
     rows, account = found.rows_aside(now)
     if rows != weighed[planets].problem.model.set_aside or not weighed[planets].precise:
-        weighed, fits = weigh_counts(found, planets, settings, key, checkpoint, progress)
+        weighed, fits = weigh_counts(found, planets, job)
 
     problem, scores = weighed[planets].problem, [each.score for each in weighed]
     account = found.explained(now, problem.model, account).adding(warnings=filter(None, [on_other_rows(model, data)]))
     if len(data):
-        account = account.checked(*checks([Linearised(fit.problem, fit.theta) for fit in fits[: planets + 1]], scores))
+        account = account.adding(checks=checks([fit.linear for fit in fits[: planets + 1]], scores))
     by_count = counting.count_probabilities(scores, counting.assumed_planets(problem))
     white = _under_white_noise(fits[planets], key) if planets + 1 < len(fits) else None
     named = candidates(problem, [each.draws for each in weighed], by_count, planets, white)
     keplerian = None
     if problem.dynamics:
-        keplerian = counts.weighed(
-            _as_keplerian(fits[planets], key), [], settings.evidence_error, settings, key, checkpoint
-        )
+        keplerian = counts.weighed(_as_keplerian(fits[planets], key), [], settings.evidence_error, job)
     elif settings.dynamics == "n-body":
         account = account.adding(
             warnings=["No two planets were found that could perturb each other, so this fit is Keplerian."]
         )
-    drift = now.score - now.credit - without_trend(now, key.fold("search")).score if problem.model.trend else None
+    drift = now.score - now.credit - without_trend(now, found.search.key).score if problem.model.trend else None
     return Choice(weighed, planets, fits[planets].at_modes, account, tuple(named), drift, keplerian)
 
 
@@ -152,10 +133,8 @@ def _as_keplerian(fit: Fit, key: Key) -> Fit:
     """Fit as many planets that do not perturb each other. Osculating periods can be cycles away from their mean ones,
     so the planets are also sought afresh."""
     plain = fit.problem.varied(n_body=None)
-    afresh = explore(plain, without_planets(plain), key)
-    for _ in range(fit.theta.planets):
-        afresh = with_another_planet(plain, afresh.theta, key)
-    return reconsidered(pooled([afresh, explore(plain, carried(fit.at_modes, fit.problem, plain), key)], key), key)
+    afresh = sought_afresh(plain, fit.theta.planets, key)[-1]
+    return reconsidered(pooled([afresh, fit.under(plain, key)], key), key)
 
 
 def _under_white_noise(fit: Fit, key: Key) -> Parameters | None:
@@ -163,7 +142,7 @@ def _under_white_noise(fit: Fit, key: Key) -> Parameters | None:
     if not fit.problem.noise.strengths or fit.problem.dynamics:
         return None
     problem = fit.problem.varied(noise="gaussian", noise_priors={}, activity=())
-    white = explore(problem, carried(fit.at_modes.take([0]), fit.problem, problem), key)
+    white = fit.under(problem, key, fit.at_modes.take([0]))
     more = with_another_planet(problem, white.theta, key)
     return (
         more.around(0, 400, key.generator()) if more.log_evidence > white.log_evidence + counting.SECURE_GAIN else None

@@ -1,12 +1,11 @@
 """Weigh each number of planets under a model of its own, with nothing left open, so that it could be stored."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from jaxrv.fitting.checkpoint import Checkpoint
+from jaxrv.fitting.job import Job
 from jaxrv.fitting.settings import Settings
 from jaxrv.keys import Key
 from jaxrv.model.closing import closed
@@ -22,7 +21,7 @@ from jaxrv.sampling.evidence import Evidence, Weighed, weigh
 from jaxrv.sampling.mixture import Mixture
 from jaxrv.sampling.points import Points
 from jaxrv.sampling.proposal import Proposal
-from jaxrv.search.fits import Fit, carried, checked, climbed, explore, log_evidence_of_indicators
+from jaxrv.search.fits import Fit, checked, climbed, log_evidence_of_indicators
 from jaxrv.search.hypotheses import Hypothesis
 from jaxrv.search.periodogram import periodogram, warp_from
 from jaxrv.search.residuals import Linearised
@@ -64,11 +63,11 @@ def cost_per_draw(problem: Problem, planets: int) -> float:
     )
 
 
-def settled(now: Hypothesis, model: Model, settings: Settings, key: Key) -> Fit:
+def settled(now: Hypothesis, model: Model, key: Key) -> Fit:
     """Fit a hypothesis again under its closed model. From here on no default enters: what is weighed can be stored."""
     problem = now.problem.under(model)
-    problem = problem.under(dataclasses.replace(closed(problem, now.theta.planets), star_mass=settings.star_mass))
-    return checked(explore(problem, carried(now.fit.at_modes, now.problem, problem), key))
+    problem = problem.under(closed(problem, now.theta.planets))
+    return checked(now.fit.under(problem, key))
 
 
 def _roaming(fit: Fit, draws: Parameters, slot: int, key: Key) -> tuple[np.ndarray, list[Parameters]]:
@@ -122,11 +121,10 @@ def first_proposal(
     return density, Proposal.of(Mixture.of_groups(points, weights), space.blocks)
 
 
-def weighed(
-    fit: Fit, weak: list[int], error: float, settings: Settings, key: Key, checkpoint: Checkpoint, patience: float = 1.0
-) -> Count:
+def weighed(fit: Fit, weak: list[int], error: float, job: Job, patience: float = 1.0) -> Count:
     """Weigh a fit to this error. The planets in the `weak` slots may be absent, so their whole priors are covered."""
-    problem, planets, random = fit.problem, fit.theta.planets, key.fold("count", fit.theta.planets).generator()
+    problem, planets, key = fit.problem, fit.theta.planets, job.key
+    random = key.fold("count", planets).generator()
     groups, warps = [fit.around(mode, _GROUP, random) for mode in range(len(fit.modes.height))], {}
     for slot, periods in enumerate(fit.at_modes.period.T):
         roams = slot in weak or len(np.unique(np.round(problem.baseline / periods))) >= _CROWDED
@@ -142,19 +140,16 @@ def weighed(
     if problem.observations:  # they may leave a planet's extras open, or have modes that no start reached
         spare = prior_sample(problem, planets, len(groups[0].period), random)
         groups.append(groups[0]._replace(extras=spare.extras))
-        groups += [
-            groups[0].replacing(
-                slot, **spare.pick([slot]).map(np.ravel).orbits, **spare.pick([slot]).map(np.ravel).extras
-            )
-            for slot in weak
-        ]
+        for slot in weak:
+            own = spare.pick([slot]).map(np.ravel)
+            groups.append(groups[0].replacing(slot, **own.orbits, **own.extras))
     weights = np.append(softmax(fit.modes.log_mass), np.full(len(groups) - len(fit.modes.height), _ROAMING_SHARE))
-    density, proposal = first_proposal(problem, groups, weights, settings, random, warps)
+    density, proposal = first_proposal(problem, groups, weights, job.settings, random, warps)
     name, blank = f"count{planets}-{error}-{fit.modes.height[0]:.6f}", np.empty(0)
-    found = checkpoint.load(name, Weighed(Evidence(0, 0, 0), proposal, Points(blank, blank, blank), blank))
+    found = job.checkpoint.load(name, Weighed(Evidence(0, 0, 0), proposal, Points(blank, blank, blank), blank))
     if found is None:
         budget = patience * np.clip(_WORK / cost_per_draw(problem, planets), _LEAST_DRAWS, _MOST_DRAWS)
         found = weigh(density, proposal, error, int(budget * (Settings.evidence_error / error) ** 2), random)
-        checkpoint.save_now_and_then(name, found, last=True)
+        job.checkpoint.save_now_and_then(name, found, last=True)
     evidence = found.evidence._replace(value=found.evidence.value - log_evidence_of_indicators(problem, key))
     return Count(density, found, evidence, density.parameters(found.some(_KEPT, key.generator()).record), fit.theta)

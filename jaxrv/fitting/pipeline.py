@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxrv.data.observations import RVData
 from jaxrv.fitting import counts, paper, production
-from jaxrv.fitting.checkpoint import Checkpoint
 from jaxrv.fitting.choice import Choice, choose
+from jaxrv.fitting.job import Job
 from jaxrv.fitting.polish import polish
 from jaxrv.fitting.production import Run
 from jaxrv.fitting.progress import Progress
@@ -44,25 +44,17 @@ class Outcome(NamedTuple):
     choice: Choice | None = None  # there is none, when a stored result was only sampled further
 
 
-def run(
-    key: Key,
-    data: RVData,
-    model: Model,
-    settings: Settings,
-    checkpoint: Checkpoint,
-    progress: Progress,
-    earlier: Earlier | None = None,
-) -> Outcome:
+def run(data: RVData, model: Model, job: Job, earlier: Earlier | None = None) -> Outcome:
     """Search, weigh each number of planets, sample the chosen one, and polish its best draw."""
-    choice = choose(key, data, model, settings, checkpoint, progress, earlier)
-    density, key = choice.chosen.density, key.fold("final run")
-    progress.sampling(0)
+    choice = choose(data, model, job, earlier)
+    density, settings, key = choice.chosen.density, job.settings, job.key.fold("final run")
+    job.progress.sampling(0)
     if settings.method == "hou2012":
         density, begun = paper.begun(density.problem, choice.modes, settings.ess, settings.walkers, key)
     else:
         begun = production.begun(density, choice.chosen.weighed, settings.ess, settings.walkers, key)
-    ended = production.until_converged(density, begun, settings.ess, key, checkpoint, progress.sampling)
-    choice = choice._replace(account=choice.account.adding(notes=checkpoint.notes()))
+    ended = production.until_converged(density, begun, job, key)
+    choice = choice._replace(account=choice.account.adding(notes=job.checkpoint.notes()))
     return _finished(density, settings, *ended)._replace(choice=choice)
 
 
@@ -79,7 +71,7 @@ def extended(key: Key, problem: Problem, chains: Chains, best: Parameters, setti
     begun = production.begun(density, weighed, settings.ess, len(chains.accepted), key)
     record = np.vstack([chains.log_likelihood.ravel(), chains.log_prior.ravel(), density.space.pack(chains.draws)])
     begun = begun._replace(record=record.reshape(-1, *chains.accepted.shape).T, accepted=chains.accepted.T)
-    ended = production.until_converged(density, begun, settings.ess, key, Checkpoint(None, ""), lambda _: None)
+    ended = production.until_converged(density, begun, Job(settings, Progress(False)), key)
     return _finished(density, settings, *ended)
 
 

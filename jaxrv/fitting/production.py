@@ -1,14 +1,13 @@
 """The final run: chains go on from the search's proposal, until their draws can be trusted."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from jaxrv import runtime
-from jaxrv.fitting.checkpoint import Checkpoint
 from jaxrv.fitting.counts import cost_per_draw
+from jaxrv.fitting.job import Job
 from jaxrv.keys import Key
 from jaxrv.model.parameters import Parameters
 from jaxrv.posterior.density import Density
@@ -26,12 +25,14 @@ TYPICAL_DRAWS = 20_000  # enough to find aliases and medians
 _UNMIXED = 1.05  # the R-hat above which the draws so far become warm-up
 _LEAST_ESS_PER_CHAIN = 130  # which that R-hat needs
 _CHAINS, _ESS_PER_CHAIN = (16, 256), 250  # the least and the most, on a CPU
-_RIVALS, _MOST_TRIES = 512, 16  # for each chain: in a jump, and in each other move
+# A chain's turn, after 0, 1, ... repairs: the rivals in its jump, its local steps, and the rivals in each of those.
+_TURNS = ((512, 1, 16), (192, 4, 16), (64, 8, 8), (32, 12, 8))
+_EXPLORERS, _EXPLORING = 128, 24  # chains, and their local steps in each pass of a repair
 _GROUP = 16  # chains that share a core, and a stream of random numbers
 _COPIES = 7  # of the draws, that are held at once while a result is made and stored
-_PASSES = 2  # of a repair, each of which covers the next worst places
+_PASSES = 2, 4  # the least and the most in a repair, each of which covers the next worst places
 _WORTH_A_REPAIR, _MOST_REPAIRS = 1.3, 12  # a run that must grow by more than this factor first repairs its proposal
-_WORK, _LEAST_STEPS, _MOST_STEPS = 6e9, 900_000, 2_400_000  # at the default ess. Work is in Kepler solves.
+_WORK, _LEAST_STEPS, _MOST_STEPS = 6e9, 1_500_000, 2_400_000  # at the default ess. Work is in Kepler solves.
 _FIRST_LEG, _GROWTH, _LEAST_IN_A_LEG = 40_000, 1.6, 32  # steps in all: early legs are short, so repairs come soon
 _LEAST_LEGS = 6  # after which a run gives up, if the rest of its budget could not suffice
 _MOST_DRAWS, _MOST_IN_A_LEG = 32_000, 1_000_000  # that are stored, unless the ess needs more
@@ -47,7 +48,7 @@ class Sampler(Protocol):
     def advanced(self: Self, density: Density, draws: int, thin: int, key: Key) -> tuple[Self, Points, np.ndarray]:
         """Also give their next draws, and whether each had just moved, as (draw, chain)."""
 
-    def repaired(self: Self, draws: Points, key: Key) -> Self: ...
+    def repaired(self: Self, density: Density, draws: Points, key: Key) -> Self: ...
 
 
 class Jumps(NamedTuple):
@@ -55,34 +56,43 @@ class Jumps(NamedTuple):
 
     proposal: Proposal
     now: Points
+    repairs: int = 0
 
     @property
     def size(self) -> int:
         return len(self.now.position)
 
     def advanced(self, density: Density, draws: int, thin: int, key: Key) -> tuple["Jumps", Points, np.ndarray]:
-        turns = -(-draws * thin // _RIVALS)
-        each, tries = -(-draws // turns), min(4 * thin, _MOST_TRIES)
+        rivals, steps, tries = _TURNS[min(self.repairs, len(_TURNS) - 1)]
+        turns = -(-draws * thin // (rivals + steps * tries))
+        each, tries = -(-draws // turns), min(4 * thin, tries)
 
         def run(group: np.ndarray) -> tuple[Points, Points]:
             random, now, kept = key.fold(int(group[0])).generator(), self.now.take(group), []
             for _ in range(turns):
-                now, picked = chains.jump(density, self.proposal, now, each * thin, each, random)
-                now = chains.sweep(density, self.proposal, now, tries, random)
+                now, picked = chains.jump(density, self.proposal, now, min(each * thin, rivals), each, random)
+                now = chains.sweep(density, self.proposal, now, tries, steps, random)[-1]
                 kept.append(picked)
-            return now, chains.joined(kept)
+            return now, chains.joined(kept).take(slice(None, None, max(turns // draws, 1)))
 
         groups = np.array_split(np.arange(self.size), max(self.size // _GROUP, 2) if runtime.on_cpu() else 2)
         ends, parts = zip(*runtime.side_by_side(run, groups), strict=True)
         found = chains.joined(parts, 1)
         return self._replace(now=chains.joined(ends)), found, np.diff(found.log_density, axis=0, prepend=np.inf) != 0
 
-    def repaired(self, draws: Points, key: Key) -> "Jumps":
+    def repaired(self, density: Density, draws: Points, key: Key) -> "Jumps":
+        """Refit the proposal to these draws. If that was not enough before, further chains explore from among them."""
         proposal, random = self.proposal, key.generator()
         flat = Points(*(field.reshape(draws.log_density.size, *field.shape[2:]) for field in draws))
-        for _ in range(_PASSES):
-            proposal = proposal.repaired(flat, np.ones(len(flat.position)), random)
-        return self._replace(proposal=proposal)
+        explorers = chains.joined([self.now, flat.take(random.integers(len(flat.position), size=_EXPLORERS))])
+        for _ in range(np.clip(self.repairs + 1, *_PASSES)):
+            points = flat
+            if self.repairs:
+                *visited, explorers = chains.sweep(density, proposal, explorers, 2, _EXPLORING, random)
+                some = flat.take(random.integers(len(flat.position), size=_EXPLORERS * _EXPLORING))
+                points = chains.joined([some, *visited])
+            proposal = proposal.repaired(points, np.ones(len(points.position)), random)
+        return Jumps(proposal, self.now, self.repairs + 1)
 
 
 class Run(NamedTuple):
@@ -140,10 +150,9 @@ def shortfall(diagnosis: Diagnosis, ess: int) -> float:
     return max(ess / size, (diagnosis.r_hat - 1) / (R_HAT - 1), diagnosis.disagreement / DISAGREEMENT)
 
 
-def until_converged(
-    density: Density, run: Run, ess: int, key: Key, checkpoint: Checkpoint, progress: Callable[[float], None]
-) -> tuple[Run, dict[str, Diagnosis]]:
+def until_converged(density: Density, run: Run, job: Job, key: Key) -> tuple[Run, dict[str, Diagnosis]]:
     """Go on in legs until all parameters pass, or the budget cannot suffice. Each leg has a key, so it can resume."""
+    checkpoint, ess = job.checkpoint, job.settings.ess
     run, count = checkpoint.load("chains", run) or run, run.sampler.size
     while True:
         if run.wanted:
@@ -156,7 +165,7 @@ def until_converged(
             run = run._replace(record=run.record[::-2][::-1], accepted=run.accepted[::-2][::-1], thin=2 * run.thin)
         found = diagnoses(density, run.record)
         factor, length = max((shortfall(each, ess) for each in found.values()), default=0), len(run.record)
-        progress(1 / max(factor, 1))
+        job.progress.sampling(1 / max(factor, 1))
         is_hopeless = run.legs > _LEAST_LEGS and (factor**0.75 - 1) * length * run.thin > run.budget
         if factor <= 1 or run.budget <= 0 or is_hopeless:
             checkpoint.save_now_and_then("chains", run, last=True)
@@ -164,7 +173,7 @@ def until_converged(
         # A shortfall mostly comes from a few heavy draws, whose harm falls as the square of the run's length.
         run = run._replace(wanted=math.ceil(length * min(1.1 * factor**0.5 - 1, _GROWTH - 1)))
         if factor > _WORTH_A_REPAIR and run.legs <= _MOST_REPAIRS:
-            run = run._replace(sampler=run.sampler.repaired(draws, key.fold("repair", run.legs)))
+            run = run._replace(sampler=run.sampler.repaired(density, draws, key.fold("repair", run.legs)))
             # These draws become warm-up. Each fresh start is longer, since one of many short ones would pass by luck.
             if max(each.r_hat for each in found.values()) > _UNMIXED and run.budget > 4 * length * run.thin:
                 run = run._replace(record=run.record[:0], accepted=run.accepted[:0], wanted=length, thin=2 * run.thin)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxrv.data.observations import RVData
 from jaxrv.data.times import in_own_system
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.model.priors import Bounds, Choice, Lomax, Normal, Prior, is_number
+from jaxrv.model.priors import Bounds, Choice, Lomax, Normal, Prior
 from jaxrv.model.specification import Model, may_add, noise_names, noise_terms
 from jaxrv.model.terms.keplerian import ANY_ANGLE, Planet
 from jaxrv.model.terms.steps import Step
@@ -124,9 +124,6 @@ def cut_priors(model: Model) -> Iterator[str]:
             why = " K can be negative only for a planet with a known time." * (name == "k")
             yield f"The prior on {name} was cut to what it can be, from {low:g} to {high:g}.{why}"
     for planet in model.planets:
-        if (
-            planet.e == 0
-            and not is_number(angle := planet.omega or planet.omega_degrees)
-            and angle not in (None, ANY_ANGLE)
-        ):
+        angles = {planet.omega, planet.omega_degrees} - {ANY_ANGLE}
+        if planet.e == 0 and any(isinstance(angle, Prior | Bounds) for angle in angles):
             yield "A circular orbit has no periastron, so the data say nothing of omega, whatever its prior."

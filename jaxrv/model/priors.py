@@ -10,16 +10,18 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import Annotated, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import PlainValidator, TypeAdapter, ValidationInfo
 from scipy import special
 
 from jaxrv.errors import InputError
 from jaxrv.kinds import Array, Numbers, Same
+from jaxrv.model.fields import Checked, Finite, Number, Positive
 from jaxrv.orbits.conventions import namespace
 
 
@@ -45,24 +47,17 @@ class Formula(NamedTuple):
         return xp.where(inside, value, -np.inf)
 
 
-class Prior:
+class Prior(Checked):
     """A density on [low, high]. A family gives its terms of the formula, their integral, and its inverse."""
 
     family: ClassVar[str]
-    positive: ClassVar[tuple[str, ...]] = ()
+    in_formula: ClassVar[bool] = True  # or else its own `log_density` adds something to the formula
     least: ClassVar[float] = -math.inf
     low: float
     high: float
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            value = getattr(self, field.name)
-            if field.type is float and not (
-                is_number(value) and (math.isfinite(value) or field.name in ("low", "high"))
-            ):
-                raise InputError(f"{self.family} prior: {field.name} must be a number, not {value!r}.")
-            if field.name in self.positive and value <= 0:
-                raise InputError(f"{self.family} prior: {field.name} must be above 0, not {value}.")
+        super().__post_init__()
         if not self.least <= self.low < self.high:
             floor = f", and at least {self.least:g}" if self.least > -math.inf else ""
             raise InputError(f"{self.family} prior: low ({self.low}) must be below high ({self.high}){floor}.")
@@ -97,19 +92,15 @@ class Prior:
 
     def within(self, low: float, high: float) -> Self:
         """The same shape, cut to the given range and normalised again."""
-        return dataclasses.replace(self, low=max(low, self.low), high=min(high, self.high))  # type: ignore[type-var]
-
-
-def is_number(value: object) -> bool:
-    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool) and value == value
+        return dataclasses.replace(self, low=max(low, self.low), high=min(high, self.high))  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True)
 class Uniform(Prior):
     """Constant on [low, high]."""
 
-    low: float
-    high: float
+    low: Number
+    high: Number
     family = "uniform"
 
 
@@ -117,9 +108,9 @@ class Uniform(Prior):
 class LogUniform(Prior):
     """Proportional to 1 / x on [low, high]."""
 
-    low: float
-    high: float
-    family, positive = "log-uniform", ("low",)
+    low: Positive
+    high: Number
+    family = "log-uniform"
 
     def _terms(self) -> dict[str, float]:
         return {"power": -1.0}
@@ -135,10 +126,10 @@ class LogUniform(Prior):
 class ModifiedJeffreys(Prior):
     """Proportional to 1 / (x + knee): uniform below the knee, and log-uniform above it."""
 
-    knee: float
-    high: float
-    low: float = 0.0
-    family, positive, least = "modified-jeffreys", ("knee",), 0.0
+    knee: Positive
+    high: Number
+    low: Number = 0.0
+    family, least = "modified-jeffreys", 0.0
 
     def _terms(self) -> dict[str, float]:
         return {"power": -1.0, "shift": self.knee}
@@ -154,11 +145,11 @@ class ModifiedJeffreys(Prior):
 class Lomax(Prior):
     """Proportional to 1 / (x + knee)^(shape + 1): it prefers small values, and lets strong data overrule that."""
 
-    knee: float
-    high: float
-    low: float = 0.0
-    shape: float = 4.0
-    family, positive, least = "lomax", ("knee", "shape"), 0.0
+    knee: Positive
+    high: Number
+    low: Number = 0.0
+    shape: Positive = 4.0
+    family, least = "lomax", 0.0
 
     def _terms(self) -> dict[str, float]:
         return {"power": -1 - self.shape, "shift": self.knee}
@@ -174,11 +165,11 @@ class Lomax(Prior):
 class Normal(Prior):
     """A normal density, truncated if `low` or `high` is given."""
 
-    mean: float
-    sd: float
-    low: float = -math.inf
-    high: float = math.inf
-    family, positive = "normal", ("sd",)
+    mean: Finite
+    sd: Positive
+    low: Number = -math.inf
+    high: Number = math.inf
+    family = "normal"
 
     def _terms(self) -> dict[str, float]:
         return {"centre": self.mean, "precision": 1 / self.sd}
@@ -199,11 +190,11 @@ class Normal(Prior):
 class Beta(Prior):
     """Proportional to x^(a - 1) (1 - x)^(b - 1) on [0, 1]."""
 
-    a: float
-    b: float
-    low: float = 0.0
-    high: float = 1.0
-    family, positive, least = "beta", ("a", "b"), 0.0
+    a: Positive
+    b: Positive
+    low: Number = 0.0
+    high: Number = 1.0
+    family, least = "beta", 0.0
 
     def _terms(self) -> dict[str, float]:
         return {"power": self.a - 1, "complement": self.b - 1}
@@ -219,10 +210,10 @@ class Beta(Prior):
 class Rayleigh(Prior):
     """Proportional to x exp(-x^2 / (2 scale^2))."""
 
-    scale: float
-    low: float = 0.0
-    high: float = math.inf
-    family, positive, least = "rayleigh", ("scale",), 0.0
+    scale: Positive
+    low: Number = 0.0
+    high: Number = math.inf
+    family, least = "rayleigh", 0.0
 
     def _terms(self) -> dict[str, float]:
         return {"power": 1.0, "precision": 1 / self.scale}
@@ -235,21 +226,38 @@ class Rayleigh(Prior):
 
 
 @dataclass(frozen=True)
+class Isotropic(Prior):
+    """Proportional to sin x, for the angle in degrees between a random direction and a fixed one."""
+
+    low: Number = 0.0
+    high: Number = 180.0
+    family, least, in_formula = "isotropic", 0.0, False
+
+    def _integral(self, x: np.ndarray | float) -> np.ndarray | float:
+        return -np.degrees(np.cos(np.radians(x)))
+
+    def _inverse(self, area: np.ndarray | float) -> np.ndarray | float:
+        return np.degrees(np.arccos(np.clip(-np.radians(area), -1, 1)))
+
+    def log_density(self, x: Same) -> Same:
+        xp = namespace(x)
+        return self.formula().log_density(x) + xp.log(xp.abs(xp.sin(xp.radians(x))) + 1e-30)
+
+
+@dataclass(frozen=True)
 class Custom(Prior):
     """Your own JAX function of one value, a log-density up to a constant, on a finite range.
 
     It is normalised on a grid of 4097 points, which a stored result keeps in the function's place.
     """
 
-    function: Callable[[jax.Array], Array]
-    low: float
-    high: float
-    family = "custom"
+    function: Annotated[Callable[[jax.Array], Array], "a function"]
+    low: Finite
+    high: Finite
+    family, in_formula = "custom", False
 
     @functools.cached_property
     def table(self) -> tuple[np.ndarray, np.ndarray]:
-        if not (math.isfinite(self.low) and math.isfinite(self.high)):
-            raise InputError("custom prior: low and high must be finite.")
         wide = self.low > 0 and self.high > 20 * self.low
         grid = np.geomspace(self.low, self.high, 4097) if wide else np.linspace(self.low, self.high, 4097)
         with jax.enable_x64(True):
@@ -298,22 +306,24 @@ def tabulated(grid: Sequence[float], log_density: Sequence[float]) -> Custom:
 
 
 @dataclass(frozen=True)
-class Bounds:
+class Bounds(Checked):
     """The parameter's default prior, on this range instead of its own."""
 
-    low: float = -math.inf
-    high: float = math.inf
+    low: Number = -math.inf
+    high: Number = math.inf
 
 
+def _choice(value: object, info: ValidationInfo) -> object:
+    value = info.context(value) if info.context else value
+    return value if isinstance(value, Prior | Bounds | None) else _NUMBER.validate_python(value)
+
+
+_NUMBER = TypeAdapter[float](Finite)
 # What the user says of a parameter: a number fixes it, and None leaves the default.
-Choice = Prior | Bounds | float | None
+Choice = Annotated[
+    Prior | Bounds | float | None, PlainValidator(_choice), "a number, Bounds or a prior from jaxrv.priors"
+]
 # What that comes to, once the defaults are known.
 Settled = Prior | float
-
-
-def check_choice(name: str, choice: object) -> None:
-    if not (choice is None or is_number(choice) or isinstance(choice, Prior | Bounds)):
-        raise InputError(f"{name} must be a number, Bounds or a prior from jaxrv.priors, not {choice!r}.")
-
 
 KIPPING_2013 = Beta(0.867, 3.03)  # eccentricities of radial-velocity planets: MNRAS 434, L51

@@ -127,7 +127,7 @@ class Problem:
         dated = np.append(self.time, _dated(data)[len(data) :] - self.epoch)
         self.baseline, self.dimensions = max(float(np.ptp(dated)), 1.0), dimensions(data)
         self.members = [self.rows.instrument == index for index in range(len(data.instruments))]
-        self.noise = Noise((Jitter(), *noise_terms(model)), _jitter_of(data.instruments, model))
+        self.noise, self.jitter_of = Noise((Jitter(), *noise_terms(model))), _jitter_of(data.instruments, model)
         self._check_size()
 
         self.scales = self._scales()
@@ -271,12 +271,13 @@ def _columns(star: Star, model: Model) -> list[Column]:
     ]
 
 
-def _jitter_of(instruments: list[str], model: Model) -> tuple[int, ...] | None:
+def _jitter_of(instruments: list[str], model: Model) -> np.ndarray:
+    """Give, for each instrument, the one whose jitter it has."""
     for name in model.shared_jitter:
         if name not in instruments:
             raise unknown_name("instrument under shared_jitter", name, instruments)
     leaders = [model.shared_jitter[0] if name in model.shared_jitter else name for name in instruments]
-    return tuple(map(instruments.index, leaders)) if len(model.shared_jitter) > 1 else None
+    return np.array(list(map(instruments.index, leaders)), int)
 
 
 def _shared_indicators(star: Star, model: Model, noise: Noise) -> Sequence[str]:

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Annotated
 
-import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import AfterValidator, Field, PlainValidator
 
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.model.priors import Choice, check_choice, is_number
+from jaxrv.model.fields import Checked, Finite, Listed, Positive, Whole, one_of
+from jaxrv.model.priors import Choice
 from jaxrv.model.terms import INFERRED, NOISES
 from jaxrv.model.terms.given import Given
 from jaxrv.model.terms.keplerian import CONSTRAINTS, Planet
@@ -42,10 +44,18 @@ _OTHER_SPELLINGS = {
     "rough-activity": "activity",
 }
 NIGHTS = ("combine", "visits", "independent")
+_GEOMETRY = [name for name, variable in VARIABLES.items() if not variable.dimension]
+
+ByName = Annotated[Mapping[str, Choice], "a table of numbers or priors, by name"]
+ByInstrument = Annotated[Choice | ByName, "a number or a prior, or a table of those by instrument"]
+Rows = Annotated[Listed[Whole], AfterValidator(lambda x: tuple(sorted({*x}))), "a list of rows, counted from 0"]
+Days = Annotated[Positive | None, "a number of days above 0"]
+Addition = Annotated[str, AfterValidator(lambda x: _OTHER_SPELLINGS.get(x, x)), one_of("term to forbid", ADDITIONS)]
+NoiseName = Annotated[str, one_of("noise", NOISES)]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Model:
+class Model(Checked):
     """Everything about a fit but the data and the sampler's settings. See docs/models.md.
 
     A fit turns it into `Result.fitted_model`, which is a `Model` with nothing left open.
@@ -91,152 +101,84 @@ class Model:
         Model(planets=[Planet(period=3.5247, e=0)], noise=["auto", "rotation"], forbid=["trend"], keep=[140])
     """
 
-    planets: Sequence[Planet] = ()
+    planets: Annotated[Sequence[Planet], "a list of Planet; in a file, each goes under [[planets]]"] = ()
     search: Planet = field(default_factory=Planet)
-    offset: Choice | Mapping[str, Choice] = None
-    jitter: Choice | Mapping[str, Choice] = None
-    shared_jitter: Sequence[str] = ()
-    relative_to: Mapping[str, str] = field(default_factory=dict)
-    drifts: Mapping[str, Choice] = field(default_factory=dict)
-    error_scale: Mapping[str, float] = field(default_factory=dict)
-    trend: int = 0
+    offset: ByInstrument = None
+    jitter: ByInstrument = None
+    shared_jitter: Listed[str] = ()
+    relative_to: Annotated[Mapping[str, str], "a table of instruments, by name"] = field(default_factory=dict)
+    drifts: ByName = field(default_factory=dict)
+    error_scale: Annotated[Mapping[str, Positive], "a table of numbers above 0"] = field(default_factory=dict)
+    trend: Annotated[Whole, Field(le=2), "0, 1 or 2"] = 0
     slope: Choice = None
     curvature: Choice = None
-    time_base: float | None = None
-    steps: Sequence[Step] = ()
-    indicators: Sequence[str] | Mapping[str, Choice] = ()
-    sensitivities: Mapping[str, Choice] = field(default_factory=dict)
+    time_base: Annotated[Finite | None, "a time in the data's own system"] = None
+    steps: Listed[Step] = ()
+    indicators: Annotated[Sequence[str] | ByName, "a list of column names"] = ()
+    sensitivities: ByName = field(default_factory=dict)
     seasonal: Choice = None
-    geometry: Mapping[str, Choice] = field(default_factory=dict)
-    noise: str | Sequence[str] = "auto"
-    noise_priors: Mapping[str, Choice | Mapping[str, Choice]] = field(default_factory=dict)
-    activity: Sequence[str] = ()
-    activity_steps: Sequence[Step] | None = None
-    rotation_period: float | None = None
-    forbid: Sequence[str] = ()
-    keep: Sequence[int] = ()
-    set_aside: Sequence[int] = ()
-    covariance: ArrayLike | None = None
-    no_crossing: bool = False
-    nights: str | None = None
-    visit: float | None = None
-    preset: str | None = None
-    star_mass: float | tuple[float, float] | None = None
+    geometry: ByName = field(default_factory=dict)
+    noise: Annotated[NoiseName | Sequence[NoiseName], Field(min_length=1), "a name or a list of names"] = "auto"
+    noise_priors: Annotated[Mapping[str, ByInstrument], "a table of priors, by name"] = field(default_factory=dict)
+    activity: Listed[str] = ()
+    activity_steps: Annotated[Listed[Step] | None, "a list"] = None
+    rotation_period: Days = None
+    forbid: Listed[Addition] = ()
+    keep: Rows = ()
+    set_aside: Rows = ()
+    covariance: Annotated[ArrayLike | None, PlainValidator(lambda matrix: matrix)] = None  # see `given.checked`
+    no_crossing: Annotated[bool, "true or false"] = False
+    nights: Annotated[str, one_of("nights", NIGHTS)] | None = None
+    visit: Days = None
+    preset: Annotated[str, one_of("preset", ("default", "hou2012"))] | None = None
+    star_mass: Annotated[Positive | tuple[Positive, Finite] | None, "a mass in suns, or (mass, error)"] = None
     n_body: Dynamics | None = None
     fitted_to: str | None = None
 
     def __post_init__(self) -> None:
-        for name, allowed in (("nights", NIGHTS), ("preset", ("default", "hou2012"))):
-            if getattr(self, name) not in (None, *allowed):
-                raise unknown_name(name, getattr(self, name), allowed)
-        for name in ("visit", "rotation_period"):
-            if (days := getattr(self, name)) is not None and not (is_number(days) and 0 < days < np.inf):
-                raise InputError(f"{name} must be a number of days above 0, not {days!r}.")
-        if self.time_base is not None and not (is_number(self.time_base) and np.isfinite(self.time_base)):
-            raise InputError(f"time_base must be a time in the data's own system, not {self.time_base!r}.")
-        if not isinstance(self.no_crossing, bool):
-            raise InputError("no_crossing must be true or false.")
+        super().__post_init__()
         self._check_planets()
+        self._check_terms()
         self._check_noise()
-        self._check_activity()
-        self._check_linear_terms()
-        self._check_steering()
 
     def _check_planets(self) -> None:
-        if not isinstance(self.planets, Sequence) or not all(
-            isinstance(planet, Planet) for planet in (*self.planets, self.search)
-        ):
-            raise InputError("planets must be a list of Planet, and search one Planet.")
-        if self.search.timing is not None or is_number(self.search.period):
-            raise InputError("a fixed period or a time belongs to one planet: list it under planets, not search.")
-        if any(getattr(self.search, name) is not None for name in (*CONSTRAINTS, "radius", "name", "imaged")):
-            raise InputError(f"{', '.join(CONSTRAINTS)}, radius, name and imaged belong to one planet: list it.")
-        names = [planet.name for planet in self.planets if planet.name]
-        if len(set(names)) < len(names):
-            raise InputError(f"two planets have the same name, among {names}. Give each its own.")
+        search = self.search
+        if any([search.is_certain, isinstance(search.period, float), search.constraints, search.radius, search.name]):
+            raise InputError(
+                f"a fixed period, a time, {', '.join(CONSTRAINTS)}, radius, name and imaged belong to one planet: "
+                "list it under planets, not search."
+            )
+        _check_distinct("a planet's name", [planet.name for planet in self.planets if planet.name])
 
-    def _check_linear_terms(self) -> None:
-        if self.trend not in (0, 1, 2):
-            raise InputError(f"trend must be 0, 1 or 2, not {self.trend!r}.")
+    def _check_terms(self) -> None:
         for degree, name in enumerate(("slope", "curvature"), 1):
             if getattr(self, name) is not None and self.trend < degree and not infers(self):
                 raise InputError(f"{name} has a prior, but the trend has no such term. Set trend to {degree}.")
-        if isinstance(self.indicators, str) or not isinstance(self.indicators, Sequence | Mapping):
-            raise InputError(f"indicators must be a list of column names, not {self.indicators!r}.")
-        for name in ("sensitivities", "geometry", "relative_to", "drifts", "error_scale"):
-            if not isinstance(getattr(self, name), Mapping):
-                raise InputError(f"{name} must be a table by name, not {getattr(self, name)!r}.")
-        if not all(is_number(scale) and 0 < scale < np.inf for scale in self.error_scale.values()):
-            raise InputError(f"each error_scale must be a number above 0, not {self.error_scale!r}.")
-        for name in self.geometry:
-            if name not in VARIABLES or VARIABLES[name].dimension:
-                raise unknown_name("parameter under geometry", name, ("q", "omega_rate", "inclination", "parallax"))
+        for name in self.geometry.keys() - _GEOMETRY:
+            raise unknown_name("parameter under geometry", name, ("q", "omega_rate", "inclination", "parallax"))
         if self.sensitivities and self.indicators:
             raise InputError("give indicators or sensitivities, not both: they are two ways to regress on columns.")
-        for name in ("slope", "curvature", "seasonal"):
-            check_choice(name, getattr(self, name))
-        for name in ("offset", "jitter", "sensitivities", "geometry", "drifts"):
-            _check_choices(name, getattr(self, name))
-        object.__setattr__(self, "shared_jitter", tuple(_listed("shared_jitter", self.shared_jitter)))
-        object.__setattr__(self, "steps", tuple(map(Step.of, _listed("steps", self.steps))))
+        _check_distinct("an indicator under activity", self.activity)
+        for row in set(self.keep) & set(self.set_aside):
+            raise InputError(f"row {row} is under both keep and set_aside. Take it out of one.")
 
     def _check_noise(self) -> None:
-        if not self.noise or not isinstance(self.noise, Sequence):
-            raise InputError(f"noise must be a name or a list of names, not {self.noise!r}.")
-        for name in noise_names(self):
-            if not isinstance(name, str) or name not in NOISES:
-                raise unknown_name("noise", name, NOISES)
-        terms = noise_terms(self)
-        names = [variable.name for term in terms for variable in term.variables]
+        terms, names = noise_terms(self), noise_variables(noise_names(self))
         if len(set(names)) < len(names):
             raise InputError(f"the noises {list(self.noise)} do not add up: give each once, and one kind of rotation.")
         if any(term.heavy_tailed for term in terms) and any(term.correlated for term in terms):
             raise InputError("heavy tails are for independent rows: drop student-t, or the correlated noise.")
-        if not isinstance(self.noise_priors, Mapping):
-            raise InputError(f"noise_priors must map names to priors, not {self.noise_priors!r}.")
-        names += [*noise_variables(INFERRED), "amplitude"] * infers(self)
-        for name, choice in self.noise_priors.items():
-            if name not in names:
-                raise unknown_name(f"parameter of {' and '.join(noise_names(self))} noise", name, names)
-            _check_choices("a noise prior", choice)
-        if self.covariance is not None and self.nights in ("combine", "visits"):
-            raise InputError("a given covariance needs the rows as they are: drop nights.")
-
-    def _check_activity(self) -> None:
-        names = tuple(_listed("activity", self.activity))
-        if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
-            raise InputError(f"activity must name each indicator once, not {self.activity!r}.")
-        object.__setattr__(self, "activity", names)
-        if self.activity_steps is not None:
-            jumps = tuple(map(Step.of, _listed("activity_steps", self.activity_steps)))
-            object.__setattr__(self, "activity_steps", jumps)
-        if self.covariance is not None and any(term.shared for term in noise_terms(self)):
-            raise InputError("a given covariance cannot be added to noise that the indicators share. Drop one.")
-
-    def _check_steering(self) -> None:
-        forbid = tuple(_OTHER_SPELLINGS.get(str(name), name) for name in _listed("forbid", self.forbid))
-        for name in forbid:
-            if name not in ADDITIONS:
-                raise unknown_name("term to forbid", name, ADDITIONS)
-        object.__setattr__(self, "forbid", forbid)
-        for name in ("keep", "set_aside"):
-            rows = _listed(name, getattr(self, name))
-            if not all(isinstance(row, int) and not isinstance(row, bool) and row >= 0 for row in rows):
-                raise InputError(f"{name} must list rows as whole numbers, counted from 0, not {rows!r}.")
-            object.__setattr__(self, name, tuple(sorted(set(rows))))
-        if both := set(self.keep) & set(self.set_aside):
-            raise InputError(f"row {min(both)} is under both keep and set_aside. Take it out of one.")
+        if infers(self):
+            names += [*noise_variables(INFERRED), "amplitude"]
+        for name in self.noise_priors.keys() - names:
+            raise unknown_name(f"parameter of {' and '.join(noise_names(self))} noise", name, names)
+        if self.covariance is not None and (self.nights in ("combine", "visits") or any(x.shared for x in terms)):
+            raise InputError("a given covariance takes the rows as they are. Drop nights, and any shared activity.")
 
 
-def _listed(name: str, values: object) -> list:
-    if isinstance(values, str) or not isinstance(values, Sequence | np.ndarray):
-        raise InputError(f"{name} must be a list, not {values!r}.")
-    return [each.item() if isinstance(each, np.generic) else each for each in values]
-
-
-def _check_choices(name: str, group: Choice | Mapping[str, Choice]) -> None:
-    for choice in group.values() if isinstance(group, Mapping) else [group]:
-        check_choice(name, choice)
+def _check_distinct(what: str, names: Sequence[str]) -> None:
+    if len(set(names)) < len(names):
+        raise InputError(f"{what} stands twice, among {list(names)}. Give each once.")
 
 
 def noise_names(model: Model) -> Sequence[str]:

@@ -71,7 +71,7 @@ def gather(groups: Iterable[tuple[Result, Sequence[int], float]], of: Sequence[s
         size = result.fitted.record.sample_stats["lp"].size
         rows, total = np.resize(np.random.default_rng(0).permutation(size), draws), []
         for planet in planets:
-            priors = [choice_from(result.fitted.record.priors["planets"][planet][name], name) for name in of]
+            priors = [choice_from(result.fitted.record.priors["planets"][planet][name]) for name in of]
             if all(isinstance(prior, Prior) for prior in priors):
                 values.append([result.posterior[name][..., planet].ravel()[rows] for name in of])
                 best.append([result.best[name][planet] for name in of])

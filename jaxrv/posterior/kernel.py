@@ -141,7 +141,7 @@ def _family(noise: Noise, by_blocks: bool) -> Noise:
     """Red and nightly noise are in every recursion, and in every program for a CPU. That saves compilations."""
     if by_blocks or (noise.correlated and not noise.dense):
         return Noise(tuple(sorted({*noise.terms, *_USUAL_NOISES}, key=repr)))
-    return Noise(noise.terms)
+    return noise
 
 
 class Kernel:
@@ -192,7 +192,7 @@ class Kernel:
         """Give what `program` does, for any number of draws on the first axis."""
         given: dict[str, Array] = {**theta.orbits, **theta.noise}
         given |= {name: theta.geometry[name] for name in self.layout.geometry}
-        given |= {"jitter": self.problem.noise.jitters(theta.noise), "mean": mean, "scale": scale, "normal": normal}
+        given |= {"mean": mean, "scale": scale, "normal": normal}
         given, count = {name: values.T for name, values in given.items()}, len(mean)
         if namespace(mean) is np:
             found: Array = self._on_host(given, count)

@@ -106,7 +106,7 @@ def unexpected(problem: Problem, theta: Parameters) -> np.ndarray:
 
 def scatter(problem: Problem, noise: Own) -> np.ndarray:
     """Give each visit's error and jitter, in quadrature."""
-    return np.sqrt(problem.variance + problem.noise.jitters(noise)[..., problem.rows.instrument] ** 2)
+    return np.sqrt(problem.variance + noise["jitter"][..., problem.rows.instrument] ** 2)
 
 
 def for_rows(noise: Own) -> Own:

@@ -82,4 +82,5 @@ def prior_sample(problem: Problem, planets: int, count: int, random: np.random.G
     period, k, e, omega, phase = np.reshape(orbits, (planets, 5, count)).transpose(1, 2, 0)
     others = priors_of(problem, planets)
     others = others.pick([])._replace(extras=others.extras).map(drawn)
+    others.noise["jitter"] = others.noise["jitter"][:, problem.jitter_of]
     return others._replace(period=period, k=k, e=e, omega=omega, phase=phase)

@@ -1,30 +1,41 @@
 """The correlated noise at any times, given one draw's residuals. What only one night's visits share is left out."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
-from jaxrv.model.terms.base import Traces
+from jaxrv.model.terms.base import Rows, Traces
 from jaxrv.model.terms.nightly import Nightly
 from jaxrv.posterior import covariance, predict
 
 _TIMES_AT_ONCE = 1000
 
 
+def given_the_data(problem: Problem, theta: Parameters) -> Callable[[Rows], tuple[np.ndarray, np.ndarray]]:
+    """Make the function that gives the process's mean at any rows, and the covariance that the data explain there."""
+    whiten = covariance.Correlated(problem, theta.noise)
+    white = whiten.with_indicators(predict.residuals(problem, theta))
+
+    def at(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        shape = len(rows.time), len(white)
+        cross = whiten.forward(np.broadcast_to(problem.noise.matrix(theta.noise, rows, problem.table.rows), shape))
+        return cross @ white, cross @ cross.T
+
+    return at
+
+
 def _pieces(
     problem: Problem, theta: Parameters, time: np.ndarray, size: int, indicator: int = -1
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Give the mean and the covariance of each stretch of `size` times, in the velocities or in an indicator."""
-    whiten = covariance.Correlated(problem, theta.noise)
-    white = whiten.with_indicators(predict.residuals(problem, theta))
+    at = given_the_data(problem, theta)
     for start in range(0, len(time), size):
         rows = problem.rows_at(time[start : start + size])
         rows = rows if indicator < 0 else rows._replace(traces=Traces(*np.full((2, len(rows.time)), indicator)))
-        cross = whiten.forward(np.asarray(problem.noise.matrix(theta.noise, rows, problem.table.rows)))
-        prior = problem.noise.matrix(theta.noise, rows, rows._replace(night=rows.night - 1))
-        yield cross @ white, np.asarray(prior) - cross @ cross.T
+        mean, explained = at(rows)
+        yield mean, np.asarray(problem.noise.matrix(theta.noise, rows, rows._replace(night=rows.night - 1))) - explained
 
 
 def has_process(problem: Problem) -> bool:

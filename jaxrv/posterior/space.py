@@ -24,7 +24,7 @@ from jaxrv.kinds import Array, Index, Same
 from jaxrv.model.defaults import ANY_NUMBER, gaussian_stand_in
 from jaxrv.model.observation import Chart
 from jaxrv.model.parameters import Parameters
-from jaxrv.model.priors import Custom, Formula, LogUniform, Lomax, ModifiedJeffreys, Normal, Prior, Settled, Uniform
+from jaxrv.model.priors import Formula, LogUniform, Lomax, ModifiedJeffreys, Normal, Prior, Settled, Uniform
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import reach
 from jaxrv.model.terms.keplerian import ANY_ANGLE, Orbit
@@ -149,7 +149,7 @@ class Space:
         self.coordinates = self._coordinates(lines, sizes, warps or {}, near, sample)
 
         self._fixed = np.where(free, 0.0, self._priors).astype(float)[:, None]
-        self._customs = [row for row, prior in enumerate(self._priors) if isinstance(prior, Custom)]
+        self._customs = [row for row in np.flatnonzero(free) if not self._priors[row].in_formula]
         self._usual = np.setdiff1d(np.flatnonzero(free), self._customs)
         formulas = np.reshape([prior.formula() for prior in self._priors[self._usual]], (-1, len(Formula._fields)))
         self._formula = Formula(*formulas.T[..., None])
@@ -239,6 +239,8 @@ class Space:
         xp, position = namespace(position), position.T
         values, log_volume = self.coordinates.decode(position[: len(self._mapped)])
         table = replaced(self._fixed + xp.zeros(position.shape[1]), self._mapped, values)
+        jitters = self.rows.noise["jitter"]
+        table = replaced(table, jitters, table[jitters[self.problem.jitter_of]])
         for slot, chart in self.charts.items():
             rows = self._rows_of(slot)
             values, log_slope = chart.decode(position[np.isin(self._placed, rows)], self.unpack(table).geometry)

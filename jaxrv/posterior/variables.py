@@ -60,7 +60,6 @@ def other_variables(problem: Problem, theta: Parameters) -> dict[str, np.ndarray
     found |= {name: theta.geometry[name] for name in problem.geometry}
     found |= {variable.name: theta.extras[variable.name] for variable, _ in problem.blind.extras}
     found |= {name: theta.noise[name] for name in problem.noise_entries}
-    found["jitter"] = problem.noise.jitters(theta.noise)
     return {name: values if name in problem.dimensions else values[..., 0] for name, values in found.items()}
 
 

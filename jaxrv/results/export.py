@@ -77,7 +77,7 @@ def _replicas(fitted: Fitted, draws: Parameters, random: np.random.Generator) ->
     if len(data):
         found["density"], found["visit_rv"] = predict.pointwise(problem, draws, random)
         rows = problem.rows_at(data.time - problem.epoch, data.instrument_index, indicators=data.indicators)
-        error, jitter = data.error * problem.error_scale[rows.instrument], problem.noise.jitters(draws.noise)
+        error, jitter = data.error * problem.error_scale[rows.instrument], draws.noise["jitter"]
         kept, visit = problem.kept, problem.visits.of_row
         own, jitters = random.normal(size=(2, len(draws.period), len(data)))
         own *= error

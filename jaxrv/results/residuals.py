@@ -29,7 +29,7 @@ def row_fit(fitted: Fitted) -> RowFit:
         model,
         activity,
         data.rv - model,
-        np.hypot(data.error * problem.error_scale[rows.instrument], problem.noise.jitters(best.noise)[rows.instrument]),
+        np.hypot(data.error * problem.error_scale[rows.instrument], best.noise["jitter"][rows.instrument]),
     )
 
 

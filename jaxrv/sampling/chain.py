@@ -120,7 +120,7 @@ def _by_mixture(key: Array, log_density: Callable[[Array], ArrayLike], start: Ar
     for _ in range(steps):
         jumped, _ = chains.jump(density, proposal, walkers, 3 * thin, 0, random)
         moved.append(jumped.log_density != walkers.log_density)
-        walkers = chains.sweep(density, proposal, jumped, 1, random)
+        (walkers,) = chains.sweep(density, proposal, jumped, 1, 1, random)
         kept.append(walkers)
     positions, values = (jnp.asarray(np.stack(each), start.dtype) for each in list(zip(*kept, strict=True))[:2])
     return Chain(positions, values, jnp.asarray(np.stack(moved)))

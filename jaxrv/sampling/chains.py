@@ -49,13 +49,15 @@ def jump(
     return points.take(order[-1]), points.take(order[evenly_picked(mass.ravel()[order], draws, random), own])
 
 
-def sweep(density: Density, proposal: Proposal, chains: Points, rivals: int, random: np.random.Generator) -> Points:
-    """Let each block jump alone, and then take a local step in all the coordinates, with so many rivals in each move.
+def sweep(
+    density: Density, proposal: Proposal, chains: Points, rivals: int, steps: int, random: np.random.Generator
+) -> list[Points]:
+    """Let each block jump alone, and then take local steps in all the coordinates. Give the chains after each step.
 
     A mode that is rare in a few coordinates is far easier to reach, and to leave, while the others stand still. The
-    local steps free a chain from tails that the proposal underweights.
+    local steps find the tails that the proposal underweights, and free a chain from them.
     """
-    count = len(chains.position)
+    count, visited = len(chains.position), []
 
     def moved(source: Mixture, block: np.ndarray | slice, proposed: np.ndarray) -> Points:
         points, mass = _pool(density, chains, source, block, proposed, random)
@@ -63,4 +65,7 @@ def sweep(density: Density, proposal: Proposal, chains: Points, rivals: int, ran
 
     for block, part in zip(proposal.blocks, proposal.parts, strict=True):
         chains = moved(part, block, random.permutation(part.draw(rivals * count, random)).reshape(rivals, count, -1))
-    return moved(proposal.whole, slice(None), proposal.whole.around(chains.position, rivals, random))
+    for _ in range(steps):
+        chains = moved(proposal.whole, slice(None), proposal.whole.around(chains.position, rivals, random))
+        visited.append(chains)
+    return visited

@@ -79,7 +79,7 @@ def _repaired(density: Density, found: Weighed, explore: bool, random: np.random
     if explore and mass.sum() ** 2 < _TOO_FEW * (mass @ mass + 1e-300):
         visited = [found._replace(mass=mass / mass.sum()).some(_EXPLORERS, random)]
         for _ in range(_SWEEPS):
-            visited.append(sweep(density, found.proposal, visited[-1], 2, random))
+            visited += sweep(density, found.proposal, visited[-1], 2, 1, random)
         points, mass = joined(visited[1:]), np.ones(_EXPLORERS * _SWEEPS)
     return found.proposal.repaired(points, mass, random)
 

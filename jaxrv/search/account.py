@@ -12,21 +12,18 @@ class Reason(NamedTuple):
 
 
 class Account(NamedTuple):
-    terms: tuple[Reason, ...]  # for each term that was added
-    rows: Mapping[int, Reason]  # for each row that was set aside
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    terms: tuple[Reason, ...] = ()  # for each term that was added
+    rows: Mapping[int, Reason] = {}  # for each row that was set aside
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     checks: tuple[Check, ...] = ()
 
     def adding(
-        self, terms: Iterable[Reason] = (), notes: Iterable[str] = (), warnings: Iterable[str] = ()
+        self,
+        terms: Iterable[Reason] = (),
+        notes: Iterable[str] = (),
+        warnings: Iterable[str] = (),
+        checks: Iterable[Check] = (),
     ) -> "Account":
-        return Account(
-            (*self.terms, *terms), self.rows, (*self.notes, *notes), (*self.warnings, *warnings), self.checks
-        )
-
-    def checked(self, *found: Check) -> "Account":
-        return self._replace(checks=(*self.checks, *found))
-
-
-NOTHING = Account((), {}, (), ())
+        more = (*self.notes, *notes), (*self.warnings, *warnings), (*self.checks, *checks)
+        return Account((*self.terms, *terms), self.rows, *more)

@@ -68,22 +68,16 @@ def _held(problem: Problem, key: Key) -> dict[str, Choice | Mapping[str, Choice]
 
 def prepared(problem: Problem, key: Key) -> Problem:
     """Fill in what the user left open in a shared noise that they named: its indicators, and the rotation."""
-    model, rotation = problem.model, None
+    model, rotation = problem.model, Rotation()
     if not problem.indicators:
         return problem
-    if "rotation" in problem.noise_entries and "rotation" not in model.noise_priors:
-        rotation = rotation_of(problem) or find_rotation(
-            problem, {VELOCITIES: problem.rv - problem.centre @ problem.design}
-        )
-    model = _with_indicators(problem, model, _showing(rotation) or _most_persistent(problem))
-    problem = problem.under(
-        dataclasses.replace(model, rotation_period=rotation.period if rotation else model.rotation_period)
-    )
+    if "rotation" in problem.noise_entries.keys() - model.noise_priors:
+        rotation = rotation_of(problem)
+        if rotation.log_odds < 0:
+            rotation = find_rotation(problem, {VELOCITIES: problem.rv - problem.centre @ problem.design})
+    model = _with_indicators(problem, model, rotation.of_activity or _most_persistent(problem))
+    problem = problem.under(dataclasses.replace(model, rotation_period=model.rotation_period or rotation.period))
     return problem.varied(noise_priors=_held(problem, key) | dict(model.noise_priors))
-
-
-def _showing(rotation: Rotation | None) -> list[str]:
-    return [name for name in rotation.indicators if name != VELOCITIES] if rotation else []
 
 
 def echoed(now: Hypothesis, least: int) -> dict[int, str]:
@@ -96,7 +90,7 @@ def echoed(now: Hypothesis, least: int) -> dict[int, str]:
     return dict(sorted((each for each in likeness if likeness[each] > _ALIKE), key=likeness.__getitem__)[-1:])
 
 
-def offer(now: Hypothesis, rotation: Rotation | None, echoes: dict[int, str], key: Key) -> tuple[Model, Term] | None:
+def offer(now: Hypothesis, rotation: Rotation, echoes: dict[int, str], key: Key) -> tuple[Model, Term] | None:
     """Spots are offered where both the indicators and the velocities show them. A cycle alone is offered where the
     velocities or a signal follow an indicator. Their coefficients get priors as wide as what they might explain.
     """
@@ -107,16 +101,15 @@ def offer(now: Hypothesis, rotation: Rotation | None, echoes: dict[int, str], ke
     if is_named or not may_add(asked, "activity") or asked.covariance is not None:
         return None
     followed = [*echoes.values(), *(str(term.subject) for term in now.terms if term.name == "indicator")][:1]
-    shown = _most_persistent(problem) if rotation and not rotation.indicators else _showing(rotation)
-    is_clear = bool(rotation and rotation.indicators and rotation.log_odds > CLEAR)
-    if rotation and shown and now.without("sharp-spots", *["indicator"] if is_clear else []) != now.terms:
+    shown = _most_persistent(problem) if rotation.log_odds == np.inf else rotation.of_activity
+    if shown and (now.has("sharp-spots") or (now.has("indicator") and CLEAR < rotation.log_odds < np.inf)):
         asked = dataclasses.replace(asked, rotation_period=asked.rotation_period or rotation.period)
         odds = (
             LOG_ODDS["spots"] + LOG_ODDS["shared activity"] + LOG_ODDS["shared spots, for each visit"] * len(problem.rv)
         )
-        term, names = Term("noise", "rough-activity", odds), [*shown[:2], *followed]
+        term, names = Term("rough-activity", log_odds=odds), [*shown[:2], *followed]
     elif followed or asked.activity:
-        term, names = Term("noise", "cycle", LOG_ODDS["shared activity"]), followed
+        term, names = Term("cycle", log_odds=LOG_ODDS["shared activity"]), followed
     else:
         return None
     asked = _with_indicators(problem, asked, names)

@@ -12,7 +12,7 @@ from jaxrv.peaks import peaks
 from jaxrv.posterior import predict
 from jaxrv.search.account import Account, Reason
 from jaxrv.search.counting import too_few_nights
-from jaxrv.search.fits import Fit, carried, explore, without_planets
+from jaxrv.search.fits import Fit, without_planets
 from jaxrv.search.periodogram import periodogram
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.screening import without_rows
@@ -64,7 +64,7 @@ def _settled(plain: Problem, pairs: np.ndarray, swapped: np.ndarray, key: Key) -
         if ((better := _gains(plain.data, pairs, solution) > 0) == swapped).all():
             break
         swapped, problem = better, _white(_exchanged(plain.data, pairs[:, better]), plain.model)
-        solution = explore(problem, carried(solution.at_modes.take([0]), solution.problem, problem), key)
+        solution = solution.under(problem, key, solution.at_modes.take([0]))
     return solution.log_evidence + _LOG_ODDS * min(swapped.sum(), (~swapped).sum()), swapped, solution
 
 

@@ -16,13 +16,12 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model, infers, noise_names
 from jaxrv.model.terms.keplerian import Orbit, Planet
 from jaxrv.orbits.conventions import TURN, wrap
-from jaxrv.posterior import predict
-from jaxrv.posterior.covariance import Correlated, is_white
+from jaxrv.posterior import predict, process
 from jaxrv.posterior.prior import time_of_phase
 from jaxrv.search.account import Reason
-from jaxrv.search.fits import Fit, explore, without_planets
+from jaxrv.search.fits import Fit
 from jaxrv.search.hypotheses import Hypothesis
-from jaxrv.search.trials import with_another_planet
+from jaxrv.search.trials import sought_afresh
 
 # Days, for a period of one day: the central transit of a star with a third of the Sun's density. It grows as P^(1/3).
 _LONGEST_TRANSIT = 0.11
@@ -57,17 +56,16 @@ def rows_in_transit(problem: Problem) -> dict[int, tuple[int, int]]:
 def disagreeing(problem: Problem, theta: Parameters, passing: dict[int, tuple[int, int]]) -> dict[int, Reason]:
     """The rows of each transit that a fit without them cannot explain: the Rossiter-McLaughlin effect."""
     data, found = problem.data, dict[int, Reason]()
-    whiten = Correlated(problem, theta.noise) if passing and not is_white(problem, theta.noise) else None
     for (slot, _), group in itertools.groupby(sorted(passing, key=passing.__getitem__), passing.__getitem__):
         own = np.array(list(group))
         named = {name: values[own] for name, values in data.indicators.items()}
         rows = problem.rows_at(data.time[own] - problem.epoch, data.instrument_index[own], indicators=named)
         residual = data.rv[own] - predict.mean(problem, theta, rows)
         covariance = np.diag(data.error[own] ** 2 + problem.noise.variance(theta.noise, rows))
-        if whiten is not None:
-            cross = whiten(np.asarray(problem.noise.matrix(theta.noise, rows, problem.rows)))
-            residual -= cross @ whiten(predict.residuals(problem, theta))
-            covariance += problem.noise.matrix(theta.noise, rows, rows) - cross @ cross.T
+        if problem.noise.correlated:
+            mean, explained = process.given_the_data(problem, theta)(rows)
+            residual -= mean
+            covariance += problem.noise.matrix(theta.noise, rows, rows) - explained
         if chdtrc(len(own), residual @ np.linalg.lstsq(covariance, residual)[0]) < _LUCK:
             found |= dict.fromkeys(own.tolist(), Reason("in transit", {"period": theta.period[slot]}))
     return found
@@ -121,12 +119,9 @@ def checked(model: Model, found: list[Hypothesis], key: Key) -> tuple[Model, lis
         noise = list(dict.fromkeys(["red", *noise_names(problem.model)]))
     freed = [Planet(period=orbit.period, e=orbit.e) for orbit in timed]
     trial = problem.varied(planets=freed, noise=noise, n_body=None)
-    solution = explore(trial, without_planets(trial), key)
-    for orbit in timed:
-        before, solution = solution, with_another_planet(trial, solution.theta, key)
+    for orbit, (before, solution) in zip(timed, itertools.pairwise(sought_afresh(trial, len(timed), key)), strict=True):
         gain = solution.log_evidence - before.log_evidence
-        warning = orbit.timed == "t_conjunction" and gain > _CLEAR and _mismatch(solution, orbit, gain)
-        if warning:
+        if orbit.timed == "t_conjunction" and gain > _CLEAR and (warning := _mismatch(solution, orbit, gain)):
             warnings.append(warning)
             k = None if getattr(orbit.k, "low", 0) < 0 else orbit.planet.k
             planets[planets.index(orbit.planet)] = dataclasses.replace(orbit.planet, t_conjunction=None, k=k)

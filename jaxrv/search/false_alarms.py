@@ -5,6 +5,7 @@ Segransan (2020, A&A 635, A83) showed that correlated noise changes only the eff
 """
 
 import math
+import numbers
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxrv.errors import InputError
 from jaxrv.model.defaults import likely_range
 from jaxrv.model.parameters import Parameters
-from jaxrv.model.priors import LogUniform, is_number
+from jaxrv.model.priors import LogUniform
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import TURN
 from jaxrv.search.periodogram import periodogram
@@ -67,7 +68,7 @@ class Periodogram:
 
     def level(self, probability: float) -> float:
         """Give the power whose false-alarm probability is this one. It is 1 if there are too few rows to reach that."""
-        if not (is_number(probability) and 0 < probability < 1):
+        if not (isinstance(probability, numbers.Real) and 0 < float(probability) < 1):
             raise InputError(f"a false-alarm probability lies between 0 and 1, such as 0.01, and not {probability!r}.")
         low, high = 0.0, 1.0
         for _ in range(8):  # each gains two digits. Importing SciPy's solvers would take a tenth of a report's time.

@@ -1,7 +1,7 @@
 """A quick fit of one model: from starting points to its modes, and from those to a rough evidence."""
 
 import dataclasses
-from typing import NamedTuple
+import functools
 
 import jax
 import numpy as np
@@ -20,21 +20,22 @@ from jaxrv.posterior.space import Space
 from jaxrv.sampling.climb import Modes, approximation, climb
 from jaxrv.sampling.evidence import weigh
 from jaxrv.sampling.proposal import Proposal
+from jaxrv.search.residuals import Linearised
 
 ROUGH = 0.3  # the error in ln Z at which the search compares models
 _BUDGET = 1000  # draws, for that
 _TURNS = 40
 _TRIES, _CLIMBED = 64, 4  # draws from the prior for each value that a start lacks, and how many starts they give
 _FIRST_STEP, _FIRST_CYCLES = 0.1, 0.05  # in a coordinate, and in cycles over the baseline
-_NEAR = 5.0  # in log-density
-_SAME_PERIOD = 0.3  # cycles over the baseline
+SAME_PERIOD = 0.3  # cycles over the baseline
 
 
-class Fit(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit:
     density: Density
     modes: Modes  # from the highest
     at_modes: Parameters
-    log_evidence: float
+    log_evidence: float = -np.inf
 
     @property
     def problem(self) -> Problem:
@@ -44,11 +45,13 @@ class Fit(NamedTuple):
     def theta(self) -> Parameters:
         return self.at_modes.take(0)
 
-    def runner_up(self) -> list[Parameters]:
-        """Give the highest mode in which a planet has another period, if that is nearly as high as the best."""
-        cycles = self.problem.baseline / np.sort(self.at_modes.period)
-        rivals = (np.abs(cycles - cycles[0]) > _SAME_PERIOD).any(1) & (self.modes.height > self.modes.height[0] - _NEAR)
-        return [self.at_modes.take(mode) for mode in np.flatnonzero(rivals)[:1]]
+    @functools.cached_property
+    def linear(self) -> Linearised:
+        return Linearised(self.problem, self.theta)
+
+    def under(self, problem: Problem, key: Key, starts: Parameters | None = None) -> "Fit":
+        """Fit another model of the same data, from these modes or from other `starts`."""
+        return explore(problem, carried(starts or self.at_modes, self.problem, problem), key)
 
     def around(self, mode: int, count: int, random: np.random.Generator) -> Parameters:
         """Draw about one mode by Laplace's approximation. The first draw is the mode itself."""
@@ -112,18 +115,16 @@ def climbed(
     axes = np.where((steps > 0) & (steps < _FIRST_STEP), steps, _FIRST_STEP)[:, None] * np.eye(position.shape[1])
     modes = climb(density, position, axes if slot is None else axes[:, space.blocks[slot]], turns)
     modes = modes.take(np.argsort(-modes.height, kind="stable"))
-    return Fit(density, modes, density.parameters(density(modes.position).record), -np.inf)
+    return Fit(density, modes, density.parameters(density(modes.position).record))
 
 
 def _distinct(found: Fit) -> Fit:
     """Two modes that differ only in the planets' labels are one."""
     period = found.at_modes.period
     cycles, order = found.problem.baseline / np.sort(period), np.argsort(period)
-    relabelled = (np.abs(cycles[:, None] - cycles) < _SAME_PERIOD).all(-1) & (order[:, None] != order).any(-1)
+    relabelled = (np.abs(cycles[:, None] - cycles) < SAME_PERIOD).all(-1) & (order[:, None] != order).any(-1)
     modes = found.modes.take(~np.triu(relabelled, 1).any(0)).distinct()
-    return found._replace(
-        modes=modes, at_modes=found.at_modes.take(np.searchsorted(-found.modes.height, -modes.height))
-    )
+    return Fit(found.density, modes, found.at_modes.take(np.searchsorted(-found.modes.height, -modes.height)))
 
 
 def explore(problem: Problem, starts: Parameters, key: Key) -> Fit:
@@ -133,12 +134,12 @@ def explore(problem: Problem, starts: Parameters, key: Key) -> Fit:
     """
     found = climbed(problem, completed(problem, starts, key.fold("starts").generator()))
     if not np.isfinite(found.modes.height[0]):
-        return found._replace(modes=found.modes.take([0]), at_modes=found.at_modes.take([0]))
+        return Fit(found.density, found.modes.take([0]), found.at_modes.take([0]))
     found = _distinct(found)
     mixture = approximation(found.density, found.modes)
-    found = found._replace(modes=found.modes._replace(axes=mixture.factor.swapaxes(1, 2)))
     weighed = weigh(found.density, Proposal(mixture), ROUGH, _BUDGET, key.fold("weigh").generator())
-    return found._replace(log_evidence=weighed.evidence.value - log_evidence_of_indicators(problem, key))
+    modes = found.modes._replace(axes=mixture.factor.swapaxes(1, 2))
+    return Fit(found.density, modes, found.at_modes, weighed.evidence.value - log_evidence_of_indicators(problem, key))
 
 
 def pooled(fits: list[Fit], key: Key) -> Fit:

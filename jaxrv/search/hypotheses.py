@@ -14,7 +14,7 @@ from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model, infers, may_add
 from jaxrv.search import outliers
-from jaxrv.search.fits import Fit, carried, explore
+from jaxrv.search.fits import Fit
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.terms import LEAST_SIDE, LOG_ODDS, Offer, Term, best_of, offers, problem_with
 from jaxrv.search.verdicts import beside_a_giant
@@ -50,14 +50,16 @@ class Hypothesis(NamedTuple):
         return self.fit.log_evidence + self.log_odds
 
     def without(self, *names: str) -> tuple[Term, ...]:
-        """List its terms, but for those of these kinds and the noises with these names."""
-        return tuple(term for term in self.terms if (term.subject if term.name == "noise" else term.name) not in names)
+        return tuple(term for term in self.terms if term.name not in names)
+
+    def has(self, *names: str) -> bool:
+        return any(term.name in names for term in self.terms)
 
     def with_terms(self, terms: Iterable[Term], key: Key, starts: Parameters | None = None) -> "Hypothesis":
         """Fit again under other terms, from its highest modes or from other `starts`."""
         terms, starts = tuple(terms), starts or self.fit.at_modes.take(slice(_MODES_CARRIED))
         problem = problem_with(self.problem, self.asked, terms)
-        return Hypothesis(self.asked, terms, explore(problem, carried(starts, self.problem, problem), key))
+        return Hypothesis(self.asked, terms, self.fit.under(problem, key, starts))
 
 
 def likeliest(*rivals: Hypothesis) -> Hypothesis:
@@ -80,7 +82,7 @@ def _additions(
     present = {term[:2] for term in now.terms}
     for name, own in offered.items():
         new = [offer for offer in own if offer.term[:2] not in present]
-        if not new or (name == "trend" and now.without("trend") != now.terms):
+        if not new or (name == "trend" and now.has("trend")):
             continue
         (term, gain), (as_white, white_gain) = best_of(new, linear.left), best_of(new, white.left)
         yield Move((*now.terms, term), _CERTAIN if name == "trend" and now.problem.observations else gain)
@@ -125,14 +127,11 @@ def _bad_visits(now: Hypothesis, linear: Linearised, white: Linearised) -> Itera
     others = tuple(term for term in now.terms if term.name != "set_aside" or term.labels)
     yield from (Move(others + each, _CERTAIN) for each in outliers.single_visits(linear))
     yield from (Move((*now.terms, run), gain) for run, gain in outliers.bad_run(now.problem, white.left))
-    if len(now.terms) > len(others) + 1:  # one run may be a likelier account of them
-        whole = Linearised(problem_with(now.problem, now.asked, others), now.theta).as_white()
-        yield from (Move((*others, run), gain) for run, gain in outliers.bad_run(whole.problem, whole.left))
 
 
 def _moves(now: Hypothesis) -> list[Move]:
     """List the moves that are worth a trial, from the most promising."""
-    linear, offered = Linearised(now.problem, now.theta), offers(now.problem, now.asked, now.theta)
+    linear, offered = now.fit.linear, offers(now.problem, now.asked, now.theta)
     white = linear.as_white()
     moves = [*_additions(now, linear, white, offered), *_removals(now, linear, offered)]
     if may_add(now.asked, "error_scale"):

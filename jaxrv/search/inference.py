@@ -12,17 +12,16 @@ from jaxrv.model.datasets import SecondStar
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model, infers, may_add
-from jaxrv.model.terms import keplerian
+from jaxrv.model.terms import NOISES, keplerian
 from jaxrv.model.terms.regressors import usable
 from jaxrv.posterior import predict
 from jaxrv.search import activity, binary, ephemerides, noises, outliers, resolution, screening
-from jaxrv.search.account import NOTHING, Account, Reason
+from jaxrv.search.account import Account, Reason
 from jaxrv.search.checks import Check
 from jaxrv.search.counting import too_few_nights
 from jaxrv.search.fits import carried, checked, explore, without_planets
 from jaxrv.search.hypotheses import Hypothesis, amended, likeliest
 from jaxrv.search.planets import Earlier, Search
-from jaxrv.search.residuals import Linearised
 from jaxrv.search.resolution import Resolution
 from jaxrv.search.rotation import CLEAR, VELOCITIES, Rotation, rotation_of
 from jaxrv.search.terms import problem_with
@@ -30,13 +29,14 @@ from jaxrv.search.trials import reconsidered
 
 _MOST_SEARCHES = 3  # a first, one that reaches ultra-short periods, and one with the visits that those need
 _WORTH_NAMING = math.log(10)  # the odds for a rotation that is not fitted
+_KINDS = {"spots": "rotation", "sharp-spots": "rotation", "rough-activity": "activity"}  # as the summary names them
 
 
 class Inference(NamedTuple):
     hypotheses: list[Hypothesis]  # with 0, 1, ... planets
     secure: int  # the number of planets that are beyond doubt
     account: Account  # of what was done before the search
-    rotation: Rotation | None
+    rotation: Rotation
     in_transit: dict[int, tuple[int, int]]  # rows that the search left out
     search: Search
 
@@ -51,7 +51,7 @@ class Inference(NamedTuple):
         """List the rows that a hypothesis sets aside, and give the account with their reasons."""
         rows = ephemerides.disagreeing(now.problem, now.theta, self.in_transit)
         if now.problem.faults:
-            rows |= outliers.rows_of(Linearised(now.problem, now.theta))
+            rows |= outliers.rows_of(now.fit.linear)
         restored = dataclasses.replace(now.asked, set_aside=sorted({*now.asked.set_aside} - {*self.in_transit}))
         model, account = screening.without_rows(now.problem.data, restored, self.account, rows)
         return tuple(model.set_aside), account
@@ -59,28 +59,24 @@ class Inference(NamedTuple):
     def model_of(self, now: Hypothesis, set_aside: tuple[int, ...]) -> Model:
         """Give a hypothesis's model with these rows set aside, and with any rotation that the indicators make clear."""
         model, rotation = now.problem.model, self.rotation
-        is_clear = rotation and rotation.log_odds > CLEAR and VELOCITIES not in rotation.indicators
-        period = model.rotation_period or (rotation.period if rotation and is_clear else None)
+        is_clear = rotation.log_odds > CLEAR and rotation.of_activity
+        period = model.rotation_period or (rotation.period if is_clear else None)
         return dataclasses.replace(model, set_aside=set_aside, rotation_period=period, error_scale=_error_scales(now))
 
     def explained(self, now: Hypothesis, model: Model, account: Account) -> Account:
         """Add the reasons for a hypothesis's terms."""
         dates = {step.time: change.what for step, change, _ in screening.changes(now.problem.data)}
-        rotation = self.rotation and self.rotation._replace(period=model.rotation_period or self.rotation.period)
-        reasons, terms = [], now.without("set_aside")
-        for name, subject, *_ in sorted(terms, key=lambda x: (x.name == "noise", x.name != "step", x.name != "trend")):
-            kind = {"spots": "rotation", "sharp-spots": "rotation", "rough-activity": "activity"}.get(
-                str(subject), subject
-            )
+        rotation = self.rotation._replace(period=model.rotation_period or self.rotation.period)
+        reasons = []
+        for name, subject, *_ in sorted(now.without("set_aside"), key=lambda x: (x.name in NOISES, x.name != "step")):
             facts = {"subject": subject, "rotation": rotation, "indicators": " and ".join(model.activity)}
             facts |= {"change": dates.get(getattr(subject, "time", 0)), "scale": model.error_scale.get(str(subject))}
-            reasons.append(Reason(str(kind) if name == "noise" else name, facts))
+            reasons.append(Reason(_KINDS.get(name, name), facts))
         is_spotted = any(term.period for term in now.problem.noise.terms)
-        if rotation and rotation.indicators and rotation.log_odds > _WORTH_NAMING and not is_spotted:
-            account = account.checked(
-                Check("rotation", {"rotation": rotation, "needed": VELOCITIES in rotation.indicators})
-            )
-        return account.adding(reasons)
+        if rotation.indicators and rotation.log_odds > _WORTH_NAMING and not is_spotted:
+            facts = {"rotation": rotation, "needed": VELOCITIES in rotation.indicators}
+            account = account.adding(checks=[Check("rotation", facts)])
+        return account.adding(terms=reasons)
 
 
 def infer(data: RVData, model: Model, search: Search, earlier: Earlier | None = None) -> Inference:
@@ -108,7 +104,7 @@ def infer(data: RVData, model: Model, search: Search, earlier: Earlier | None = 
 def _prepared(data: RVData, model: Model, fineness: Resolution, search: Search) -> tuple[Problem, Account]:
     """Do what needs no search: screen the rows, and settle the priors of the blind planets."""
     problem, shortest = Problem(data, dataclasses.replace(model, visit=fineness.visit)), fineness.shortest
-    account = NOTHING.adding(notes=[*fineness.notes, *knowledge.cut_priors(model), *knowledge.transit_priors(model)])
+    account = Account(notes=(*fineness.notes, *knowledge.cut_priors(model), *knowledge.transit_priors(model)))
     if SecondStar() in problem.datasets and search.most:
         problem, account, shortest = binary.checked(problem, account, shortest, search.key)
     problem, account = screening.screened(problem, account)
@@ -133,7 +129,7 @@ def _searched(data: RVData, model: Model, fineness: Resolution, search: Search, 
     asked = dataclasses.replace(asked, set_aside=[*asked.set_aside, *in_transit])
     problem = problem_with(problem, asked, terms)
     first = reconsidered(checked(explore(problem, without_planets(problem), search.key)), search.key)
-    start, rotation = Hypothesis(asked, terms, first), None
+    start, rotation = Hypothesis(asked, terms, first), Rotation()
     if earlier and not search.integrate_round:  # planets are integrated as they are found
         found = search._replace(thorough=not earlier.is_recent).run(search.from_earlier(start, earlier))
     else:

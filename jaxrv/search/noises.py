@@ -12,7 +12,6 @@ from jaxrv.search.checks import checks
 from jaxrv.search.duplicates import twins
 from jaxrv.search.hypotheses import Hypothesis, amended, likeliest
 from jaxrv.search.planets import DECISIVE, Search
-from jaxrv.search.residuals import Linearised
 from jaxrv.search.rotation import Rotation, in_velocities
 from jaxrv.search.terms import LOG_ODDS, Term
 
@@ -30,7 +29,7 @@ def usual(problem: Problem, sparse: bool) -> tuple[Term, ...]:
     revisits += sum(len(each.rows) for each in twins(problem.data[problem.kept]))  # two arms see the same star at once
     wanted = {"red": not sparse, "nightly": revisits >= _LEAST_REVISITS}
     names = [name for name in wanted if wanted[name] and may_add(model, name) and name not in noise_names(model)]
-    return () if problem.noise.tails.heavy_tailed else tuple(Term("noise", name) for name in names)
+    return () if problem.noise.tails.heavy_tailed else tuple(Term(name) for name in names)
 
 
 def _contested(found: list[Hypothesis], search: Search) -> list[Hypothesis]:
@@ -52,12 +51,10 @@ def _with_rivals(found: list[Hypothesis], rivals: list[Hypothesis], search: Sear
 
 def _spotted(now: Hypothesis, period: float | None, log_odds: float, key: Key) -> Hypothesis:
     spotted = now._replace(asked=dataclasses.replace(now.asked, rotation_period=period))
-    return spotted.with_terms((*now.terms, Term("noise", "sharp-spots", log_odds)), key, now.theta.take(np.newaxis))
+    return spotted.with_terms((*now.terms, Term("sharp-spots", log_odds=log_odds)), key, now.theta.take(np.newaxis))
 
 
-def with_spots(
-    found: list[Hypothesis], rotation: Rotation | None, search: Search
-) -> tuple[list[Hypothesis], Rotation | None]:
+def with_spots(found: list[Hypothesis], rotation: Rotation, search: Search) -> tuple[list[Hypothesis], Rotation]:
     """Try spots at the star's rotation. If none is known, the velocities propose one, at far longer odds.
 
     Otherwise spots would take real planets, which are steady spots as far as velocities can tell.
@@ -65,13 +62,12 @@ def with_spots(
     now, contested, rivals = found[0], _contested(found, search), []
     if not may_add(now.asked, "rotation") or any(term.period or term.heavy_tailed for term in now.problem.noise.terms):
         return found, rotation
-    if rotation:
-        return _with_rivals(
-            found, [_spotted(x, rotation.period, LOG_ODDS["spots"], search.key) for x in contested], search
-        ), rotation
+    if rotation.log_odds > 0:
+        rivals = [_spotted(each, rotation.period, LOG_ODDS["spots"], search.key) for each in contested]
+        return _with_rivals(found, rivals, search), rotation
     for now in contested:
-        proposed = in_velocities(Linearised(now.problem, now.theta))
-        if proposed and proposed.period:
+        proposed = in_velocities(now.fit.linear)
+        if proposed.period:
             # Spots often show best at half the period.
             odds = LOG_ODDS["spots that no indicator shows"]
             rivals.append(likeliest(*(_spotted(now, turns * proposed.period, odds, search.key) for turns in (1, 2))))
@@ -82,16 +78,16 @@ def with_spots(
     # They must beat every number of planets. They would fit a fault of the file as well, and so hide it.
     rivals = [each for each in rivals if each.score > likeliest(*found).score]
     if rivals and _shows_a_fault(found, search):
-        return found, None
+        return found, Rotation()
     return _with_rivals(found, rivals, search), rotation
 
 
 def _shows_a_fault(found: list[Hypothesis], search: Search) -> bool:
-    stages = [Linearised(each.problem, each.theta) for each in found[: search.secure(found) + 1]]
+    stages = [each.fit.linear for each in found[: search.secure(found) + 1]]
     return any(check.name != "coherence" for check in checks(stages, [each.score for each in found]))
 
 
-def with_indicators(found: list[Hypothesis], rotation: Rotation | None, search: Search) -> list[Hypothesis]:
+def with_indicators(found: list[Hypothesis], rotation: Rotation, search: Search) -> list[Hypothesis]:
     """Try a process that the velocities share with the indicators, also without a signal that one of those follows."""
     *others, last = _contested(found, search)
     echoed = activity.echoed(last, search.least)
@@ -113,20 +109,15 @@ def with_indicators(found: list[Hypothesis], rotation: Rotation | None, search: 
 def simplified(found: list[Hypothesis], search: Search) -> list[Hypothesis]:
     """Leave out of the secure planets' model each noise that the data do not ask for, and so for larger numbers."""
     count, found = search.secure(found), list(found)
-    for term in found[count].terms[::-1]:
-        if term.name != "noise" or term.subject not in _WORTH_KEEPING:
-            continue
-        name = str(term.subject)
-        spare = (term._replace(subject="spots"),) if name == "sharp-spots" else ()
-        trial = found[count].with_terms(found[count].without(name) + spare, search.key)
+    for term in (term for term in found[count].terms[::-1] if term.name in _WORTH_KEEPING):
+        spare = (term._replace(name="spots"),) if term.name == "sharp-spots" else ()
+        trial = found[count].with_terms(found[count].without(term.name) + spare, search.key)
         loss = found[count].score - found[count].credit - trial.score
-        if loss < _WORTH_KEEPING[name]:
+        if loss < _WORTH_KEEPING[term.name]:
             larger = [
-                x.with_terms(x.without(name) + spare, search.key, x.fit.at_modes) if term in x.terms else x
+                x.with_terms(x.without(term.name) + spare, search.key, x.fit.at_modes) if term in x.terms else x
                 for x in found[count + 1 :]
             ]
-            if count and term in (fewer := found[count - 1]).terms:  # its closest rival has the same choice
-                found[count - 1] = likeliest(fewer, fewer.with_terms(fewer.without(name) + spare, search.key))
             credit = max(found[count].credit + loss, 0)
             found[count:] = [each._replace(credit=credit) for each in (trial, *larger)]
     return found

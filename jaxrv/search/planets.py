@@ -8,17 +8,17 @@ import numpy as np
 from jaxrv.keys import Key
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
+from jaxrv.model.terms import NOISES
 from jaxrv.search import counting, osculating
-from jaxrv.search.fits import carried, checked, explore, pooled
+from jaxrv.search.fits import SAME_PERIOD, carried, checked
 from jaxrv.search.hypotheses import Hypothesis, amended, likeliest, without_trend
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.terms import problem_with, widest_trend
-from jaxrv.search.trials import reconsidered, rival_starts, scan, with_another_planet
+from jaxrv.search.trials import reconsidered, scan, with_another_planet
 
 DECISIVE = 40.0  # in log-evidence: the gain of a planet that no noise and no other term would mimic
 _HOPELESS = 15.0  # and more than other terms would win back for a planet
 _ALLOWED = 3.0  # and how far an orbit may lie behind the trend whose place it takes
-_SAME_PEAK = 0.4  # cycles over the baseline
 _SPIKE = 0.8  # the eccentricity above which an orbit can fit single nights
 
 
@@ -35,7 +35,7 @@ class Search(NamedTuple):
     most: int
     key: Key
     integrate_round: tuple[float, float] | None = None  # the star's mass and its error, if planets perturb each other
-    thorough: bool = True  # whether each planet is also sought from rival modes, and under other terms
+    thorough: bool = True  # whether each planet is also sought under other terms
 
     def run(self, found: Sequence[Hypothesis]) -> list[Hypothesis]:
         """Go on from hypotheses with 0, 1, ... planets, until one more is not supported."""
@@ -48,19 +48,16 @@ class Search(NamedTuple):
 
     def from_earlier(self, first: Hypothesis, earlier: Earlier) -> list[Hypothesis]:
         """Give hypotheses with 0, 1, ... of an earlier answer's planets. Only their terms are sought afresh."""
-        source, best = earlier.problem, earlier.best.pick(np.arange(min(earlier.best.planets, self.most)))
-        trend = widest_trend(first.problem, first.asked, best) if source.model.trend else ()
-        now, theta, found = first._replace(terms=first.terms + trend), best, list[Hypothesis]()
-        for count in range(best.planets, -1, -1):
-            problem, start = problem_with(first.problem, first.asked, now.terms), theta.pick(np.arange(count))
-            fit = checked(explore(problem, carried(start.take(np.newaxis), source, problem), self.key))
-            now = now._replace(fit=fit)
-            if not (earlier.is_recent and found and fit.log_evidence < found[0].fit.log_evidence - DECISIVE):
-                now = amended(now, self.key)
-            if not (found or earlier.is_recent):
-                now = now._replace(fit=reconsidered(now.fit, self.key))
-            source, theta = now.problem, now.theta
-            found.insert(0, now)
+        best = earlier.best.pick(np.arange(min(earlier.best.planets, self.most)))
+        trend = widest_trend(first.problem, first.asked, best) if earlier.problem.model.trend else ()
+        start = carried(best.take(np.newaxis), earlier.problem, first.problem)
+        now = first.with_terms(first.terms + trend, self.key, start)
+        now = amended(now._replace(fit=checked(now.fit)), self.key)
+        found = [now if earlier.is_recent else now._replace(fit=reconsidered(now.fit, self.key))]
+        for slot in reversed(range(best.planets)):
+            now = found[0].with_terms(found[0].terms, self.key, found[0].theta.without(slot).take(np.newaxis))
+            is_hopeless = earlier.is_recent and now.score < found[0].score - DECISIVE
+            found.insert(0, now if is_hopeless else amended(now, self.key))
         return found
 
     def secure(self, found: Sequence[Hypothesis]) -> int:
@@ -72,7 +69,7 @@ class Search(NamedTuple):
         """A trend only stands in for a companion. Where other data bear on its orbit and allow one, that is fitted."""
         count = self.secure(found)
         now = found[count]
-        if not now.problem.observations or now.without("trend") == now.terms:
+        if not (now.problem.observations and now.has("trend")):
             return found
         again = self.run([*found[:count], without_trend(now, self.key)])
         return again if self.secure(again) > count and again[count + 1].score > now.score - _ALLOWED else found
@@ -84,11 +81,8 @@ class Search(NamedTuple):
 
     def _with_one_more(self, now: Hypothesis) -> Hypothesis:
         """Add a planet. A trend, other terms or the want of a trend may hide it, so it is also sought under those."""
-        slot = now.theta.planets
-        modes = rival_starts(now.fit) if self.thorough else [now.theta]
-        fits = [with_another_planet(now.problem, theta, self.key) for theta in modes]
-        rivals = [now._replace(fit=pooled(fits, self.key))]
-        noises = tuple(term for term in now.terms if term.name == "noise")
+        slot, rivals = now.theta.planets, [now._replace(fit=with_another_planet(now.problem, now.theta, self.key))]
+        noises = tuple(term for term in now.terms if term.name in NOISES)
         # Each set of terms, with the log odds that its scan must show to be worth a fit.
         tried = {now.without("trend") + widest_trend(now.problem, now.asked, now.theta): _HOPELESS}
         tried |= dict.fromkeys([now.without("trend"), noises], -np.inf)
@@ -98,13 +92,11 @@ class Search(NamedTuple):
             starts, odds = scan(Linearised(problem, theta).as_white(), slot)
             cycles = problem.baseline / starts.period[0, slot]
             apart = min(abs(cycles - problem.baseline / each.theta.period[slot]) for each in rivals)
-            if odds[0] > tried[terms] and (apart > _SAME_PEAK or cycles < 2 or problem.observations):
+            if odds[0] > tried[terms] and (apart > SAME_PERIOD or cycles < 2 or problem.observations):
                 rivals.append(Hypothesis(now.asked, terms, with_another_planet(problem, theta, self.key)))
-        if slot < self.least and rivals[0].score < now.score + counting.SECURE_GAIN:
-            # A planet that was asked for has the first claim on a drift.
-            plain = [each for each in rivals if each.without("trend") == each.terms]
-            if plain and now.without("trend") != now.terms:
-                return likeliest(*plain)
+        plain = [each for each in rivals if now.has("trend") > each.has("trend")]
+        if plain and slot < self.least and rivals[0].score < now.score + counting.SECURE_GAIN:
+            return likeliest(*plain)  # a planet that was asked for has the first claim on a drift
         floor = min(now.score, likeliest(*rivals).score) - _HOPELESS
         best = likeliest(*(amended(each, self.key) for each in rivals if each.score >= floor))
         if best.score < now.score and slot >= self.least:
@@ -124,8 +116,7 @@ class Search(NamedTuple):
         ]
         if not (slots and len(more.problem.rv)) or (more.score > known.score + DECISIVE and theta.e[-1] < _SPIKE):
             return []
-        linear = Linearised(more.problem, theta)
-        fewer = theta.without(min(slots, key=lambda slot: np.sum(linear.without([slot]).white ** 2)))
+        fewer = theta.without(min(slots, key=lambda slot: np.sum(more.fit.linear.without([slot]).white ** 2)))
         cycles = more.problem.baseline / np.sort([fewer.period, known.theta.period])
         if more.terms == known.terms and (np.ptp(cycles, axis=0) < 1).all():
             return []

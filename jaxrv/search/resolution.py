@@ -18,7 +18,6 @@ from jaxrv.posterior import predict
 from jaxrv.search.counting import too_few_nights
 from jaxrv.search.hypotheses import Hypothesis
 from jaxrv.search.periodogram import periodogram, quick_periodogram
-from jaxrv.search.residuals import Linearised
 
 _VISITS_PER_ORBIT = 40  # for a known period. It costs K a part in a thousand.
 _HARMLESS = 0.1  # of the error of K
@@ -57,7 +56,7 @@ def _has_ultra_short(problem: Problem, stages: Sequence[Hypothesis]) -> bool:
     """
     prior = LogUniform(ULTRA_SHORT, max(problem.baseline, 2 * SHORTEST_PERIOD))
     for stage in stages[max(len(problem.known), problem.singled_out) :]:
-        left = Linearised(stage.problem, stage.theta).seeking(stage.theta.planets)
+        left = stage.fit.linear.seeking(stage.theta.planets)
         if quick_periodogram(problem, left, LogUniform(ULTRA_SHORT, SHORTEST_PERIOD))[1].max() < _WORTH_A_LOOK:
             continue
         scan = periodogram(problem, left, prior)

@@ -30,9 +30,16 @@ CLEAR = 4.0  # ln of a Bayes factor. Below this a period is only a guess, which 
 
 
 class Rotation(NamedTuple):
-    period: float | None  # None, if the user's prior on it is broad
-    indicators: list[str]  # that show it, the clearest first. There are none if the user gave it.
-    log_odds: float
+    """What is known of the star's rotation. By default, nothing."""
+
+    period: float | None = None  # None too if the user's prior on it is broad
+    indicators: tuple[str, ...] = ()  # that show it, the clearest first
+    log_odds: float = -np.inf  # infinite if the user gave it
+
+    @property
+    def of_activity(self) -> list[str]:
+        """The indicators that show it, other than the velocities."""
+        return [name for name in self.indicators if name != VELOCITIES]
 
 
 def _spread(count: int, *ranges: tuple[float, float]) -> np.ndarray:
@@ -41,11 +48,11 @@ def _spread(count: int, *ranges: tuple[float, float]) -> np.ndarray:
     return np.array([low * (high / low) ** each for each, (low, high) in zip(place, ranges, strict=True)])
 
 
-def in_velocities(linear: Linearised) -> Rotation | None:
+def in_velocities(linear: Linearised) -> Rotation:
     """Propose a rotation from what a fit leaves. A planet that it lacks would show here too."""
     problem = linear.problem
     if robust_scale(linear.residual) < _EXCESS * np.median(problem.error):
-        return None
+        return Rotation()
     return find_rotation(problem, {VELOCITIES: np.where(problem.ignored, np.nan, linear.residual)})
 
 
@@ -59,28 +66,28 @@ def _log_likelihoods(time: np.ndarray, scores: np.ndarray, models: np.ndarray) -
     return -len(time) / 2 * np.log((innovation**2 / variance[:, None]).sum(0)) - np.log(variance).sum(0) / 2
 
 
-def rotation_of(problem: Problem) -> Rotation | None:
+def rotation_of(problem: Problem) -> Rotation:
     """Take the period that the user gives, or their prior on it; and otherwise seek it in the indicators."""
     model, choice = problem.model, problem.model.noise_priors.get("rotation")
     if model.rotation_period is not None:
-        return Rotation(model.rotation_period, [], np.inf)
+        return Rotation(model.rotation_period, (), np.inf)
     if choice is None or isinstance(choice, Mapping):
         scores = usable(problem.star, model.steps)
         return find_rotation(problem, {name: x for name, x in scores.items() if name in (model.activity or scores)})
     prior = settle(PERIOD, choice, usual_priors(problem.scales)["rotation"])
     low, middle, high = prior.quantile([0.16, 0.5, 0.84]).tolist() if isinstance(prior, Prior) else [prior] * 3
-    return Rotation(middle if high < LATITUDE**2 * low else None, [], np.inf)
+    return Rotation(middle if high < LATITUDE**2 * low else None, (), np.inf)
 
 
-def find_rotation(problem: Problem, named: dict[str, np.ndarray]) -> Rotation | None:
-    """Weigh spots at each period in these scores against a wandering with no period. None if that is the likelier."""
+def find_rotation(problem: Problem, named: dict[str, np.ndarray]) -> Rotation:
+    """Weigh spots at each period in these scores against a wandering with no period."""
     night = problem.rows.night
     values = np.reshape(list(named.values()), (len(named), len(night)))
     values = values - np.nanmedian(values, 1, keepdims=True)
     values = np.clip(values / (np.nanmedian(np.abs(values), 1, keepdims=True) + 1e-300), -_WILDEST, _WILDEST)
     counts = np.array([np.bincount(night, known) for known in np.isfinite(values)])
     if not named or (seen := counts.any(0)).sum() < _LEAST_NIGHTS:
-        return None
+        return Rotation()
     scores = (np.array([np.bincount(night, each) for each in np.nan_to_num(values)]) / np.maximum(counts, 1)).T[seen]
     time, count = (np.bincount(night, problem.time) / np.bincount(night))[seen], (len(_PERIODS) - 1) * _MODELS_EACH
     shares = _WHITE_SHARE, _SPOT_SHARE, _HARMONIC_SHARE, _WANDERING
@@ -94,5 +101,5 @@ def find_rotation(problem: Problem, named: dict[str, np.ndarray]) -> Rotation | 
     gain = logsumexp([gain, halved], 0, b=np.array([0.8, 0.2])[:, None, None])
     together = np.logaddexp(gain, 0).sum(0) - len(named) * np.log(2)
     log_odds, top = float(logsumexp(together, b=1 / len(together))), np.argmax(together)
-    shown = [name for own, name in sorted(zip(gain[:, top], named, strict=True), reverse=True) if own > 0]
-    return Rotation(float(np.sqrt(_PERIODS[top] * _PERIODS[top + 1])), shown, log_odds) if log_odds > 0 else None
+    shown = tuple(name for own, name in sorted(zip(gain[:, top], named, strict=True), reverse=True) if own > 0)
+    return Rotation(float(np.sqrt(_PERIODS[top] * _PERIODS[top + 1])), shown, log_odds) if log_odds > 0 else Rotation()

@@ -14,7 +14,7 @@ from jaxrv.model.priors import Normal
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model, may_add
 from jaxrv.model.terms.steps import Step
-from jaxrv.search.account import NOTHING, Account, Reason
+from jaxrv.search.account import Account, Reason
 from jaxrv.search.checks import Check
 from jaxrv.search.duplicates import twins
 
@@ -81,7 +81,7 @@ def without_rows(data: RVData, model: Model, account: Account, rows: Mapping[int
     )
 
 
-def screened(problem: Problem, account: Account = NOTHING) -> tuple[Problem, Account]:
+def screened(problem: Problem, account: Account) -> tuple[Problem, Account]:
     """Set the bad spectra aside and add the instruments' known steps, as far as the model allows."""
     data, model, rows_aside = problem.data, problem.model, dict[int, Reason]()
     for kept, repeated, rows, same_light in twins(data[problem.kept]):
@@ -93,7 +93,7 @@ def screened(problem: Problem, account: Account = NOTHING) -> tuple[Problem, Acc
             "same_light": same_light,
             "dropped": dropped,
         }
-        account = account.checked(Check("duplicates", facts, problem.scales.error * (same_light and not dropped)))
+        account = account.adding(checks=[Check("duplicates", facts, problem.scales.error * (same_light > dropped))])
         if dropped:  # the instrument keeps one row, which its own offset takes all of
             rows_aside |= dict.fromkeys(problem.kept[rows].tolist(), Reason("repeated", facts))
     if may_add(model, "set_aside"):
@@ -106,7 +106,7 @@ def screened(problem: Problem, account: Account = NOTHING) -> tuple[Problem, Acc
     if may_add(problem.model, "shared_jitter") and left_open and len(small) >= _MANY_INSTRUMENTS:
         problem, account = (
             problem.varied(shared_jitter=small),
-            account.adding([Reason("shared_jitter", {"count": len(small)})]),
+            account.adding(terms=[Reason("shared_jitter", {"count": len(small)})]),
         )
     if may_add(problem.model, "step"):
         known = known_steps(problem.data[problem.kept], problem.model.steps)

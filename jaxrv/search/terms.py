@@ -52,8 +52,8 @@ LEAST_SIDE, _MOST_GAPS = 3, 400  # nights on each side of a step, and places tha
 
 
 class Term(NamedTuple):
-    name: str  # "noise", or one of `specification.ADDITIONS`
-    subject: Hashable  # such as a noise's name, a trend's degree, a `Step`, an instrument, or some visits
+    name: str  # a noise's, or another of `specification.ADDITIONS`
+    subject: Hashable = None  # such as a trend's degree, a `Step`, an instrument, or some visits
     log_odds: float = 0.0
     priors: tuple[Settled, ...] = ()
     labels: tuple[tuple[str, str | None], ...] = ()  # the variable and the label of each of its columns
@@ -76,7 +76,7 @@ def problem_with(problem: Problem, asked: Model, terms: Sequence[Term]) -> Probl
     def chosen(name: str) -> dict:
         return {term.subject: term.priors[0] if term.priors else None for term in terms if term.name == name}
 
-    names = [name for name in (*noise_names(asked), *chosen("noise")) if NOISES[name]]
+    names = [name for name in (*noise_names(asked), *(term.name for term in terms)) if NOISES.get(name)]
     priors = {"rotation_amplitude": asked.noise_priors.get("amplitude"), **asked.noise_priors}
     powers = [asked.slope, asked.curvature][: asked.trend] + [
         x for each in terms if each.name == "trend" for x in each.priors

@@ -1,5 +1,7 @@
 """Where to try a planet. A scan of the residuals lists orbits, and a short climb in that planet alone ranks them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,7 +15,7 @@ from jaxrv.orbits.conventions import TURN, wrap
 from jaxrv.peaks import peaks
 from jaxrv.posterior import predict
 from jaxrv.sampling.climb import DEPTH
-from jaxrv.search.fits import Fit, climbed, completed, explore, pooled
+from jaxrv.search.fits import Fit, climbed, completed, explore, pooled, without_planets
 from jaxrv.search.periodogram import quick_periodogram
 from jaxrv.search.residuals import Linearised, Residuals
 
@@ -96,14 +98,6 @@ def scan(linear: Linearised, slot: int) -> tuple[Parameters, np.ndarray]:
     return starts, odds[best]
 
 
-def _as_pairs(theta: Parameters) -> Parameters:
-    """One eccentric orbit mimics two circular ones at 2:1, so try the most eccentric planet as such a pair."""
-    slot = np.argmax(theta.k * theta.e)
-    period, k, e, omega, phase = (values[slot] for values in theta.orbits.values())
-    rounder = theta._replace(e=np.where(np.arange(theta.planets) == slot, e / 10, theta.e)).take(np.newaxis)
-    return rounder.adding(theta.planets, period=period / 2, k=k * e, e=0.02, omega=omega, phase=2 * phase)
-
-
 def _shifted(problem: Problem, theta: Parameters, slot: int) -> Parameters:
     """A sharp periastron catches on single rows, which makes false maxima. So start again a little way off."""
     cycles, turns = np.reshape(np.meshgrid(_BESIDE / 2, [-0.03, 0, 0.03]), (2, -1))
@@ -133,8 +127,6 @@ def _from_velocities(problem: Problem, theta: Parameters, key: Key) -> Parameter
     ranked = [_ranked(problem, starts, slot, _CLIMBED // len(groups) + 1, key) for starts in groups]
     if problem.observations:  # while the jitter still holds the signal, they would outvote the velocities' best orbit
         ranked.append(completed(problem, groups[-1].take([0]), key.fold("best").generator()))
-    if theta.planets and problem.interchangeable(slot + 1)[slot]:
-        ranked.append(_as_pairs(theta))
     return concatenate(ranked)
 
 
@@ -148,22 +140,24 @@ def with_another_planet(problem: Problem, theta: Parameters, key: Key) -> Fit:
     return pooled([explore(problem, starts, key) for starts in groups or [theta.take(np.newaxis).adding(slot)]], key)
 
 
-def _at_other_periods(fit: Fit) -> list[Parameters]:
+def sought_afresh(problem: Problem, planets: int, key: Key) -> list[Fit]:
+    """Fit no planet, and then one more at a time, with no change to the model."""
+    fits = [explore(problem, without_planets(problem), key)]
+    for _ in range(planets):
+        fits.append(with_another_planet(problem, fits[-1].theta, key))
+    return fits
+
+
+def _at_other_periods(fit: Fit) -> Iterator[Parameters]:
     """A periodic noise with a broad prior may have locked on to a planet, so try it at the star's other periods."""
-    problem, found = fit.problem, []
+    problem = fit.problem
     for term in (term for term in problem.noise.terms if term.period):
         prior = problem.noise_entries[str(term.period)][0].prior
         if isinstance(prior, Prior) and prior.quantile(0.99) > 1.5 * prior.quantile(0.01):
-            frequency, power = quick_periodogram(problem, Linearised(problem, fit.theta).as_white().left, prior)
-            for period in np.outer([1, 2], 1 / frequency[peaks(np.log(frequency), power, 3, 0.2)]).ravel():
-                noise = fit.theta.noise | {name: np.array([x]) for name, x in term.at_period(period).items()}
-                found.append(fit.theta.take(np.newaxis).with_noise(noise))
-    return found
-
-
-def rival_starts(fit: Fit) -> list[Parameters]:
-    """List the best mode, and any rival from which another planet may be found: another period, or another rotation."""
-    return [fit.theta, *fit.runner_up(), *(start.take(0) for start in _at_other_periods(fit)[:1])]
+            frequency, power = quick_periodogram(problem, fit.linear.as_white().left, prior)
+            periods = np.outer([1, 2], 1 / frequency[peaks(np.log(frequency), power, 3, 0.2)]).reshape(-1, 1)
+            blank = {each.name: np.nan * fit.theta.noise[each.name] for each in term.variables}
+            yield fit.theta.repeated(len(periods)).with_noise(fit.theta.noise | blank | {str(term.period): periods})
 
 
 def reconsidered(fit: Fit, key: Key) -> Fit:
@@ -171,7 +165,7 @@ def reconsidered(fit: Fit, key: Key) -> Fit:
     problem, theta = fit.problem, fit.theta
     if not len(problem.rv):
         return fit
-    linear, groups = Linearised(problem, theta), _at_other_periods(fit)
+    linear, groups = fit.linear, list(_at_other_periods(fit))
     for slot in range(problem.first_movable, theta.planets):
         if problem.observations:  # its orientation was chosen without the later planets
             groups.append(theta.take(np.newaxis).replacing(slot, **{x: own[slot] for x, own in theta.orbits.items()}))

@@ -13,10 +13,10 @@ from jaxrv.model.astrometry.proper_motions import ProperMotions
 from jaxrv.model.defaults import ANY_NUMBER, Variable, gaussian_stand_in, settle
 from jaxrv.model.observation import Misfit
 from jaxrv.model.parameters import Parameters
-from jaxrv.model.priors import LogUniform, Normal, Prior, Settled, Uniform
+from jaxrv.model.priors import Isotropic, LogUniform, Normal, Prior, Settled, Uniform
 from jaxrv.model.terms.base import Geometric
 from jaxrv.model.terms.keplerian import Orbit, Planet
-from jaxrv.model.terms.n_body import INCLINATION, STAR_MASS, isotropic
+from jaxrv.model.terms.n_body import INCLINATION, STAR_MASS
 from jaxrv.orbits.conventions import YEAR, namespace
 from jaxrv.orbits.sky import AU_A_DAY, System
 
@@ -61,7 +61,7 @@ class Sky:
         else:
             self.geometry.append(Geometric(PARALLAX, parallax, gaussian_stand_in(parallax)[0]))
         if self.slope is not None:
-            self.geometry.append(Geometric(TREND_TILT, isotropic(90.0), np.nan))
+            self.geometry.append(Geometric(TREND_TILT, Isotropic(high=90.0), np.nan))
             self.geometry.append(Geometric(TREND_ANGLE, _ANY_DIRECTION, np.nan))
 
     @property
@@ -70,7 +70,7 @@ class Sky:
 
     def extras(self, planet: Planet) -> dict[Variable, Settled]:
         transits = planet.inclination is None and planet.radius is not None
-        priors = {INCLINATION: settle(INCLINATION, 90.0 if transits else planet.inclination, isotropic(180.0))}
+        priors = {INCLINATION: settle(INCLINATION, 90.0 if transits else planet.inclination, Isotropic())}
         priors[NODE] = settle(NODE, planet.node, self._node)
         if self._is_luminous:
             priors[FLUX_RATIO] = settle(FLUX_RATIO, planet.flux_ratio or 0.0, None)

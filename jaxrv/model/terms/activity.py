@@ -91,9 +91,6 @@ class SharedSpots(NoiseTerm):
     def priors(self, scales: Scales) -> dict[str, Prior]:
         return QuasiPeriodic().priors(scales) | _loading_priors(scales, "value", "slope")
 
-    def at_period(self, period: float) -> dict[str, float]:
-        return QuasiPeriodic().at_period(period)
-
     def modes(self, own: Own, rows: Rows) -> list[Mode]:
         (period,), (decay,), (smoothness,) = own["rotation"], own["decay"], own["smoothness"]
         value, slope = _loading("value", own, rows), _loading("slope", own, rows) * period / TURN

@@ -4,11 +4,12 @@ The curve is linear in K cos(omega) and K sin(omega), so it gives two columns fo
 """
 
 import math
-from dataclasses import astuple, dataclass, fields, replace
-from typing import Any, NamedTuple
+from dataclasses import astuple, dataclass, replace
+from typing import Annotated, Any, NamedTuple
 
 from jaxrv.errors import InputError
 from jaxrv.model.defaults import ANY_NUMBER, LARGEST_K, Variable, settle
+from jaxrv.model.fields import Checked, Whole
 from jaxrv.model.priors import (
     Beta,
     Bounds,
@@ -20,8 +21,6 @@ from jaxrv.model.priors import (
     Prior,
     Settled,
     Uniform,
-    check_choice,
-    is_number,
 )
 from jaxrv.model.terms.base import Star
 
@@ -54,7 +53,7 @@ VARIABLES = (PERIOD, K, E, OMEGA, *TIMES.values(), *(Variable(*each, "planet") f
 
 
 @dataclass(frozen=True, kw_only=True)
-class Planet:
+class Planet(Checked):
     """One companion's priors. Each is a prior from `jaxrv.priors`, `Bounds` on the default one, or a fixed number.
 
     - `period`: in days.
@@ -91,25 +90,24 @@ class Planet:
     name: str | None = None
     node: Choice = None
     flux_ratio: Choice = None
-    imaged: int | None = None
+    imaged: Annotated[Whole | None, "a companion's number in the images, from 0"] = None
 
     def __post_init__(self) -> None:
-        for name in (each.name for each in fields(self) if each.name not in ("name", "imaged")):
-            check_choice(name, getattr(self, name))
-        if not (self.imaged is None or (isinstance(self.imaged, int) and self.imaged >= 0)):
-            raise InputError(f"imaged must be a companion's number in the images, from 0, not {self.imaged!r}.")
-        if not isinstance(self.name, str | None):
-            raise InputError(f'a planet\'s name must be text, such as "b", not {self.name!r}.')
-        if self.t_conjunction is not None and self.t_periastron is not None:
-            raise InputError("give t_conjunction or t_periastron, not both: each follows from the other.")
-        if self.omega is not None and self.omega_degrees is not None:
-            raise InputError("give omega or omega_degrees, not both.")
-        for name in CONSTRAINTS:
-            if getattr(self, name) is not None and (is_number(getattr(self, name)) or is_number(self.e)):
+        super().__post_init__()
+        for one, other in (("t_conjunction", "t_periastron"), ("omega", "omega_degrees")):
+            if None not in (getattr(self, one), getattr(self, other)):
+                raise InputError(f"give {one} or {other}, not both: each follows from the other.")
+        for name, choice in self.constraints.items():
+            if float in (type(choice), type(self.e)):
                 raise InputError(f"{name} needs a prior, such as a normal one with its error, and e left free.")
         for name, high in (("radius", math.inf), ("inclination", 180.0)):
             if getattr(self, name) is not None:
                 settle(Variable(name, domain=(0.0, high)), getattr(self, name), None)
+
+    @property
+    def constraints(self) -> dict[str, Choice]:
+        """The priors that multiply the others."""
+        return {name: getattr(self, name) for name in CONSTRAINTS if getattr(self, name) is not None}
 
     @property
     def is_certain(self) -> bool:
@@ -172,7 +170,7 @@ def _in_radians(degrees: Choice) -> Choice:
 
 def _k(planet: Planet, default: Prior) -> Settled:
     """A known phase gives K a sign. Without one, a negative K is a positive one half a turn on."""
-    low = planet.k if isinstance(planet.k, int | float) else getattr(planet.k, "low", 0.0)
+    low = planet.k if isinstance(planet.k, float) else getattr(planet.k, "low", 0.0)
     if planet.timing is None or low >= 0 or (isinstance(planet.k, Bounds) and low == -math.inf):
         return settle(K, planet.k, default)
     return settle(K._replace(domain=ANY_NUMBER), planet.k, Uniform(-default.high, default.high))
@@ -196,6 +194,12 @@ def _time(star: Star, name: str, choice: Choice) -> Settled:
     return timing
 
 
+def _constraint(star: Star, name: str, choice: Choice) -> Settled:
+    if name == "t_eclipse":
+        return _time(star, name, choice)
+    return settle(Variable(name, domain=(-1, 1)), choice, Uniform(-1, 1))
+
+
 def orbit(star: Star, planet: Planet, shortest: float = SHORTEST_PERIOD, leaning: bool = False) -> Orbit:
     """Settle a planet's priors. If `leaning`, the defaults follow the known planets, and are otherwise broad."""
     scales = star.scales
@@ -204,16 +208,7 @@ def orbit(star: Star, planet: Planet, shortest: float = SHORTEST_PERIOD, leaning
     usual = Lomax(_K_KNEE * scales.knee, largest, shape=_K_SHAPE)
     k = _k(planet, usual if leaning and planet.k is None else ModifiedJeffreys(scales.knee, largest))
     angle = planet.omega if planet.omega_degrees is None else _in_radians(planet.omega_degrees)
-    constraints = tuple(
-        (
-            name,
-            _time(star, name, choice)
-            if name == "t_eclipse"
-            else settle(Variable(name, domain=(-1, 1)), choice, Uniform(-1, 1)),
-        )
-        for name in CONSTRAINTS
-        if (choice := getattr(planet, name)) is not None
-    )
+    constraints = tuple((name, _constraint(star, name, choice)) for name, choice in planet.constraints.items())
     # A uniform e is a uniform disc of sqrt(e) (cos, sin) omega, so that priors on those two hold as they are given.
     flat = scales.paper or any(name != "t_eclipse" for name, _ in constraints)
     # Otherwise between uniform, which lets spikes fit outliers, and Kipping's, which leans on the eccentric orbits.

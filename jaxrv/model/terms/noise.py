@@ -76,10 +76,6 @@ class NoiseTerm:
         """The default for each variable."""
         return {}
 
-    def at_period(self, period: float) -> dict[str, float]:
-        """Values to start from, for a term with a `period`."""
-        return {}
-
     def mean(self, own: Own, rows: Rows) -> Numbers:
         """What it adds to the indicators' rows on average."""
         return 0.0
@@ -126,14 +122,6 @@ class Noise:
     """The sum of some noise terms. It is hashable, so that it can be compiled in."""
 
     terms: tuple[NoiseTerm, ...]
-    jitter_of: tuple[int, ...] | None = None  # for each instrument, the one whose jitter it has, if any are shared
-
-    def jitters(self, own: Own) -> np.ndarray:
-        """Give each instrument's jitter, from draws with the instruments on the last axis."""
-        return own["jitter"] if self.jitter_of is None else own["jitter"][..., np.array(self.jitter_of)]
-
-    def _shared(self, own: Own) -> Own:
-        return own if self.jitter_of is None else own | {"jitter": own["jitter"][np.array(self.jitter_of)]}
 
     @property
     def variables(self) -> list[Variable]:
@@ -170,16 +158,16 @@ class Noise:
         return sum(term.mean(own, rows) for term in self.terms)
 
     def variance(self, own: Own, rows: Rows) -> Numbers:
-        return sum(_confined(term.variance(self._shared(own), rows), term, own, rows) for term in self.terms)
+        return sum(_confined(term.variance(own, rows), term, own, rows) for term in self.terms)
 
     def modes(self, own: Own, rows: Rows) -> list[Mode]:
-        found = [(term, mode) for term in self.terms for mode in term.modes(self._shared(own), rows)]
+        found = [(term, mode) for term in self.terms for mode in term.modes(own, rows)]
         return [mode._replace(loading=_confined(mode.loading, term, own, rows)) for term, mode in found]
 
     def matrix(self, own: Own, left: Rows, right: Rows) -> Numbers:
         total: Numbers = 0.0
         for term in self.terms:
-            part = _confined(term.matrix(self._shared(own), left, right), term, own, right)
+            part = _confined(term.matrix(own, left, right), term, own, right)
             total = total + part * (1 if term.shared or left.traces is None else (left.traces.indicator < 0)[:, None])
         return total
 

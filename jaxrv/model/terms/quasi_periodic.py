@@ -19,9 +19,6 @@ class QuasiPeriodic(NoiseTerm):
     def priors(self, scales: Scales) -> dict[str, Prior]:
         return rotation.usual_priors(scales) | {"smoothness": LogUniform(0.2, 1.5)}
 
-    def at_period(self, period: float) -> dict[str, float]:
-        return {"rotation": period, "decay": 2 * period, "smoothness": 0.5}
-
     def matrix(self, own: Own, left: Rows, right: Rows) -> Array:
         (amplitude,), (period,), (decay,), (smoothness,) = (own[variable.name] for variable in self.variables)
         gap = left.time[:, None] - right.time

@@ -55,9 +55,6 @@ class Rotation(NoiseTerm):
     def priors(self, scales: Scales) -> dict[str, Prior]:
         return usual_priors(scales) | {"harmonic_share": Uniform(0.0, 1.0)}
 
-    def at_period(self, period: float) -> dict[str, float]:
-        return {"rotation": period, "decay": 2 * period, "harmonic_share": 0.5}
-
     def amplitude(self, own: Own, rows: Rows) -> Array:
         return own["amplitude"][0]
 

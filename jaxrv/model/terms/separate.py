@@ -22,9 +22,6 @@ class Celerite(NoiseTerm):
     def priors(self, scales: Scales) -> dict[str, Prior]:
         return rotation.usual_priors(scales) | {"aperiodic": LogUniform(0.01, 100.0)}
 
-    def at_period(self, period: float) -> dict[str, float]:
-        return {"rotation": period, "decay": 2 * period, "aperiodic": 1.0}
-
     def modes(self, own: Own, rows: Rows) -> list[Mode]:
         (amplitude,), (period,), (decay,), (aperiodic,) = (own[variable.name] for variable in self.variables)
         wave = amplitude / (2 + aperiodic) ** 0.5
@@ -54,9 +51,6 @@ class Separate(NoiseTerm):
 
     def priors(self, scales: Scales) -> dict[str, Prior]:
         return self.kernel.priors(scales) | {self.strength: scales.amplitude}
-
-    def at_period(self, period: float) -> dict[str, float]:
-        return self.kernel.at_period(period)
 
     def matrix(self, own: Own, left: Rows, right: Rows) -> Array:
         amplitudes = own[self.strength]

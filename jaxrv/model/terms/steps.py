@@ -1,13 +1,14 @@
 """A jump in an instrument's zero point, as when its fibres or its detector were changed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxrv.errors import InputError, unknown_name
+from jaxrv.errors import unknown_name
 from jaxrv.model.defaults import ANY_NUMBER, Variable, broad_prior, settle
-from jaxrv.model.priors import Choice, check_choice, is_number
+from jaxrv.model.fields import Checked, Finite
+from jaxrv.model.priors import Choice
 from jaxrv.model.terms.base import Column, Entry, Rows, Star
 
 SIZE = Variable("step_size", "m/s", "step", ANY_NUMBER)
@@ -15,22 +16,12 @@ VARIABLES = (SIZE,)
 
 
 @dataclass(frozen=True)
-class Step:
+class Step(Checked):
     """From this time on, the instrument's velocities are higher by `size`, in m/s."""
 
     instrument: str
-    time: float  # in the data's system
+    time: Finite  # in the data's system
     size: Choice = None
-
-    @classmethod
-    def of(cls, given: object) -> "Step":
-        """Make a step from what a user wrote."""
-        if isinstance(given, Mapping) and {"instrument", "time"} <= given.keys() <= {"instrument", "time", "size"}:
-            given = cls(**given)
-        if not (isinstance(given, cls) and isinstance(given.instrument, str) and is_number(given.time)):
-            raise InputError(f"a step needs an instrument's name and a time, and may have a size; not {given!r}.")
-        check_choice("a step's size", given.size)
-        return given
 
     @property
     def label(self) -> str:
