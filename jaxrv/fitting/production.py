@@ -25,12 +25,13 @@ TYPICAL_DRAWS = 20_000  # enough to find aliases and medians
 _UNMIXED = 1.05  # the R-hat above which the draws so far become warm-up
 _LEAST_ESS_PER_CHAIN = 130  # which that R-hat needs
 _CHAINS, _ESS_PER_CHAIN = (16, 256), 250  # the least and the most, on a CPU
-# A chain's turn, after 0, 1, ... repairs: the rivals in its jump, its local steps, and the rivals in each of those.
-_TURNS = ((512, 1, 16), (192, 4, 16), (64, 8, 8), (32, 12, 8))
+# A chain's turn: the rivals in its jump, its local steps, and the rivals in each of those. Where draws come easily it
+# is the first of these. Each doubling of the steps for a draw, beyond the most that a run starts with, gives the next.
+_TURNS, _USUAL_THIN = ((512, 1, 16), (192, 4, 16), (64, 8, 8), (32, 12, 8)), 6
 _EXPLORERS, _EXPLORING = 128, 24  # chains, and their local steps in each pass of a repair
 _GROUP = 16  # chains that share a core, and a stream of random numbers
 _COPIES = 7  # of the draws, that are held at once while a result is made and stored
-_PASSES = 2, 4  # the least and the most in a repair, each of which covers the next worst places
+_PASSES = 2  # of a repair at the least, each of which covers the next worst places
 _WORTH_A_REPAIR, _MOST_REPAIRS = 1.3, 12  # a run that must grow by more than this factor first repairs its proposal
 _WORK, _LEAST_STEPS, _MOST_STEPS = 6e9, 1_500_000, 2_400_000  # at the default ess. Work is in Kepler solves.
 _FIRST_LEG, _GROWTH, _LEAST_IN_A_LEG = 40_000, 1.6, 32  # steps in all: early legs are short, so repairs come soon
@@ -48,7 +49,11 @@ class Sampler(Protocol):
     def advanced(self: Self, density: Density, draws: int, thin: int, key: Key) -> tuple[Self, Points, np.ndarray]:
         """Also give their next draws, and whether each had just moved, as (draw, chain)."""
 
-    def repaired(self: Self, density: Density, draws: Points, key: Key) -> Self: ...
+    def repaired(self: Self, density: Density, draws: Points, thin: int, key: Key) -> Self: ...
+
+
+def _difficulty(thin: int) -> int:
+    return min(((thin - 1) // _USUAL_THIN).bit_length(), len(_TURNS) - 1)
 
 
 class Jumps(NamedTuple):
@@ -56,14 +61,13 @@ class Jumps(NamedTuple):
 
     proposal: Proposal
     now: Points
-    repairs: int = 0
 
     @property
     def size(self) -> int:
         return len(self.now.position)
 
     def advanced(self, density: Density, draws: int, thin: int, key: Key) -> tuple["Jumps", Points, np.ndarray]:
-        rivals, steps, tries = _TURNS[min(self.repairs, len(_TURNS) - 1)]
+        rivals, steps, tries = _TURNS[_difficulty(thin)]
         turns = -(-draws * thin // (rivals + steps * tries))
         each, tries = -(-draws // turns), min(4 * thin, tries)
 
@@ -80,19 +84,19 @@ class Jumps(NamedTuple):
         found = chains.joined(parts, 1)
         return self._replace(now=chains.joined(ends)), found, np.diff(found.log_density, axis=0, prepend=np.inf) != 0
 
-    def repaired(self, density: Density, draws: Points, key: Key) -> "Jumps":
-        """Refit the proposal to these draws. If that was not enough before, further chains explore from among them."""
+    def repaired(self, density: Density, draws: Points, thin: int, key: Key) -> "Jumps":
+        """Refit the proposal to these draws. If they came slowly, further chains explore from among them."""
         proposal, random = self.proposal, key.generator()
         flat = Points(*(field.reshape(draws.log_density.size, *field.shape[2:]) for field in draws))
         explorers = chains.joined([self.now, flat.take(random.integers(len(flat.position), size=_EXPLORERS))])
-        for _ in range(np.clip(self.repairs + 1, *_PASSES)):
+        for _ in range(_PASSES + _difficulty(thin)):
             points = flat
-            if self.repairs:
+            if _difficulty(thin):
                 *visited, explorers = chains.sweep(density, proposal, explorers, 2, _EXPLORING, random)
                 some = flat.take(random.integers(len(flat.position), size=_EXPLORERS * _EXPLORING))
                 points = chains.joined([some, *visited])
             proposal = proposal.repaired(points, np.ones(len(points.position)), random)
-        return Jumps(proposal, self.now, self.repairs + 1)
+        return self._replace(proposal=proposal)
 
 
 class Run(NamedTuple):
@@ -110,7 +114,7 @@ def begun(density: Density, weighed: Weighed, ess: int, count: int | None, key: 
     usual = np.clip(ess // _ESS_PER_CHAIN, *_CHAINS) if runtime.on_cpu() else _CHAINS[1]
     count, efficiency = 2 * -(-(count or int(usual)) // 2), weighed.efficiency
     sampler = Jumps(weighed.proposal, weighed.some(count, key.generator()))
-    thin = min(round(0.5 / efficiency + 0.5), 6)
+    thin = min(round(0.5 / efficiency + 0.5), _USUAL_THIN)
     wanted = 1.3 * max(ess / count, _LEAST_ESS_PER_CHAIN) / max(efficiency * thin, 0.35)
     work = np.clip(_WORK / cost_per_draw(density.problem, density.space.planets), _LEAST_STEPS, _MOST_STEPS)
     budget, width = work * max(ess / 4000 / count, 1 / _CHAINS[0]), weighed.points.record.shape[1]
@@ -173,7 +177,7 @@ def until_converged(density: Density, run: Run, job: Job, key: Key) -> tuple[Run
         # A shortfall mostly comes from a few heavy draws, whose harm falls as the square of the run's length.
         run = run._replace(wanted=math.ceil(length * min(1.1 * factor**0.5 - 1, _GROWTH - 1)))
         if factor > _WORTH_A_REPAIR and run.legs <= _MOST_REPAIRS:
-            run = run._replace(sampler=run.sampler.repaired(density, draws, key.fold("repair", run.legs)))
+            run = run._replace(sampler=run.sampler.repaired(density, draws, run.thin, key.fold("repair", run.legs)))
             # These draws become warm-up. Each fresh start is longer, since one of many short ones would pass by luck.
             if max(each.r_hat for each in found.values()) > _UNMIXED and run.budget > 4 * length * run.thin:
                 run = run._replace(record=run.record[:0], accepted=run.accepted[:0], wanted=length, thin=2 * run.thin)

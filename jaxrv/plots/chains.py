@@ -96,12 +96,10 @@ def corner(
     figure.set_layout_engine("none")
     labels, values, last = list(series), list(series.values()), len(series) - 1
     margins = {"left": 1.1 / side, "bottom": 1.1 / side, "right": 1 - 0.2 / side, "top": 1 - 0.2 / side}
-    panels = figure.subplots(last + 1, last + 1, squeeze=False, gridspec_kw=margins | {"wspace": 0.05, "hspace": 0.05})
+    cells = figure.add_gridspec(last + 1, last + 1, **margins, wspace=0.05, hspace=0.05)
     ranges = list(map(_bulk, values))
-    for (row, column), axes in np.ndenumerate(panels):
-        if column > row:
-            axes.set_visible(False)
-            continue
+    for row, column in np.transpose(np.tril_indices(last + 1)).tolist():
+        axes = figure.add_subplot(cells[row, column])
         if column == row:
             axes.stairs(*np.histogram(values[row], _BINS, ranges[row]), color=style.BLUE)
         else:

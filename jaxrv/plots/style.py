@@ -5,6 +5,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxrv.data.observations import FULL_DATE
+
 # Okabe & Ito's (2008) colour-blind-safe palette. Markers repeat the distinction, for print.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7A7A7A")
 BLUE, ORANGE, GREEN, PURPLE, SKY, RED, GREY = COLOURS
@@ -61,5 +63,5 @@ def as_text(name: str) -> str:
 
 def time_axis(first: float) -> tuple[float, str]:
     """What to subtract from the times, and the axis's label."""
-    origin = 10_000 * (first // 10_000) if first > 2e6 else 0
+    origin = 10_000 * (first // 10_000) if first > FULL_DATE else 0
     return origin, f"Time \u2212 {origin:.0f} (d)" if origin else "Time (d)"

@@ -14,7 +14,7 @@ FITTED_MODEL, COVARIANCE = "fitted-model.toml", "fitted-covariance.txt"
 _PEEK = 2**20
 # Each file that a fit writes, with a pattern that its first part has whenever jaxrv wrote it.
 _SIGNS = {
-    "posterior.nc": rb"(?s)\x89HDF.*inference_library_version",
+    "posterior.nc": rb"(?s)\x89HDF.*?inference_library_version",
     "summary.json": rb'\{\s*"format": \d+,\s*"star":',
     FITTED_MODEL: rb"# The model that jaxrv ",
     COVARIANCE: rb"# The covariance that jaxrv ",
