@@ -187,6 +187,8 @@ def _checked(
     steps = knowledge.dated(data, model.steps)
     # The search is Keplerian. Which planets are integrated, and with what step, is settled again after it.
     model = dataclasses.replace(model, planets=planets, noise=noise or model.noise, steps=steps, n_body=None)
+    if settings.star_mass not in (model.star_mass, None):  # the option overrules a prior that an earlier fit wrote
+        model = dataclasses.replace(model, geometry={x: own for x, own in model.geometry.items() if x != "star_mass"})
     model = knowledge.with_each_amplitude(model)
     on_other_rows(model, data)  # which raises at once, if the rows that the model names have moved
     knowledge.check_angles(model)

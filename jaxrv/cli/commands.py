@@ -120,12 +120,13 @@ def inspect(options: Namespace) -> None:
 def report(options: Namespace) -> None:
     _start_jax()
     from jaxrv.report import writer
-    from jaxrv.results.folder import WRITTEN_FROM_STORED, check
+    from jaxrv.results.folder import WRITTEN_FROM_STORED, check, keeping_edits
 
     result, folder = jaxrv.load(options.result), _folder(options.result)
     check(folder, names=WRITTEN_FROM_STORED)
-    writer.write_tables(result, folder)
-    _tell(*(f"Warning: {text}" for text in writer.write_report(result, folder)))
+    with keeping_edits(folder, WRITTEN_FROM_STORED) as kept:
+        writer.write_tables(result, folder)
+        _tell(*(f"Warning: {text}" for text in kept + writer.write_report(result, folder)))
     print(folder / "report.html")
 
 

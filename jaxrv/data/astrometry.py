@@ -3,7 +3,6 @@
 East means the right ascension times the cosine of the declination.
 """
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +26,7 @@ class Motions:
     covariance: np.ndarray  # (proper motion, 2, 2)
     epochs: np.ndarray  # (Hipparcos or Gaia, east or north): when each position is best known
     hip: int
+    release: int = 3  # of Gaia's, on which the catalogue's edition rests
 
     @property
     def chi_squared(self) -> float:
@@ -56,12 +56,23 @@ class Images:
     values: np.ndarray  # (row, 2). A position angle is in radians.
     errors: np.ndarray
     correlation: np.ndarray
+    camera: np.ndarray | None = None
 
     @property
     def offsets(self) -> np.ndarray:
         """East and north, as (row, 2)."""
         separation, angle = self.values.T
         return np.where(self.polar, separation * np.array([np.sin(angle), np.cos(angle)]), self.values.T).T
+
+
+@dataclass(frozen=True, eq=False)
+class Speeds:
+    """Radial velocities of imaged companions, in m/s, from the system's centre of mass."""
+
+    time: np.ndarray
+    companion: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +85,8 @@ class Astrometry:
     epochs: Scans | None = None  # Gaia's epoch astrometry, with a row for each transit
     images: Images | None = None
     parallax: tuple[float, float] | None = None  # with its error
+    speeds: Speeds | None = None
+    parallax_was_given: bool = False  # as an option, which overrules a model's
 
     @property
     def companions(self) -> list[int]:
@@ -83,7 +96,7 @@ class Astrometry:
     @property
     def times(self) -> list[np.ndarray]:
         """Those of each kind that follows an orbit as it goes, which proper motions do not."""
-        return [each.time for each in (self.epochs, self.images) if each]
+        return [each.time for each in (self.epochs, self.images, self.speeds) if each]
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Astrometry":
@@ -91,24 +104,20 @@ class Astrometry:
         kinds = {"motions": Motions, "hipparcos_scans": Scans, "gaia_scans": Scans, "epochs": Scans, "images": Images}
         parts = {
             name: kind(**{key: np.array(x) if isinstance(x, list) else x for key, x in stored[name].items()})
-            for name, kind in kinds.items()
+            for name, kind in (kinds | {"speeds": Speeds}).items()
             if name in stored
         }
-        return cls(**parts, parallax=tuple(stored["parallax"]) if "parallax" in stored else None)
+        fields: dict[str, Any] = stored | parts | {"parallax": tuple(stored.get("parallax", ())) or None}
+        return cls(**fields)
 
     def described(self) -> dict[str, dict[str, Any]]:
         """Say what there is of each kind, in plain data."""
         found: dict[str, dict[str, Any]] = {}
         if self.motions:
             found["proper_motions"] = {"hip": self.motions.hip, "chi_squared": self.motions.chi_squared}
-        for name in ("hipparcos_scans", "gaia_scans", "epochs", "images"):
+        for name in ("hipparcos_scans", "gaia_scans", "epochs", "images", "speeds"):
             if own := getattr(self, name):
                 found[name] = {"n_rows": len(own.time), "first": own.time.min(), "last": own.time.max()}
         if self.images:
             found["images"]["companions"] = len(self.companions)
         return found | ({"parallax": {"value": self.parallax[0], "error": self.parallax[1]}} if self.parallax else {})
-
-
-def joined(one: Images, other: Images) -> Images:
-    names = [field.name for field in dataclasses.fields(Images)]
-    return Images(*(np.concatenate([getattr(one, name), getattr(other, name)]) for name in names))

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxrv.from_radvel.priors import LOG, ROOT, SAME, Translator
-from jaxrv.model.defaults import LARGEST_K, Scales, likely_range
-from jaxrv.model.priors import Beta, Normal, Uniform
+from jaxrv.model.defaults import LARGEST_K, Scales, gaussian_stand_in, likely_range
+from jaxrv.model.priors import Beta, Normal, Settled, Uniform
 from jaxrv.model.terms.keplerian import Planet
 
 _LARGEST_E = 0.99  # RadVel's solver treats any larger one as this
 _CYCLES = 2  # that a free period may gain or lose over the data, and still be the planet that it started as
 _LONGEST_PERIOD = 100  # baselines
+_FAR_ORBITS, _FAR_DAYS = 1000, 30_000  # beyond the data, from where a time is moved to them
 _LEAST_K = 1e-3  # errors: a prior that is flat in log K needs a lower end
 
 
@@ -27,8 +28,20 @@ def planet(given: Translator, setup: Any, number: int, scales: Scales, lost: lis
     time, timed = (f"tc{number}", "t_conjunction") if "tc" in basis else (f"tp{number}", "t_periastron")
     fields[timed] = given.settled(time, (given.value(time) - start / 2, given.value(time) + start / 2))
 
+    time_of_data = np.asarray(setup.data["time"], float)
+    turns = _turns_to(time_of_data, gaussian_stand_in(fields[timed])[0], start)
+    if turns:
+        fields[timed] = _moved(fields[timed], fields["period"], turns)
+        lost.append(
+            f"{time} lies {abs(turns)} orbits from the data. "
+            + (
+                "Its period does not keep the phase that far, so the phase is free."
+                if fields[timed] is None
+                else "It was moved there."
+            )
+        )
     # With a loose phase, a negative K is only a copy of a positive one, half a turn on.
-    phased = np.ptp(likely_range(fields[timed])) < 0.99 * start
+    phased = fields[timed] is not None and np.ptp(likely_range(fields[timed])) < 0.99 * start
     positive = any(number <= each.num_planets for each in given.of_kind("PositiveKPrior"))
     largest = LARGEST_K * scales.spread
     if "logk" in basis:
@@ -40,12 +53,27 @@ def planet(given: Translator, setup: Any, number: int, scales: Scales, lost: lis
     fields |= _shape(given, number, basis, lost)
     for each in given.of_kind("SecondaryEclipsePrior"):
         if each.planet_num == number and not isinstance(fields["e"], float):
-            fields["t_eclipse"] = Normal(float(each.ts), float(each.ts_err))
+            eclipse, turns = Normal(float(each.ts), float(each.ts_err)), _turns_to(time_of_data, float(each.ts), start)
+            fields["t_eclipse"] = _moved(eclipse, fields["period"], turns) if turns else eclipse
     if radius := (known := getattr(setup, "planet", {})).get(f"rp{number}"):
         error = known.get(f"rp_err{number}")
         fields["radius"] = Normal(float(radius), float(error)) if error else float(radius)
     name = (getattr(setup, "planet_letters", None) or {}).get(number)
     return Planet(name=None if name is None else str(name), **fields)
+
+
+def _turns_to(times: np.ndarray, time: float, period: float) -> int:
+    """Count the orbits from a time to the middle of the data, if it lies far outside them."""
+    gap = times.mean() - time
+    return round(gap / period) if abs(gap) > np.ptp(times) + min(_FAR_ORBITS * period, _FAR_DAYS) else 0
+
+
+def _moved(time: Settled, period: Settled, turns: int) -> Settled | None:
+    """Give the prior of a time so many orbits later, or None if the period's own error has lost it by then."""
+    (middle, width), (length, error) = gaussian_stand_in(time), gaussian_stand_in(period)
+    if (width := math.hypot(width, turns * error)) > length / 4:
+        return None
+    return Normal(middle + turns * length, width) if width else middle + turns * length
 
 
 def _shape(given: Translator, number: int, basis: list[str], lost: list[str]) -> dict[str, Any]:

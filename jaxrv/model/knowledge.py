@@ -10,17 +10,19 @@ import numpy as np
 from jaxrv.data.observations import RVData
 from jaxrv.data.times import in_own_system
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.model.priors import Bounds, Choice, Lomax, Normal, Prior
+from jaxrv.model.priors import KIPPING_2013, Bounds, Choice, Lomax, Normal, Prior
 from jaxrv.model.specification import Model, may_add, noise_names, noise_terms
 from jaxrv.model.terms.keplerian import ANY_ANGLE, Planet
 from jaxrv.model.terms.steps import Step
 from jaxrv.model.variables import VARIABLES
+from jaxrv.orbits.conventions import YEAR
 
 Measured = float | Sequence[float]  # a value, or a value and its error
 
 _ROUNDED_BY_TIDES = 2.0  # days
 # Its median of 0.03 suits small transiting planets. Its tail lets data overrule it.
 _TRANSITING_E = Lomax(0.15, 0.95)
+_GIANT_RADIUS, _GIANT_K = 6.0, 2.7  # Earth radii; and m/s at a year, which is 30 Earth masses round a sun
 _TURN_AND_ROUNDING = 6.3  # radians
 _LOST = 0.01  # of a prior's mass: a cut that takes more is told
 
@@ -42,8 +44,18 @@ def transiting(data: RVData, ephemeris: Sequence[Measured]) -> Planet:
         raise InputError(f"a transit is a period and a time of transit, and perhaps a radius; not {ephemeris!r}.")
     measured[1][:1] = in_own_system(data, measured[1][0])
     period, time, *radius = (Normal(*each.tolist()) if each[1:].any() else float(each[0]) for each in measured)
-    e = 0.0 if measured[0][0] < _ROUNDED_BY_TIDES else _TRANSITING_E
+    usual = KIPPING_2013 if radius and measured[2][0] > _GIANT_RADIUS else _TRANSITING_E
+    e = 0.0 if measured[0][0] < _ROUNDED_BY_TIDES else usual
     return Planet(period=period, t_conjunction=time, e=e, radius=radius[0] if radius else None)
+
+
+def with_giants(model: Model, fitted: Sequence[tuple[Planet, float, float]]) -> Model:
+    """Give the giants' prior on e to each transiting planet whose fitted period and K show that it is one."""
+    giants = [own for own, period, k in fitted if own.e == _TRANSITING_E and k * (period / YEAR) ** (1 / 3) > _GIANT_K]
+    if model.fitted_to or not giants:
+        return model
+    planets = [dataclasses.replace(each, e=KIPPING_2013) if each in giants else each for each in model.planets]
+    return dataclasses.replace(model, planets=planets)
 
 
 def dated(data: RVData, steps: Sequence[Step]) -> list[Step]:
@@ -102,8 +114,7 @@ def transit_priors(model: Model) -> Iterator[str]:
     if any(planet.e is None and not (planet.sqrt_e_cos_omega or planet.sqrt_e_sin_omega) for planet in timed):
         yield (
             "A listed planet has a time of transit and no prior on e, so it takes the broad default. --transit would "
-            f"make it circular below {_ROUNDED_BY_TIDES:g} d, and otherwise give it a prior with a median e of 0.03: "
-            'e = {prior = "lomax", knee = 0.15, high = 0.95}.'
+            f"make it circular below {_ROUNDED_BY_TIDES:g} d, and otherwise choose a prior by its size."
         )
     if any(planet.e == _TRANSITING_E for planet in timed):
         yield (

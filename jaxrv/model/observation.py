@@ -46,6 +46,16 @@ class Misfit(NamedTuple):
         return self.left_over * np.sqrt(self.share / self.variance)
 
 
+class Correction(NamedTuple):
+    """A term that the search may give an observation."""
+
+    name: str  # of its kind, as the summary's `terms` give it
+    log_odds: float
+    reason: str
+    row: tuple[str, int] | None = None  # the kind of data and the row, if it concerns only one
+    warns: bool = False  # whether the user has something to mend
+
+
 class Chart(Protocol):
     """Coordinates that stand for all of one companion's elements, where their posterior is nearer to a normal one."""
 
@@ -67,6 +77,10 @@ class Observation(Protocol):
     def geometry(self) -> list[Geometric]:
         """The parameters that it adds to the system."""
 
+    @property
+    def corrections(self) -> dict[str, Correction]:
+        """Those that the model gives it, by name."""
+
     def extras(self, planet: Planet) -> dict[Variable, Settled]:
         """Give the priors of the elements that it adds to each companion."""
 
@@ -81,5 +95,8 @@ class Observation(Protocol):
     def propose(self, theta: Parameters, slot: int, orbit: Orbit, random: np.random.Generator) -> list[Parameters]:
         """Give trials for a companion in this slot, beside the others in one draw. The density ranks them."""
 
-    def doubts(self, period: float, baseline: float) -> list[str]:
-        """Give reasons to doubt a signal that only this observation shows."""
+    def worth_trying(self, theta: Parameters) -> dict[str, float]:
+        """Name the corrections that one draw could use or lose, each with its log prior odds."""
+
+    def doubts(self, theta: Parameters, slot: int) -> list[str]:
+        """Give reasons to doubt one draw's companion."""

@@ -17,7 +17,19 @@ from jaxrv.model.defaults import ANY_NUMBER, Scales, Variable, each_instrument, 
 from jaxrv.model.observation import Observation
 from jaxrv.model.priors import Normal, Prior
 from jaxrv.model.specification import Model, infers, noise_terms
-from jaxrv.model.terms import drifts, given, keplerian, n_body, offsets, regressors, rotation, seasonal, steps, trend
+from jaxrv.model.terms import (
+    drifts,
+    flags,
+    given,
+    keplerian,
+    n_body,
+    offsets,
+    regressors,
+    rotation,
+    seasonal,
+    steps,
+    trend,
+)
 from jaxrv.model.terms.base import Column, Entry, Rows, Star
 from jaxrv.model.terms.jitter import Jitter
 from jaxrv.model.terms.keplerian import Orbit, Planet
@@ -118,6 +130,8 @@ class Problem:
             [each or 1.0 for each in each_instrument("error_scale", model.error_scale, data.instruments)]
         )
         self.error = self.visits.data.error * self.error_scale[self.rows.instrument]
+        for name, size in model.flagged.items():
+            self.error = np.hypot(self.error, size * flags.of_column(self.rows, name))
         self.variance, self.ignored = self.error**2, np.zeros(len(self.rv), bool)
         runs = [fault for fault in faults if len(fault.visits) > 1]
         for visits, size in faults:
@@ -158,7 +172,7 @@ class Problem:
         self.observations: list[Observation] = []
         if data.astrometry:
             linear = [column.entry.variable.name for column in self.columns]
-            self.observations.append(Sky(data, model.star_mass, planets, self.epoch, linear))
+            self.observations.append(Sky(data, model.star_mass, planets, self.epoch, linear, model.corrections))
         further += [each for observation in self.observations for each in observation.geometry]
         self.geometry = {each.variable.name: each.under(model.geometry) for each in further}
         self.known, self.blind = list(map(self._orbit, planets)), self._orbit(model.search)

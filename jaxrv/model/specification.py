@@ -34,6 +34,8 @@ ADDITIONS = (
     "rotation",
     "nightly",
     "activity",
+    "corrections",
+    "flagged",
 )
 _OTHER_SPELLINGS = {
     "steps": "step",
@@ -66,6 +68,7 @@ class Model(Checked):
     - `relative_to`: maps an instrument to another. Its offset, and its prior, are then the difference from that one's.
     - `drifts`: maps an instrument to the choice for a drift of its own, in m/s a year.
     - `error_scale`: maps an instrument to a factor on its stated errors.
+    - `flagged`: maps a column to an error, in m/s, that is added in the rows where it is blank, or is a flag and not 0.
     - `trend`: 0, 1 or 2, the degree of a polynomial in time; `slope` and `curvature` are its coefficients.
     - `time_base`: the time about which that polynomial is taken. By default it is the summary's `epoch`.
     - `steps`: jumps in a zero point, each a mapping with "instrument", "time" and perhaps a choice for "size".
@@ -75,6 +78,7 @@ class Model(Checked):
     - `geometry`: choices for the curves' further parameters: "q" of a double-lined binary, "inclination" (degrees) and
       "star_mass" of an N-body fit. A prior for "omega_rate" (degrees a year) lets the first companion precess. Under
       astrometry there are "parallax", "astrometric_jitter", "trend_tilt" and "trend_angle".
+    - `corrections`: those of the astrometry, such as a turned image or a camera's north: see docs/astrometry.md.
     - `noise`: a name, or a list of names to add up: "gaussian", "student-t", "quasi-periodic", "rotation", "spots",
       "sharp-spots", "red", "nightly", "activity", "rough-activity", "cycle", or one of the "separate-" kernels of
       docs/radvel.md. With "auto" among them, the fit also sets bad rows aside, and infers steps, a trend, regressors,
@@ -85,7 +89,8 @@ class Model(Checked):
     - `noise_priors`: choices for the parameters of the noise, including any that "auto" may add.
     - `rotation_period`: the star's, in days, if it is known. Spots are sought near it, and signals near it are doubted.
     - `forbid`: what the fit may not add: "set_aside", "step", "trend", "indicator", "seasonal", "drift", "apsidal",
-      "error_scale", "shared_jitter", "red", "rotation", "nightly", "activity", or "planets" beyond those listed.
+      "error_scale", "flagged", "shared_jitter", "red", "rotation", "nightly", "activity", "corrections", or "planets"
+      beyond those listed.
     - `keep`, `set_aside`: rows that are never set aside, and rows that always are. They count from 0.
     - `covariance`: a fixed matrix in (m/s)^2, added to the errors and jitter.
     - `no_crossing`: rule out orbits that cross.
@@ -109,6 +114,7 @@ class Model(Checked):
     relative_to: Annotated[Mapping[str, str], "a table of instruments, by name"] = field(default_factory=dict)
     drifts: ByName = field(default_factory=dict)
     error_scale: Annotated[Mapping[str, Positive], "a table of numbers above 0"] = field(default_factory=dict)
+    flagged: Annotated[Mapping[str, Positive], "a table of numbers above 0"] = field(default_factory=dict)
     trend: Annotated[Whole, Field(le=2), "0, 1 or 2"] = 0
     slope: Choice = None
     curvature: Choice = None
@@ -118,6 +124,7 @@ class Model(Checked):
     sensitivities: ByName = field(default_factory=dict)
     seasonal: Choice = None
     geometry: ByName = field(default_factory=dict)
+    corrections: Listed[str] = ()
     noise: Annotated[NoiseName | Sequence[NoiseName], Field(min_length=1), "a name or a list of names"] = "auto"
     noise_priors: Annotated[Mapping[str, ByInstrument], "a table of priors, by name"] = field(default_factory=dict)
     activity: Listed[str] = ()

@@ -49,9 +49,9 @@ def semi_major_axis(period: np.ndarray, total_mass: np.ndarray) -> np.ndarray:
     return np.cbrt(_GM_SUN * total_mass * (period * DAY / (2 * np.pi)) ** 2) / AU
 
 
-def double_lined(period: np.ndarray, k1: np.ndarray, k2: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, ...]:
+def double_lined(period: Array, k1: Array, k2: Array, e: Array) -> tuple[Array, Array, Array]:
     """Each star's m sin^3 i, and a sin i of the relative orbit in au."""
-    speed, rate = (k1 + k2) * np.sqrt(1 - e**2), 2 * np.pi / (period * DAY)
+    speed, rate = (k1 + k2) * (1 - e**2) ** 0.5, 2 * np.pi / (period * DAY)
     total = speed**3 / (rate * _GM_SUN)
     return total * k2 / (k1 + k2), total * k1 / (k1 + k2), speed / (rate * AU)
 

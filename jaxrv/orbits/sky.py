@@ -18,9 +18,13 @@ AU_A_DAY = masses.AU / masses.DAY  # in m/s
 GRAVITY = masses.SUN / AU_A_DAY**3  # the Sun's GM, in au^3 / d^2
 
 
+def _basis(cycles: Array, e: Array) -> tuple[Array, Array]:
+    return host_basis(np.asarray(cycles), np.asarray(e)) if namespace(cycles, e) is np else basis(cycles, e)
+
+
 def in_plane(cycles: Array, e: Array) -> tuple[Array, Array]:
     """Give cos E - e and sqrt(1 - e^2) sin E: the place in an orbit of unit size, so many cycles from periastron."""
-    along, across = host_basis(np.asarray(cycles), np.asarray(e)) if namespace(cycles, e) is np else basis(cycles, e)
+    along, across = _basis(cycles, e)
     distance = (1 - e**2) / (1 + e * (along - e))
     return distance * (along - e), -distance * across
 
@@ -85,6 +89,12 @@ class System(NamedTuple):
             reflex = reflex * (1 - self.flux_ratio / (1 + self.flux_ratio) / self.shares)[..., None, None]
         pulled = 0.0 if self.acceleration is None else (self.parallax * self.acceleration)[..., None] * time**2 / 2
         return reflex.sum(-3) + pulled
+
+    def velocities(self, time: Array) -> Array:
+        """Give each companion's radial velocity about its centre of mass, in m/s, as (draw, companion, time)."""
+        xp, (period, k, e, omega, phase, *_) = namespace(time, *self.orbits), (each[..., None] for each in self.orbits)
+        along, across = _basis(time / period + phase / TURN, e)
+        return k * (xp.cos(omega) * along + xp.sin(omega) * across) * (1 - 1 / self.shares)[..., None]
 
     def places(self, time: Array) -> Array:
         """Give each companion's place from the star, as (draw, companion, east or north, time).

@@ -18,12 +18,25 @@ def critical_deficit(axes: np.ndarray, masses: np.ndarray) -> np.ndarray:
     return masses * np.sqrt(axes) * (1 - np.sqrt(1 - e**2)) + 1 - np.sqrt(1 - (1 - axes * (1 + e)) ** 2)
 
 
+def hill_deficit(axes: np.ndarray, masses: np.ndarray, together: np.ndarray) -> np.ndarray:
+    """Give the same for a close encounter, by Hill's criterion (Petit, Laskar & Boue 2018, A&A 617, A93).
+
+    `together` is the two planets' mass over the star's. It is negative where even circular orbits are too close.
+    """
+    widening = 1 + 3 ** (4 / 3) * together ** (2 / 3) * masses / (1 + masses) ** 2
+    return masses * np.sqrt(axes) + 1 - (1 + masses) ** 1.5 * np.sqrt(axes / (masses + axes) * widening)
+
+
 def is_amd_stable(axis: np.ndarray, mass: np.ndarray, e: np.ndarray) -> np.ndarray:
-    """Say which coplanar systems have too small a deficit for any collision. Planets run along the last axis."""
+    """Say which coplanar systems have too small a deficit for any collision or close encounter.
+
+    Planets run along the last axis, and their masses are in units of the star's.
+    """
     order = np.argsort(axis, -1)
     axis, mass, e = (np.take_along_axis(each, order, -1) for each in (axis, mass, e))
     momentum = mass * np.sqrt(axis)
     deficit = (momentum * (1 - np.sqrt(1 - e**2))).sum(-1, keepdims=True) / momentum
-    critical = critical_deficit(axis[..., :-1] / axis[..., 1:], mass[..., :-1] / mass[..., 1:])
+    ratios = axis[..., :-1] / axis[..., 1:], mass[..., :-1] / mass[..., 1:]
+    critical = np.minimum(critical_deficit(*ratios), hill_deficit(*ratios, mass[..., :-1] + mass[..., 1:]))
     # A deficit as large as the innermost planet's own angular momentum could drop it on the star.
     return (deficit[..., 0] < 1) & (deficit[..., 1:] < critical).all(-1)

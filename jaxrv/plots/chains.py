@@ -80,13 +80,15 @@ def _contours(axes: Axes, x: np.ndarray, y: np.ndarray, ranges: Sequence[tuple[f
 def corner(
     result: HasFit, names: Names = None, figure: Figure | None = None, *, planets: Sequence[int] | None = None
 ) -> Figure:
-    """Pairs of parameters in the main mode, with contours at 1 and 2 sigma. By default P, K, e and the noise.
+    """Pairs of parameters in the main mode, with contours at 1 and 2 sigma. By default the orbits, then the noise.
 
     `planets` picks some of them, counted from 0. The noise is drawn with the first.
     """
     # The corner package would import ArviZ, which takes a fifth of a report's time.
     noise = list(result.fitted.problem.noise_entries)[::-1] if planets is None or 0 in planets else []
-    elements = ("period", "mass", "e", "inclination") if result.fitted.sky else ("period", "k", "e")
+    stored = result.fitted.record.posterior
+    mass = "mass" if "mass" in stored and np.isfinite(stored["mass"][0, 0]).all() else "m_sin_i"
+    elements = [name for name in ("period", "k", "e", "omega", mass, "inclination") if name in stored]
     usual = elements if result.fitted.record.slots else None
     series = _series(result, names or usual, main_mode=True, planets=planets)
     if usual and noise and not names:

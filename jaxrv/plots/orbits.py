@@ -11,11 +11,12 @@ from jaxrv.model.parameters import Parameters
 from jaxrv.orbits.conventions import TURN, circular_mean, conjunction_anomaly, wrap
 from jaxrv.plots import style
 from jaxrv.plots.seasons import Seasons
-from jaxrv.posterior import predict, process
+from jaxrv.posterior import covariance, predict, process
 from jaxrv.results import latex
 from jaxrv.results.fitted import HasFit
 from jaxrv.results.residuals import row_fit
 from jaxrv.results.rows import planet_name
+from jaxrv.search.residuals import Residuals
 
 _BAND_DRAWS, _BAND = 200, (0.025, 0.975)
 _MOST_CYCLES = 80  # across a panel; a faster orbit is drawn as the range that it sweeps
@@ -31,16 +32,22 @@ def _orbit_phases(e: float, count: int) -> np.ndarray:
     return np.union1d((anomaly - e * np.sin(anomaly)) / TURN, half / np.pi)
 
 
-def _residuals(result: HasFit) -> np.ndarray:
-    problem = result.fitted.problem
-    return predict.residuals(problem, result.fitted.best) - predict.activity(
-        problem, result.fitted.best, problem.rows_at(problem.time, problem.rows.instrument)
-    )
+def _residuals(result: HasFit) -> tuple[np.ndarray, np.ndarray]:
+    """Give the residuals and their errors. Correlated noise is taken out only as far as the other nights foresee it.
+
+    Its fit to all the nights would follow every point, and leave less scatter than the data have.
+    """
+    problem, best = result.fitted.problem, result.fitted.best
+    if not process.has_process(problem) or covariance.is_white(problem, best.noise):
+        return predict.residuals(problem, best), predict.scatter(problem, best.noise)
+    whiten = covariance.Correlated(problem, best.noise)
+    white = whiten(predict.unexpected(problem, best))
+    miss, variance = Residuals(problem.time, whiten, np.empty((len(white), 0)), white).left_out(problem.rows.night)
+    return miss, np.sqrt(variance)
 
 
-def _points(axes: Axes, result: HasFit, x: np.ndarray, y: np.ndarray, alpha: float = 1.0) -> None:
-    problem = result.fitted.problem
-    error, crowded = predict.scatter(problem, result.fitted.best.noise), len(x) > 400
+def _points(axes: Axes, result: HasFit, x: np.ndarray, y: np.ndarray, error: np.ndarray, alpha: float = 1.0) -> None:
+    problem, crowded = result.fitted.problem, len(x) > 400
     for index, (name, rows) in enumerate(zip(problem.data.instruments, problem.members, strict=True)):
         look = style.instrument_style(index)
         axes.vlines(
@@ -101,7 +108,8 @@ def velocities(result: HasFit, axes: Sequence[Axes] | None = None) -> Sequence[A
     """On two axes: the data less their offsets, with the best fit and its 95% band; and the residuals.
 
     Error bars include the jitter. Steps and regressors are taken out, and rows set aside are crosses.
-    Under red noise or spots the band is that of the process. Long gaps between short seasons are cut out of the axis.
+    Under red noise or spots the band is that of the process, and a residual is a visit less what the other nights
+    foresee of it. Long gaps between short seasons are cut out of the axis.
     """
     result.fitted.problem.data.need_velocities("this figure")
     upper, lower = axes if axes is not None else style.sized(None, 4.5).subplots(2, sharex=True, height_ratios=(3, 1))
@@ -114,9 +122,9 @@ def velocities(result: HasFit, axes: Sequence[Axes] | None = None) -> Sequence[A
         time = np.union1d(time, np.clip(period * cycles, start, end))
     activity = predict.activity(problem, best, problem.rows_at(time))
     origin, label = style.time_axis(problem.epoch + problem.time[0])
-    shift, residual = problem.epoch - origin, _residuals(result)
+    shift, scatter = problem.epoch - origin, predict.scatter(problem, best.noise)
     seen = predict.star_velocity(problem, best, problem.time, problem.rows.instrument)
-    _points(upper, result, problem.time + shift, seen + predict.residuals(problem, best))
+    _points(upper, result, problem.time + shift, seen + predict.residuals(problem, best), scatter)
     fast = np.setdiff1d(np.arange(best.planets), slow)
     for other_kind, instrument in enumerate(problem.one_of_each):
         curve = predict.star_velocity(problem, best, time, instrument, slow) + activity
@@ -130,7 +138,7 @@ def velocities(result: HasFit, axes: Sequence[Axes] | None = None) -> Sequence[A
             upper.fill_between(time + shift, *band, color="0.55", alpha=0.5, lw=0, zorder=0.5)
         upper.plot(time + shift, curve, color="black", lw=0.7, ls="--" if other_kind else "-", zorder=1)
         _include(upper, curve)
-    _points(lower, result, problem.time + shift, residual)
+    _points(lower, result, problem.time + shift, *_residuals(result))
     lower.axhline(0, color="black", lw=0.7, zorder=1)
     if activity.any():
         upper.plot(time + shift, activity, color=style.RED, lw=0.6, zorder=0.8, label="fitted noise")
@@ -185,9 +193,10 @@ def phase(result: HasFit, planet: int = 0, axes: Axes | None = None) -> Axes:
         fitted, predict.observed_basis(problem, fitted, problem.time, problem.rows.instrument, [slot])
     )[0]
     kinds = problem.one_of_each if slot < problem.singled_out else problem.one_of_each[:1]
-    y += (residual := _residuals(result))
+    residual, error = _residuals(result)
+    y += residual
     binned = len(x) > 3 * _BINS and np.std(y) < 4 * np.std(residual) and len(kinds) == 1
-    _points(axes, result, x, y, alpha=0.45 if binned else 1.0)
+    _points(axes, result, x, y, error, alpha=0.45 if binned else 1.0)
     along = np.union1d(wrap(TURN * _orbit_phases(e, 150) - zero) / TURN, [-0.5, 0.5])
     time = period * wrap(TURN * along + zero - anomaly) / TURN  # in the cycle that the data fix best
     level = (predict.planet_curves(draws, problem.time) - predict.planet_curves(own, problem.time)).mean(-1)
@@ -199,7 +208,7 @@ def phase(result: HasFit, planet: int = 0, axes: Axes | None = None) -> Axes:
         )
         _include(axes, curve)
     if binned:
-        weight = problem.share / predict.scatter(problem, result.fitted.best.noise) ** 2
+        weight = problem.share / error**2
         place = np.unique(((x + 0.5) * _BINS).astype(int), return_inverse=True)[1]
         total, mean_x, mean_y = (np.bincount(place, weight * each) for each in (1, x, y))
         axes.errorbar(

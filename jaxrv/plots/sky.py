@@ -87,10 +87,11 @@ def _orbit(axes: Axes, result: HasFit, slot: int, relative: bool) -> None:
 
 
 def _images(orbit: Axes, beside: list[Axes], result: HasFit, slot: int) -> None:
-    (rows, found), problem = _astrometry(result), result.fitted.problem
-    assert rows.images is not None and found.images is not None
-    own = np.flatnonzero(found.images.companion == problem.orbit(slot).planet.imaged)
-    (east, north), time = found.images.offsets[own].T, rows.images.time[own]
+    (rows, _), problem = _astrometry(result), result.fitted.problem
+    assert rows.images is not None
+    images = rows.images.images  # with any corrections
+    own = np.flatnonzero(images.companion == problem.orbit(slot).planet.imaged)
+    (east, north), time = images.offsets[own].T, rows.images.time[own]
     orbit.plot(east, north, "o", color=style.BLUE, ms=3.5, zorder=4)
     reach = 3 * np.hypot(east, north).max()  # a few draws of an open orbit are far larger than the rest
     orbit.dataLim.set_points(np.clip(orbit.dataLim.get_points(), -reach, reach))
@@ -104,7 +105,7 @@ def _images(orbit: Axes, beside: list[Axes], result: HasFit, slot: int) -> None:
         places = np.asarray(rows.system(draws).places(grid))[:, slot]
         for axes, values in zip(beside, polar(places[:, 0], places[:, 1]), strict=True):
             axes.plot(_years(result, grid), values.T, **look)
-    errors, is_polar = found.images.errors[own], found.images.polar[own]
+    errors, is_polar = images.errors[own], images.polar[own]
     across = np.where(is_polar, errors[:, 1], errors.mean(1) / np.hypot(east, north))
     errors = np.array([np.where(is_polar, errors[:, 0], errors.mean(1)), np.degrees(across)])
     names = "Separation (mas)", "Position angle (deg)"

@@ -186,9 +186,8 @@ class Space:
         for name, own in (rows.geometry | rows.extras).items():
             if name in VARIABLES and VARIABLES[name].unit == "deg" and VARIABLES[name].domain == ANY_NUMBER:
                 # Without velocities, half a turn of the node is the same as half a turn of omega.
-                self._turns[own] = [
-                    180 if _spans(x, 180) and not len(self.problem.rv) else 360 for x in self._priors[own]
-                ]
+                is_folded = [_spans(x, 180) > _spans(x, 360) and not len(self.problem.rv) for x in self._priors[own]]
+                self._turns[own] = np.where(is_folded, 180, 360)
         self._priors[on_discs] = ANY_ANGLE
         values = self._table(near)
         for row in np.setdiff1d(np.flatnonzero(self._turns), on_discs):

@@ -55,9 +55,12 @@ _REFERENCES = {
     "Brandt 2021": "Brandt, T. D. 2021, ApJS, 254, 42",
     "Delisle et al. 2020": r"Delisle, J.-B., Hara, N., \& S\'egransan, D. 2020, A\&A, 635, A83",
     "Foreman-Mackey et al. 2017": r"Foreman-Mackey, D., Agol, E., Ambikasaran, S., \& Angus, R. 2017, AJ, 154, 220",
+    "ESA 1997": "ESA 1997, The Hipparcos and Tycho Catalogues, ESA SP-1200",
+    "Gaia Collaboration 2016": r"Gaia Collaboration, Prusti, T., de Bruijne, J. H. J., et al. 2016, A\&A, 595, A1",
     r"Goodman \& Weare 2010": r"Goodman, J., \& Weare, J. 2010, Commun. Appl. Math. Comput. Sci., 5, 65",
     "Hou et al. 2012": r"Hou, F., Goodman, J., Hogg, D. W., Weare, J., \& Schwab, C. 2012, ApJ, 745, 198",
     r"Laskar \& Petit 2017": r"Laskar, J., \& Petit, A. C. 2017, A\&A, 605, A72",
+    "Petit et al. 2018": r"Petit, A. C., Laskar, J., \& Bou\'e, G. 2018, A\&A, 617, A93",
     "Rajpaul et al. 2015": r"Rajpaul, V., Aigrain, S., Osborne, M. A., et al. 2015, MNRAS, 452, 2269",
     "Vehtari et al. 2021": r"Vehtari, A., Gelman, A., Simpson, D., Carpenter, B., \& B\"urkner, P.-C. 2021, "
     "Bayesian Analysis, 16, 667",
@@ -112,6 +115,9 @@ def _astrometry(fitted: Fitted) -> Iterator[str]:
         )
     if found.images:
         yield f"The likelihood includes {len(found.images.time)} positions from imaging."
+    if found.speeds:
+        yield f"It includes {len(found.speeds.time)} radial velocities of the companion itself."
+    yield from (latex.escaped(each.reason) for own in fitted.problem.observations for each in own.corrections.values())
     yield "The trend's cause also accelerates the star on the sky." * ("trend_tilt" in fitted.problem.geometry)
     yield (
         r"The node $\Omega$ is the position angle at which the star recedes through the plane of the sky, and the "
@@ -145,6 +151,8 @@ def _model(fitted: Fitted) -> Iterator[str]:
         )
     for name, factor in model.error_scale.items():
         yield f"The errors of {latex.escaped(name)} were multiplied by {factor:.3g}."
+    for name, size in model.flagged.items():
+        yield f"In the rows that {latex.escaped(name)} flags, {size:.3g}~m/s were added to the errors in quadrature."
     shared = f", which {_joined(list(map(latex.escaped, model.shared_jitter or [''])))} share" * bool(
         model.shared_jitter
     )
@@ -154,7 +162,8 @@ def _model(fitted: Fitted) -> Iterator[str]:
     yield f"The noise also has {_joined(noises, ';')}." if noises else "The noise is white and Gaussian."
     if infers(fitted.record.model):
         yield "The terms were chosen by their evidence, together with the planets."
-        yield from (latex.escaped(term["reason"]) for term in summary.get("terms", ()))
+        corrections = [each.reason for own in problem.observations for each in own.corrections.values()]
+        yield from (latex.escaped(x["reason"]) for x in summary.get("terms", ()) if x["reason"] not in corrections)
     yield "The table of priors lists every parameter."
 
 
@@ -192,17 +201,32 @@ def _sampler(fitted: Fitted) -> Iterator[str]:
     )
     yield "" if summary["converged"] else r"\textbf{The chains did not converge.}"
     yield rf"We quote medians and 68\% intervals in the main mode, which holds {100 * summary['main_well']:.1f}\%."
-    if settings.star_mass:
+    if settings.star_mass and not (fitted.sky and "star_mass" not in fitted.problem.geometry):
         yield rf"Masses take the star to have ${settings.star_mass[0]:g} \pm {settings.star_mass[1]:g}\,M_\odot$."
     if "stability" in summary:
         yield (
             rf"Of the draws, {100 * summary['stability']['amd_stable']:.0f}\% are stable by their angular momentum "
-            r"deficit (Laskar \& Petit 2017)."
+            r"deficit, against collisions (Laskar \& Petit 2017) and by Hill's criterion (Petit et al. 2018)."
         )
 
 
+def _credits(fitted: Fitted) -> Iterator[str]:
+    """ESA asks for its own words about Gaia."""
+    found = fitted.record.data.astrometry
+    if found and (found.motions or found.epochs):
+        yield (
+            r"\noindent\textbf{Acknowledgements.} This work has made use of data from the European Space Agency (ESA) "
+            r"mission \textit{Gaia} (https://www.cosmos.esa.int/gaia), processed by the \textit{Gaia} Data Processing "
+            "and Analysis Consortium (DPAC, https://www.cosmos.esa.int/web/gaia/dpac/consortium). Funding for the DPAC "
+            r"has been provided by national institutions, in particular the institutions participating in the "
+            r"\textit{Gaia} Multilateral Agreement. The mission is described by Gaia Collaboration 2016."
+        )
+        yield "It also uses data from ESA's Hipparcos satellite (ESA 1997)." * bool(found.motions)
+
+
 def as_latex(fitted: Fitted) -> str:
-    paragraphs = [" ".join(filter(None, part(fitted))) for part in (_data, _model, _astrometry, _search, _sampler)]
+    parts = _data, _model, _astrometry, _search, _sampler, _credits
+    paragraphs = [" ".join(filter(None, part(fitted))) for part in parts]
     paragraphs = list(filter(None, paragraphs))
     cited = [f"{entry}." for key, entry in _REFERENCES.items() if any(key in text for text in paragraphs)]
     paragraphs.append(r"\noindent\textbf{References.} " + " ".join(cited))

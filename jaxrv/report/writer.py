@@ -18,6 +18,7 @@ from jaxrv.model.config import plain
 from jaxrv.model.terms.regressors import usable
 from jaxrv.report import methods, pages, priors
 from jaxrv.results import residuals, storage, tables
+from jaxrv.results.folder import WRITTEN_FROM_STORED, keeping_edits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,13 +27,14 @@ if TYPE_CHECKING:
 def write_all(result: Result, folder: Path, report: bool) -> list[str]:
     """Write every file, and give warnings. Nothing after the first line can cost the fit its results."""
     notes = storage.save(result.fitted.record, folder)
-    write_tables(result, folder)
-    try:
-        return notes + (write_report(result, folder) if report else [])
-    except OSError:
-        raise
-    except Exception as error:
-        return [*notes, f"The report could not be written ({error}). The results are whole."]
+    with keeping_edits(folder, WRITTEN_FROM_STORED) as kept:
+        write_tables(result, folder)
+        try:
+            return notes + kept + (write_report(result, folder) if report else [])
+        except OSError:
+            raise
+        except Exception as error:
+            return [*notes, *kept, f"The report could not be written ({error}). The results are whole."]
 
 
 def write_tables(result: Result, folder: Path) -> None:
@@ -55,7 +57,8 @@ def _of_velocities(result: Result) -> Iterator[Illustration]:
     problem = result.fitted.problem
     yield Illustration(
         "The velocities with the best fit, the residuals, and each planet alone. "
-        "Bands hold 95%, error bars include the jitter, and open circles are binned.",
+        "Bands hold 95%, error bars include the jitter, and open circles are binned. Below the first panel, any "
+        "correlated noise is taken out as far as the other nights foresee it.",
         partial(plots.overview, result),
         "velocities.pdf",
     )

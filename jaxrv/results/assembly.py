@@ -16,7 +16,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
 from jaxrv.model.terms.keplerian import Orbit
 from jaxrv.posterior.variables import to_variables
-from jaxrv.results import astrometry, fate, goodness, physical, reasons, stability, summary
+from jaxrv.results import astrometry, fate, goodness, physical, reasons, spots, stability, summary
 from jaxrv.results.fitted import sky_of
 from jaxrv.results.record import FORMAT, Record
 from jaxrv.sampling.diagnostics import Diagnosis
@@ -99,6 +99,8 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
     for planet, slot, name in zip(table["planets"], slots.tolist(), summary.names(problem, slots), strict=True):
         planet.update(standings[slot], name=name)
         planet |= {"false_alarm": false_alarms.of_signal(linear, slot)} if linear else {}
+        if linear and planet["verdict"] == "companion" and not problem.orbit(slot).planet.is_certain:
+            planet["spot_check"] = spots.check(problem, planet["period"]["median"], planet["k"]["median"])
     in_main_mode = variables if modes.main.all() else {name: x[modes.main] for name, x in variables.items()}
     physical.describe(outcome, table["planets"], slots, in_main_mode)
     if sky:
@@ -148,7 +150,7 @@ def _of_the_whole(outcome: Outcome, typical: Parameters, variables: dict[str, np
     found: dict[str, Any] = {"assumed_planets": counting.assumed_planets(problem)}
     if len(problem.rv):
         found["statistics"] = goodness.statistics(problem, outcome.best, typical)
-    if "star_mass" in problem.geometry:
+    if "star_mass" in variables:
         return found | {"star_mass": summary.quantity(variables["star_mass"])}
     if star:
         found["star_mass"] = {"median": star[0], "lower": star[0] - star[1], "upper": star[0] + star[1]}

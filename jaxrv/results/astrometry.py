@@ -61,6 +61,7 @@ def describe_planets(
 ) -> None:
     """Add the angles to each planet's summary, and say what the astrometry shows of it."""
     gains = sky.gains(typical.take(slice(None, None, 1 + len(typical.k) // 200)))
+    heaviest = np.argmax([0, *np.median(sky.system(typical).shares, 0)]) - 1
     for place, (planet, slot) in enumerate(zip(planets, slots.tolist(), strict=True)):
         planet |= _angles(draws["inclination"][:, place], draws["node"][:, place])
         planet["moves_the_star"] = bool(gains[slot] > _MOVES)
@@ -71,6 +72,8 @@ def describe_planets(
                 "The astrometry does not show the star move with it, so its mass is a limit: below "
                 f"{planet['mass_upper']:.3g} Jupiters, with 95% probability. Its angles follow mostly from the priors."
             )
+        elif not planet["moves_the_star"] and not len(problem.rv) and "companion_velocities" in sky.kinds:
+            notes.append("Its mass is only what the orbit leaves of the total, beside the star's mass that was given.")
         elif not planet["moves_the_star"] and not len(problem.rv):
             notes.append("Images hardly weigh a companion, so its mass and K follow mostly from the priors.")
         if "mirror_probability" in planet:
@@ -78,7 +81,14 @@ def describe_planets(
                 f"The orbit may also turn the other way on the sky, with a probability of "
                 f"{planet['mirror_probability']:.2f}. The mass allows for both."
             )
-        if not len(problem.rv):
+        if slot == heaviest and "companion_light" in typical.geometry:
+            planet["flux_ratio"] = quantity(typical.geometry["companion_light"])
+        if not (len(problem.rv) or planet["imaged"]) and "flux_ratio" not in typical.extras:
+            notes.append(
+                "Its mass is that of a dark companion. Twin stars fit as well, since their centre of light hardly "
+                "moves. Velocities, or the star's brightness for its colour, would tell them apart."
+            )
+        if not len(problem.rv) and "companion_velocities" not in sky.kinds:
             notes.append("Without velocities, the node and omega may both be 180 degrees out.")
 
 
@@ -129,6 +139,9 @@ def warnings(outcome: Outcome, sky: Sky, typical: Parameters) -> Iterator[str]:
         )
         if lost > _COSTLY:
             yield f"{start}: fitting both costs the velocities {lost:.0f} in ln L. {advice}"
+    mass, (given, error) = np.asarray(sky.star_mass(typical)), outcome.settings.star_mass or (np.nan, 0.0)
+    if typical.planets and abs(mass.mean() - given) > 3 * np.hypot(mass.std(), error) + 1e-9:
+        yield f"The orbit gives the star {mass.mean():.3g} suns, and not {given:g}. Check its mass and its parallax."
     if (jitter := float(np.median(typical.geometry.get("astrometric_jitter", 0.0)))) > _RESTLESS:
         yield f"{start}: Gaia's transits scatter by {jitter:.2g} mas more than their errors. {advice}"
     if sky.kinds.keys() == {"proper_motions"}:

@@ -11,8 +11,12 @@ _SPECIAL |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[
 _UNITS = {"M_Jup": r"$M_\mathrm{Jup}$", "M_Earth": r"$M_\oplus$", "M_Sun": r"$M_\odot$", "R_Earth": r"$R_\oplus$"}
 _UNITS |= {"m/s": r"m\,s$^{-1}$", "m/s/d": r"m\,s$^{-1}$\,d$^{-1}$", "m/s/d^2": r"m\,s$^{-1}$\,d$^{-2}$"}
 _UNITS |= {"g/cm^3": r"g\,cm$^{-3}$"}
-_MARKS = {"doubtful": r"$^\dagger$", "not detected": r"$^\ddagger$"}
-_MEANINGS = {"doubtful": "Doubtful: these data do not establish a companion.", "not detected": "Not detected."}
+_MARKS = {"doubtful": r"$^\dagger$", "not detected": r"$^\ddagger$", "open": r"$^\ast$"}
+_MEANINGS = {
+    "doubtful": "Doubtful: these data do not establish a companion.",
+    "not detected": "Not detected.",
+    "open": "An open orbit: it is longer than the data, and depends on the priors.",
+}
 _END = r" \rule[-1ex]{0pt}{3.4ex} \\"  # of a row, with room for errors above and below
 _NOTHING = r"$\cdots$"
 
@@ -47,8 +51,13 @@ def _label(row: Row) -> str:
     return row.symbols[1] + (f" ({unit(row.unit)})" if row.unit else "")
 
 
+def _standing(planet: dict[str, Any]) -> list[str]:
+    return [name for name in _MARKS if name == planet["verdict"] or (name == "open" and planet["open"])]
+
+
 def _heading(index: int, planet: dict[str, Any]) -> str:
-    return escaped(planet.get("name") or planet_name(index, planet)) + _MARKS.get(planet["verdict"], "")
+    marks = r"\,".join(_MARKS[name] for name in _standing(planet))
+    return escaped(planet.get("name") or planet_name(index, planet)) + marks
 
 
 def table(summary: dict[str, Any]) -> str:
@@ -69,7 +78,9 @@ def table(summary: dict[str, Any]) -> str:
         owner = "" if row.group in ("Trend", "Noise", "Star", "Astrometry") else f"{escaped(row.group)}: "
         lines.append(rf"{owner}{_label(row)} & \multicolumn{{{width}}}{{c}}{{{_cell(row)}}}{_END}")
     notes = [r"Medians and 68\% intervals."]
-    notes += [f"{mark} {_MEANINGS[name]}" for name, mark in _MARKS.items() if name in (p["verdict"] for p in planets)]
+    notes += [
+        f"{mark} {_MEANINGS[name]}" for name, mark in _MARKS.items() if any(name in _standing(x) for x in planets)
+    ]
     notes += ["The fit did not converge."] * (not summary["converged"])
     lines += [r"\hline", *(rf"\multicolumn{{{width + 1}}}{{l}}{{\footnotesize {note}}} \\" for note in notes)]
     return "\n".join([rf"\begin{{tabular}}{{l{'c' * width}}}", r"\hline", *lines, r"\end{tabular}", ""])

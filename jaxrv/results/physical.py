@@ -12,6 +12,7 @@ from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Choice, Lomax, ModifiedJeffreys, Normal
 from jaxrv.orbits import masses
 from jaxrv.posterior import predict
+from jaxrv.results.fitted import sky_of
 from jaxrv.results.summary import quantity
 from jaxrv.search import verdicts
 from jaxrv.search.counting import SECURE
@@ -48,9 +49,10 @@ def _sines(inclination: np.ndarray) -> np.ndarray:
 def _keplerian_masses(outcome: Outcome, variables: dict[str, np.ndarray], slots: np.ndarray) -> dict[str, np.ndarray]:
     """Give masses in suns, and semi-major axes. Each companion orbits the star and all that lies inside its orbit."""
     (count, planets), orbit = variables["k"].shape, [variables[name] for name in ("period", "k", "e")]
-    inside, inclination = _star_mass(outcome, count), _inclinations(outcome, slots, count)
     if "node" in variables:
         inside, inclination = variables["star_mass"], variables["inclination"]
+    else:
+        inside, inclination = _star_mass(outcome, count), _inclinations(outcome, slots, count)
     central, own = np.empty((2, count, planets))
     ratios = [ratio for dataset in outcome.problem.datasets if (ratio := dataset.mass_ratio(variables)) is not None]
     for place, slot in enumerate(slots.tolist()):  # in order of period
@@ -82,7 +84,10 @@ def derived(outcome: Outcome, variables: dict[str, np.ndarray], slots: np.ndarra
     }
     for dataset in problem.datasets:
         found |= dataset.derived(first)
-    if outcome.settings.star_mass is None:
+    if (sky := sky_of(problem)) and "star_mass" not in variables:
+        found["star_mass"] = np.asarray(sky.star_mass(outcome.chains.draws))[:, 0]
+        variables = variables | found
+    elif outcome.settings.star_mass is None:
         return found
     sizes = _n_body_masses(variables) if problem.dynamics else _keplerian_masses(outcome, variables, slots)
     earths = masses.EARTHS_PER_SUN * np.where(np.isnan(sizes["mass"]), sizes["m_sin_i"], sizes["mass"])
@@ -126,7 +131,10 @@ def describe(
             planet[f"{name}_upper"] = float(np.quantile(values, 0.95, weights=weights, method="inverted_cdf"))
         k = planet["k"]
         found_blind = slot < problem.singled_out or problem.interchangeable(slot + 1)[slot]
-        planet["detected"] = bool(found_blind) or k["median"] > _DETECTED * (k["upper"] - k["lower"]) / 2
+        planet["detected"] = (
+            bool(found_blind or orbit.planet.imaged is not None)
+            or k["median"] > _DETECTED * (k["upper"] - k["lower"]) / 2
+        )
         if planet["detected"] and planet["verdict"] == "not detected":  # it was on the edge, and has more draws now
             planet |= {"verdict": "companion", "reasons": []}
         elif not planet["detected"] and orbit.timed:

@@ -54,6 +54,9 @@ _SENTENCES: dict[str, Callable[..., str]] = {
     "the anomalistic one, and its omega is that at the epoch.".format,
     "error_scale": "The errors of {subject} are too large for the scatter of its velocities, so they were scaled by "
     "{scale:.2g}, and the jitter makes up the rest.".format,
+    "flagged": "The rows that {subject} flags, or leaves blank, scatter more than the others. So {scale:.2g} m/s were "
+    "added to their errors.".format,
+    "correction": "{reason}".format,
     "shared_jitter": "{count} instruments have too few visits to measure a jitter each, so they share one.".format,
     "bad run": "It is one of a run of bad nights, and lies {distance:.1f} standard deviations from the others.".format,
     "repeated": "{other} has the same spectrum, in another reduction.".format,
@@ -129,6 +132,8 @@ _CHECKS: dict[str, Callable[..., str]] = {
     "ephemeris": _ephemeris,
     "coherence": _coherence,
     "duplicates": _duplicates,
+    "indicator unit": "The unit of {column} seems to change: from {time:.1f}, {count} of its values are {factor:g} "
+    "times the others. Those were not used, and their velocities were kept. Convert them to one unit.".format,
     "rotation": _unfitted_rotation,
 }
 
@@ -141,11 +146,15 @@ def sentence(reason: Reason) -> str:
     return _SENTENCES[reason.kind](**reason.facts)
 
 
+def _name(reason: Reason) -> str:
+    return str(reason.facts["name"]) if reason.kind == "correction" else reason.kind.removeprefix("known ")
+
+
 def in_words(account: Account, data: RVData, set_aside: tuple[int, ...]) -> dict[str, Any]:
     """Give the summary's `terms`, `set_aside` and `checks`."""
     reasons = {row: account.rows.get(row, Reason("given", {})) for row in set_aside}
     return {
-        "terms": [{"name": each.kind.removeprefix("known "), "reason": sentence(each)} for each in account.terms],
+        "terms": [{"name": _name(each), "reason": sentence(each)} for each in account.terms],
         "checks": [
             {"name": x.name, "instrument": x.facts.get("instrument"), "reason": of_check(x)} for x in account.checks
         ],

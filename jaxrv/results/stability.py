@@ -15,9 +15,11 @@ _STEPS_AT_A_TIME, _MOST_STEPS = 60_000, 10**8
 
 
 def amd_stable_share(draws: Parameters, star_mass: float) -> float:
-    """Give the share of the draws whose angular momentum deficit allows no collision."""
+    """Give the share of the draws whose angular momentum deficit allows no collision or close encounter."""
     mass = masses.minimum_mass(draws.period, np.abs(draws.k) + 1e-9, draws.e, star_mass)
-    return float(is_amd_stable(masses.semi_major_axis(draws.period, star_mass + mass), mass, draws.e).mean())
+    return float(
+        is_amd_stable(masses.semi_major_axis(draws.period, star_mass + mass), mass / star_mass, draws.e).mean()
+    )
 
 
 def surviving_share(draws: Parameters, star_mass: float, years: float) -> float:

@@ -18,7 +18,16 @@ from jaxrv.model.config import as_toml, model_from, plain
 from jaxrv.model.terms.seasonal import WAVES
 from jaxrv.model.variables import DIMENSIONS, UNITS, dimensions
 from jaxrv.results import migration
-from jaxrv.results.folder import COVARIANCE, FITTED_MODEL, STORED, check, make_way, remove_outdated, sealed
+from jaxrv.results.folder import (
+    COVARIANCE,
+    FITTED_MODEL,
+    STORED,
+    WRITTEN_FROM_STORED,
+    check,
+    keeping_edits,
+    make_way,
+    remove_outdated,
+)
 from jaxrv.results.record import FORMAT, Record
 
 Group = dict[str, tuple[tuple[str, ...], np.ndarray]]  # name: (dimensions, values)
@@ -83,11 +92,13 @@ def save(record: Record, folder: Path) -> list[str]:
     content, notes = _netcdf(record), make_way(folder, record.summary["star"])
     with replacing(folder / "posterior.nc") as draft:
         draft.write_bytes(content)
-    if _is_another(record, folder):
-        remove_outdated(folder, keep=["posterior.nc"])
-    write_text(folder / "summary.json", json.dumps(record.summary, indent=1, allow_nan=False) + "\n")
-    _save_fitted_model(record, folder)
-    return notes
+    is_another = _is_another(record, folder)
+    with keeping_edits(folder, [*STORED[2:], *WRITTEN_FROM_STORED * is_another]) as kept:
+        if is_another:
+            remove_outdated(folder, keep=["posterior.nc"])
+        write_text(folder / "summary.json", json.dumps(record.summary, indent=1, allow_nan=False) + "\n")
+        _save_fitted_model(record, folder)
+    return notes + kept
 
 
 def _is_another(record: Record, folder: Path) -> bool:
@@ -134,7 +145,7 @@ def _save_fitted_model(record: Record, folder: Path) -> None:
     if covariance is not None:
         with replacing(folder / COVARIANCE) as draft:
             np.savetxt(draft, np.asarray(covariance, float), header="The covariance that jaxrv was given, in (m/s)^2.")
-    write_text(folder / FITTED_MODEL, sealed(as_toml(record.fitted_model, remarks, COVARIANCE)))
+    write_text(folder / FITTED_MODEL, as_toml(record.fitted_model, remarks, COVARIANCE))
 
 
 def load(path: Path) -> Record:

@@ -93,16 +93,15 @@ def candidates(choice: Choice) -> list[dict[str, Any]]:
 
 def _doubts(problem: Problem, best: Parameters, slots: list[int]) -> dict[int, list[str]]:
     """What could fake a signal in the velocities cannot also move the star on the sky."""
-    if not len(problem.rv):
-        return {
-            slot: [x for each in problem.observations for x in each.doubts(best.period[slot], problem.baseline)]
-            for slot in slots
-        }
-    elsewhere = sum((each.signal_to_noise(best) for each in problem.observations), np.zeros(best.planets))
-    linear = Linearised(problem, best)
-    return {
-        slot: verdicts.doubts(verdicts.signal_in(linear, slot)) for slot in slots if elsewhere[slot] < _SEEN_ELSEWHERE
+    found = {
+        slot: [x for each in problem.observations for x in each.doubts(best, slot)] for slot in range(best.planets)
     }
+    if len(problem.rv):
+        elsewhere = sum((each.signal_to_noise(best) for each in problem.observations), np.zeros(best.planets))
+        linear = Linearised(problem, best)
+        for slot in (slot for slot in slots if elsewhere[slot] < _SEEN_ELSEWHERE):
+            found[slot] += verdicts.doubts(verdicts.signal_in(linear, slot))
+    return found
 
 
 def standings(outcome: Outcome, choice: Choice, period: np.ndarray, modes: Aliases, typical: Parameters) -> list[dict]:

@@ -30,15 +30,19 @@ def headline(summary: dict[str, Any]) -> str:
     return f"{summary['star']}: {text}." + " The fit did not converge." * (not summary["converged"])
 
 
+def _title(index: int, planet: dict[str, Any]) -> str:
+    return planet_name(index, planet) + (f" ({planet['name']})" if "name" in planet else "")
+
+
 def standing(index: int, planet: dict[str, Any]) -> tuple[str, list[str]]:
     """A line on one planet, and the remarks that go under it."""
     probability = "above 0.999" if planet["probability"] > 0.999 else f"{planet['probability']:.3f}"
     aliases = ", ".join(f"{alias['period']:.6g} d ({alias['probability']:.1%})" for alias in planet["aliases"][:5])
     chance = f", probability {probability}" * planet.get("detected", True)
-    title = planet_name(index, planet) + (f" ({planet['name']})" if "name" in planet else "")
-    line = f"{title}, at {rounded(planet['period'])[0]} d: {planet['verdict']}{chance}."
+    line = f"{_title(index, planet)}, at {rounded(planet['period'])[0]} d: {planet['verdict']}{chance}."
     remarks = [
         *planet["reasons"],
+        *filter(None, [planet.get("spot_check")]),
         *planet.get("astrometry_notes", ()),
         *[f"Other periods that fit: {aliases}."] * bool(aliases),
     ]
@@ -108,9 +112,10 @@ def distant(summary: dict[str, Any]) -> list[str]:
 def stability(summary: dict[str, Any]) -> list[str]:
     if "stability" not in summary:
         return []
+    share = summary["stability"]["amd_stable"]
     return [
-        f"{summary['stability']['amd_stable']:.0%} of the draws are AMD-stable, which means that no slow exchange of "
-        "angular momentum could make them collide. The test is strict: systems that fail it, such as ours, may last."
+        f"{f'{share:.0%} of the draws pass' if share else 'None of the draws passes'} the test of stability, by their "
+        "angular momentum deficit and Hill's criterion. It is strict: systems that fail it, such as ours, may last."
     ]
 
 
@@ -184,11 +189,11 @@ def as_csv_text(cell: Any) -> Any:
 def _csv(summary: dict[str, Any]) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream)
-    writer.writerow(["group", "parameter", "median", "lower", "upper", "unit"])
+    writer.writerow(["group", "parameter", "median", "lower", "upper", "unit", "name", "open"])
+    own = {planet_name(index, x): (x.get("name", ""), int(x["open"])) for index, x in enumerate(summary["planets"])}
     for row in rows(summary, whole=True):
-        writer.writerow(
-            [as_csv_text(row.group), row.name, *(row.quantity[end] for end in ("median", "lower", "upper")), row.unit]
-        )
+        ends = (row.quantity[end] for end in ("median", "lower", "upper"))
+        writer.writerow(map(as_csv_text, [row.group, row.name, *ends, row.unit, *own.get(row.group, ("", ""))]))
     return stream.getvalue()
 
 
@@ -207,11 +212,12 @@ def html_verdict(summary: dict[str, Any], remarks_below: Sections | None = None)
 
 def html_table(summary: dict[str, Any]) -> str:
     lines, group = [], None
+    titles = {planet_name(i, x): _title(i, x) + ", open orbit" * x["open"] for i, x in enumerate(summary["planets"])}
     for row in rows(summary):
         value, above, below = rounded(row.quantity)
         errors = "fixed" if not above else f"&plusmn;{above}" if above == below else f"+{above} &minus;{below}"
         errors += _limit(row)
-        title = html.escape(row.group) * (row.group != group)
+        title = html.escape(titles.get(row.group, row.group)) * (row.group != group)
         cells = "".join(
             f"<td>{cell}</td>" for cell in (html.escape(row.label), value.replace("-", "&minus;"), errors, row.unit)
         )

@@ -13,6 +13,7 @@ from jaxrv.keys import Key
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model, infers, may_add
+from jaxrv.model.terms import flags
 from jaxrv.search import outliers
 from jaxrv.search.fits import Fit
 from jaxrv.search.residuals import Linearised
@@ -123,6 +124,30 @@ def _smaller_errors(now: Hypothesis, linear: Linearised) -> Iterator[Move]:
             )
 
 
+def _noisier_rows(now: Hypothesis, white: Linearised) -> Iterator[Move]:
+    """Give the rows that some column flags an error of their own, as large as their scatter beyond the others'."""
+    problem, used = now.problem, ~now.problem.ignored
+    for name in sorted((problem.rows.indicators or {}).keys() - now.asked.flagged):
+        marked = flags.of_column(problem.rows, name)
+        own = np.isin(problem.rows.instrument, problem.rows.instrument[marked]) & used  # the rest have their jitters
+        inside, outside = white.residual[own & marked] ** 2, white.residual[own & ~marked] ** 2
+        if min(len(inside), len(outside)) >= 2 * LEAST_SIDE and (excess := inside.mean() - outside.mean()) > 0:
+            term = Term("flagged", name, LOG_ODDS["flagged"], (float(f"{excess**0.5:.2g}"),))
+            apart = sum(len(each) * np.log(each.mean()) for each in (inside, outside))
+            gain = (own.sum() * np.log(np.mean(white.residual[own] ** 2)) - apart) / 2 + term.log_odds - 1
+            yield Move((*now.without("flagged"), term), gain)
+
+
+def _corrections(now: Hypothesis) -> Iterator[Move]:
+    """Add each correction that an observation offers, or drop it. They are few, so all are tried."""
+    for observation in now.problem.observations:
+        for name, log_odds in observation.worth_trying(now.theta).items():
+            if (term := Term("correction", name, log_odds)) in now.terms:
+                yield Move(tuple(each for each in now.terms if each != term), 0.0)
+            elif name not in now.asked.corrections:
+                yield Move((*now.terms, term), _CERTAIN)
+
+
 def _bad_visits(now: Hypothesis, linear: Linearised, white: Linearised) -> Iterator[Move]:
     others = tuple(term for term in now.terms if term.name != "set_aside" or term.labels)
     yield from (Move(others + each, _CERTAIN) for each in outliers.single_visits(linear))
@@ -131,23 +156,34 @@ def _bad_visits(now: Hypothesis, linear: Linearised, white: Linearised) -> Itera
 
 def _moves(now: Hypothesis) -> list[Move]:
     """List the moves that are worth a trial, from the most promising."""
+    moves = [] if "corrections" in now.asked.forbid else list(_corrections(now))
+    if infers(now.asked):
+        moves += _of_velocities(now)
+    return sorted((move for move in moves if move.gain > _NEARLY), key=lambda move: -move.gain)
+
+
+def _of_velocities(now: Hypothesis) -> list[Move]:
     linear, offered = now.fit.linear, offers(now.problem, now.asked, now.theta)
     white = linear.as_white()
     moves = [*_additions(now, linear, white, offered), *_removals(now, linear, offered)]
+    if may_add(now.asked, "flagged"):
+        moves += _noisier_rows(now, white)
     if may_add(now.asked, "error_scale"):
         moves += _smaller_errors(now, linear)
     if may_add(now.asked, "set_aside"):
         moves += _bad_visits(now, linear, white)
-    return sorted((move for move in moves if move.gain > _NEARLY), key=lambda move: -move.gain)
+    return moves
 
 
 def amended(now: Hypothesis, key: Key) -> Hypothesis:
     """Make one move after another, for as long as the score rises."""
 
     def name(terms: tuple[Term, ...]) -> frozenset:
-        return frozenset((term.name, term.subject, round(term.log_odds)) for term in terms)
+        return frozenset(
+            (term.name, term.subject, round(term.log_odds), *term.priors[: term.name == "flagged"]) for term in terms
+        )
 
-    tried, moves = {name(now.terms)}, _moves(now) if infers(now.asked) else []
+    tried, moves = {name(now.terms)}, _moves(now)
     while moves and len(tried) <= _MOST_TRIALS:
         terms = moves.pop(0).terms
         if name(terms) not in tried:

@@ -67,11 +67,16 @@ class Inference(NamedTuple):
         """Add the reasons for a hypothesis's terms."""
         dates = {step.time: change.what for step, change, _ in screening.changes(now.problem.data)}
         rotation = self.rotation._replace(period=model.rotation_period or self.rotation.period)
-        reasons = []
-        for name, subject, *_ in sorted(now.without("set_aside"), key=lambda x: (x.name in NOISES, x.name != "step")):
+        reasons, sizes = [], {**model.error_scale, **model.flagged}
+        for name, subject, *_ in sorted(
+            now.without("set_aside", "correction"), key=lambda x: (x.name in NOISES, x.name != "step")
+        ):
             facts = {"subject": subject, "rotation": rotation, "indicators": " and ".join(model.activity)}
-            facts |= {"change": dates.get(getattr(subject, "time", 0)), "scale": model.error_scale.get(str(subject))}
+            facts |= {"change": dates.get(getattr(subject, "time", 0)), "scale": sizes.get(str(subject))}
             reasons.append(Reason(_KINDS.get(name, name), facts))
+        for each in (each for observation in now.problem.observations for each in observation.corrections.values()):
+            reasons.append(Reason("correction", each._asdict()))
+            account = account.adding(warnings=[each.reason] if each.warns else [])
         is_spotted = any(term.period for term in now.problem.noise.terms)
         if rotation.indicators and rotation.log_odds > _WORTH_NAMING and not is_spotted:
             facts = {"rotation": rotation, "needed": VELOCITIES in rotation.indicators}
@@ -82,7 +87,7 @@ class Inference(NamedTuple):
 def infer(data: RVData, model: Model, search: Search, earlier: Earlier | None = None) -> Inference:
     """Search the star. What the user has fixed is left alone. The planets of an `earlier` answer need no search.
 
-    It starts again if what it finds calls for shorter visits or shorter periods, or contradicts a time of transit.
+    It starts again if what it finds calls for shorter visits or shorter periods, or another prior for a transit.
     """
     wanted, warnings = resolution.first(Problem(data, model)), list[str]()
     if earlier and earlier.best.period.min(initial=np.inf) < wanted.shortest:
@@ -91,12 +96,15 @@ def infer(data: RVData, model: Model, search: Search, earlier: Earlier | None = 
         now, found = wanted, _searched(data, model, wanted, search, earlier)
         stages = found.hypotheses[: found.secure + 1]
         wanted = resolution.finer(stages, model, now) if len(data) else now
+        best, before = stages[-1].theta, model
         model, contradictions = ephemerides.checked(model, found.hypotheses, search.key)
-        warnings += contradictions
-        if wanted == now and not contradictions:
+        listed = zip((orbit.planet for orbit in stages[-1].problem.known), best.period, best.k, strict=False)
+        model, warnings = knowledge.with_giants(model, list(listed)), warnings + contradictions
+        is_same = list(model.planets) == list(before.planets)
+        if wanted == now and is_same:
             break
         # Only shorter visits leave the planets as they were. A shorter period may explain several of them.
-        still_hold = not contradictions and wanted.shortest == now.shortest
+        still_hold = is_same and wanted.shortest == now.shortest
         earlier = Earlier(stages[-1].problem, stages[-1].theta) if still_hold else None
     return found._replace(account=found.account.adding(warnings=warnings))
 

@@ -82,7 +82,7 @@ class Search(NamedTuple):
     def _with_one_more(self, now: Hypothesis) -> Hypothesis:
         """Add a planet. A trend, other terms or the want of a trend may hide it, so it is also sought under those."""
         slot, rivals = now.theta.planets, [now._replace(fit=with_another_planet(now.problem, now.theta, self.key))]
-        noises = tuple(term for term in now.terms if term.name in NOISES)
+        noises = tuple(term for term in now.terms if term.name in (*NOISES, "correction"))
         # Each set of terms, with the log odds that its scan must show to be worth a fit.
         tried = {now.without("trend") + widest_trend(now.problem, now.asked, now.theta): _HOPELESS}
         tried |= dict.fromkeys([now.without("trend"), noises], -np.inf)

@@ -19,6 +19,7 @@ from jaxrv.search.checks import Check
 from jaxrv.search.duplicates import twins
 
 _FAR_LINE, _OTHER_LINE = 8.0, 25.0  # standard deviations: beyond spots and flares; and of another star or mask
+_LEAST_STRETCH = 3  # rows
 _FAINT = 5.0  # times the median error: a twenty-fifth of the usual light
 _FEW = 0.15  # of an era's rows. More than that are a second kind of data, unless they are far off.
 # So few visits hardly measure a jitter, and so many such jitters are slow to sample and tell nothing apart.
@@ -99,6 +100,7 @@ def screened(problem: Problem, account: Account) -> tuple[Problem, Account]:
     if may_add(model, "set_aside"):
         model, account = without_rows(data, model, account, rows_aside | suspect_rows(data))
         problem = problem.under(model)
+    account = account.adding(checks=(Check("indicator unit", facts) for facts in _changes_of_unit(data).values()))
     small = [
         name for name, own in zip(problem.data.instruments, problem.members, strict=True) if own.sum() < _FEW_VISITS
     ]
@@ -116,11 +118,31 @@ def screened(problem: Problem, account: Account) -> tuple[Problem, Account]:
     return problem, account
 
 
-def suspect_rows(data: RVData) -> dict[int, Reason]:
-    """Find spectra of the wrong star or of hardly any light, each with its reason."""
+def _eras(data: RVData) -> np.ndarray:
     era = data.instrument_index
     for step, *_ in changes(data):
         era = era + len(data.instruments) * ((data.instrument == step.instrument) & (data.time > step.time))
+    return era
+
+
+def _changes_of_unit(data: RVData) -> dict[str, dict[str, object]]:
+    """Find the indicators with a stretch of values that are far off, and would be ordinary after a power of ten."""
+    found, era, order = {}, _eras(data), np.lexsort((data.time, data.instrument_index))
+    for name, values in data.activity_indicators().items():
+        usual = indicators.standards(values, era)
+        far = np.abs(indicators.scores(values, era, usual)) > _FAR_LINE
+        if far.sum() < _LEAST_STRETCH or np.count_nonzero(np.diff(far[order])) > 2:
+            continue
+        for factor in (1000, 100, 0.01, 0.001):
+            score = indicators.scores(values / factor, era, usual)[far]
+            if np.median(np.abs(score)) < 3 and score.std() > 0.1:
+                found[name] = {"column": name, "count": int(far.sum()), "factor": factor, "time": data.time[far].min()}
+    return found
+
+
+def suspect_rows(data: RVData) -> dict[int, Reason]:
+    """Find spectra of the wrong star or of hardly any light, each with its reason."""
+    era, rescaled = _eras(data), _changes_of_unit(data)
 
     def rare(odd: np.ndarray, group: np.ndarray) -> np.ndarray:
         return np.flatnonzero(odd & (np.bincount(group, odd)[group] <= _FEW * np.bincount(group)[group]))
@@ -129,7 +151,7 @@ def suspect_rows(data: RVData) -> dict[int, Reason]:
     ratio = data.error / usual[data.instrument_index]
     found = {row: Reason("faint", {"ratio": ratio[row]}) for row in rare(ratio > _FAINT, data.instrument_index)}
     for name, values in data.indicators.items():
-        if indicators.LINE_SHAPE.match(name.lower()):
+        if indicators.LINE_SHAPE.match(name.lower()) and name not in rescaled:
             # Archives write a missing value as 0 or as a large negative number.
             distance = np.abs(indicators.scores(np.where((values == 0) | (values <= -9999), np.nan, values), era))
             for row in np.union1d(rare(distance > _FAR_LINE, era), np.flatnonzero(distance > _OTHER_LINE)):

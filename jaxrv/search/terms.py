@@ -35,6 +35,7 @@ LOG_ODDS = {
     "drift": -4.0,
     "apsidal": -5.0,
     "error_scale": -4.0,
+    "flagged": -4.0,
     "bad night": -6.0,
     "each further night of a bad run": -0.5,
     "a planet beside a giant": -7.0,  # no such pair is known to last, and two Keplerians so alike fit almost anything
@@ -92,6 +93,8 @@ def problem_with(problem: Problem, asked: Model, terms: Sequence[Term]) -> Probl
         drifts={**asked.drifts, **chosen("drift")},
         geometry={**asked.geometry, **chosen("apsidal")},
         error_scale={**asked.error_scale, **chosen("error_scale")},
+        flagged={**asked.flagged, **chosen("flagged")},
+        corrections=[*asked.corrections, *chosen("correction")],
         noise=names or "gaussian",
         noise_priors={name: priors[name] for name in noise_variables(names) if priors.get(name) is not None},
     )

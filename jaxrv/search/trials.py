@@ -163,6 +163,9 @@ def _at_other_periods(fit: Fit) -> Iterator[Parameters]:
 def reconsidered(fit: Fit, key: Key) -> Fit:
     """Seek each planet again, given the others. That finds its aliases, and mends a wrong choice of one."""
     problem, theta = fit.problem, fit.theta
+    if problem.model.corrections and theta.planets:  # the latest orbit may have been bent to fit what they mend
+        fit = pooled([fit, with_another_planet(problem, theta.without(theta.planets - 1), key)], key)
+        theta = fit.theta
     if not len(problem.rv):
         return fit
     linear, groups = fit.linear, list(_at_other_periods(fit))

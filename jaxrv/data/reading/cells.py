@@ -3,8 +3,9 @@
 import contextlib
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from datetime import UTC
 
+import dateutil.parser
 import numpy as np
 
 from jaxrv.errors import InputError
@@ -107,36 +108,33 @@ def are_dates(cells: Sequence[str]) -> bool:
     return 2 * sum(bool(_DATE.fullmatch(cell)) for cell in some) > len(some)
 
 
+def _no_name(name: str | None, offset: int | None) -> int | None:
+    """A zone's name, such as CST, stands for several. Only an offset is sure."""
+    if name and offset is None:
+        raise ValueError(name)
+    return offset
+
+
 def julian_dates(cells: Sequence[str]) -> np.ndarray:
     """From calendar dates, in UTC unless they name a zone. NaN where there is none."""
     matches = [_DATE.fullmatch(cell) for cell in cells]
-    days = [re.split(r"[-/. ]", match["day"]) if match else None for match in matches]
-    unsure = [day for day in days if day and len(day[2]) == 4 and day[1].isdigit()]
+    days = [re.split(r"[-/. ]", match["day"]) for match in matches if match]
+    unsure = [day for day in days if len(day[2]) == 4 and day[1].isdigit()]
     day_first, month_first = (any(int(day[place]) > 12 for day in unsure) for place in (0, 1))
     if unsure and day_first == month_first:
         raise InputError(
             f"the date {'/'.join(unsure[0])} may have the day or the month first. Write dates as YYYY-MM-DD."
         )
     values = np.full(len(cells), np.nan)
-    for row, (match, day) in enumerate(zip(matches, days, strict=True)):
-        if match and day:
-            swapped = month_first and day[1].isdigit()
-            ordered = day if len(day[0]) == 4 else [day[2], *(day[:2] if swapped else day[1::-1])]
-            with contextlib.suppress(ValueError):
-                values[row] = _julian_date(*ordered, match)  # type: ignore[call-arg,arg-type]
+    for row, match in ((row, match) for row, match in enumerate(matches) if match):
+        text = " ".join(filter(None, match.group("day", "clock", "half")))
+        zone = re.sub("(?i)^(utc?|gmt|z)", "", match["zone"] or "")
+        with contextlib.suppress(ValueError):
+            is_day_first = day_first and not text[:4].isdigit()
+            moment = dateutil.parser.parse(f"{text} {zone}", tzinfos=_no_name, dayfirst=is_day_first)
+            seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+            values[row] = UNIX_EPOCH + seconds / 86400 + float(match["part"] or 0)
     return values
-
-
-def _julian_date(year: str, month: str, day: str, match: re.Match) -> float:
-    number = int(month) if month.isdigit() else 1 + _MONTH[1:].split(")")[0].split("|").index(month[:3].lower())
-    zone = re.sub("(?i)^(utc?|gmt|z)", "", match["zone"] or "")
-    offset = datetime.strptime(zone.ljust(5, "0"), "%z").tzinfo if zone else UTC
-    clock = [float(part) for part in (match["clock"] or "0").replace(",", ".").split(":")]
-    if match["half"]:
-        clock[0] = clock[0] % 12 + 12 * (match["half"].lower() == "pm")
-    seconds = sum(part * unit for part, unit in zip(clock, (3600, 60, 1), strict=False))
-    midnight = datetime(int(year), number, int(day), tzinfo=offset).timestamp()
-    return UNIX_EPOCH + (midnight + seconds) / 86400 + float(match["part"] or 0)
 
 
 def without_placeholders(values: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ NEEDED = ("time", "rv", "error")
 ROLES = (*NEEDED, "instrument")
 NOT_IN_DAYS = re.compile(r"(?i)[(\[](s|sec|seconds|min|h|hr|hours|yr|years?)[)\]]|^(year|yr)")
 _LONGEST_NAME = 14  # of an instrument; longer cells describe its mode
+_PRECISE = re.compile(r"(?i)harps|hires|keck|espresso|expres|neid|kpf|pfs|apf|carmenes|maroon")
 _SPECTROGRAPH = re.compile(
     r"(?i)harps|hires|sophie|elodie|coralie|espresso|carmenes|ucles|apf|pfs|fies|tres|feros|keck|lick"
 )
@@ -163,6 +164,12 @@ def _by_place(sheet: Sheet, chosen: dict[str, int], labels: list[str], asked: bo
     places = ", ".join(str(guess[role] + 1) for role in NEEDED)
     usual = not sheet.titles and len(numeric) == 3
     return [] if usual else [f"Columns {places} were taken as time, velocity and error."]
+
+
+def are_from_a_precise_spectrograph(sheet: Sheet, instruments: np.ndarray) -> bool:
+    """Say whether the file shows that its velocities are precise ones: by a name, or by a pipeline's many columns."""
+    named = any(_PRECISE.search(text) for text in (*set(instruments.tolist()), *sheet.remarks))
+    return named or any(map(_is_indicator, column_names(sheet))) or sum(map(is_numeric, sheet.columns)) > 6
 
 
 def _is_indicator(label: str) -> bool:

@@ -43,6 +43,20 @@ _UNIT = re.compile(
     r"|(?<![a-z])(k|c)?m_?s(?![a-z])",
     re.I,
 )
+_ANGLES = {
+    "mas": "mas|milli-?arcsec(?:ond)?s?",
+    "uas": "[u\u00b5\u03bc]as",
+    "arcsec": "arcsec(?:ond)?s?|as|\"|''",
+    "arcmin": "arcmin",
+    "deg": "deg(?:ree)?s?|\u00b0",
+    "rad": "rad(?:ian)?s?",
+    "pixel": "pix(?:el)?s?|px",
+}
+_ANGULAR = "|".join(_ANGLES.values())
+# Each layout of astrometry with a header has one of these.
+_OF_ASTROMETRY = re.compile(
+    r"pmrahg|centroidposal|sigw|scanangle|quant1|raoff|ddec|deltadec|\u03c3(ra|pa)|pa|theta|positionangle"
+)
 _OFFSET = re.compile(r"[-\u2212\u2013_+]\s*(2[, ]?4\d\d[, ]?\d{3}(?:\.\d+)?|2\.4\d*e\+?0?6)(?!\d)", re.I)
 _NAMED_OFFSETS = {"btjd": 2457000.0, "bkjd": 2454833.0, "mjd": 2400000.5}
 _SIGNATURES = {"rvmlcnzp": "HARPS", "rvdrsnzp": "HARPS", "cbcrv": "EXPRES"}
@@ -57,6 +71,20 @@ def name_of(title: str) -> str:
 def key_of(title: str) -> str:
     bare = _UNIT.sub("", _OFFSET.sub("", name_of(title) or title))
     return re.sub(r"[\W_]|\((d|days?)\)| in $", "", bare.lower())
+
+
+def bare_key_of(title: str) -> str:
+    """The same, also without a unit of angle at its end, as in sep_mas."""
+    return key_of(re.sub(rf"(?i)[_ ]({_ANGULAR})$", "", name_of(title)))
+
+
+def angular_unit_in(title: str) -> str | None:
+    """Give the unit of angle, or of proper motion, that a title states. Pixels are one that cannot be converted."""
+    found = re.search(rf"(?i)(?:[(\[]\s*|[_ ])({_ANGULAR})\s*(/\s*\w+|[ .]\s*\w+\W*-1\W?)?\s*(?:[)\]]|$)", title)
+    if not found:
+        return None
+    unit = next(unit for unit, pattern in _ANGLES.items() if re.fullmatch(pattern, found[1], re.I))
+    return f"{unit}/{re.sub('^(a|y.*)$', 'yr', re.findall('[a-z]+', found[2].lower())[0])}" if found[2] else unit
 
 
 def role_of(title: str) -> tuple[str, int] | None:
@@ -89,7 +117,8 @@ def archive_instrument(titles: list[str]) -> str | None:
 
 
 def is_header(titles: list[str]) -> bool:
-    return len({role[0] for role in map(role_of, titles) if role} & {"time", "rv", "error"}) >= 2
+    roles = {role[0] for role in map(role_of, titles) if role} & {"time", "rv", "error"}
+    return len(roles) >= 2 or any(_OF_ASTROMETRY.fullmatch(bare_key_of(title[:200])) for title in titles)
 
 
 @functools.cache

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrv.data.limits import MOST_INSTRUMENTS
 from jaxrv.data.observations import DEFAULT_INSTRUMENT, SECONDARY, RVData, note_on_scale
-from jaxrv.data.reading import cells, columns, components, names, rows, sources, stars, units
+from jaxrv.data.reading import cells, columns, components, light_curves, names, rows, sources, stars, units
 from jaxrv.data.reading.astrometry import attaching
 from jaxrv.data.reading.sheet import Sheet, listed
 from jaxrv.errors import InputError, unknown_name
@@ -86,7 +86,11 @@ def _check_options(given: list, offsets: list, asked_units: list, asked_columns:
 def _interpret(
     sheet: Sheet, label: str, asked: Mapping[str, str | int], unit: str | None, error_unit: str | None, star: str | None
 ) -> RVData:
+    sheet = sheet._replace(columns=list(map(list, sheet.columns)))
+    attaching.check_only_the_stars(sheet)
     sheet = sheet if "rv" in asked else components.stacked(sheet)
+    if "rv" not in asked:
+        light_curves.refuse_by_titles(sheet.titles)
     chosen, notes = columns.assign(sheet, asked)
     secondary = np.zeros(len(sheet.lines), bool)
     if (told_apart := components.secondary_rows(sheet, chosen)) and not (
@@ -98,22 +102,25 @@ def _interpret(
     instrument = _instruments(sheet, chosen.get("instrument"), notes)
     own, star, told = stars.pick(sheet, titles, set(chosen.values()), _observers(sheet, titles, instrument), star)
     if not own.all():
-        taken = np.flatnonzero(own).tolist()
-        parts: list = [[column[row] for row in taken] for column in (sheet.lines, *sheet.columns)]
-        sheet = sheet._replace(lines=parts[0], columns=parts[1:])
-        instrument, secondary = instrument[own], secondary[own]
+        sheet, instrument, secondary = sheet.take(np.flatnonzero(own)), instrument[own], secondary[own]
     main, lines = [cells.bare(sheet.columns[chosen[role]]) for role in columns.NEEDED], np.array(sheet.lines, int)
     time = _times(sheet, chosen["time"], titles[chosen["time"]], main, notes)
     rv, error = (cells.without_placeholders(cells.numbers(column, main)) for column in main[1:])
+    if not unit:
+        known = np.isfinite(time + rv)
+        light_curves.refuse(time[known], rv[known], titles[chosen["rv"]])
     kept, lost = rows.measured(main, (time, rv, error), instrument != "", lines)
     own_titles = [titles[chosen["rv"]], titles[chosen["error"]]]
     if not unit and names.units_in(" ".join(own_titles)) <= {"m/s"}:
         units.check_one_unit(error[kept], lines[kept])
-    unit, error_unit, settled = units.velocity_units(rv[kept], error[kept], own_titles, sheet.remarks, unit, error_unit)
+    is_precise = columns.are_from_a_precise_spectrograph(sheet, instrument)
+    unit, error_unit, settled = units.velocity_units(
+        rv[kept], error[kept], own_titles, sheet.remarks, (unit, error_unit), is_precise
+    )
     kept[kept], wild = rows.possible(rv[kept] * names.metres_per_second(unit), lines[kept])
     instrument = np.char.add(instrument, np.where(secondary, SECONDARY, ""))
     time, rv, error, instrument, lines = (values[kept] for values in (time, rv, error, instrument, lines))
-    star = star or _keyword(sheet, "star_id|star|object|target") or label
+    star = star or stars.keyword(sheet) or label
     indicators = {
         name: cells.without_placeholders(cells.numbers(column, main))[kept]
         for place, (name, column) in enumerate(zip(columns.column_names(sheet), sheet.columns, strict=True))
@@ -153,14 +160,9 @@ def _times(sheet: Sheet, place: int, title: str, main: list[Sequence[str]], note
     return values
 
 
-def _keyword(sheet: Sheet, keys: str) -> str | None:
-    pattern = re.compile(rf"""(?i)\W*(?:{keys})\s*[=:]\s*["']?([^"'\t;,]+)""")
-    return next((match[1].strip() for line in sheet.remarks if (match := pattern.match(line))), None)
-
-
 def _instruments(sheet: Sheet, place: int | None, notes: list[str]) -> np.ndarray:
     if place is None or all(map(cells.is_missing, sheet.columns[place])):
-        stated, known = _keyword(sheet, "instrument|instrume"), names.archive_instrument(sheet.titles)
+        stated, known = stars.keyword(sheet, "instrument|instrume"), names.archive_instrument(sheet.titles)
         notes += [f"Its columns say that the instrument is {known}. A fit allows for its known changes."] * bool(
             known and not stated
         )

@@ -3,7 +3,9 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from jaxrv.data.limits import MOST_CELLS, MOST_COLUMNS, MOST_ROWS
+import numpy as np
+
+from jaxrv.data.limits import MOST_CELLS, MOST_COLUMNS, MOST_LINES
 from jaxrv.errors import InputError
 
 
@@ -15,11 +17,16 @@ class Sheet(NamedTuple):
     notes: list[str]
     misfit: str = ""  # why the titles cannot be matched to the columns, if so
     time_scale: str | None = None  # of a column that was an astropy `Time`
+    opening: str = ""  # the first line of a text, which may be a title that looks like a row
+
+    def take(self, rows: Sequence[int] | np.ndarray) -> "Sheet":
+        columns: list[Sequence[str]] = [[column[row] for row in rows] for column in self.columns]
+        return self._replace(columns=columns, lines=[self.lines[row] for row in rows])
 
 
 def check_size(rows: int, columns: int) -> None:
     for count, most, what in (
-        (rows, MOST_ROWS, "rows"),
+        (rows, MOST_LINES, "rows"),
         (columns, MOST_COLUMNS, "columns"),
         (rows * columns, MOST_CELLS, "cells"),
     ):

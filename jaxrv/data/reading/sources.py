@@ -1,6 +1,5 @@
 """Open a file, by its content and never its name, or take a table that is already in memory."""
 
-import codecs
 import contextlib
 import gzip
 import io
@@ -8,9 +7,11 @@ import itertools
 import re
 import warnings
 import zipfile
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
 import numpy as np
 
 from jaxrv.data.limits import MOST_BYTES, MOST_COLUMNS, MOST_ROWS
@@ -19,13 +20,9 @@ from jaxrv.data.reading import cells, fixed, names, text
 from jaxrv.data.reading.sheet import Sheet, check_size
 from jaxrv.errors import InputError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]  # that spreadsheets and editors write
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_NOT_TEXT = "it is not text, FITS or xlsx. Save it as one of those."
 _TOO_LARGE = f"it is larger than the limit of {MOST_BYTES // 2**20} MB. Cut it down to one star's velocities."
 
 
@@ -65,26 +62,14 @@ def _from_bytes(content: bytes) -> Sheet:
     if content.startswith(b"PK\x03\x04"):
         return _from_workbook(content)
     check_size(max(content.count(b"\n"), content.count(b"\r")) // 4, 1)
-    decoded, notes = _decode(content)
+    if (read := charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=1.0).best()) is None:
+        raise InputError(_NOT_TEXT)
+    decoded = re.sub(r"\ufeff|\x1a|\x1b\[[\d;]*m", "", str(read)).translate(_FULL_WIDTH)
+    if "\0" in decoded:
+        raise InputError(_NOT_TEXT)
     if decoded.lstrip().startswith("# %ECSV") or "<VOTABLE" in decoded[:2000]:
         return _from_astropy_text(decoded)
-    sheet = _from_described(decoded) or text.parse(decoded)
-    return sheet._replace(notes=notes + sheet.notes)
-
-
-def _decode(content: bytes) -> tuple[str, list[str]]:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
-    for name, zeros in (("utf-16-le", content[1:2000:2]), ("utf-16-be", content[:2000:2])):
-        if encoding == "utf-8" and 2 * zeros.count(0) > len(zeros):
-            encoding = name
-    try:
-        decoded, notes = content.decode(encoding), []
-    except UnicodeDecodeError:
-        decoded = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "backslashreplace")
-        notes = ["It is not UTF-8, and was read as Windows-1252. If that is wrong, only names are affected."]
-    if "\0" in decoded:
-        raise InputError("it is not text, FITS or xlsx. Save it as one of those.")
-    return re.sub(r"\ufeff|\x1a|\x1b\[[\d;]*m", "", decoded).translate(_FULL_WIDTH), notes
+    return _from_described(decoded) or text.parse(decoded)
 
 
 def _from_astropy_text(decoded: str) -> Sheet:
@@ -205,16 +190,33 @@ def _from_workbook(content: bytes) -> Sheet:
     return _only(tables, "sheet")
 
 
+class _Cells(Sequence[str]):
+    """A column in memory, which becomes text only as it is read. A catalogue's one row then costs little."""
+
+    def __init__(self, values: np.ma.MaskedArray) -> None:
+        self._values = values
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __iter__(self) -> Iterator[str]:
+        values = self._values
+        if values.ndim > 1 or values.dtype.kind not in "fiuSM":  # a cell may hold an array
+            return (" ".join(map(str, np.ma.atleast_1d(each).tolist() or [None])).strip() for each in values)
+        return iter(np.char.strip(np.where(np.ma.getmaskarray(values), "", values.data.astype(str))).tolist())
+
+    def __getitem__(self, rows: Any) -> Any:
+        return list(_Cells(self._values[rows])) if isinstance(rows, slice) else self[rows : rows + 1 or None][0]
+
+
 def from_table(table: Any) -> Sheet:
     """From a DataFrame or an astropy table."""
     if not hasattr(table, "colnames") and (table.index.name or table.index.dtype.kind in "Mf"):
         table = table.reset_index(names=table.index.name or "time")
     check_size(len(table), len(table.columns))
-    titles, columns, notes, scales = [], [], list[str](), list[str]()
+    titles, columns, notes, scales = [], list[Sequence[str]](), list[str](), list[str]()
     for name in table.columns:
         column = table[name]
-        if np.ndim(column) != 1:
-            continue
         unit = getattr(column, "unit", None)
         if hasattr(column, "jd"):
             notes, scales = notes + note_on_scale(column), [*scales, column.scale]
@@ -229,8 +231,7 @@ def from_table(table: Any) -> Sheet:
         role = names.role_of(str(name))
         if role and role[0] == "time" and values.dtype.str[1:] == "f4" and np.abs(values).max() >= 2**15:
             raise InputError(f"{name} is in float32, which cannot resolve Julian dates. Load it again as float64.")
-        texts = values.data.astype(str) if values.dtype.kind in "fiuSM" else [str(each) for each in values.data]
-        columns.append(np.char.strip(np.where(np.ma.getmaskarray(values), "", texts)).tolist())
+        columns.append(_Cells(values))
         titles.append(f"{name} [{_spelling(unit)}]" if unit else str(name))
     remarks = [f"{key} = {value}" for key, value in getattr(table, "meta", {}).items() if isinstance(value, str)]
     return Sheet(columns, list(range(1, len(table) + 1)), titles, remarks, notes, time_scale=next(iter(scales), None))

@@ -1,7 +1,7 @@
 """Which star each row belongs to. A table of many stars is never read as one."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -26,6 +26,27 @@ def key_of(name: str) -> str:
     """The same for "HD 0012", "hd12" and "HD_12", and for "Gl 12" and "GJ 12"."""
     bare = re.sub(r"(?<![\d.])0+(?=\d)|[\s_'\"*]|(?<=[a-z])-|\.0$", "", name.lower())
     return re.sub(r"^(gl|gliese)(?=\d)", "gj", bare)
+
+
+def designation_of(name: str) -> tuple[str, str] | None:
+    """Give the catalogue and the number with which a name begins, so that "HIP3850 (1)" is HIP 3850."""
+    found = re.match(rf"(?i)\s*({names.CATALOGUES}|gliese|gaia)(?:[\s_-]*e?dr\d)?[\s_-]*0*(\d+)", name)
+    return (re.sub("gl.*", "gj", found[1].lower()), found[2]) if found else None
+
+
+def check_one_star(named: Iterable[str]) -> None:
+    """Raise if two of these names have different numbers in one catalogue."""
+    seen: dict[str, str] = {}
+    for catalogue, number in filter(None, map(designation_of, named)):
+        if seen.setdefault(catalogue, number) != number:
+            one, other = (f"{catalogue.upper()} {each}" for each in (seen[catalogue], number))
+            raise InputError(f"the files are of different stars, {one} and {other}. Give one star's files.")
+
+
+def keyword(sheet: Sheet, keys: str = "star_id|star|object|target") -> str | None:
+    """Give what a remark above the table says of one of these keys, as in "star = HD 1"."""
+    pattern = re.compile(rf"""(?i)\W*(?:{keys})\s*[=:]\s*["']?([^"'\t;,]+)""")
+    return next((match[1].strip() for line in sheet.remarks if (match := pattern.match(line))), None)
 
 
 def are_designations(column: Sequence[str]) -> bool:

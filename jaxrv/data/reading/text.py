@@ -1,6 +1,7 @@
 """From lines of text to a sheet: find the separator, the rows and the header."""
 
 import csv
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -13,7 +14,8 @@ from jaxrv.data.reading.sheet import Sheet, check_size, listed
 from jaxrv.errors import InputError
 
 _SEPARATORS = ("\t", ";", "&", "|", ",", " ")
-_COMMENT = re.compile(r"\s*\"?(#|%|//|!|\\(?!nodata))+")
+# A spreadsheet's error, such as #N/A, begins a damaged row and not a comment.
+_COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?][,;\t ])|%|//|!|\\(?!nodata))+")
 _RULE = re.compile(r"[-=+|_:*\s,;\"]*")
 _SPLIT_DATE = re.compile(rf"(?<!\S)({cells.DATE}) +({cells.CLOCK})", re.I)
 _LATEX = re.compile(r"\\\\.*|(?<!\\)%.*|\\(?!nodata|sigma)[a-zA-Z]+|\\[,;! ]?|[${}~]")
@@ -47,7 +49,7 @@ def split(text: str, separator: str) -> list[str]:
 
 
 def _is_row(row: list[str]) -> bool:
-    return sum(map(cells.is_numeric, row)) >= 3
+    return len(list(itertools.islice(filter(cells.is_numeric, row), 3))) == 3
 
 
 def _separator(lines: list[Line]) -> str:
@@ -200,7 +202,8 @@ def parse(text: str) -> Sheet:
         and not any("." in c for each in columns for c in each)
     ):
         raise InputError("commas seem to mark both decimals and columns. Save it with semicolons, or decimal points.")
-    return Sheet(columns, [line.number for line in body], titles, [line.text for line in above], notes, misfit)
+    remarks = [line.text for line in above]
+    return Sheet(columns, [line.number for line in body], titles, remarks, notes, misfit, opening=lines[0].text)
 
 
 def _without_empty_ends(rows: list[list[str]]) -> list[list[str]]:

@@ -15,6 +15,7 @@ from jaxrv.errors import InputError
 # Median errors. No spectrograph reaches 0.1 m/s, and few planet searches are as coarse as 0.2 km/s.
 _SURELY_KILOMETRES, _SURELY_METRES = 0.1, 0.2
 _FASTEST_STAR = 1000  # km/s
+_PLAIN_BINARY = 20.0  # times the errors
 _QUIETEST_STAR, _STEADY = 0.8, 10.0  # m/s of scatter; and how many times that a systemic velocity is, at least
 _ABOUT_OTHER_THINGS = re.compile(r"(?i)fwhm|bis|berv|sin ?i|gamma|systemic|drift|zero|zpoint|jitter|offset")
 USUAL_OFFSETS = (2450000.0, 2440000.0, 2454833.0, 2457000.0, 2400000.0)
@@ -26,11 +27,14 @@ def velocity_units(
     error: np.ndarray,
     titles: Sequence[str],
     remarks: list[str],
-    asked: str | None,
-    asked_error: str | None,
+    options: tuple[str | None, str | None],
+    is_precise: bool,
 ) -> tuple[str, str, str]:
-    """The velocities' unit, the errors' unit, and a note on how they were settled."""
-    typical = float(np.median(error))
+    """The velocities' unit, the errors' unit, and a note on how they were settled.
+
+    `options` are the two units that the user gave. `is_precise` says whether the file shows a precise spectrograph.
+    """
+    (asked, asked_error), typical = options, float(np.median(error))
     own, of_error = (min(units_in(title), default=None) for title in titles)
     remarked = set().union(*(units_in(line[:500]) for line in remarks if not _ABOUT_OTHER_THINGS.search(line)))
     if asked:
@@ -51,6 +55,11 @@ def velocity_units(
             "km/s",
             f"since values near {np.median(rv):.3g} that hardly vary are a star's own (--unit overrides this)",
         )
+    elif not is_precise and _could_be_a_binary(rv, error):
+        raise InputError(
+            f"it states no unit. With errors of {typical:.2g} and a scatter of {np.std(rv):.2g}, it could be a planet "
+            "in m/s or a binary in km/s. Say which with --unit."
+        )
     else:
         unit, source = "m/s", f"judging by the errors, near {typical:.2g} (--unit overrides this)"
     error_unit = asked_error or of_error or unit
@@ -68,6 +77,16 @@ def velocity_units(
         error_unit,
         f"Velocities are in {unit}, {source}" + f"; errors are in {error_unit}" * (error_unit != unit) + ".",
     )
+
+
+def _could_be_a_binary(rv: np.ndarray, error: np.ndarray) -> bool:
+    """Errors under 1 are those of the best spectrographs in m/s, and of the plainest in km/s.
+
+    The latter are used on large signals, and their errors are often given by eye, to one figure.
+    """
+    by_eye = len(set(error.tolist())) > 1 and np.allclose(error, error.round(1))
+    is_large = np.std(rv) > _PLAIN_BINARY * np.median(error)
+    return bool(np.median(error) < 1 and np.abs(rv).max() < _FASTEST_STAR / 2 and (is_large or by_eye))
 
 
 def check_one_unit(error: np.ndarray, lines: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""Images of companions: each gives a separation and a position angle, or offsets to the east and the north."""
+"""What is measured of companions themselves: their places in images, and their radial velocities."""
 
 import math
 from collections.abc import Sequence
@@ -6,20 +6,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrv.data.astrometry import Images
+from jaxrv.data.astrometry import Images, Speeds
 from jaxrv.kinds import Array
 from jaxrv.model.datasets.base import Geometry
-from jaxrv.model.defaults import draw
+from jaxrv.model.defaults import Variable, draw
 from jaxrv.model.observation import Misfit
 from jaxrv.model.parameters import ORBITAL, Parameters
 from jaxrv.model.terms.keplerian import Orbit
 from jaxrv.orbits import masses, sky
 from jaxrv.orbits.conventions import TURN, namespace, wrap
+from jaxrv.orbits.sky import System
 
+ERROR_SCALE = Variable("image_error_scale")
+_NORTH, _SCALE = math.radians(0.5), 0.01  # the widths of the priors on how far a camera may be out
 _TRIED, _KEPT = 4000, 64
 _MASSES = np.geomspace(1e-3, 1.0, 7)  # over the star's
 _USUAL_PULL = 1e-5  # suns over au squared, which is nearly 2 m/s a year
 _LIGHT = 0.03  # a companion's share of the mass, until the density has weighed it
+_ANY_VELOCITY = 5e4  # m/s: the width of the prior on a zero point
+
+
+def _apart(images: Images, first: Array, second: Array) -> Array:
+    """Join the images' two values, with the second less what the first predicts of it."""
+    slope = images.correlation * images.errors[:, 1] / images.errors[:, 0]
+    return namespace(first).concatenate([first, second - slope * first], -1)
 
 
 def orbits_of(theta: Parameters) -> sky.Orbits:
@@ -71,15 +81,23 @@ class Imaging(NamedTuple):
     images: Images
     time: np.ndarray
     owner: np.ndarray  # (slot, row): whether the row is of that companion
+    linear: np.ndarray  # the columns of the north and the scale of some cameras
 
     @classmethod
-    def of(cls, images: Images, imaged: Sequence[int], epoch: float) -> "Imaging":
+    def of(cls, images: Images, imaged: Sequence[int], epoch: float, cameras: Sequence[str] = ()) -> "Imaging":
         """`imaged` says which of the images' companions each of the first slots holds, or -1 for none."""
-        return cls(images, images.time - epoch, images.companion == np.array(imaged, int)[:, None])
+        first, second = images.values.T
+        turned = _NORTH * np.where(images.polar, [0 * first, first**0], [second, -first])
+        stretched = _SCALE * np.array([first, second * ~images.polar])
+        columns = [
+            _apart(images, *change * (images.camera == name)) for name in cameras for change in (turned, stretched)
+        ]
+        owner = images.companion == np.array(imaged, int)[:, None]
+        return cls(images, images.time - epoch, owner, np.reshape(columns, (-1, 2 * len(first))))
 
     @property
     def measurements(self) -> int:
-        return 2 * len(self.time)
+        return 2 * len(self.time) - len(self.linear)
 
     def misfit(self, system: sky.System, geometry: Geometry) -> Misfit:
         """The images of a companion that the system lacks do not count."""
@@ -89,9 +107,29 @@ class Imaging(NamedTuple):
         values, errors = images.values.T, images.errors.T
         first = values[0] - xp.where(images.polar, xp.hypot(east, north), east)
         second = xp.where(images.polar, wrap(values[1] - xp.arctan2(east, north)), values[1] - north)
-        residual = xp.concatenate([first, second - images.correlation * errors[1] / errors[0] * first], -1)
         variance = np.append(errors[0] ** 2, errors[1] ** 2 * (1 - images.correlation**2))
-        return Misfit(np.empty((0, len(variance))), residual, variance, np.tile(1.0 * owner.any(0), 2))
+        scale = geometry.get(ERROR_SCALE.name, 1.0)
+        return Misfit(self.linear, _apart(images, first, second), variance * scale**2, np.tile(1.0 * owner.any(0), 2))
+
+    def least_mass(self, slot: int, parallax: float) -> float:
+        """Give the mass, in suns, below which a companion would surely move faster than escape.
+
+        The slope of a line through its places is an average of its velocity, so it is no faster than its fastest.
+        """
+        own, images = self.owner[slot], self.images
+        time, errors = self.time[own], self._blur[own]
+        if not np.ptp(time):
+            return 0.0
+        since = time - np.average(time, weights=errors**-2)
+        information = since**2 @ errors**-2
+        speed = np.hypot(*(since / errors**2 @ images.offsets[own])) / information - 3 / information**0.5
+        return float(max(speed, 0) ** 2 * np.hypot(*images.offsets[own].T).min() / parallax**3 / (2 * sky.GRAVITY))
+
+    @property
+    def _blur(self) -> np.ndarray:
+        """Each image's larger error, in mas."""
+        images = self.images
+        return np.maximum(images.errors[:, 0], images.errors[:, 1] * np.where(images.polar, images.values[:, 0], 1))
 
     @property
     def angle_precision(self) -> np.ndarray:
@@ -127,5 +165,29 @@ class Imaging(NamedTuple):
         node, phase = math.atan2(-east, -north) - np.arctan2(y, x), anomaly - TURN * self.time[row] / period
         tried = np.array([period, k, e, omega, phase, inclination, node])
         alone = sky.System(sky.Orbits(*tried[..., None]), np.full((_TRIED, 1), star), np.full((_TRIED, 1), parallax))
-        height = self._replace(owner=self.owner[[slot]]).misfit(alone, {}).log_likelihood
+        height = self._replace(owner=self.owner[[slot]], linear=self.linear[:0]).misfit(alone, {}).log_likelihood
         return sky.Orbits(*tried[:, np.argsort(-height)[:_KEPT]])
+
+
+class CompanionVelocities(NamedTuple):
+    """They give the size of the orbit in au, and tell which node is which."""
+
+    speeds: Speeds
+    time: np.ndarray
+    owner: np.ndarray  # (slot, row): whether the row is of that companion
+    linear: np.ndarray
+
+    @classmethod
+    def of(cls, speeds: Speeds, imaged: Sequence[int], epoch: float, has_zero_point: bool) -> "CompanionVelocities":
+        linear = np.full((int(has_zero_point), len(speeds.time)), _ANY_VELOCITY)
+        return cls(speeds, speeds.time - epoch, speeds.companion == np.array(imaged, int)[:, None], linear)
+
+    @property
+    def measurements(self) -> int:
+        return len(self.time) - len(self.linear)
+
+    def misfit(self, system: System, geometry: Geometry) -> Misfit:
+        """The velocities of a companion that the system lacks do not count."""
+        owner = self.owner[: system.orbits.period.shape[1]]
+        found = (system.velocities(self.time)[:, : len(owner)] * owner).sum(1)
+        return Misfit(self.linear, self.speeds.values - found, self.speeds.errors**2, np.where(owner.any(0), 1.0, 0.0))

@@ -7,11 +7,11 @@ import numpy as np
 from jaxrv.data.astrometry import Astrometry
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
-from jaxrv.model.astrometry import scan, sky
-from jaxrv.model.astrometry.gaia_epochs import GaiaEpochs
+from jaxrv.model.astrometry import corrections, sky
+from jaxrv.model.astrometry.gaia_epochs import SHORTEST_PERIOD, GaiaEpochs
 from jaxrv.model.defaults import gaussian_stand_in
 from jaxrv.model.priors import Bounds
-from jaxrv.model.specification import Model
+from jaxrv.model.specification import Model, infers
 from jaxrv.model.terms.keplerian import Planet
 from jaxrv.orbits import masses
 
@@ -24,7 +24,9 @@ def prepared(data: RVData, model: Model, by_default_method: bool = True) -> Mode
     if found is None:
         _check_none_is_needed(model)
         return model
-    if model.star_mass is None:
+    model = _with_corrections(data, model, found)
+    is_weighed = corrections.BOTH_STARS in model.corrections
+    if model.star_mass is None and not is_weighed:
         raise InputError("astrometry gives masses only beside the star's. Give --star-mass, or star_mass=, in suns.")
     if not by_default_method:
         raise InputError(
@@ -35,7 +37,12 @@ def prepared(data: RVData, model: Model, by_default_method: bool = True) -> Mode
         raise InputError(
             f"the model's planets are imaged as {claimed}, and the images have {found.companions}. Match them."
         )
-    parallax, mass = _parallax(found), np.ravel(model.star_mass)[0]
+    if is_weighed and found.companions and not claimed:  # the images are of the second star
+        first, *others = planets or [Planet()]
+        planets, claimed = [dataclasses.replace(first, imaged=found.companions[0]), *others], found.companions[:1]
+    if is_weighed and len(claimed) == len(found.companions):
+        return dataclasses.replace(model, planets=planets)
+    parallax, mass = _parallax(found), np.ravel(model.star_mass or 1.0)[0]
     shortest = {each: _shortest_period(found, each, parallax, mass) for each in set(found.companions) - set(claimed)}
     for companion in sorted(shortest, key=lambda each: -shortest[each]):
         periods = Bounds(shortest[companion], _WIDEST * shortest[companion])
@@ -45,14 +52,24 @@ def prepared(data: RVData, model: Model, by_default_method: bool = True) -> Mode
         planets[place : place + 1] = [dataclasses.replace(own, imaged=companion, period=own.period or periods)]
     if len(data):
         return dataclasses.replace(model, planets=planets)
-    search = dataclasses.replace(model.search, period=model.search.period or Bounds(scan.SHORTEST_PERIOD))
+    search = dataclasses.replace(model.search, period=model.search.period or Bounds(SHORTEST_PERIOD))
     return dataclasses.replace(model, planets=planets, search=search, noise="gaussian", noise_priors={})
+
+
+def _with_corrections(data: RVData, model: Model, found: Astrometry) -> Model:
+    """A model that leaves nothing open gets no correction. A parallax that is given as an option overrules its own."""
+    geometry = {name: x for name, x in model.geometry.items() if not (name == "parallax" and found.parallax_was_given)}
+    is_closed = model.fitted_to is not None or (len(data) and not infers(model))
+    forbid, named = {*model.forbid, *["corrections"] * bool(is_closed)}, list(model.corrections)
+    if len(set(data.component)) > 1 and model.fitted_to is None and corrections.BOTH_STARS not in named:
+        named.append(corrections.BOTH_STARS)
+    return dataclasses.replace(model, geometry=geometry, forbid=sorted(forbid), corrections=named)
 
 
 def _check_none_is_needed(model: Model) -> None:
     names = ("node", "flux_ratio", "imaged")
     given = [name for each in model.planets for name in names if getattr(each, name) is not None]
-    given += [each.name for each in sky.VARIABLES if each.name in model.geometry]
+    given += [each.name for each in sky.VARIABLES if each.name in model.geometry] + list(model.corrections)
     if given:
         raise InputError(f"the model has {given[0]}, which needs astrometry. Give that with --astrometry, or drop it.")
 

@@ -15,7 +15,7 @@ from jaxrv.model.observation import Misfit
 from jaxrv.orbits.conventions import YEAR
 from jaxrv.orbits.sky import System
 
-_WINDOWS = 3.36, 2.76  # years, over which Hipparcos and Gaia measured
+_WINDOWS = {2: (3.36, 1.75), 3: (3.36, 2.76)}  # years, over which Hipparcos and each release of Gaia measured
 _POINTS = 24  # at even times, in the place of scans whose dates are unknown
 # Real scans bunch, and each sees one axis. They err from the even points as so many independent ones would: this is
 # the number that matches the mean square error over five sets of real scans, for periods of 2 to 20 years.
@@ -63,7 +63,9 @@ class ProperMotions(NamedTuple):
     def of(cls, found: Astrometry, epoch: float) -> "ProperMotions":
         motions = found.motions
         assert motions is not None
-        first, last = map(_mission, (found.hipparcos_scans, found.gaia_scans), motions.epochs, _WINDOWS)
+        first, last = map(
+            _mission, (found.hipparcos_scans, found.gaia_scans), motions.epochs, _WINDOWS[motions.release]
+        )
         years = (motions.epochs[1] - motions.epochs[0])[:, None, None] / YEAR
         rows = [[first.slope, 0 * last.slope], [-first.position / years, last.position / years]]
         response = np.concatenate([np.concatenate(row, -1) for row in (*rows, [0 * first.slope, last.slope])])

@@ -1,22 +1,24 @@
 """All of a star's astrometry as one `Observation`, and the parameters that it adds to the velocities' own."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from jaxrv.data.observations import RVData
+from jaxrv.errors import unknown_name
 from jaxrv.kinds import Array
-from jaxrv.model.astrometry import scan
-from jaxrv.model.astrometry.gaia_epochs import JITTER, JITTER_PRIOR, GaiaEpochs
-from jaxrv.model.astrometry.imaging import Imaging, Pull, State, orbits_of
+from jaxrv.model.astrometry import corrections
+from jaxrv.model.astrometry.gaia_epochs import JITTER, JITTER_PRIOR, GaiaEpochs, Scan, scan
+from jaxrv.model.astrometry.imaging import ERROR_SCALE, CompanionVelocities, Imaging, Pull, State, orbits_of
 from jaxrv.model.astrometry.proper_motions import ProperMotions
 from jaxrv.model.defaults import ANY_NUMBER, Variable, gaussian_stand_in, settle
 from jaxrv.model.observation import Misfit
 from jaxrv.model.parameters import Parameters
-from jaxrv.model.priors import Isotropic, LogUniform, Normal, Prior, Settled, Uniform
+from jaxrv.model.priors import Isotropic, LogUniform, ModifiedJeffreys, Normal, Prior, Settled, Uniform
 from jaxrv.model.terms.base import Geometric
 from jaxrv.model.terms.keplerian import Orbit, Planet
 from jaxrv.model.terms.n_body import INCLINATION, STAR_MASS
+from jaxrv.orbits import masses
 from jaxrv.orbits.conventions import YEAR, namespace
 from jaxrv.orbits.sky import AU_A_DAY, System
 
@@ -25,44 +27,72 @@ FLUX_RATIO = Variable("flux_ratio", "", "planet", vanishes=True)
 # Where the cause of a trend lies: its angle from the line of sight, and its position angle.
 TREND_TILT = Variable("trend_tilt", "deg", domain=(0.0, 90.0), vanishes=True)
 TREND_ANGLE = Variable("trend_angle", "deg", domain=ANY_NUMBER)
-VARIABLES = (PARALLAX, NODE, FLUX_RATIO, TREND_TILT, TREND_ANGLE, JITTER)
+LIGHT = Variable("companion_light", vanishes=True)  # the flux ratio of whichever companion is the heaviest
+VARIABLES = (PARALLAX, NODE, FLUX_RATIO, TREND_TILT, TREND_ANGLE, JITTER, LIGHT, ERROR_SCALE)
 _ANY_DIRECTION, _ANY_PARALLAX = Uniform(0.0, 360.0), LogUniform(0.01, 1000.0)
-# In days: the parallax's period and its half; and the same for the turning of Gaia's axis (Holl et al. 2023).
-_GAIA_PERIODS = {"a year": YEAR, "half a year": YEAR / 2, "63 d": 63.12, "31.6 d": 31.56}
+_ANY_LIGHT, _ANY_SCALE = ModifiedJeffreys(0.02, 1.0), LogUniform(1.0, 100.0)
+_HEAVIEST_PAIR = 2.5  # times the star's mass, with room for the error of that
+_STELLAR = 0.07  # the share of the mass, from which a companion may shine
+_SUSPECT, _WORST = 12.0, 2  # the chi-squared of a row that may be bad, and how many of those are tried at a time
 _WIDE = 50 * YEAR  # twice the time from Hipparcos to Gaia
-Kind = ProperMotions | GaiaEpochs | Imaging
+Kind = ProperMotions | GaiaEpochs | Imaging | CompanionVelocities
 
 
 class Sky:
-    """`planets` are the model's, in their slots. `linear` names the linear parameters."""
+    """`planets` are the model's, in their slots. `linear` names the linear parameters, and `named` the corrections."""
 
     def __init__(
-        self, data: RVData, star_mass: object, planets: Sequence[Planet], epoch: float, linear: list[str]
+        self,
+        data: RVData,
+        star_mass: object,
+        planets: Sequence[Planet],
+        epoch: float,
+        linear: list[str],
+        named: Sequence[str],
     ) -> None:
-        found, epoch = data.astrometry, epoch + (data.time_offset or 0.0)
-        assert found is not None
+        assert data.astrometry is not None
+        self._possible = corrections.possible(data.astrometry, len(data) > 0, len(set(data.component)) > 1)
+        for name in set(named) - self._possible.keys():
+            raise unknown_name("correction", name, self._possible)
+        self.corrections = {name: self._possible[name] for name in named}
+        found, epoch = corrections.applied(data.astrometry, self.corrections), epoch + (data.time_offset or 0.0)
         imaged = [-1 if each.imaged is None else each.imaged for each in planets]
+        cameras = [
+            name.removeprefix(corrections.camera("")) for name, x in self.corrections.items() if x.name == "camera"
+        ]
         self.motions = ProperMotions.of(found, epoch) if found.motions else None
-        self.epochs = GaiaEpochs.of(found.epochs, epoch) if found.epochs else None
-        self.images = Imaging.of(found.images, imaged, epoch) if found.images else None
-        named = {"proper_motions": self.motions, "epochs": self.epochs, "images": self.images}
-        self.kinds: dict[str, Kind] = {name: kind for name, kind in named.items() if kind}
-        self._of_the_star = [name for name in self.kinds if name != "images"]
+        self.epochs = GaiaEpochs.of(found.epochs, epoch, corrections.SCAN_ANGLE in named) if found.epochs else None
+        self.images = Imaging.of(found.images, imaged, epoch, cameras) if found.images else None
+        is_shifted = corrections.ZERO_POINT in named
+        speeds = CompanionVelocities.of(found.speeds, imaged, epoch, is_shifted) if found.speeds else None
+        kinds = {
+            "proper_motions": self.motions,
+            "epochs": self.epochs,
+            "images": self.images,
+            "companion_velocities": speeds,
+        }
+        self.kinds: dict[str, Kind] = {name: kind for name, kind in kinds.items() if kind}
+        self._of_the_star = list(self.kinds.keys() & {"proper_motions", "epochs"})
         self.slope = linear.index("slope") if "slope" in linear and self._of_the_star else None
         self._is_luminous = any(each.flux_ratio is not None for each in planets)
         # Without velocities, a node cannot be told from the opposite one.
-        self._node = _ANY_DIRECTION if len(data) else Uniform(0.0, 180.0)
+        self._node = _ANY_DIRECTION if len(data) or speeds else Uniform(0.0, 180.0)
+        self.geometry = list(self._parameters(star_mass, found.parallax))
 
-        mass, parallax = _measured(star_mass), _measured(found.parallax) if found.parallax else _ANY_PARALLAX
-        self.geometry = [Geometric(STAR_MASS, mass, gaussian_stand_in(mass)[0])]
+    def _parameters(self, star_mass: object, parallax: tuple[float, float] | None) -> Iterator[Geometric]:
+        if corrections.BOTH_STARS not in self.corrections:
+            yield Geometric(STAR_MASS, mass := _measured(star_mass), gaussian_stand_in(mass)[0])
+        prior = _measured(parallax) if parallax and corrections.PARALLAX not in self.corrections else _ANY_PARALLAX
+        yield Geometric(PARALLAX, prior, self.epochs.parallax if self.epochs else (parallax or [np.nan])[0])
         if self.epochs:
-            self.geometry.append(Geometric(PARALLAX, parallax, self.epochs.parallax))
-            self.geometry.append(Geometric(JITTER, JITTER_PRIOR, self.epochs.excess))
-        else:
-            self.geometry.append(Geometric(PARALLAX, parallax, gaussian_stand_in(parallax)[0]))
+            yield Geometric(JITTER, JITTER_PRIOR, self.epochs.excess)
         if self.slope is not None:
-            self.geometry.append(Geometric(TREND_TILT, Isotropic(high=90.0), np.nan))
-            self.geometry.append(Geometric(TREND_ANGLE, _ANY_DIRECTION, np.nan))
+            yield Geometric(TREND_TILT, Isotropic(high=90.0), np.nan)
+            yield Geometric(TREND_ANGLE, _ANY_DIRECTION, np.nan)
+        if corrections.LIGHT in self.corrections:
+            yield Geometric(LIGHT, _ANY_LIGHT, np.nan)
+        if corrections.IMAGE_ERRORS in self.corrections:
+            yield Geometric(ERROR_SCALE, _ANY_SCALE, np.nan)
 
     @property
     def measurements(self) -> int:
@@ -82,8 +112,19 @@ class Sky:
             tilt, angle = xp.radians(geometry["trend_tilt"]), xp.radians(geometry["trend_angle"])
             across = abs(theta.linear[:, self.slope, None]) / AU_A_DAY * xp.tan(tilt)
             acceleration = across * xp.concatenate([xp.sin(angle), xp.cos(angle)], -1)
-        flux_ratio = theta.extras.get(FLUX_RATIO.name)
-        return System(orbits_of(theta), geometry["star_mass"], geometry["parallax"], flux_ratio, acceleration)
+        found = System(orbits_of(theta), self.star_mass(theta), geometry["parallax"], None, acceleration)
+        if LIGHT.name in geometry and theta.planets:
+            shares = found.shares
+            return found._replace(flux_ratio=geometry[LIGHT.name] * (shares == shares.max(-1, keepdims=True)))
+        return found._replace(flux_ratio=theta.extras.get(FLUX_RATIO.name))
+
+    def star_mass(self, theta: Parameters) -> Array:
+        """Give it as (draw, 1). That of a double-lined binary follows from the first companion's orbit."""
+        if corrections.BOTH_STARS not in self.corrections or not theta.planets:
+            return theta.geometry.get(STAR_MASS.name, 1 + 0 * theta.geometry["parallax"])
+        period, k, e, *_, inclination, _ = (each[:, :1] for each in orbits_of(theta))
+        projected = masses.double_lined(period, k, k / theta.geometry["q"], e)[0]
+        return projected / namespace(inclination).sin(inclination) ** 3
 
     def misfits(self, theta: Parameters) -> dict[str, Misfit]:
         system = self.system(theta)
@@ -94,22 +135,31 @@ class Sky:
 
     def gains(self, draws: Parameters) -> np.ndarray:
         """Give the log-likelihood that each companion's motion gains on average, over a star that it does not move."""
+        system = self.system(draws)
 
         def of_the_star(still: int) -> float:
-            misfits = self.misfits(draws._replace(k=draws.k * np.where(np.arange(draws.planets) == still, 1e-12, 1)))
-            return sum(float(np.mean(misfits[name].log_likelihood)) for name in self._of_the_star)
+            moving = np.arange(draws.planets) != still
+            orbits = system.orbits._replace(k=draws.k * np.where(moving, 1, 1e-12))
+            own = system._replace(
+                orbits=orbits, flux_ratio=None if system.flux_ratio is None else system.flux_ratio * moving
+            )
+            return sum(
+                float(np.mean(self.kinds[x].misfit(own, draws.geometry).log_likelihood)) for x in self._of_the_star
+            )
 
         return of_the_star(-1) - np.array([of_the_star(slot) for slot in range(draws.planets)])
 
     def signal_to_noise(self, theta: Parameters) -> np.ndarray:
         square = 2 * np.maximum(self.gains(theta.take(np.newaxis)), 0)
         if self.images:
-            square += np.append(self.images.angle_precision, 0 * square)[: len(square)]
+            square = square + np.append(self.images.angle_precision, 0 * square)[: len(square)]
         return np.sqrt(square)
 
     def chart(self, orbit: Orbit, period: float) -> State | None:
         """A companion that is imaged, or whose orbit is very wide, has one if all its elements are free."""
         if [isinstance(prior, Prior) for prior in orbit.priors] != [True] * 7 or orbit.timed:
+            return None
+        if corrections.BOTH_STARS in self.corrections:
             return None
         if self.images and orbit.planet.imaged is not None:
             return self.images.state(orbit.planet.imaged)
@@ -117,22 +167,38 @@ class Sky:
 
     def propose(self, theta: Parameters, slot: int, orbit: Orbit, random: np.random.Generator) -> list[Parameters]:
         """Proper motions have no period to offer. They choose among the orbits that other data and the priors give."""
-        if self.images and orbit.planet.imaged is not None:
+        if self.images and orbit.planet.imaged is not None and STAR_MASS.name in theta.geometry:
             return [self.images.trials(theta, slot, orbit, random)]
         if self.epochs:
             return [self.scan(theta, orbit.period).trials(theta, slot, float(np.ptp(self.epochs.time)))]
         return []
 
-    def scan(self, theta: Parameters, period: Settled) -> scan.Scan:
+    def scan(self, theta: Parameters, period: Settled) -> Scan:
         """Give the periodogram of what one draw leaves of Gaia's epochs."""
         assert self.epochs is not None
-        return scan.scan(self.epochs, self.misfits(theta.take(np.newaxis))["epochs"], period)
+        return scan(self.epochs, self.misfits(theta.take(np.newaxis))["epochs"], period)
 
-    def doubts(self, period: float, baseline: float) -> list[str]:
+    def worth_trying(self, theta: Parameters) -> dict[str, float]:
+        """Only the worst rows are doubted, and only a star's light is fitted."""
+        draw, suspects = theta.take(np.newaxis), set[tuple[str, int] | None]([None])
+        for name, misfit in self.misfits(draw).items():
+            squares = (misfit.standardised**2).reshape(1 + (name == "images"), -1).sum(0)
+            suspects |= {(name, row) for row in np.argsort(-squares)[:_WORST].tolist() if squares[row] > _SUSPECT}
+        names = [name for name, each in self._possible.items() if each.row in suspects and each.log_odds < np.inf]
+        if self._is_luminous or np.max(self.system(draw).shares, initial=0) < _STELLAR:
+            names = [name for name in names if name != corrections.LIGHT]
+        return {name: self._possible[name].log_odds for name in (*names, *self.corrections)}
+
+    def doubts(self, theta: Parameters, slot: int) -> list[str]:
+        """A companion that is fainter than its star is no heavier, so the two together have at most twice its mass."""
+        if not self.images or not self.images.owner[slot : slot + 1].any():
+            return []
+        system = self.system(theta.take(np.newaxis))
+        if (least := self.images.least_mass(slot, system.parallax.item())) < _HEAVIEST_PAIR * system.star_mass.item():
+            return []
         return [
-            f"Its period is near {name}, where Gaia's way of scanning leaves false signals, as from a close neighbour."
-            for name, own in _GAIA_PERIODS.items()
-            if abs(1 / period - 1 / own) < 0.3 / baseline
+            f"It moves faster than escape, unless the two weigh {least:.2g} suns. It is probably a background star, "
+            "so check its path against the star's own proper motion."
         ]
 
 

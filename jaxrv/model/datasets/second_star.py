@@ -41,7 +41,7 @@ class SecondStar(Dataset):
     def derived(self, first: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         k2 = first["k"] / first["q"]
         sizes = k2, *masses.double_lined(first["period"], first["k"], k2, first["e"])
-        return dict(zip(_DERIVED, sizes, strict=True))
+        return dict(zip(_DERIVED, map(np.asarray, sizes), strict=True))
 
     def mass_ratio(self, first: dict[str, np.ndarray]) -> np.ndarray:
         return first["q"]

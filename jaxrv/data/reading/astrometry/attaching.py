@@ -10,14 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxrv.data.astrometry import Astrometry, joined
+from jaxrv.data.astrometry import Astrometry, Images
 from jaxrv.data.observations import FULL_DATE, RVData
+from jaxrv.data.reading import stars
 from jaxrv.data.reading.astrometry import catalogue, images, scans
-from jaxrv.data.reading.astrometry.tables import Columns, opened
+from jaxrv.data.reading.astrometry.tables import Columns, catalogue_at, opened
+from jaxrv.data.reading.sheet import Sheet
 from jaxrv.data.reading.units import possible_offsets
 from jaxrv.errors import InputError
 
-_WORDS = {"motions": "proper motions", "epochs": "Gaia's epochs", "gaia_scans": "the dates of Gaia's scans"}
+_WORDS = {
+    "motions": "proper motions",
+    "epochs": "Gaia's epochs",
+    "gaia_scans": "the dates of Gaia's scans",
+    "speeds": "a companion's velocities",
+}
 
 
 @dataclasses.dataclass
@@ -28,7 +35,8 @@ class _Gathered:
     hip: int | None
     found: Astrometry = dataclasses.field(default_factory=Astrometry)
     velocities: RVData | None = None
-    scanned: int = 0  # the star whose Hipparcos scans those are, if their file says
+    images: list[Images] = dataclasses.field(default_factory=list)
+    names: list[str] = dataclasses.field(default_factory=list)  # that the files give the star
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def put(self, name: str, value: Any, notes: Sequence[str]) -> None:
@@ -37,32 +45,45 @@ class _Gathered:
         self.found = dataclasses.replace(self.found, **{name: value})
         self.notes += notes
 
-    def add(self, table: Columns) -> None:
+    def add(self, table: Columns, label: str) -> None:
+        table = scans.of_one_source(table, self.star)
+        self.names.append(stars.keyword(table.sheet) or "")
+        self.names += [] if catalogue.is_catalogue(table) else scans.designations(table)
         if catalogue.is_catalogue(table):
             row = catalogue.row_of(table, self.hip, self.star, one_of_many=False)
+            self.names += catalogue.designations(row)
             self.put("motions", *catalogue.motions(row))
-            self.put(
-                "parallax",
-                own_parallax := catalogue.parallax(row),
-                ["The row has no usable parallax."] * (not own_parallax),
-            )
+            parallax = catalogue.parallax(row)
+            self.put("parallax", parallax, [] if parallax else ["The row has no usable parallax."])
         elif dates := scans.gaia_dates(table):
-            self.put("gaia_scans", dates, [f"The dates of {len(dates.time)} of Gaia's scans."])
-        elif numbered := scans.hipparcos_dates(table):
-            dates, self.scanned = numbered
+            self.put("gaia_scans", dates, [])
+        elif dates := scans.hipparcos_dates(table):
             again = " They replace those of the earlier file." * bool(self.found.hipparcos_scans)
             self.put("hipparcos_scans", dates, [f"The dates of {len(dates.time)} of Hipparcos's scans.{again}"])
-        elif transits := scans.epochs(table, self.star):
+        elif transits := scans.epochs(table):
             self.put("epochs", *transits)
-        elif places := images.images(table):
-            self.put("images", joined(self.found.images, places[0]) if self.found.images else places[0], places[1])
-            own, notes = images.velocities(table, self.star)
-            self.velocities, self.notes = own or self.velocities, self.notes + notes
+        elif places := images.images(table, label):
+            self.images.append(places[0])
+            self.notes += places[1]
+            own, speeds = images.velocities(table, self.star)
+            self.velocities = self.velocities + own if self.velocities and own else own or self.velocities
+            if speeds:
+                self.put("speeds", speeds, [f"{len(speeds.time)} velocities of a companion."])
         else:
             raise InputError(
                 "its columns are not those of the Hipparcos-Gaia catalogue, of Gaia's epochs, of a mission's scans, or "
-                "of imaging for orvara or orbitize. See docs/astrometry.md for the layouts."
+                "of imaging. See docs/astrometry.md for the layouts."
             )
+
+    def finish(self) -> None:
+        """Do what needs all the files."""
+        stars.check_one_star([self.star if self.hip is None else "", *self.names])
+        if self.images:
+            self.put("images", *images.joined(self.images))
+        if self.found.gaia_scans and self.found.motions:
+            dates = scans.within_release(self.found.gaia_scans, self.found.motions.release)
+            self.found = dataclasses.replace(self.found, gaia_scans=dates)
+            self.notes.append(f"The dates of {len(dates.time)} of Gaia's scans.")
 
 
 def _sources(given: Any) -> list[Any]:
@@ -85,8 +106,8 @@ def _check(gathered: _Gathered, has_velocities: bool) -> None:
         )
     if (found.hipparcos_scans or found.gaia_scans) and not found.motions:
         raise InputError("the scans' dates only say how proper motions were made. Give the catalogue's row too.")
-    if found.motions and gathered.scanned and found.motions.hip not in (0, gathered.scanned):
-        raise InputError(f"the scans are of HIP {gathered.scanned}, and the proper motions of HIP {found.motions.hip}.")
+    if found.speeds and not set(found.speeds.companion.tolist()) <= set(found.companions):
+        raise InputError("a companion has velocities, and no positions. Give those too, or remove its rows.")
     if gathered.hip is not None and not found.motions:
         raise InputError("--hip picks a row of the Hipparcos-Gaia catalogue. Give that with --astrometry.")
     if not (has_velocities or found.epochs or found.images):
@@ -118,17 +139,21 @@ def attached(data: RVData | None, given: Any, hip: int | None, parallax: Any, st
     sources = _sources(given)
     stems = [Path(each).stem for each in sources if isinstance(each, str | os.PathLike)]
     gathered = _Gathered(star or (data.name if data else next(iter(stems), "star")), hip)
-    for source in sources:
+    for place, source in enumerate(sources, 1):
+        label = Path(source).stem if isinstance(source, str | os.PathLike) else f"table{place}"
         try:
-            gathered.add(source if isinstance(source, Columns) else opened(source))
+            gathered.add(opened(source), label)
         except InputError as error:
             error.args = (f"{source if isinstance(source, str | os.PathLike) else 'the astrometry'}: {error}",)
             raise
     if data and gathered.velocities:
         gathered.notes.append("The velocities in the file of imaging were left out, since others were given.")
     data = data or gathered.velocities
+    gathered.finish()
     _check(gathered, data is not None)
-    found = gathered.found if parallax is None else dataclasses.replace(gathered.found, parallax=_parallax(parallax))
+    found = gathered.found
+    if parallax is not None:
+        found = dataclasses.replace(found, parallax=_parallax(parallax), parallax_was_given=True)
     joint = data[:] if data else RVData([], [], [], name=gathered.star, astrometry=found)
     joint.time_offset, told = _time_offset(joint, to_the_day=found.epochs is not None)
     joint.astrometry, joint.notes = found, [*joint.notes, *gathered.notes, *told]
@@ -153,7 +178,7 @@ def check_catalogues(paths: Sequence[str], has_mass: bool) -> None:
 
 def from_catalogue(data: RVData, path: str, stem: str) -> tuple[RVData, tuple[float, float] | None]:
     """Give a survey's star its row, by its name or its file's; and its mass, if the row has one."""
-    table = opened(path)
+    table = catalogue_at(path, Path(path).stat().st_mtime)
     for name in (data.name, stem):
         with contextlib.suppress(catalogue.NotInCatalogue):
             row = catalogue.row_of(table, None, name, one_of_many=True)
@@ -170,4 +195,10 @@ def looks_like_astrometry(source: Any) -> bool:
         table = opened(source)
     except InputError:
         return False
-    return any(table.has(name) for name in ("pmra_hg", "centroid_pos_al", "sigw", "pa_err", "raoff"))
+    return table.has("sep", "pa") or bool(table.find("pmra_hg", "centroid_pos_al", "sigw", "raoff", "quant1"))
+
+
+def check_only_the_stars(sheet: Sheet) -> None:
+    """Raise if a sheet that was given as the star's velocities holds a companion's."""
+    if images.has_other_velocities(Columns(sheet)):
+        raise InputError("it holds a companion's velocities. Give it with --astrometry.")

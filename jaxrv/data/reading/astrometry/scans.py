@@ -1,18 +1,21 @@
 """Gaia's epoch astrometry in its four layouts, and the dates of the scans behind a catalogue's proper motions."""
 
 import math
+import re
 
 import numpy as np
 
 from jaxrv.data.astrometry import Scans, julian_date
-from jaxrv.data.observations import FULL_DATE
-from jaxrv.data.reading.astrometry.tables import Columns, key, number
+from jaxrv.data.reading import stars
+from jaxrv.data.reading.astrometry.tables import Columns
 from jaxrv.errors import InputError
 
 _GAIA_ORIGIN, _NANOSECONDS = 2455197.5, 86_400e9  # of the archive's times, and in a day
 _ONE_PASSAGE = 0.01  # days. A transit takes 45 s, and the other telescope follows 106 minutes later.
-_THIRD_RELEASE = (2456892.375, 2457902.1)  # the scans behind Gaia EDR3 (Lindegren et al. 2021, A&A 649, A2)
+# The scans behind Gaia DR2 and EDR3 (Lindegren et al. 2018, A&A 616, A2; 2021, A&A 649, A2).
+_RELEASES = {2: (2456892.375, 2457532.0), 3: (2456892.375, 2457902.1)}
 _HIPPARCOS_ORIGIN = 1991.25
+_WEIGHTLESS = 1e6  # mas
 _LEAST_TRANSITS = 15  # a single star takes five parameters, and an orbit seven more
 _TURN = 2 * math.pi + 1e-3
 
@@ -29,15 +32,9 @@ def _radians(angle: np.ndarray, stated: str | None) -> tuple[np.ndarray, str]:
     return (np.radians(angle), "degrees") if seen == "deg" else (angle, "radians")
 
 
-def _as_dates(time: np.ndarray, offset: float) -> np.ndarray:
-    return time if np.nanmedian(time) > FULL_DATE else time + offset
-
-
 def _of_archive(table: Columns) -> np.ndarray:
     """A row is a transit, with an array over its CCDs. The first is the sky mapper, whose centroids are poor."""
     names = "obs_time_tcb", "centroid_pos_al", "centroid_pos_error_al", "scan_pos_angle", "parallax_factor_al"
-    for name in names:
-        table.numbers(name)  # which names a missing one
     used = table.arrays("used_by_agis_al") if table.has("used_by_agis_al") else [np.ones(1)] * len(table)
     shift, found = table.numbers("obs_time_bary_corr", missing=0.0), [np.empty((5, 0))]
     for *cells, correction in zip(*map(table.arrays, names), used, shift, strict=True):
@@ -45,46 +42,70 @@ def _of_archive(table: Columns) -> np.ndarray:
             time, *others, good = np.broadcast_arrays(*cells)
             keep = (good == 1) & ((np.arange(len(time)) > 0) | (len(time) < 10))
             found.append(np.array([_GAIA_ORIGIN + (time + correction) / _NANOSECONDS, *others])[:, keep])
-    return np.hstack(found)
+    sizes = [1, table.size(names[1], "mas"), table.size(names[2], "mas", table.unit(names[1])), 1, 1]
+    return np.hstack(found) * np.array(sizes)[:, None]
 
 
 def _samples(table: Columns) -> tuple[np.ndarray, str | None] | None:
     """Give the time, position, error, angle and parallax factor of each usable sample; and the angle's stated unit."""
     if table.has("centroid_pos_al", "obs_time_tcb"):
-        return _of_archive(table), table.units.get(key("scan_pos_angle"), "deg")
+        return _of_archive(table), table.unit("scan_pos_angle") or "deg"
     if table.has("centroid_pos_al"):
-        names = "epoch", "centroid_pos_al", "centroid_pos_error_al", "scan_pos_angle", "parallax_factor_al"
-        good = (table.numbers("outlier_flag", missing=0) == 0) & (table.numbers("used_by_agis_al", missing=1) == 1)
-        return _picked(table, names, 2400000.5)[:, good], table.units.get(key("scan_pos_angle"))
+        when = table.find("epoch", "bjd", "jd", "mjd", "date", "time") or "epoch"
+        names = when, "centroid_pos_al", "centroid_pos_error_al", "scan_pos_angle", "parallax_factor_al"
+        good = table.numbers("outlier_flag", missing=0) == 0
+        good &= np.concatenate(table.arrays("used_by_agis_al")) == 1 if table.has("used_by_agis_al") else True
+        return _picked(table, names, 2400000.5)[:, good], table.unit("scan_pos_angle")
     if table.has("w", "sigw", "psi"):
-        return _picked(table, ("tcb", "w", "sigw", "psi", "pf"), 2400000.0), "rad"
+        return _picked(table, ("tcb", "w", "sigw", "psi", "pf"), 2400000.0), table.unit("psi") or "rad"
+    if table.is_titled:
+        return None
     if table.has("7") and not table.has("8") and np.nanmedian(table.numbers("2")) > 2.4e6:
         good = (table.numbers("7") == 0) & (table.numbers("1") > 0)
         return _picked(table, ("2", "3", "4", "6", "5"), 0.0)[:, good], "deg"
-    if table.has("4") and not table.has("5") and 5e4 < np.nanmedian(table.numbers("0")) < 7e4:
+    if (
+        table.has("4")
+        and not table.has("5")
+        and 5e4 < np.nanmedian(table.numbers("0")) < 7e4
+        and min(table.numbers("4")) < 0
+    ):
         return _picked(table, ("0", "1", "2", "3", "4"), 2400000.0), "rad"
     return None
 
 
 def _picked(table: Columns, names: tuple[str, ...], offset: float) -> np.ndarray:
-    return np.array([_as_dates(table.numbers(names[0]), offset), *map(table.numbers, names[1:])])
+    time, along, error, *others = names
+    lengths = table.measured(along, "mas"), table.measured(error, "mas", table.unit(along))
+    return np.array([table.dates(time, offset), *lengths, *map(table.numbers, others)])
 
 
-def _one_source(table: Columns, star: str) -> Columns:
-    sources = [str(cell).strip() for cell in table.cells.get(key("source_id"), ())]
+def of_one_source(table: Columns, star: str) -> Columns:
+    """A file from the archive may hold several stars' epochs."""
+    sources = list(table.texts("source_id")) if table.has("source_id", "centroid_pos_al") else []
     if len(set(sources)) <= 1:
         return table
-    if not (rows := [row for row, source in enumerate(sources) if key(star).endswith(source)]):
+    if not (rows := [row for row, source in enumerate(sources) if stars.key_of(star).endswith(source)]):
         raise InputError(f"it holds {len(set(sources))} sources. Pick one with --star, such as --star {sources[0]}.")
     return table.take(rows)
 
 
-def epochs(table: Columns, star: str) -> tuple[Scans, list[str]] | None:
+def designations(table: Columns) -> list[str]:
+    """List what a file of scans or epochs calls its star."""
+    found = [
+        prefix + table.texts(name)[0] for name, prefix in (("target", ""), ("source_id", "Gaia ")) if table.has(name)
+    ]
+    titles = re.search(r"^(?:IH1\s*:|#\s*HIP\s+MCE.*\n#)\s*(\d+)", "\n".join(table.sheet.remarks), re.MULTILINE)
+    if titles or len(table.sheet.opening.split()) == 1 + len(table.titles) == 8:  # the second reduction's first line
+        found.append(f"HIP {titles[1] if titles else table.sheet.opening.split()[0]}")
+    return found
+
+
+def epochs(table: Columns) -> tuple[Scans, list[str]] | None:
     """Average the CCDs of each transit. They share its errors of attitude, which a fitted jitter then allows for."""
-    if (found := _samples(_one_source(table, star) if table.has("centroid_pos_al") else table)) is None:
+    if (found := _samples(table)) is None:
         return None
     samples = found[0][:, np.isfinite(found[0]).all(0) & (found[0][2] > 0)]
-    time, along, error, angle, factor = samples[:, np.argsort(samples[0])]
+    time, along, error, angle, factor = np.unique(samples, axis=1)  # in order of time, and each once
     transit = np.cumsum(np.diff(time, prepend=-np.inf) > _ONE_PASSAGE) - 1
     if (count := transit.max(initial=-1) + 1) < _LEAST_TRANSITS:
         raise InputError(f"it has {count} usable transits, and an orbit needs at least {_LEAST_TRANSITS}.")
@@ -102,37 +123,40 @@ def epochs(table: Columns, star: str) -> tuple[Scans, list[str]] | None:
 
 
 def gaia_dates(table: Columns) -> Scans | None:
-    """Read a forecast from the Gaia Observation Forecast Tool, and keep the scans that the catalogue rests on."""
-    when = next((name for name in table.cells if name.startswith("observationtimeatbarycentre")), None)
-    if when is None:
+    """Read a forecast from the Gaia Observation Forecast Tool."""
+    if not table.has("ObservationTimeAtBarycentre"):
         return None
-    time, angle, factor = map(table.numbers, (when, "scanAngle[rad]", "parallaxFactorAlongScan"))
-    used = (time > _THIRD_RELEASE[0]) & (time < _THIRD_RELEASE[1]) & np.isfinite(angle + factor)
-    return _enough(Scans(time[used], angle[used], factor[used], np.ones(used.sum())))
+    time, angle = table.dates("ObservationTimeAtBarycentre", 2400000.5), table.measured("scanAngle", "rad")
+    return Scans(time, angle, table.numbers("parallaxFactorAlongScan"), np.ones(len(time)))
 
 
-def hipparcos_dates(table: Columns) -> tuple[Scans, int] | None:
-    """Read Hipparcos's intermediate data, of the first reduction or the second. It also gives the star's number."""
-    if (text := table.lines) and text[0].startswith("IH1"):
-        rows = [line.split("|") for line in text if line.count("|") == 9] or [[""] * 10]
-        east, north, factor, by_east, by_north, _, error = np.array([[*map(number, row[2:9])] for row in rows]).T
-        year, hip = (by_east * east + by_north * north) / (east**2 + north**2), number(text[0].split()[2])
-    elif text and table.has("6") and not table.has("9") and len(table) > 5 and _are_directions(table):
+def within_release(scans: Scans, release: int) -> Scans:
+    """Keep the scans of a forecast that the catalogue rests on."""
+    first, last = _RELEASES[release]
+    return _kept(
+        (scans.time > first) & (scans.time < last), scans.time, scans.angle, scans.parallax_factor, scans.error
+    )
+
+
+def hipparcos_dates(table: Columns) -> Scans | None:
+    """Read Hipparcos's intermediate data, of the first reduction or the second."""
+    if table.sheet.opening.startswith("IH1") and table.has("8"):
+        east, north, factor, by_east, by_north, _, error = (table.numbers(str(place)) for place in range(2, 9))
+        year = (by_east * east + by_north * north) / (east**2 + north**2)
+    elif table.has("6") and not table.has("9") and len(table) > 5 and _are_directions(table):
         year, factor, east, north, _, error = (table.numbers(str(place)) for place in range(1, 7))
-        headed = len(text[0].split()) > 7 and not text[0].startswith("#")
-        hip, error[: int(headed)] = table.numbers("0")[0] * headed, np.nan
     else:
         return None
-    used = np.isfinite(year + factor + east + north) & (error > 0)
-    columns = julian_date(_HIPPARCOS_ORIGIN + year), np.arctan2(east, north), factor, error
-    return _enough(Scans(*(each[used] for each in columns))), int(np.nan_to_num(hip))
+    # The second reduction marks a scan that it rejected by a negative error.
+    error = np.where(error < 0, _WEIGHTLESS, error)
+    return _kept(error > 0, julian_date(_HIPPARCOS_ORIGIN + year), np.arctan2(east, north), factor, error)
 
 
 def _are_directions(table: Columns) -> bool:
     return bool(np.allclose(np.hypot(table.numbers("3"), table.numbers("4"))[1:], 1, atol=0.01))
 
 
-def _enough(scans: Scans) -> Scans:
-    if len(scans.time) < 8:
-        raise InputError(f"it has {len(scans.time)} scans within the mission's window, too few for a proper motion.")
-    return scans
+def _kept(wanted: np.ndarray, *columns: np.ndarray) -> Scans:
+    if (rows := wanted & np.isfinite(sum(columns))).sum() < 8:
+        raise InputError(f"there are {rows.sum()} scans within the mission's window, too few for a proper motion.")
+    return Scans(*(each[rows] for each in columns))
