@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from test_reader import ERROR, RV, TIME, assert_whole, read, table
 
 import jaxrv
-from jaxrv.data.limits import MOST_ROWS
+from jaxrv.data.limits import MOST_LINES
 from jaxrv.search.screening import known_steps
 
 TWO = ["north"] * 3 + ["south"] * 5
@@ -157,7 +157,7 @@ def test_masked_values_are_missing_and_never_zero():
 def test_a_long_spreadsheet_is_refused_unparsed(tmp_path, monkeypatch):
     book = openpyxl.Workbook(write_only=True)
     page = book.create_sheet()
-    for _ in range(MOST_ROWS + 200):
+    for _ in range(MOST_LINES + 200):
         page.append([1])
     book.save(tmp_path / "long.xlsx")
     monkeypatch.setattr(openpyxl, "load_workbook", lambda *_, **__: pytest.fail("it was parsed"))

@@ -1,13 +1,16 @@
 """Astrometry is read in each of its layouts, and what cannot be fitted is refused with its cause."""
 
+import contextlib
 import json
+from pathlib import Path
 
 import common
 import numpy as np
 import pytest
 import simulations
 from astropy.table import Table
-from hypothesis import given
+from astropy.time import Time
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import jaxrv
@@ -100,14 +103,127 @@ def test_the_layouts_of_imaging_agree(separation, angle, correlation):
         assert (found.companion[0], found.correlation[0]) == (1, correlation)
 
 
-def test_titles_units_and_a_spreadsheets_habits_do_not_change_the_images(tmp_path):
-    names, *rows = (tmp_path / "orbitize.csv").read_text().replace(",", ";").replace(".", ",").splitlines()
-    (tmp_path / "saved.csv").write_text("\n".join(["sep=;", "Images of 2016", names, "d;mas;deg;deg;;mas", *rows]))
-    saved, plainly = (plain(jaxrv.read(astrometry=name).astrometry) for name in ("saved.csv", "orbitize.csv"))
-    assert saved == plainly
-    (tmp_path / "saved.csv").write_text("\n".join([names, *rows, "#DIV/0!" + rows[0][rows[0].index(";") :]]))
-    with pytest.raises(jaxrv.InputError, match="position 5 lacks a value"):
+def same(one, other):
+    for name, values in plain(one).items():
+        if name != "camera":
+            np.testing.assert_allclose(values, plain(other)[name], rtol=1e-9, atol=2e-5)
+
+
+def saved(table, separator, encoding):
+    """As a spreadsheet would save it, with a title, and with decimal commas beside semicolons."""
+    rows = [separator.join(map(str, row)) for row in (table.colnames, *table)]
+    text = "\r\n".join(["# Mesures \u00e0 Gen\u00e8ve", *rows])
+    Path("saved.txt").write_bytes((text.replace(".", ",") if separator == ";" else text).encode(encoding))
+    return "saved.txt"
+
+
+DATES = {
+    "jd": lambda mjd: mjd + 2400000.5,
+    "years": lambda mjd: 2000 + (mjd - 51544.5) / 365.25,
+    "calendar": lambda mjd: Time(mjd, format="mjd", precision=6).isot,
+    "mjd": lambda mjd: mjd,
+}
+
+
+@given(
+    st.sampled_from(",;\t |"), st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]), st.sampled_from(list(DATES))
+)
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+def test_each_kind_reads_alike_under_other_separators_encodings_and_dates(separator, encoding, dates):
+    for kind, table in (("images", Table.read("orbitize.csv")), ("epochs", flattened(ANGLE))):
+        plainly, table["epoch"] = jaxrv.read(astrometry=table).astrometry, DATES[dates](np.array(table["epoch"]))
+        same(
+            *(getattr(x, kind) for x in (plainly, jaxrv.read(astrometry=saved(table, separator, encoding)).astrometry))
+        )
+    rows = "hgca.csv", saved(Table([ROW]), separator, encoding)
+    same(*(jaxrv.read("HD 1.csv", astrometry=each).astrometry.motions for each in rows))
+
+
+def test_a_damaged_row_of_images_is_named():
+    names, *rows = Path("orbitize.csv").read_text().splitlines()
+    Path("saved.csv").write_text("\n".join([names, *rows, "#DIV/0!" + rows[0][rows[0].index(",") :]]))
+    with pytest.raises(jaxrv.InputError, match="line 6 lacks a value"):
         jaxrv.read(astrometry="saved.csv")
+
+
+@pytest.mark.parametrize("title", ["{} [{}]", "{} ({})", "{}_{}", None])
+def test_a_stated_unit_is_used(title):
+    def restated(table, **units):
+        for name, (unit, size) in units.items():
+            table[name] = table[name] / size
+            table[name].unit = None if title else unit
+            table.rename_column(name, title.format(name, unit) if title else name)
+        return table
+
+    arcsec, radian = ("arcsec", 1000), ("rad", np.degrees(1))
+    images = restated(Table.read("orbitize.csv"), sep=arcsec, sep_err=arcsec, pa=radian, pa_err=radian)
+    same(*(jaxrv.read(astrometry=each).astrometry.images for each in ("orbitize.csv", images)))
+    epochs = restated(flattened(ANGLE), centroid_pos_al=arcsec, centroid_pos_error_al=arcsec)
+    same(*(jaxrv.read(astrometry=each).astrometry.epochs for each in (flattened(ANGLE), epochs)))
+
+
+def test_arcsec_in_columns_for_mas_get_a_question():
+    table = Table.read("orbitize.csv")
+    table["sep"], table["sep_err"] = table["sep"] / 100, table["sep_err"] / 100
+    with pytest.raises(jaxrv.InputError, match="arcsec"):
+        jaxrv.read(astrometry=table)
+
+
+def test_images_in_two_files_count_once():
+    table = Table.read("orbitize.csv")
+    rounded = DATES["years"](table["epoch"]).round(2), table["sep"] / 1000, table["sep_err"] / 1000
+    np.savetxt("orvara.txt", np.transpose([*rounded, table["pa"], table["pa_err"]]))
+    same(*(jaxrv.read(astrometry=x).astrometry.images for x in ("orbitize.csv", ["orbitize.csv", "orvara.txt"])))
+
+
+def test_orbitizes_general_layout_keeps_its_velocities():
+    rows = ["epoch,object,quant1,quant1_err,quant2,quant2_err,quant_type", "55000,1,600,5,100,0.5,seppa"]
+    Path("joint.csv").write_text("\n".join([*rows, "55010,0,0.25,0.002,nan,nan,rv", "55020,1,-3,0.5,nan,nan,rv"]))
+    data = jaxrv.read(astrometry="joint.csv")
+    assert (data.rv.tolist(), data.astrometry.speeds.values.tolist()) == ([250], [-3000])
+
+
+@pytest.mark.parametrize("name", ["HIP11 (1)", "hip_0011_2", "HIP 11-harps"])
+def test_a_copys_name_picks_no_other_star(name):
+    simulations.write_rows("near.csv", *(ROW | {"hip_id": number} for number in (11, 111, 112)))
+    assert jaxrv.read("HD 1.csv", star=name, astrometry="near.csv").astrometry.motions.hip == 11
+
+
+def test_files_that_name_another_star_are_refused():
+    Path("other.csv").write_text("# star = HD 2\n" + Path("orbitize.csv").read_text())
+    for other in ("other.csv", Table([{"star": "HIP 999999"} | ROW])):
+        with pytest.raises(jaxrv.InputError, match=r"different stars|its row is of"):
+            jaxrv.read("HD 1.csv", astrometry=other)
+    assert jaxrv.read("HD 1.csv", astrometry=other, hip=999999).astrometry.motions
+
+
+def test_hipparcos_scans_as_esa_serves_them():
+    time, angle, factor = SCANS[0]
+    columns = (
+        np.arange(30),
+        (time - 2448349.0625) / 365.25,
+        factor,
+        np.sin(angle),
+        np.cos(angle),
+        0 * time,
+        1 + 0 * time,
+    )
+    for number in (999999, 5):
+        np.savetxt(
+            "H.d",
+            np.transpose(columns),
+            "%.6f",
+            header=f"HIP MCE NRES NC\n{number} 3 30 1\nIORB EPOCH PARF CPSI SPSI RES SRES",
+        )
+        with pytest.raises(jaxrv.InputError, match="different") if number == 5 else contextlib.nullcontext():
+            found = jaxrv.read("HD 1.csv", astrometry=["hgca.csv", "H.d"]).astrometry.hipparcos_scans
+    np.testing.assert_allclose([found.time, found.angle], [time, angle], atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("year", "more", "release"), [(2015.55, {}, 2), (2016.0, {}, 3), (2015.7, {"chisq": 1}, 3)])
+def test_the_catalogues_editions_are_told_apart(year, more, release):
+    row = ROW | more | {"epoch_ra_gaia": year, "epoch_dec_gaia": year}
+    assert jaxrv.read("HD 1.csv", astrometry=Table([row])).astrometry.motions.release == release
 
 
 def test_a_file_of_orbitize_brings_its_velocities():
@@ -116,7 +232,7 @@ def test_a_file_of_orbitize_brings_its_velocities():
         stream.write("\n".join(rows))
     data = jaxrv.read(astrometry="joint.csv")
     assert (data.time[0], data.rv[0], data.error[0]) == (2455010.5, 250, 2)
-    assert "were left out" in jaxrv.read("HD 1.csv", astrometry="joint.csv").notes[-1]
+    assert "were left out" in " ".join(jaxrv.read("HD 1.csv", astrometry="joint.csv").notes)
 
 
 def test_a_row_is_found_by_number_or_by_name_under_either_set_of_names():
@@ -133,8 +249,8 @@ def test_a_row_is_found_by_number_or_by_name_under_either_set_of_names():
 
 
 def test_lost_correlations_are_told():
-    row = {name: 0.0 if name.startswith("pmra_pmdec") else value for name, value in ROW.items()}
-    assert "damaged export" in jaxrv.read("HD 1.csv", astrometry=Table([row])).notes[-1]
+    row = {name: value for name, value in ROW.items() if name != "pmra_pmdec_hg"}
+    assert "of the long proper motion is missing" in jaxrv.read("HD 1.csv", astrometry=Table([row])).notes[-1]
 
 
 def test_a_survey_star_takes_its_own_row_or_none():

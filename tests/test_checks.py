@@ -44,7 +44,7 @@ def test_a_clean_star_gets_no_check(fitted):
     assert fitted.summary()["checks"] == []
 
 
-@pytest.mark.parametrize(("factor", "name"), [(-1, "sign"), pytest.param(1000, "unit", marks=pytest.mark.long)])
+@pytest.mark.parametrize(("factor", "name"), [(-1, "sign"), pytest.param(1000, "unit", marks=pytest.mark.slow)])
 def test_one_instrument_with_the_wrong_sign_or_unit(factor, name):
     summary = fit(
         star(common.velocity(TIME, *PLANET) * np.where(NAMES == "B", factor, 1), instrument=NAMES), max_planets=1
@@ -65,7 +65,7 @@ def test_times_that_are_not_barycentric():
     assert claimed(summary) == pytest.approx([3.7], rel=1e-4)
 
 
-@pytest.mark.parametrize("factor", [pytest.param(1.0007, marks=pytest.mark.long), 2.0, 1.0])
+@pytest.mark.parametrize("factor", [pytest.param(1.0007, marks=pytest.mark.slow), 2.0, 1.0])
 def test_a_period_of_transit_that_is_stale_or_doubled(factor):
     transit = TIME[0] - 800
     data = star(common.velocity(TIME, 6.1, 9.0, 0.0, np.pi / 2, transit))
@@ -77,7 +77,7 @@ def test_a_period_of_transit_that_is_stale_or_doubled(factor):
         assert wanted == pytest.approx(6.1, abs=5e-4) and not claimed(summary)
 
 
-@pytest.mark.parametrize("noise", ["auto", pytest.param("gaussian", marks=pytest.mark.long)])
+@pytest.mark.parametrize("noise", ["auto", pytest.param("gaussian", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("later", [0, -1], ids=["it stops", "its phase jumps"])
 def test_a_signal_that_does_not_keep_its_amplitude_and_phase_is_never_claimed(noise, later):
     summary = fit(star(common.velocity(TIME, 13.1, 9, 0, 0, 0) * np.where(TIME[35] < TIME, later, 1)), noise=noise)

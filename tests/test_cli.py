@@ -22,6 +22,7 @@ def test_fit_then_all_that_follows_from_it(star, fitted, capsys):
     out, err = capsys.readouterr()
     assert out.startswith("star: 2 companions.") and "m/s" in err
     assert sorted(os.listdir("star-fit")) == [
+        ".written.json",
         "fitted-model.toml",
         "orbits.csv",
         "orbits.tex",

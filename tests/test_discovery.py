@@ -94,7 +94,7 @@ def test_four_rows_give_the_periods_of_rejection_sampling():
     assert stats.ks_2samp(ours, theirs).statistic < chance < stats.ks_2samp(2 * ours, theirs).statistic
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_too_few_points_is_an_answer():
     summary = jaxrv.fit(star([(20, 4, 0, 0, 0)], count=9), ess=500).summary()
     (planet,) = summary["planets"]

@@ -83,7 +83,7 @@ def test_a_target_gives_its_likelihood_and_prior_apart(fitted):
     assert parts[0] == pytest.approx(expected, abs=1e-5) and parts[0] + parts[1] == pytest.approx(parts[2])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_hierarchical_example_recovers_the_eccentricities_and_the_red_noise():
     found = hierarchical.joint_draws(*hierarchical.simulate(10), draws=200)
     for name, truth in hierarchical.TRUE.items():

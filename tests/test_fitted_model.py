@@ -80,7 +80,7 @@ def test_other_rows_are_noticed():
             {"noise": ["auto", "quasi-periodic"], "forbid": ["red", "step", "indicator", "trend"]},
             [],
             (20,),
-            marks=pytest.mark.long,
+            marks=pytest.mark.slow,
         ),
     ],
     ids=["nothing", "forbid", "give", "force", "screen under a named noise"],

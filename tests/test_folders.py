@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import common
+import numpy as np
 import pytest
 
 import jaxrv
@@ -78,6 +79,19 @@ def test_work_is_kept_until_the_result_is_safe(error, status, monkeypatch, capsy
     assert capsys.readouterr().err.splitlines()[-1].endswith("goes on from what was finished.")
     assert contents() and all(name.startswith("checkpoint-") for name in contents())
     assert main(["fit", "star.csv", *FIT]) == 0 and not any(name.startswith("checkpoint-") for name in contents())
+    assert main(["fit", "star.csv", *FIT, "--out", "unbroken"]) == 0
+    np.testing.assert_array_equal(*(jaxrv.load(each).posterior["k"] for each in ("mine", "unbroken")))
+
+
+@pytest.mark.parametrize("name", ["orbits.tex", "orbits.csv", "fitted-model.toml"])
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+def test_an_edited_file_is_kept(fitted, name, mark):
+    for _ in range(2):
+        assert writer.write_all(fitted, Path("mine"), report=False) == []
+    edited = f"{mark}% mine\n{Path('mine', name).read_text()}".encode()
+    Path("mine", name).write_bytes(edited)
+    (note,) = writer.write_all(fitted, Path("mine"), report=False)
+    assert "had been edited" in note and next(name for name, x in contents().items() if x == edited) in note
 
 
 @pytest.mark.slow

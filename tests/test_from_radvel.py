@@ -154,3 +154,10 @@ def test_the_celerite_kernel_is_that_of_its_paper():
     gap, instrument = np.abs(problem.time - problem.time[:, None]), problem.rows.instrument
     expected = 9 / 2.7 * np.exp(-gap / 20) * (np.cos(2 * np.pi * gap / 9) + 1.7) * (instrument == instrument[:, None])
     np.testing.assert_allclose(problem.noise.terms[1].matrix(own, problem.rows, problem.rows), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("is_fixed", [True, False])
+def test_a_conjunction_far_from_the_data_still_fits(tmp_path, is_fixed):
+    more = f"params['tc1'].value -= 21.0 * 5000\nparams['tc1'].vary = params['per1'].vary = {not is_fixed}"
+    (orbit,) = converted(tmp_path, more=more)[0].known
+    assert (orbit.timed, orbit.timing) == ("t_conjunction", 2455200.0) if is_fixed else orbit.timed is None

@@ -33,7 +33,7 @@ def scratch(tmp_path, monkeypatch):
     ("example", "words"),
     [
         ("arviz_diagnostics", "elpd"),
-        pytest.param("any_density", "lifetime 2.", marks=pytest.mark.long),
+        pytest.param("any_density", "lifetime 2.", marks=pytest.mark.slow),
         ("gradients", "period"),
     ],
 )
@@ -42,7 +42,7 @@ def test_examples(example, words, capsys):
     assert words in capsys.readouterr().out
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_notebook():
     """In a real kernel."""
     nbclient.execute(nbformat.read(ROOT / "examples/quickstart.ipynb", 4), timeout=600)

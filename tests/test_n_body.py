@@ -53,7 +53,7 @@ def test_one_planet_is_a_keplerian(lone_planet, period, k, e, omega, anomaly):
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_gradients_agree_with_finite_differences(float64):
     def projected(point):
         curve = jaxrv.n_body_velocity(

@@ -1,6 +1,7 @@
 """What the fit infers by itself, on simulated stars whose truth is known."""
 
 import csv
+import re
 
 import common
 import numpy as np
@@ -20,6 +21,7 @@ from jaxrv.posterior import covariance, predict
 from jaxrv.posterior.prior import prior_sample
 from jaxrv.priors import LogUniform, Normal, Uniform
 from jaxrv.report import writer
+from jaxrv.results import spots
 from jaxrv.search import screening, verdicts
 from jaxrv.search.fits import explore, without_planets
 from jaxrv.search.residuals import Linearised
@@ -85,7 +87,7 @@ def test_many_visits_on_few_nights_are_never_independent():
     assert inferred(visited(5)).problem.model.noise == ["nightly"]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_red_noise_is_inferred_however_many_visits_there_are():
     time = common.nights(RANDOM(0), 2100, 4000)
     found = inferred(star(common.activity(RANDOM(5), time, red=3.0), time=time), most=2)
@@ -249,3 +251,34 @@ def test_a_noise_stays_within_a_prior_that_starts_above_what_the_data_want():
     assert result.summary()["converged"]
     for name in ("jitter", "red_amplitude"):
         assert result.posterior[name].min() >= 3 and np.median(result.posterior[name]) < 4
+
+
+@pytest.mark.parametrize(("name", "marked"), [("drift", np.nan), ("qc_flag", 1.0)])
+def test_rows_that_a_pipeline_flags_get_their_own_noise(name, marked):
+    flagged = np.arange(COUNT) % 3 == 0
+    noisy = 12 * flagged * WHITE
+    data = star(noisy, orbits=[(11.3, 2.0, 0.0, 1.0, 0.0)], indicators={name: np.where(flagged, marked, 0.0)})
+    found = inferred(data)
+    assert found.theta.period == pytest.approx([11.3], abs=0.05) and not found.problem.model.set_aside
+    assert found.problem.model.flagged[name] == pytest.approx(noisy[flagged].std(), rel=0.2)
+    assert not inferred(star(indicators=data.indicators)).problem.model.flagged
+
+
+@pytest.mark.parametrize("factor", [1000, 0.01])
+def test_an_indicator_that_changes_its_unit_costs_no_velocity(factor):
+    width = (6.2 + 0.005 * WHITE) * np.where(np.arange(COUNT) > 95, factor, 1)
+    found = inferred(star(indicators={"fwhm": width}))
+    assert not found.problem.model.set_aside and [x.facts["column"] for x in found.account.checks] == ["fwhm"]
+
+
+@pytest.mark.parametrize(
+    ("indicators", "words"),
+    [
+        ({}, "no activity indicators"),
+        ({"fwhm": 6.2 + 0.005 * WHITE}, "should have shown in fwhm, and did not"),
+        ({"fwhm": np.where(np.arange(COUNT) < 20, 6.2 + 0.1 * WHITE, np.nan)}, "20 of the .* none is sure"),
+        ({"fwhm": 6.2 + 0.005 * (WHITE + np.sin(2 * np.pi * TIME / 11.3))}, "fwhm can be seen to vary"),
+    ],
+)
+def test_a_claim_says_what_could_have_shown_a_spot(indicators, words):
+    assert re.search(words, spots.check(Problem(star(indicators=indicators), jaxrv.Model()), 11.3, 9.0))

@@ -4,11 +4,13 @@ import json
 import shutil
 import subprocess
 
+import common
 import numpy as np
 import pytest
 import simulated
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxrv
@@ -19,7 +21,7 @@ from jaxrv.orbits.stability import critical_deficit, is_amd_stable
 from jaxrv.plots.seasons import Seasons
 from jaxrv.posterior import process
 from jaxrv.report import methods, priors
-from jaxrv.results import latex, stability
+from jaxrv.results import latex, stability, tables
 from jaxrv.results.residuals import row_fit
 from jaxrv.search.fits import without_planets
 
@@ -61,8 +63,18 @@ def test_the_critical_deficit_is_the_least_at_which_orbits_touch(axes, log_masse
 def test_the_giants_of_the_solar_system_are_stable_and_mercury_is_not():
     """As Laskar & Petit (2017) find."""
     axis, mass, e = np.transpose([(5.2, 318, 0.048), (9.58, 95, 0.056), (19.2, 14.5, 0.047), (30.1, 17.1, 0.009)])
+    mass = mass / 332_946
     assert is_amd_stable(axis, mass, e)
-    assert not is_amd_stable(np.append(axis, 0.387), np.append(mass, 0.055), np.append(e, 0.206))
+    assert not is_amd_stable(np.append(axis, 0.387), np.append(mass, 1.66e-7), np.append(e, 0.206))
+
+
+@pytest.mark.parametrize("mass", [1e-7, 1e-6, 1e-5])
+def test_circular_orbits_are_stable_beyond_gladmans_spacing(mass):
+    """Gladman (1993) finds 2 sqrt(3) mutual Hill radii, which is exact for light planets."""
+    spacing = 2 * 3**0.5 * (2 * mass / 3) ** (1 / 3)
+    for share in (0.97, 1.03):
+        axis = np.array([1 - share * spacing / 2, 1 + share * spacing / 2])
+        assert is_amd_stable(axis, np.full(2, mass), np.zeros(2)) == (share > 1)
 
 
 @pytest.mark.slow
@@ -119,3 +131,26 @@ def test_the_tables_and_the_method_compile(fitted, tmp_path):
     (tmp_path / "paper.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}")
     done = subprocess.run(["pdflatex", "-halt-on-error", "paper"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-1500:]
+
+
+def test_tables_mark_an_open_orbit_and_keep_the_users_letter(fitted):
+    summary = fitted.summary()
+    summary["planets"][1] |= {"open": True, "name": "x"}
+    assert "x$^\\ast$" in tables.render(summary, "latex") and "(x), open orbit" in tables.render(summary, "html")
+    assert {tuple(line.split(",")[-2:]) for line in tables.render(summary, "csv").split() if line[0] == "2"} == {
+        ("x", "1")
+    }
+
+
+def test_residuals_under_red_noise_scatter_as_the_other_nights_foresee():
+    random = np.random.default_rng(1)
+    data = simulated.star(common.activity(random, simulated.TIME, red=6.0, red_time=8.0), orbits=())
+    result = jaxrv.fit(data, 0, noise="red", ess=200)
+    noise, problem = result.fitted.best.noise, result.fitted.problem
+    gaps = np.abs(problem.time[:, None] - problem.time)
+    covariance = noise["red_amplitude"] ** 2 * np.exp(-gaps / noise["red_time"])
+    precision = np.linalg.inv(covariance + np.diag(problem.variance + noise["jitter"] ** 2))
+    foreseen = precision @ (problem.rv - result.fitted.best.linear) / np.diag(precision)
+    _, lower = jaxrv.plots.velocities(result, Figure().subplots(2))
+    np.testing.assert_allclose(lower.lines[0].get_ydata(), foreseen, atol=1e-6)
+    assert foreseen.std() > 2 * row_fit(result.fitted).residual.std()

@@ -82,7 +82,7 @@ def fit_and_quadrature(data, shortest, longest):
     return result, frequency, cells
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_long_gap_keeps_every_count_of_cycles():
     random = np.random.default_rng(4)
     time = np.sort(random.uniform(0, 10, 30) + np.repeat([0, 800], 15))
@@ -154,7 +154,7 @@ def test_ranks_of_the_truth_are_uniform():
     assert np.abs(stats.norm.ppf(ranks)).max() < 4
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_transiting_planet_beside_a_blind_one_that_may_not_cross_it():
     conjunction = jaxrv.conjunction_time(2460010.0, 18.3, 0.1, 1.0)
     known = Planet(period=18.3, t_conjunction=Normal(conjunction, 0.001), e=0)

@@ -92,7 +92,7 @@ def test_a_stored_result_keeps_its_densities_whatever_the_defaults_become(name, 
         "format1",
         "format2-raw",
         "format3-imaged",
-        *(pytest.param(x, marks=pytest.mark.long) for x in STORED if x != "format1"),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in STORED if x != "format1"),
     ],
 )
 def test_a_stored_result_is_sampled_further(name):

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxrv
-from jaxrv.data.limits import MOST_BYTES, MOST_ROWS
+from jaxrv.data.limits import MOST_BYTES, MOST_LINES
 
 TIME, RV, ERROR = (
     2460000.25 + 3.5 * np.arange(8),
@@ -192,7 +192,7 @@ def test_half_a_day_is_never_guessed():
         (table("time rv err") + table("time err rv"), "another table"),
         (table("star time rv err", "A {} {} {}") + table("", "B {} {} {}"), "2 stars"),
         (table("time err rv", "{} {} {} 5 6"), "header has 3 names"),
-        ("1 2 3.5\n" * (MOST_ROWS + 100), "limit"),
+        ("1 2 3.5\n" * (MOST_LINES + 100), "limit"),
         ("1 " * 2100 + "\n" + "2 " * 2100, "limit"),
     ],
     ids=lambda text: repr(text[:20]),
@@ -207,3 +207,20 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         stream.truncate(100 * MOST_BYTES)
     with pytest.raises(jaxrv.InputError, match="limit of 64 MB"):
         jaxrv.read(tmp_path / "huge")
+
+
+def test_a_binary_in_kilometres_with_no_unit_gets_a_question():
+    random = np.random.default_rng(0)
+    rows = zip(2457000.3 + 17.1 * np.arange(14), random.normal(9, 20, 14), random.uniform(0.2, 0.9, 14), strict=True)
+    text = "".join("{:.4f} {:.2f} {:.2f}\n".format(*row) for row in rows)
+    with pytest.raises(jaxrv.InputError, match="a planet in m/s or a binary in km/s"):
+        read(text)
+    assert (read(text, unit="km/s").unit, read("# HARPS\n" + text).unit) == ("km/s", "m/s")
+
+
+@pytest.mark.parametrize(("head", "level"), [("", 1.0), ("time flux flux_err", 5400.0), ("bjd mag err", 11.2)])
+def test_a_light_curve_is_not_taken_for_velocities(head, level):
+    flux = level * np.random.default_rng(0).normal(1, 0.001, 80)
+    rows = (f"{2458000 + 0.02 * row:.4f} {value:.5f} {0.001 * level}" for row, value in enumerate(flux))
+    with pytest.raises(jaxrv.InputError, match="light curve"):
+        read("\n".join([head, *rows]))

@@ -81,7 +81,7 @@ def test_a_notebook_sees_a_short_table(fitted):
 
 
 def test_the_inner_contour_of_two_normal_parameters_lies_at_one_sigma(fitted):
-    axes = jaxrv.plots.corner(fitted, ["offset"], Figure()).axes[2]
+    axes = jaxrv.plots.corner(fitted, ["offset"], Figure()).axes[1]
     _, inner = axes.collections[0].get_paths()
     sigma = fitted.posterior["offset"].std((0, 1))
     np.testing.assert_allclose(np.ptp(inner.vertices, axis=0) / 2, sigma, rtol=0.12)

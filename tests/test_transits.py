@@ -96,7 +96,7 @@ def test_an_ordinary_star_is_not_searched_again():
     assert resolution.finer(found.hypotheses[:3], Model(), now) == now
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_with_no_information_the_eclipse_and_the_root_of_e_keep_their_priors():
     silent = jaxrv.RVData(TRANSIT + np.linspace(0, 300, 40), np.zeros(40), np.full(40, 1e7))
     eclipse, sine = Normal(TRANSIT + 0.53 * PERIOD, 0.003), Normal(0.3, 0.03)
@@ -141,3 +141,13 @@ def test_four_rows_give_the_periods_of_rejection_sampling():
     kept = period[random.random(count) < weight / weight.max(), 0]
     distance = stats.ks_2samp(kept, result.posterior["period"].ravel()).statistic
     assert distance < 2.2 * np.sqrt(1 / len(kept) + 1 / result.summary()["min_ess"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("k", "is_giant"), [(20.0, True), (3.0, False)])
+def test_a_transiting_giant_has_the_giants_prior_on_e(k, is_giant):
+    orbit = 15.2, k, 0.5 * is_giant, 1.0, jaxrv.periastron_time(TRANSIT, 15.2, 0.5 * is_giant, 1.0)
+    data = common.simulate(RANDOM(0), common.nights(RANDOM(0), 25, 300), [orbit], 4.0)
+    result = jaxrv.fit(data, 1, transits=[(15.2, TRANSIT)], ess=500)
+    assert (result.fitted_model.planets[0].e == jaxrv.priors.KIPPING_2013) == is_giant
+    assert result.summary()["planets"][0]["e"]["median"] == pytest.approx(orbit[2], abs=0.15)

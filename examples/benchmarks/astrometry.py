@@ -68,6 +68,12 @@ def _real_scans(data):
     return [(each.time, each.angle, each.parallax_factor) for each in scans]
 
 
+def _third_release(scans, random):
+    """Cut real scans to Gaia's third release, and turn them as for another place on the sky."""
+    time, angle, factor = (each[scans[0] < 2457902.1] for each in scans)
+    return time, angle + random.uniform(0, 2 * np.pi), factor
+
+
 def _ranks(data, seed):
     random, (hipparcos, gaia, *epochs) = np.random.default_rng([26, seed]), _real_scans(data)
     period = np.exp(random.uniform(*np.log((1000, 4000) if seed % 2 else (100, 1500))))
@@ -81,7 +87,8 @@ def _ranks(data, seed):
         folder = Path(name)
         common.write(star.velocities(random, common.nights(random, 50, 5000) - 5000), folder / "rv.csv")
         if seed % 2:
-            simulations.write_rows(folder / "sky", simulations.catalogue_row(random, star, hipparcos, gaia))
+            scans = _third_release(hipparcos, random), _third_release([gaia, *epochs][seed // 2 % 4], random)
+            simulations.write_rows(folder / "sky", simulations.catalogue_row(random, star, *scans))
         else:
             simulations.write_epochs(random, star, epochs[seed % 3], folder / "sky")
         found = jaxrv.read(folder / "rv.csv", astrometry=folder / "sky")
@@ -103,7 +110,7 @@ def _calibration(data, seeds):
 
 
 def motion_ranks(data):
-    """100 simulated stars with proper motions, which are made on real scans and fitted without their dates."""
+    """100 simulated stars with proper motions, made on four stars' real scans and fitted without their dates."""
     _calibration(data, range(1, 200, 2))
 
 

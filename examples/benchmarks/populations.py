@@ -17,6 +17,8 @@ import jaxrv
 from jaxrv.priors import Normal, Uniform
 
 SHAPES, RATE, PERIODS, AMPLITUDES = (0.867, 3.03), 0.7, (3.0, 100.0), (1.5, 30.0)
+QUIET_STARS = {"sparse": ("GJ784", "HD68284", "GJ369", "HD131653"), "dense": ("GJ213", "GJ744", "HD161098", "GJ138")}
+SPARSE = 24  # rows
 
 
 def _star(*seed):
@@ -132,36 +134,37 @@ def joint(_):
 
 def _claimed(job):
     data, orbit = job
-    seconds, result = common.timed(
-        jaxrv.fit, jaxrv.RVData(data.time, data.rv + common.velocity(data.time, *orbit), data.error)
-    )
+    result = jaxrv.fit(data.with_rv(data.rv + common.velocity(data.time, *orbit)), ess=300)
     near = [
         each
         for each in result.summary()["planets"]
         if abs(1 / each["period"]["median"] - 1 / orbit[0]) < 1 / np.ptp(data.time)
     ]
-    return any(each["verdict"] == "companion" for each in near), seconds
+    return any(each["verdict"] == "companion" for each in near)
 
 
-def completeness(_):
-    """The completeness map against full blind fits of 100 injections around its edge."""
-    random = np.random.default_rng(10)
-    data = common.simulate(random, common.nights(random, 60), [])
-    result = jaxrv.fit(data)
-    few = jaxrv.limits(result, k=(0.8, 6.0), injections=100, seed=1)
-    seconds, whole = common.timed(jaxrv.limits, result)
-    claimed, costs = np.transpose(
-        common.each(_claimed, [(data, orbit) for orbit in zip(*few.injected.values(), strict=True)])
-    )
-    share = whole.completeness(few.injected["period"], few.injected["k"])
-    print(
-        f"The map expects {share.sum():.1f} +/- {np.sqrt(share @ (1 - share)):.1f}; "
-        f"blind fits claim {claimed.sum():.0f}."
-    )
-    print(
-        f"One by one, they agree on {np.sum(few.recovered == claimed)}. "
-        f"3000 injections cost {seconds / np.median(costs):.1f} median fits."
-    )
+def _around_the_edge(data):
+    """Give a star's data, and 30 injections whose K is within a factor of 2 of the limit at their period."""
+    result = jaxrv.fit(data, ess=300)
+    found = jaxrv.limits(result, period=(2.0, np.ptp(result.data.time) / 2), injections=1500, seed=1)
+    period, k = found.injected["period"], found.injected["k"]
+    near = np.flatnonzero((found.completeness(period, 2 * k) > 0.5) & (found.completeness(period, k / 2) < 0.5))[:30]
+    return result.data, np.array(list(found.injected.values()))[:, near].T, found.recovered[near]
+
+
+def completeness(data):
+    """`limits` against blind fits of the same injections, around the edge of the map, on sparse and dense stars."""
+    for kind, names in QUIET_STARS.items():
+        stars = [jaxrv.read(next((data / "archives/harps/rv").glob(f"{name}.*"))) for name in names]
+        stars = [star[:: len(star) // SPARSE + 1] if kind == "sparse" else star for star in stars]
+        stars = common.each(_around_the_edge, stars)
+        claimed = np.array(common.each(_claimed, [(rows, orbit) for rows, orbits, _ in stars for orbit in orbits]))
+        expected = np.concatenate([recovered for *_, recovered in stars])
+        print(
+            f"{kind}: of {len(claimed)}, limits recovers {expected.sum()} and blind fits {claimed.sum()}. "
+            f"Only limits: {np.sum(expected > claimed)}; only blind fits: {np.sum(expected < claimed)}.",
+            flush=True,
+        )
 
 
 def _observations_to_settle(job):

@@ -16,13 +16,14 @@ from jaxrv.model.priors import KIPPING_2013, LogUniform, Prior
 from jaxrv.model.specification import may_add
 from jaxrv.orbits import masses
 from jaxrv.orbits.conventions import TURN
-from jaxrv.planning.recovery import gain_of_red_noise, log_bayes_factors
+from jaxrv.planning.recovery import gain_of_red_noise, log_bayes_factors, share_left_standing
 from jaxrv.posterior import predict
 from jaxrv.search import verdicts
-from jaxrv.search.counting import LOG_ODDS_PER_PLANET, SECURE
+from jaxrv.search.counting import LOG_ODDS_PER_PLANET, SECURE, SURE_OF_FEW, too_few_nights
 
 _MOST_INJECTIONS = 1_000_000
 _CELLS = 40
+_BEYOND_DOUBT = 30.0  # the log odds from which no term, alias or few points would explain a signal
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,6 +85,30 @@ class Limits:
         return "\n".join([title, f"Period (d)  {'Half of the time':26}Nine times in ten", *rows])
 
 
+def claimed(result: Result, injected: Parameters, random: np.random.Generator) -> np.ndarray:
+    """Give the probability that a blind fit would give each injected planet. It is 0 if that would be doubted."""
+    problem, best = result.fitted.problem, result.fitted.best
+    log_odds = log_bayes_factors(problem, best, injected, random) + LOG_ODDS_PER_PLANET
+    red = problem.noise_entries.get("red_amplitude")
+    if (
+        isinstance(red[0].prior, Prior)
+        if red
+        else may_add(result.model, "red") and not problem.noise.tails.heavy_tailed
+    ):
+        log_odds -= gain_of_red_noise(problem, best, injected, random)
+    probability = expit(log_odds)
+    for index in np.flatnonzero(log_odds > 0):
+        one = injected.take(index)
+        curve = predict.planet_curves(one, problem.time)[0]
+        if verdicts.doubts_of_outline(verdicts.outline(problem, best, one.period[0], one.k[0], one.e[0], curve)):
+            probability[index] = 0
+        elif log_odds[index] < _BEYOND_DOUBT:
+            probability[index] = share_left_standing(problem, result.model, best, one, log_odds[index])
+    if too_few_nights(problem, best.planets + 1):
+        probability = np.where(probability < SURE_OF_FEW, np.minimum(probability, SECURE), probability)
+    return probability
+
+
 def inject(
     result: Result,
     count: int,
@@ -102,16 +127,7 @@ def inject(
     orbit = [prior.quantile(random.random((count, 1))) for prior in (LogUniform(*period), LogUniform(*k), e)]
     injected = Parameters._make([*orbit, *TURN * random.random((2, count, 1)), np.empty((count, 0)), {}, {}, {}])
     with runtime.numerics():
-        log_odds = log_bayes_factors(problem, best, injected, random) + LOG_ODDS_PER_PLANET
-        if may_add(result.model, "red") and "red_time" not in best.noise and not problem.noise.tails.heavy_tailed:
-            log_odds -= gain_of_red_noise(problem, best, injected, random)
-        probability = expit(log_odds)
-        for index in np.flatnonzero(probability > 0.5):
-            one = injected.take(index)
-            curve = predict.planet_curves(one, problem.time)[0]
-            probability[index] *= not verdicts.doubts_of_outline(
-                verdicts.outline(problem, best, one.period[0], one.k[0], one.e[0], curve)
-            )
+        probability = claimed(result, injected, random)
     named = {name: getattr(injected, name)[:, 0] for name in ("period", "k", "e", "omega")}
     return named | {"t_periastron": problem.epoch - (injected.period * injected.phase)[:, 0] / TURN}, probability
 
@@ -137,8 +153,10 @@ def limits(
     warnings = ["The fit did not converge, so these limits are rough."] * (
         not result.fitted.record.summary["converged"]
     )
-    held = "The correlated noise is held at its best fit, so slow planets may be harder to find."
-    warnings += [held] * bool(problem.noise.strengths)
+    if any(term.period or term.shared for term in problem.noise.terms):
+        warnings.append(
+            "The star's activity is held at its best fit, so planets near its rotation may be harder to find."
+        )
     stored_mass = result.fitted.settings.star_mass
     known = tuple(
         {"name": each.get("name", ""), "period": each["period"]["median"], "k": each["k"]["median"]}

@@ -10,22 +10,27 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp, softmax
 
 from jaxrv import runtime
 from jaxrv.model.defaults import draw
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
-from jaxrv.model.specification import noise_names
+from jaxrv.model.specification import Model, noise_names
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import basis
 from jaxrv.posterior import covariance, predict
 from jaxrv.posterior.covariance import Independent
 from jaxrv.posterior.prior import prior_sample
+from jaxrv.search.periodogram import periodogram
 from jaxrv.search.residuals import Linearised
+from jaxrv.search.terms import best_of, offers
+from jaxrv.search.verdicts import AMBIGUOUS, doubts, nightly_scatter, signal_in
 
-_TRIALS, _BATCH, _RED_DRAWS = 96, 50, 128
+_TRIALS, _BATCH, _RED_DRAWS = 96, 50, 96
+_PRICE_OF_A_SHAPE = 2.0  # in log-evidence
+_RED_RATIOS = 0.03, 10.0  # the range of the red noise's amplitude, over the white scatter
 _PEAK_WIDTH = 0.15  # cycles per baseline: a little wider than the posterior of a planet at the threshold
 
 
@@ -68,28 +73,55 @@ _fits = runtime.Compiled(fits)
 def gain_of_red_noise(
     problem: Problem, best: Parameters, injected: Parameters, random: np.random.Generator
 ) -> np.ndarray:
-    """Give the log-evidence that a fit without each injected planet gains, if it may explain it by red noise instead.
+    """Give the log-evidence that a fit without each injected planet gains, if red noise may take its place.
 
-    The red noise is summed over draws from its prior, and the scale of the whole noise is fitted for each.
+    The red noise is summed over its prior, and the scale of the whole noise is fitted for each shape of it. A fit with
+    the planet has that freedom too, and gains as much as the star does with no injection.
     """
-    red = problem.varied(noise=[*noise_names(problem.model), "red"])
-    linear = Linearised(problem, best)
-    free, draws = (
-        np.vstack([linear.orbital[linear.orbital.any(1)], linear.linear]),
-        prior_sample(red, 0, _RED_DRAWS, random).noise,
-    )
-    draws |= {name: np.tile(values, (_RED_DRAWS, 1)) for name, values in best.noise.items()}
-    draws["red_amplitude"][0] = 0
-    own = predict.unexpected(problem, best) + predict.planet_curves(injected, problem.time)[:, 0]
-    nights = max(problem.share.sum() - len(free), 3)
-    found = np.zeros((_RED_DRAWS, len(own)))
-    for index, values in enumerate(found):
-        whiten = covariance.Correlated(red, {name: each[index] for name, each in draws.items()})
-        _, sizes, directions = np.linalg.svd(whiten(np.nan_to_num(free)), full_matrices=False)
+    has_red = "red_time" in best.noise
+    red = problem if has_red else problem.varied(noise=[*noise_names(problem.model), "red"])
+    linear, prior = Linearised(problem, best), red.noise_entries["red_amplitude"][0].prior
+    assert isinstance(prior, Prior)
+    free = np.nan_to_num(np.vstack([linear.orbital[linear.orbital.any(1)], linear.linear]))
+    ratios = np.geomspace(*_RED_RATIOS, _RED_DRAWS) * nightly_scatter(problem, best.noise)
+    times = prior_sample(red, 0, _RED_DRAWS, random).noise["red_time"]
+    curves = np.vstack([0 * problem.time, predict.planet_curves(injected, problem.time)[:, 0]])
+    own, nights = predict.unexpected(problem, best) + curves, max(problem.share.sum() - len(free), 3)
+
+    def fitted(noise: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Give the log-likelihood at the best scale, and that scale."""
+        whiten = covariance.Correlated(red, best.noise | noise)
+        _, sizes, directions = np.linalg.svd(whiten(free), full_matrices=False)
         white = whiten(own)
-        left = white - white @ directions.T * (sizes**2 / (1 + sizes**2)) @ directions
-        values += whiten.log_height - np.log(np.hypot(1, sizes)).sum() - nights / 2 * np.log((left**2).sum(1))
-    return np.logaddexp(0, logsumexp(found[1:] - found[0], axis=0, b=1 / (_RED_DRAWS - 1)))
+        variance = ((white**2).sum(1) - (white @ directions.T) ** 2 @ (sizes**2 / (1 + sizes**2))) / nights
+        return whiten.log_height - np.log(np.hypot(1, sizes)).sum() - nights / 2 * np.log(variance), variance**0.5
+
+    found = []
+    for amplitude, time in zip(ratios, times, strict=True):
+        height, scale = fitted({"red_amplitude": amplitude[None], "red_time": time})
+        found.append(height + prior.log_density(amplitude * scale) + np.log(amplitude * scale))
+    as_fitted = fitted({} if has_red else {"red_amplitude": np.zeros(1), "red_time": times[0]})[0]
+    gain = logsumexp(found, axis=0) - as_fitted
+    return gain[1:] - gain[0]
+
+
+def share_left_standing(problem: Problem, asked: Model, best: Parameters, one: Parameters, log_odds: float) -> float:
+    """Give one injection's probability, once the search's linear terms may take its place. It is 0 if it is doubted."""
+    data, slot = problem.data, best.planets
+    problem = Problem(data.with_rv(data.rv + predict.planet_curves(one, data.time - problem.epoch)[0]), problem.model)
+    both = best.take(np.newaxis).adding(slot, **{name: values[0] for name, values in one.orbits.items()}).take(0)
+    linear = Linearised(problem, both)
+    left, offered = linear.seeking(slot), offers(problem, asked, best).values()
+    gains = [best_of(own, left)[1] for own in offered if own]
+    scan = periodogram(problem, left, problem.blind.period)
+    is_near = np.abs(scan.frequency - 1 / one.period[0]) < 1 / problem.baseline
+    # The periodogram is of circles. An eccentric orbit gains more at its own period, for two more parameters.
+    shaped = left.trial(linear.curves[None, slot:], problem.scales.spread)[0].item() / 2 - _PRICE_OF_A_SHAPE
+    beyond = max(shaped - scan.gain[is_near].max(initial=0), 0)
+    mass = softmax(scan.log_odds + beyond * is_near + np.log(np.gradient(scan.frequency) / scan.frequency))
+    if mass @ is_near < AMBIGUOUS or doubts(signal_in(linear, slot)):
+        return 0.0
+    return float(expit(log_odds - logsumexp([0, *gains])))
 
 
 def log_bayes_factors(

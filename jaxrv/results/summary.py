@@ -22,7 +22,6 @@ from jaxrv.search import counting, interactions, verdicts
 from jaxrv.search.aliases import Aliases
 from jaxrv.search.residuals import Linearised
 
-_SURE_OF_FEW = 0.999  # the probability that a companion needs, where the nights are few
 _MOST_SORTED = 400_000
 _NEGLIGIBLE = 0.03  # an error in ln Z so small that the largest weights hold little of the sum
 _SEEN_ELSEWHERE = 6.0  # the signal-to-noise ratio in another observation, from which no fault of the velocities matters
@@ -137,7 +136,7 @@ def standings(outcome: Outcome, choice: Choice, period: np.ndarray, modes: Alias
                 reasons.append("The data do not fix its period, so its figures span many aliases.")
             elif verdicts.ambiguous(medians, shares):
                 reasons.append(f"Its period is ambiguous: the one given holds {shares[0]:.0%} of the probability.")
-            if counting.too_few_nights(problem, counted) and probability < _SURE_OF_FEW:
+            if counting.too_few_nights(problem, counted) and probability < counting.SURE_OF_FEW:
                 reasons.append("There are too few points to decide.")
         reasons += suspicions
         verdict = "doubtful" if reasons else "companion"

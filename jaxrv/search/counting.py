@@ -11,6 +11,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.search.aliases import Aliases, find_aliases
 
 SECURE = 0.99  # the probability that a companion must have
+SURE_OF_FEW = 0.999  # and where the nights are few
 LOG_ODDS_PER_PLANET = math.log(0.5)  # before any data, each further planet is half as likely
 SECURE_GAIN = math.log(SECURE / (1 - SECURE)) - LOG_ODDS_PER_PLANET  # in log-evidence
 _NIGHTLY = 1.0027379  # cycles a day, at which a star returns to the meridian

@@ -17,7 +17,7 @@ from jaxrv.search.residuals import Linearised, Residuals
 
 MONTH = 29.53
 SETTLED = 0.9  # the least share of a planet's posterior at one period for that period to count as known
-_AMBIGUOUS = 0.8  # and the share below which the planet itself is doubted
+AMBIGUOUS = 0.8  # and the share below which the planet itself is doubted
 _SKIMMING = 0.116  # days: the period of an orbit at the Sun's surface
 _LARGEST_CYCLE = 25.0  # m/s, that a magnetic cycle is known to give (Lovis et al. 2011)
 _HARMONICS = (1, 0.05), (2, 0.05), (3, 0.05), (4, 0.03)  # of the rotation, and how near a period must be to each
@@ -243,7 +243,7 @@ def ambiguous(periods: np.ndarray, shares: np.ndarray) -> bool:
 
     Aliases within 1% of one another differ by a cycle across a gap in the data, and describe the same planet.
     """
-    return bool(shares[0] < 0.5 or shares[np.abs(periods / periods[0] - 1) < 0.01].sum() < _AMBIGUOUS)
+    return bool(shares[0] < 0.5 or shares[np.abs(periods / periods[0] - 1) < 0.01].sum() < AMBIGUOUS)
 
 
 def doubts_of_outline(signal: Outline) -> list[str]:

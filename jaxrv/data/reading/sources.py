@@ -4,6 +4,7 @@ import contextlib
 import gzip
 import io
 import itertools
+import math
 import re
 import warnings
 import zipfile
@@ -22,7 +23,6 @@ from jaxrv.errors import InputError
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]  # that spreadsheets and editors write
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
-_NOT_TEXT = "it is not text, FITS or xlsx. Save it as one of those."
 _TOO_LARGE = f"it is larger than the limit of {MOST_BYTES // 2**20} MB. Cut it down to one star's velocities."
 
 
@@ -62,11 +62,12 @@ def _from_bytes(content: bytes) -> Sheet:
     if content.startswith(b"PK\x03\x04"):
         return _from_workbook(content)
     check_size(max(content.count(b"\n"), content.count(b"\r")) // 4, 1)
-    if (read := charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=1.0).best()) is None:
-        raise InputError(_NOT_TEXT)
-    decoded = re.sub(r"\ufeff|\x1a|\x1b\[[\d;]*m", "", str(read)).translate(_FULL_WIDTH)
-    if "\0" in decoded:
-        raise InputError(_NOT_TEXT)
+    readings = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
+    # A table has no language to judge a reading by, so the usual encodings come first.
+    texts = [str(each) for each in sorted(readings, key=lambda each: each.encoding != "utf_8") if "\0" not in str(each)]
+    if not texts:
+        raise InputError("it is not text, FITS or xlsx. Save it as one of those.")
+    decoded = re.sub(r"\ufeff|\x1a|\x1b\[[\d;]*m", "", texts[0]).translate(_FULL_WIDTH)
     if decoded.lstrip().startswith("# %ECSV") or "<VOTABLE" in decoded[:2000]:
         return _from_astropy_text(decoded)
     return _from_described(decoded) or text.parse(decoded)

@@ -10,6 +10,7 @@ from jaxrv.model.observation import Correction
 
 LIGHT, PARALLAX, SCAN_ANGLE = "companion's light", "parallax refitted", "scan-angle signal"
 IMAGE_ERRORS, ZERO_POINT, BOTH_STARS = "image errors scaled", "companion's zero point", "masses from both stars"
+COSTLY = ("bad_image", "bad_transit", "image_errors")  # they ease any misfit, whatever its cause
 _BAD_ROW = -6.0  # in log odds, as for a bad night
 _LOST_TRANSIT = 30.0  # mas: the error of a transit that is set aside
 

@@ -17,9 +17,9 @@ from jaxrv.orbits.sky import System
 
 _WINDOWS = {2: (3.36, 1.75), 3: (3.36, 2.76)}  # years, over which Hipparcos and each release of Gaia measured
 _POINTS = 24  # at even times, in the place of scans whose dates are unknown
-# Real scans bunch, and each sees one axis. They err from the even points as so many independent ones would: this is
-# the number that matches the mean square error over five sets of real scans, for periods of 2 to 20 years.
-_INDEPENDENT = 5.0
+# Real scans bunch, and each sees one axis. They spread as even ones would over this share of the window, and err from
+# those as so many independent ones would. Both match six sets of real scans, for periods of 2 to 10 years.
+_SPREAD, _INDEPENDENT = 0.83, 8.0
 _ANY_MOTION = 1000.0  # mas a year
 
 
@@ -38,7 +38,7 @@ def _mission(scans: Scans | None, epochs: np.ndarray, window: float) -> _Mission
         design = np.vstack([direction, direction * (scans.time - epochs[:, None]) / YEAR, scans.parallax_factor])
         maps = (np.linalg.pinv((design / scans.error).T) / scans.error)[:, None] * direction
         return _Mission(scans.time, maps[:2], maps[2:4], np.empty((0, len(scans.time))))
-    years = window * ((np.arange(_POINTS) + 0.5) / _POINTS - 0.5)
+    years = _SPREAD * window * ((np.arange(_POINTS) + 0.5) / _POINTS - 0.5)
     mean, slope = np.linalg.pinv(line := np.column_stack([years**0, years]))
     position = mean + ((epochs - epochs.mean()) / YEAR)[:, None] * slope
     # Uneven weights pass on to the slope whatever a line fails to fit.

@@ -179,7 +179,7 @@ class Sky:
         return scan(self.epochs, self.misfits(theta.take(np.newaxis))["epochs"], period)
 
     def worth_trying(self, theta: Parameters) -> dict[str, float]:
-        """Only the worst rows are doubted, and only a star's light is fitted."""
+        """Only the worst rows are doubted, and only a star's light is fitted. What costs data is tried last."""
         draw, suspects = theta.take(np.newaxis), set[tuple[str, int] | None]([None])
         for name, misfit in self.misfits(draw).items():
             squares = (misfit.standardised**2).reshape(1 + (name == "images"), -1).sum(0)
@@ -187,6 +187,7 @@ class Sky:
         names = [name for name, each in self._possible.items() if each.row in suspects and each.log_odds < np.inf]
         if self._is_luminous or np.max(self.system(draw).shares, initial=0) < _STELLAR:
             names = [name for name in names if name != corrections.LIGHT]
+        names.sort(key=lambda name: self._possible[name].name in corrections.COSTLY)
         return {name: self._possible[name].log_odds for name in (*names, *self.corrections)}
 
     def doubts(self, theta: Parameters, slot: int) -> list[str]:
