@@ -29,7 +29,7 @@ def test_the_fitted_model_gives_the_same_posterior_and_searches_for_no_noise(tmp
     model = jaxrv.read_model(tmp_path / "fitted-model.toml")
     assert (model.noise, model.set_aside, len(model.steps), list(model.sensitivities)) == (["red"], (20,), 1, ["fwhm"])
     assert "Row 20 is set aside" in (tmp_path / "fitted-model.toml").read_text()
-    monkeypatch.setattr("jaxrv.search.hypotheses._moves", lambda _: pytest.fail("it searched for terms"))
+    monkeypatch.setattr("jaxrv.search.hypotheses._of_velocities", lambda _: pytest.fail("it searched for terms"))
     again = jaxrv.fit(RAW, model=model, seed=1)
     assert plain(again.fitted_model) == plain(first.fitted_model) and not again.summary()["terms"]
     for name, draws in first.posterior.items():

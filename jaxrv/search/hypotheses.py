@@ -152,6 +152,9 @@ def _bad_visits(now: Hypothesis, linear: Linearised, white: Linearised) -> Itera
     others = tuple(term for term in now.terms if term.name != "set_aside" or term.labels)
     yield from (Move(others + each, _CERTAIN) for each in outliers.single_visits(linear))
     yield from (Move((*now.terms, run), gain) for run, gain in outliers.bad_run(now.problem, white.left))
+    if len(now.terms) > len(others) + 1:  # one run may be a likelier account of them
+        whole = Linearised(problem_with(now.problem, now.asked, others), now.theta).as_white()
+        yield from (Move((*others, run), gain) for run, gain in outliers.bad_run(whole.problem, whole.left))
 
 
 def _moves(now: Hypothesis) -> list[Move]:

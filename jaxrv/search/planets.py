@@ -14,7 +14,7 @@ from jaxrv.search.fits import SAME_PERIOD, carried, checked
 from jaxrv.search.hypotheses import Hypothesis, amended, likeliest, without_trend
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.terms import problem_with, widest_trend
-from jaxrv.search.trials import reconsidered, scan, with_another_planet
+from jaxrv.search.trials import from_each_rotation, reconsidered, scan, with_another_planet
 
 DECISIVE = 40.0  # in log-evidence: the gain of a planet that no noise and no other term would mimic
 _HOPELESS = 15.0  # and more than other terms would win back for a planet
@@ -81,7 +81,7 @@ class Search(NamedTuple):
 
     def _with_one_more(self, now: Hypothesis) -> Hypothesis:
         """Add a planet. A trend, other terms or the want of a trend may hide it, so it is also sought under those."""
-        slot, rivals = now.theta.planets, [now._replace(fit=with_another_planet(now.problem, now.theta, self.key))]
+        slot, rivals = now.theta.planets, [now._replace(fit=from_each_rotation(now.fit, self.key))]
         noises = tuple(term for term in now.terms if term.name in (*NOISES, "correction"))
         # Each set of terms, with the log odds that its scan must show to be worth a fit.
         tried = {now.without("trend") + widest_trend(now.problem, now.asked, now.theta): _HOPELESS}

@@ -160,6 +160,12 @@ def _at_other_periods(fit: Fit) -> Iterator[Parameters]:
             yield fit.theta.repeated(len(periods)).with_noise(fit.theta.noise | blank | {str(term.period): periods})
 
 
+def from_each_rotation(fit: Fit, key: Key) -> Fit:
+    """Fit one more planet, and do so again from the residuals' highest peak if a periodic noise may be hiding it."""
+    others = [completed(fit.problem, x.take([0]), key.fold("rotation").generator()) for x in _at_other_periods(fit)]
+    return pooled([with_another_planet(fit.problem, each.take(0), key) for each in (fit.at_modes, *others)], key)
+
+
 def reconsidered(fit: Fit, key: Key) -> Fit:
     """Seek each planet again, given the others. That finds its aliases, and mends a wrong choice of one."""
     problem, theta = fit.problem, fit.theta
