@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 from pathlib import Path
 
 import common
@@ -167,6 +168,13 @@ def test_arcsec_in_columns_for_mas_get_a_question():
     table["sep"], table["sep_err"] = table["sep"] / 100, table["sep_err"] / 100
     with pytest.raises(jaxrv.InputError, match="arcsec"):
         jaxrv.read(astrometry=table)
+
+
+@pytest.mark.parametrize("name", ["hgca.csv", "kima.txt", "HD 1.csv"])
+def test_a_negative_number_in_brackets_is_never_taken_as_positive_or_dropped(name):
+    Path(name).write_text(re.sub(r"(?<![\de])-(\d+\.\d+)", r"(\1)", Path(name).read_text()))
+    with pytest.raises(jaxrv.InputError, match="not plain numbers"):
+        jaxrv.read("HD 1.csv", astrometry=name if name != "HD 1.csv" else None)
 
 
 def test_images_in_two_files_count_once():

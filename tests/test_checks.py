@@ -56,7 +56,7 @@ def test_one_instrument_stamped_at_the_start_of_its_exposures():
     summary = fit(star(common.velocity(TIME + (NAMES == "B") * 10 / 1440, *BINARY), instrument=NAMES))
     check = only_check(summary, "lag")
     minutes, error = map(float, re.search(r"early by ([\d.]+) \+/- ([\d.]+)", check["reason"]).groups())
-    assert check["instrument"] == "B" and abs(minutes - 10) < 4 * error + 0.1 and len(claimed(summary)) == 1
+    assert check["instrument"] == "B" and abs(minutes - 10) < 4 * error + 0.1 < 1.5 and len(claimed(summary)) == 1
 
 
 def test_times_that_are_not_barycentric():

@@ -102,10 +102,9 @@ def _lag(fit: Linearised) -> Iterator[Finding]:
     for name, rows in _instruments(fit.problem):
         odds, (minutes,) = _weighed(fit, (column := slope * rows)[None], 10.0, rows)
         if minutes > 0 or len(fit.problem.members) > 2:
-            # Its error has a part from this instrument's own scatter, once the lag is out, and a part from the orbit's.
-            white = fit.left.whiten(column)
-            own = np.mean(fit.problem.table.by_visit((fit.left.white - minutes * white) ** 2)[rows]) / (white @ white)
-            error = np.sqrt(own + max(1 / fit.left.products(column[None]).item() - 1 / (white @ white), 0))
+            # The lag has swollen a jitter, so its error comes from the residuals that are left once it is out.
+            white = fit.left.refitted(column).white
+            error = np.linalg.norm(white * (fit.left.white - minutes * white)) / (white @ white)
             facts = {"instrument": name, "minutes": minutes, "error": error}
             yield Finding(odds, facts, abs(minutes) * float(np.abs(column).max()))
 

@@ -78,9 +78,9 @@ def numbers(cells: Sequence[str], others: Sequence[Sequence[str]] = ()) -> np.nd
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def bare(column: Sequence[str]) -> Sequence[str]:
-    """Without the footnote marks of a few numbers, or the brackets round all of them."""
-    if all(map(BRACKETED.fullmatch, column)):
+def bare(column: Sequence[str], are_errors: bool = True) -> Sequence[str]:
+    """Without the footnote marks of a few numbers, or the brackets round all errors. Other brackets may be a sign."""
+    if are_errors and all(map(BRACKETED.fullmatch, column)):
         return [cell[1:-1] for cell in column]
     marked = {row: match[1] for row, cell in enumerate(column) if (match := _FOOTNOTED.fullmatch(cell))}
     return [marked.get(row, cell) for row, cell in enumerate(column)] if 0 < 2 * len(marked) < len(column) else column

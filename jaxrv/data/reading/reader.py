@@ -103,7 +103,8 @@ def _interpret(
     own, star, told = stars.pick(sheet, titles, set(chosen.values()), _observers(sheet, titles, instrument), star)
     if not own.all():
         sheet, instrument, secondary = sheet.take(np.flatnonzero(own)), instrument[own], secondary[own]
-    main, lines = [cells.bare(sheet.columns[chosen[role]]) for role in columns.NEEDED], np.array(sheet.lines, int)
+    main = [cells.bare(sheet.columns[chosen[role]], role == "error") for role in columns.NEEDED]
+    lines = np.array(sheet.lines, int)
     time = _times(sheet, chosen["time"], titles[chosen["time"]], main, notes)
     rv, error = (cells.without_placeholders(cells.numbers(column, main)) for column in main[1:])
     if not unit:

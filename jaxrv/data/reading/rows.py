@@ -21,7 +21,7 @@ def measured(
 ) -> tuple[np.ndarray, list[str]]:
     """For the times, velocities and errors as written and as read. `named` is whether a row has an instrument."""
     whole, error = np.isfinite(sum(values)) & named, values[2]
-    _check_legible(texts, values, lines)
+    check_legible(texts, values, lines)
     if not whole.any():
         raise InputError("no row has a number for each of time, velocity and error.")
     errorless = whole & (error <= 0)
@@ -44,7 +44,7 @@ def possible(rv: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, list[str]]:
     return ~wild, dropped(lines[wild], "an impossible velocity, above a tenth of the speed of light,")
 
 
-def _check_legible(texts: list[Sequence[str]], values: Sequence[np.ndarray], lines: np.ndarray) -> None:
+def check_legible(texts: list[Sequence[str]], values: Sequence[np.ndarray], lines: np.ndarray) -> None:
     """Numbers in a form that we do not know, such as (1.5) for -1.5, are not a random share of the rows."""
     for column, numbers in zip(texts, values, strict=True):
         unread = np.flatnonzero(np.isnan(numbers)).tolist()

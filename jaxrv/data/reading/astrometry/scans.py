@@ -82,10 +82,10 @@ def _picked(table: Columns, names: tuple[str, ...], offset: float) -> np.ndarray
 def of_one_source(table: Columns, star: str) -> Columns:
     """A file from the archive may hold several stars' epochs."""
     sources = list(table.texts("source_id")) if table.has("source_id", "centroid_pos_al") else []
-    if len(set(sources)) <= 1:
+    if (count := len({source for source in sources if re.search(r"\d", source)})) <= 1:
         return table
     if not (rows := [row for row, source in enumerate(sources) if stars.key_of(star).endswith(source)]):
-        raise InputError(f"it holds {len(set(sources))} sources. Pick one with --star, such as --star {sources[0]}.")
+        raise InputError(f"it holds {count} sources. Pick one with --star, such as --star {sources[0]}.")
     return table.take(rows)
 
 

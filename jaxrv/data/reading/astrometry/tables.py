@@ -11,6 +11,7 @@ import numpy as np
 from jaxrv.data.astrometry import julian_date
 from jaxrv.data.observations import FULL_DATE
 from jaxrv.data.reading import cells, names, sources
+from jaxrv.data.reading.rows import check_legible
 from jaxrv.data.reading.sheet import Sheet
 from jaxrv.errors import InputError
 
@@ -53,7 +54,7 @@ class Columns:
         """Give the first of these columns that there is, with NaN for whatever is not a number."""
         if missing is not None and not self.find(*wanted):
             return np.full(len(self), missing)
-        return cells.without_placeholders(cells.numbers(cells.bare(self.texts(*wanted)), self.sheet.columns))
+        return cells.without_placeholders(cells.numbers(cells.bare(self.texts(*wanted), False), self.sheet.columns))
 
     def unit(self, *wanted: str) -> str | None:
         """Give the unit that the first of these columns states, if there is such a column."""
@@ -72,7 +73,8 @@ class Columns:
             raise InputError(f"its column {name} is in {own}, which cannot be put into {unit}. Convert it.") from None
 
     def measured(self, name: str, unit: str, usual: str | None = None) -> np.ndarray:
-        return self.numbers(name) * self.size(name, unit, usual)
+        check_legible([self.texts(name)], [values := self.numbers(name)], np.array(self.sheet.lines))
+        return values * self.size(name, unit, usual)
 
     def dates(self, name: str, offset: float) -> np.ndarray:
         """Give Julian dates, from those, calendar dates or years. Any others lack this `offset`, unless they say."""
