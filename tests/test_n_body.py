@@ -115,6 +115,7 @@ def test_a_resonant_pair_is_weighed(tmp_path):
     assert own["survival"]["share"] > 0.9 and own["resonant_angles"][0]["librating"] > 0.9
     assert np.std(result.predict(data.time, 64).mean(0) - data.rv) < 2**0.5 * 1.3
     assert len(jaxrv.plots.resonant_angles(result).axes) == 3
+    assert "dynamics" not in jaxrv.fit(data, model=result.fitted_model, dynamics="keplerian", ess=100).summary()
 
 
 def test_a_small_inner_planet_is_left_keplerian(float64):

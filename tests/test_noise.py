@@ -275,9 +275,10 @@ def test_an_indicator_that_changes_its_unit_costs_no_velocity(factor):
     ("indicators", "words"),
     [
         ({}, "no activity indicators"),
-        ({"fwhm": 6.2 + 0.005 * WHITE}, "should have shown in fwhm, and did not"),
+        ({"fwhm": 6.2 + 0.002 * WHITE}, "would have shown in fwhm, and nothing did"),
         ({"fwhm": np.where(np.arange(COUNT) < 20, 6.2 + 0.1 * WHITE, np.nan)}, "20 of the .* none is sure"),
         ({"fwhm": 6.2 + 0.005 * (WHITE + np.sin(2 * np.pi * TIME / 11.3))}, "fwhm can be seen to vary"),
+        ({"fwhm": 6.2 + 0.005 * (WHITE + 0.45 * np.sin(2 * np.pi * TIME / 11.3))}, "fwhm may vary"),
     ],
 )
 def test_a_claim_says_what_could_have_shown_a_spot(indicators, words):

@@ -46,7 +46,7 @@ def fit(
     star_mass: float | tuple[float, float] | None = None,
     walkers: int | None = None,
     precision: str = Settings.precision,
-    dynamics: str = Settings.dynamics,
+    dynamics: str | None = None,
     evidence_error: float = Settings.evidence_error,
     checkpoint: str | Path | UntilStored | None = None,
     progress: bool | None = None,
@@ -64,7 +64,8 @@ def fit(
     - `star_mass`: in suns, or (mass, error). It adds m sin i and the semi-major axis. Astrometry needs it.
     - `walkers`: the number of chains in the final run. By default 16 to 256, or 1000 under "hou2012".
     - `precision`: "float64", or "mixed" to solve Kepler's equation in float32, for GPUs that are slow in float64.
-    - `dynamics`: "keplerian", or "n-body" for planets that perturb each other. That needs `star_mass`.
+    - `dynamics`: "keplerian", or "n-body" for planets that perturb each other. That needs `star_mass`. By default,
+      whichever the model was fitted with.
     - `evidence_error`: the error aimed at in each natural-log evidence. At the default or above, numbers of planets
       that are far behind are weighed more roughly.
     - `checkpoint`: a folder in which finished stages are kept, so that the same call resumes if interrupted.
@@ -77,7 +78,7 @@ def fit(
     if isinstance(model, Model) and star_mass is None:
         star_mass = model.star_mass
     if isinstance(model, Model) and model.n_body:
-        dynamics, star_mass = "n-body", star_mass or model.n_body.star_mass
+        dynamics, star_mass = dynamics or "n-body", star_mass or model.n_body.star_mass
     settings = Settings.of(
         {
             "planets": planets,
@@ -88,7 +89,7 @@ def fit(
             "star_mass": star_mass,
             "walkers": walkers,
             "precision": precision,
-            "dynamics": dynamics,
+            "dynamics": dynamics or Settings.dynamics,
             "evidence_error": evidence_error,
         }
     )

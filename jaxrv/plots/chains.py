@@ -57,6 +57,8 @@ def _readable(title: str, values: np.ndarray, unit: str | None) -> tuple[str, np
     if abs(middle) > 2000 * (high - low) > 0 or middle > FULL_DATE:
         origin = round(middle, -math.ceil(math.log10(high - low + 1e-300)))
         title, values = f"{title} {'+' if origin < 0 else chr(0x2212)} {abs(origin):.12g}", values - origin
+        if (power := math.floor(math.log10(high - low + 1e-300))) < -3:  # matplotlib's own factor would hide the label
+            values, unit = values / 10.0**power, f"1e{power} {unit or ''}".strip()
     return (f"{title} ({unit})" if unit else title), values
 
 

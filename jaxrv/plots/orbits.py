@@ -180,9 +180,7 @@ def phase(result: HasFit, planet: int = 0, axes: Axes | None = None) -> Axes:
     period, e, anomaly = own.period[0], own.e[0], own.phase[0]
     entry = result.fitted.record.summary["planets"][planet]
     # An open orbit is known only near the data, so they go in the middle.
-    zero, origin = (
-        (anomaly, "the data's middle") if entry["open"] else (conjunction_anomaly(e, own.omega[0]), "conjunction")
-    )
+    zero, origin = (anomaly, "mid-data") if entry["open"] else (conjunction_anomaly(e, own.omega[0]), "conjunction")
     x = wrap(TURN * problem.time / period + anomaly - zero) / TURN
 
     def observed(time: np.ndarray, instrument: np.ndarray | int) -> np.ndarray:

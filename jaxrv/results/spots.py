@@ -9,19 +9,20 @@ from jaxrv.model.terms.regressors import usable
 from jaxrv.orbits.conventions import TURN
 
 _LARGEST_SPOT = 2000.0  # m/s, as on the youngest stars
-# By how many times its K a spot moves each measure of the line's shape, roughly (Dumusque, Boisse & Santos 2014).
-_RESPONSE = {"fwhm": 2.0, "bis": 0.5}
+# The share of its K by which most spots move each measure of the line's shape, at least. Of 22 refuted planets in
+# HARPS's data, 19 and 16 move them by more. A star that is seen nearly pole-on shows the least.
+_RESPONSE = {"fwhm": 0.2, "bis": 0.1}
 _IN_KILOMETRES = 0.5  # a scatter below which a line's shape is not in m/s
-_SIGMAS, _SIGNIFICANT = 4.0, 1e-3
+_SIGMAS, _SIGNIFICANT, _HINT = 4.0, 1e-3, 0.05
 
 
-def _varies(problem: Problem, score: np.ndarray, period: float) -> bool:
-    """Test for a sinusoid of this period. Indicators wander, so visits within an eighth of it count once."""
+def _chance(problem: Problem, score: np.ndarray, period: float) -> float:
+    """Give the p-value of a sinusoid of this period. Indicators wander, so visits within an eighth of it count once."""
     known = np.isfinite(score)
     time, values = problem.time[known], score[known] - score[known].mean()
     waves = np.column_stack([time**0, np.cos(TURN * time / period), np.sin(TURN * time / period)])
     left, freedom = values - waves @ np.linalg.lstsq(waves, values)[0], len(np.unique(time // max(period / 8, 1))) - 3
-    return bool(freedom > 0 and fdtrc(2, freedom, (values @ values / (left @ left) - 1) * freedom / 2) < _SIGNIFICANT)
+    return float(fdtrc(2, freedom, (values @ values / (left @ left) - 1) * freedom / 2)) if freedom > 0 else 1.0
 
 
 def _least_k(problem: Problem, name: str, known: np.ndarray) -> float:
@@ -43,8 +44,12 @@ def check(problem: Problem, period: float, k: float) -> str:
         return "Nothing here could have shown a spot of its size, since there are no activity indicators."
     known = {name: np.isfinite(score) for name, score in scores.items()}
     covered = f"{np.any(list(known.values()), 0).sum()} of the {len(problem.rv)} visits have indicators"
-    if shown := [name for name, score in scores.items() if _varies(problem, score, period)]:
+    chance = {name: _chance(problem, score, period) for name, score in scores.items()}
+    if shown := [name for name in scores if chance[name] < _SIGNIFICANT]:
         return f"{covered}, and {' and '.join(shown)} can be seen to vary with its period, as under a spot."
+    if (least := min(chance.values())) < _HINT:
+        hint = min(chance, key=chance.__getitem__)
+        return f"{covered}, and {hint} may vary with its period, as under a spot: its p-value is {least:.1g}."
     if keen := [name for name in scores if _least_k(problem, name, known[name]) < k]:
-        return f"{covered}. A spot of its size should have shown in {' and '.join(keen)}, and did not."
-    return f"{covered}. None varies with its period, but none is sure to show a spot of its size."
+        return f"{covered}. Most spots of its size would have shown in {' and '.join(keen)}, and nothing did."
+    return f"{covered}. None is seen to vary with its period, but none is sure to show a spot of its size."

@@ -49,9 +49,10 @@ def candidates(
         label = label_periods(period, baseline) if len(period) else np.empty(0, int)
         for rows in (label == mode for mode in np.unique(label)[: 2 * _MOST]):
             expected = np.ptp(prior.cdf(np.quantile(period[rows], [0.05, 0.95])))
+            copies = np.unique(period[rows], return_counts=True)[1]  # resampling repeats a draw of large weight
             if (
                 rows.sum() / len(above.period) > _ABOVE_THE_PRIOR * expected
-                and len(np.unique(period[rows])) > _LEAST_DRAWS
+                and rows.sum() > _LEAST_DRAWS * copies.max()
             ):
                 found.append(candidate(period[rows], k[rows]))
     found = sorted((each for each in found if each.probability > _LEAST_PROBABILITY), key=lambda c: -c.probability)
