@@ -3,13 +3,13 @@ import jax
 import numpy as np
 import pytest
 from jax.scipy import stats as densities
+from jaxrv.population.selection import log_share_found
 from scipy import stats
 
 import jaxrv
 from jaxrv import population
 from jaxrv.population.eccentricity import grid_log_likelihood
 from jaxrv.population.reweighting import Samples
-from jaxrv.population.selection import log_share_found
 
 pytestmark = pytest.mark.usefixtures("float64")
 

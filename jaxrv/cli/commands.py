@@ -10,7 +10,7 @@ from typing import Any
 
 import jaxrv
 from jaxrv.errors import InputError
-from jaxrv.files import write_text
+from jaxrv.files import check_writable, replacing, write_text
 
 NOT_CONVERGED = 3
 _FEW_ROWS, _SEASON = 12, 90.0  # with fewer rows, the command says when to observe within so many days
@@ -151,12 +151,15 @@ def _folder(result: Path) -> Path:
 
 
 def survey(options: Namespace) -> int:
+    from jaxrv.data.reading.star_table import StarTable
     from jaxrv.survey import campaign, star
 
+    table = StarTable(options.stars) if options.stars else None
+    has_masses = bool(table and "star_mass" in table.titles)
     recipe = star.Recipe.of(
-        _reading(options), _fitting(options), options.config, not options.no_report, options.time_limit
+        _reading(options), _fitting(options), options.config, not options.no_report, options.time_limit, has_masses
     )
-    outcomes = campaign.run(options.folder, options.out, recipe, options.workers, options.scheduler)
+    outcomes = campaign.run(options.folder, options.out, recipe, options.workers, options.scheduler, table)
     failed = {name: outcome for name, outcome in outcomes.items() if outcome["status"] == "failed"}
     unconverged = sum(outcome["status"] == "not converged" for outcome in outcomes.values())
     _tell(*(f"Warning: {name} failed: {outcome['reason']}" for name, outcome in failed.items()))
@@ -167,38 +170,85 @@ def survey(options: Namespace) -> int:
     return NOT_CONVERGED if unconverged else 0
 
 
-def _check_replaceable(stem: Path, keys: Collection[str]) -> None:
-    """An earlier answer of the same kind has mostly the same keys, and its figure lies beside it."""
-    earlier = stem.with_suffix(".json")
+def _files(stem: Path, *suffixes: str) -> list[Path]:
+    return [stem.with_name(f"{stem.name}.{suffix}") for suffix in suffixes]
+
+
+def _check_replaceable(paths: list[Path], keys: Collection[str]) -> None:
+    """An earlier answer of the same kind has mostly the same keys, and its other files lie beside it."""
     with contextlib.suppress(OSError, ValueError, TypeError):
-        if 2 * len(set(json.loads(earlier.read_text(encoding="utf-8"))) & set(keys)) > len(keys):
+        earlier = set(json.loads(paths[0].read_text(encoding="utf-8")))
+        if len(earlier & set(keys)) > max(2, len(earlier) / 2):
             return
-    for path in (earlier, stem.with_suffix(".png")):
+    for path in paths:
         if path.exists():
             raise InputError(f"{path} was not written by jaxrv, and would be overwritten. Move it, and run this again.")
 
 
-def _publish(answer: Any, draw: Any, stem: Path, as_json: bool) -> None:
-    """Print the answer, and keep it and its figure beside the results that it came from."""
+def _show(answer: Any, as_json: bool) -> str:
     text = json.dumps(answer.summary(), allow_nan=False)
     print(text if as_json else answer)
     _tell(*(f"Warning: {warning}" for warning in answer.warnings))
-    _check_replaceable(stem, json.loads(text).keys())
-    write_text(stem.with_suffix(".json"), text + "\n")
-    draw(answer).figure.savefig(stem.with_suffix(".png"), dpi=150)
-    _tell(f"Wrote {stem}.json and {stem}.png.")
+    return text
 
 
-def population(options: Namespace) -> None:
-    if (options.of == "occurrence") != bool(options.period) or bool(options.period) != bool(options.k):
-        raise InputError("--period and --k give the range for --of occurrence: give both with it, and neither without.")
-    _start_jax()
-    results = jaxrv.population.load_survey(options.survey)
+def _publish(answer: Any, draw: Any, stem: Path, as_json: bool) -> Any:
+    """Print the answer, keep it with its figure and any draws, and give it back."""
+    text, has_draws = _show(answer, as_json), hasattr(answer, "netcdf")
+    paths = _files(stem, "json", "png", "nc")[: 2 + has_draws]
+    _check_replaceable(paths, json.loads(text).keys())
+    write_text(paths[0], text + "\n")
+    draw(answer).figure.savefig(paths[1], dpi=150)
+    if has_draws:
+        with replacing(paths[2]) as draft:
+            draft.write_bytes(answer.netcdf())
+    _tell(f"Wrote {', '.join(map(str, paths[:-1]))} and {paths[-1]}.")
+    return answer
+
+
+def _check_population(options: Namespace, ranges: dict[str, Any]) -> None:
+    has_tables = bool(options.planets and options.stars)
+    if (options.planets or options.completeness) if options.survey else not has_tables:
+        raise InputError("give the folder that survey wrote, or else --planets with --stars and --completeness.")
+    if options.by and options.of != "occurrence":
+        raise InputError("--by goes with --of occurrence. To compare two groups otherwise, fit each in its own range.")
+    if options.of == "priors" and (options.stars or any(ranges.values())):
+        raise InputError("priors are learnt from all the stars of a survey's results. Give no range and no table.")
+
+
+def _learn_priors(options: Namespace, out: Path) -> Any:
+    from jaxrv.population import archive
+
+    path = out if out.suffix else out.with_suffix(".toml")
+    if path.exists() and not archive.is_as_written(path.read_text("utf-8", "replace")):
+        raise InputError(f"{path} was edited, or not written by jaxrv, and would be lost. Choose another --out.")
+    answer = archive.priors(jaxrv.population.load_survey(options.survey))
+    _show(answer, options.json)
+    write_text(path, answer.toml())
+    _tell(f"Wrote {path}, which --config takes.")
+    return answer
+
+
+def _fit_population(options: Namespace, ranges: dict[str, Any], out: Path) -> Any:
+    tables = jaxrv.population.Catalogue(options.planets, options.stars, options.completeness)
+    survey: Any = jaxrv.population.load_survey(options.survey) if options.survey else tables
+    stem = out.with_suffix("") if out.suffix in (".json", ".png", ".nc") else out
     if options.of == "eccentricity":
-        answer, draw = jaxrv.population.eccentricities(results), jaxrv.plots.eccentricities
-    else:
-        answer, draw = jaxrv.population.occurrence(results, options.period, options.k), jaxrv.plots.occurrence
-    _publish(answer, draw, options.survey / options.of, options.json)
+        shapes = jaxrv.population.eccentricities(survey, **ranges, stars=options.stars)
+        return _publish(shapes, jaxrv.plots.eccentricities, stem, options.json)
+    rates = jaxrv.population.occurrence(survey, **ranges, by=options.by, stars=options.stars)
+    return _publish(rates, jaxrv.plots.demographics, stem, options.json)
+
+
+def population(options: Namespace) -> int:
+    ranges = {name: getattr(options, name) for name in ("period", "k", "a", "m_sin_i")}
+    _check_population(options, ranges)
+    _start_jax()
+    out = options.out or (options.survey or Path()) / options.of
+    out = out / options.of if options.out and out.is_dir() else out
+    check_writable(out.parent)
+    answer = _learn_priors(options, out) if options.of == "priors" else _fit_population(options, ranges, out)
+    return 0 if answer.diagnostics["converged"] else NOT_CONVERGED
 
 
 def limits(options: Namespace) -> None:

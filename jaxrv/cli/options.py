@@ -17,11 +17,13 @@ _EXAMPLES = {
     "report": "jaxrv report star-fit",
     "compare": "jaxrv compare circular-fit eccentric-fit",
     "from-radvel": "jaxrv from-radvel setup.py --out star",
-    "survey": "jaxrv survey stars/ --out results --workers 8\njaxrv survey stars/ --out results --scheduler tcp://127.0.0.1:8786",
-    "population": (
-        "jaxrv population results --of eccentricity\njaxrv population results --of occurrence --period 10,100 "
-        "--k 5,1000"
-    ),
+    "survey": "jaxrv survey stars/ --out results --workers 8 --stars stars.csv\n"
+    "jaxrv survey stars/ --out results --scheduler tcp://127.0.0.1:8786",
+    "population": "jaxrv population results --of occurrence --a 0.1,10 --m-sin-i 30,4000 --by feh,star_mass\n"
+    "jaxrv population results --of eccentricity --period 10,100 --out warm\n"
+    "jaxrv population results --of priors --out learnt.toml\n"
+    "jaxrv population --planets planets.csv --stars stars.csv --completeness cells.csv --of occurrence --a 2,8 "
+    "--m-sin-i 30,6000",
     "limits": "jaxrv limits star-fit\njaxrv limits star-fit --star-mass 0.9",
     "plan": "jaxrv plan star-fit --start 2027-03-01 --end 2027-06-01\n"
     "jaxrv plan star-fit --start 2027-03-01 --end 2027-06-01 --coordinates 269.76,-9.77 --site=-29.26,-70.73",
@@ -41,6 +43,7 @@ _NOISES = (
     "cycle",
 )
 _ASTROMETRY = "Hipparcos-Gaia proper motions, their scans' dates, Gaia's epochs, or imaging. Repeatable"
+_STARS = "a table with the columns star, star_mass and star_mass_error, and any other numbers, such as feh"
 _TRANSIT = (
     "a transiting planet's period, time of transit and radius in Earths. Write an error as 3.5+-0.001. Repeatable"
 )
@@ -53,6 +56,10 @@ def transit(text: str) -> list[float | list[float]]:
 
 def numbers(text: str) -> tuple[float, ...]:
     return tuple(map(float, text.split(",")))
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
 def pair(text: str) -> tuple[float, float]:
@@ -120,6 +127,23 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     _add_reading(command)
 
 
+def _add_population(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("survey", type=Path, nargs="?", metavar="SURVEY_RESULT", help="a folder that survey wrote")
+    add("--of", choices=("eccentricity", "occurrence", "priors"), required=True)
+    add("--by", type=names, default=[], metavar="NAME,...", help="the stars' properties on which occurrence may depend")
+    add("--stars", type=Path, metavar="FILE", help=f"{_STARS} (default: what the survey was given)")
+    add("--out", type=Path, metavar="NAME", help="of the files that it writes (default: as --of, beside the results)")
+    add = command.add_argument_group(
+        "the range: --a and --m-sin-i, or --period and either --k or --m-sin-i"
+    ).add_argument
+    for name, unit in (("a", "au"), ("m-sin-i", "Earth masses"), ("period", "days"), ("k", "m/s")):
+        add(f"--{name}", type=pair, metavar="LOW,HIGH", help=f"in {unit}")
+    add = command.add_argument_group("a published survey, with --stars, in the place of results").add_argument
+    add("--planets", type=Path, metavar="FILE", help="its companions")
+    add("--completeness", type=Path, metavar="FILE", help="the planets that it injected and recovered, in cells")
+
+
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser("jaxrv", **_help("", "Find and measure planets in radial-velocity data."))
     top.add_argument("--version", action="version", version=f"jaxrv {jaxrv.__version__}")
@@ -157,6 +181,7 @@ def parser() -> argparse.ArgumentParser:
     survey = command("survey", "Fit every file in a folder. Run it again to do only what is left.")
     survey.add_argument("folder", type=Path, metavar="FOLDER", help="one file for each star, or a table of many")
     survey.add_argument("--out", type=Path, metavar="DIR", required=True, help="for the results")
+    survey.add_argument("--stars", type=Path, metavar="FILE", help=_STARS)
     survey.add_argument("--workers", type=int, metavar="N", help="on this machine (default: one for each core or GPU)")
     survey.add_argument("--scheduler", metavar="ADDRESS", help="of a running dask cluster")
     survey.add_argument(
@@ -164,11 +189,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_fitting(survey)
 
-    population = command("population", "Infer a population from a survey's results.", as_json=True)
-    population.add_argument("survey", type=Path, metavar="SURVEY_RESULT", help="a folder that survey wrote")
-    population.add_argument("--of", choices=("eccentricity", "occurrence"), required=True)
-    population.add_argument("--period", type=pair, metavar="LOW,HIGH", help="for occurrence, in days")
-    population.add_argument("--k", type=pair, metavar="LOW,HIGH", help="for occurrence, in m/s")
+    _add_population(command("population", "Infer a population from a survey's results, or from tables.", as_json=True))
 
     limits = command("limits", "Map which further planets the data would have shown.", as_json=True, of_result=True)
     limits.add_argument("--injections", type=int, default=3000, metavar="N", help="(default: 3000)")

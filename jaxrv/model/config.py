@@ -108,6 +108,14 @@ def _by_name(table: Mapping[str, Any]) -> bool:
 
 def as_toml(model: Model, remarks: Sequence[str] = (), covariance_file: str = "") -> str:
     """Write the model as `read_model` reads it, under these remarks. A covariance is named, and not included."""
+    entries = plain(dataclasses.replace(model, covariance=None))
+    entries = {key: entry for key, entry in entries.items() if entry not in ([], {}) or getattr(Model(), key) is None}
+    entries |= {} if model.covariance is None else {"covariance": covariance_file}
+    return written(entries, remarks)
+
+
+def written(entries: dict[str, Any], remarks: Sequence[str]) -> str:
+    """Write some of a model's fields, which are given as plain data."""
 
     def inline(value: Any) -> Any:
         if isinstance(value, list):
@@ -123,9 +131,6 @@ def as_toml(model: Model, remarks: Sequence[str] = (), covariance_file: str = ""
     def section(entries: dict[str, Any]) -> str:
         return tomlkit.dumps({key: inline(entry) for key, entry in entries.items()})
 
-    entries = plain(dataclasses.replace(model, covariance=None))
-    entries = {key: entry for key, entry in entries.items() if entry not in ([], {}) or getattr(Model(), key) is None}
-    entries |= {} if model.covariance is None else {"covariance": covariance_file}
     tables = [("[[planets]]", planet) for planet in entries.pop("planets", [])]
     tables += [
         (f"[{key}]", entries.pop(key))

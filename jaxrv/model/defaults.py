@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.model.priors import Bounds, Choice, ModifiedJeffreys, Normal, Prior, Settled, Uniform
+from jaxrv.model.priors import Bounds, Choice, Lomax, ModifiedJeffreys, Normal, Prior, Settled, Uniform
 
 LARGEST_K = 100  # spreads: an open orbit shows only a part of its amplitude
 ANY_NUMBER = (-math.inf, math.inf)
@@ -51,6 +51,10 @@ def broad_prior(centre: float, reach: float) -> Prior:
     return Uniform(centre - 3 * LARGEST_K * reach, centre + 3 * LARGEST_K * reach)
 
 
+def takes_usual_range(choice: Choice) -> bool:
+    return choice is None or (isinstance(choice, Lomax) and choice.high == math.inf)
+
+
 def settle(variable: Variable, choice: Choice, default: Prior | None) -> Settled:
     """A user's choice as a number or a prior, cut to what the parameter can be."""
     low, high = variable.domain
@@ -62,7 +66,8 @@ def settle(variable: Variable, choice: Choice, default: Prior | None) -> Settled
             given = {end: value for end, value in ends.items() if math.isfinite(getattr(choice, end))}
             return dataclasses.replace(default, **given)  # type: ignore[type-var]
         if isinstance(choice, Prior):
-            return choice.within(low, high)
+            ranged = default if default and takes_usual_range(choice) else choice
+            return choice.within(max(low, ranged.low), min(high, ranged.high))
     except InputError as error:
         raise InputError(f"{variable.name}: {error}") from None
     if choice is None:

@@ -143,10 +143,13 @@ class ModifiedJeffreys(Prior):
 
 @dataclass(frozen=True)
 class Lomax(Prior):
-    """Proportional to 1 / (x + knee)^(shape + 1): it prefers small values, and lets strong data overrule that."""
+    """Proportional to 1 / (x + knee)^(shape + 1): it prefers small values, and lets strong data overrule that.
+
+    With no `high`, it takes the range of the parameter's default prior, which suits each star.
+    """
 
     knee: Positive
-    high: Number
+    high: Number = math.inf
     low: Number = 0.0
     shape: Positive = 4.0
     family, least = "lomax", 0.0

@@ -63,6 +63,7 @@ class Model(Checked):
     A fit turns it into `Result.fitted_model`, which is a `Model` with nothing left open.
 
     - `planets`: the companions already known. `search` holds the priors of any further ones.
+    - `planet_odds`: how likely each number of planets is beforehand, over the number below it. By default 0.5.
     - `offset`, `jitter`: one choice for all instruments, or a mapping from instrument to choice.
     - `shared_jitter`: instruments that have one jitter between them, under the prior of the first.
     - `relative_to`: maps an instrument to another. Its offset, and its prior, are then the difference from that one's.
@@ -108,6 +109,7 @@ class Model(Checked):
 
     planets: Annotated[Sequence[Planet], "a list of Planet; in a file, each goes under [[planets]]"] = ()
     search: Planet = field(default_factory=Planet)
+    planet_odds: Annotated[Positive | None, "a number above 0"] = None
     offset: ByInstrument = None
     jitter: ByInstrument = None
     shared_jitter: Listed[str] = ()

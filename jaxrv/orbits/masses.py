@@ -49,6 +49,16 @@ def semi_major_axis(period: np.ndarray, total_mass: np.ndarray) -> np.ndarray:
     return np.cbrt(_GM_SUN * total_mass * (period * DAY / (2 * np.pi)) ** 2) / AU
 
 
+def period_at(axis: np.ndarray, total_mass: np.ndarray) -> np.ndarray:
+    """The inverse of `semi_major_axis`."""
+    return (axis / semi_major_axis(np.ones(1), total_mass)) ** 1.5
+
+
+def semi_amplitude(period: np.ndarray, mass: np.ndarray, e: np.ndarray, star_mass: np.ndarray) -> np.ndarray:
+    """The inverse of `minimum_mass`."""
+    return mass * np.cbrt(TURN * SUN / (period * (star_mass + mass) ** 2)) / np.sqrt(1 - e**2)
+
+
 def double_lined(period: Array, k1: Array, k2: Array, e: Array) -> tuple[Array, Array, Array]:
     """Each star's m sin^3 i, and a sin i of the relative orbit in au."""
     speed, rate = (k1 + k2) * (1 - e**2) ** 0.5, 2 * np.pi / (period * DAY)

@@ -19,7 +19,7 @@ from jaxrv.orbits.conventions import TURN
 from jaxrv.planning.recovery import gain_of_red_noise, log_bayes_factors, share_left_standing
 from jaxrv.posterior import predict
 from jaxrv.search import verdicts
-from jaxrv.search.counting import LOG_ODDS_PER_PLANET, SECURE, SURE_OF_FEW, too_few_nights
+from jaxrv.search.counting import SECURE, SURE_OF_FEW, log_odds_per_planet, too_few_nights
 
 _MOST_INJECTIONS = 1_000_000
 _CELLS = 40
@@ -86,9 +86,9 @@ class Limits:
 
 
 def claimed(result: Result, injected: Parameters, random: np.random.Generator) -> np.ndarray:
-    """Give the probability that a blind fit would give each injected planet. It is 0 if that would be doubted."""
+    """Give the probability that a blind fit would give each injected planet. It is 0 if that would be suspect."""
     problem, best = result.fitted.problem, result.fitted.best
-    log_odds = log_bayes_factors(problem, best, injected, random) + LOG_ODDS_PER_PLANET
+    log_odds = log_bayes_factors(problem, best, injected, random) + log_odds_per_planet(result.model)
     red = problem.noise_entries.get("red_amplitude")
     if (
         isinstance(red[0].prior, Prior)
@@ -110,26 +110,16 @@ def claimed(result: Result, injected: Parameters, random: np.random.Generator) -
 
 
 def inject(
-    result: Result,
-    count: int,
-    random: np.random.Generator,
-    period: tuple[float, float] | None = None,
-    k: tuple[float, float] | None = None,
-    e: Prior = KIPPING_2013,
+    result: Result, period: np.ndarray, k: np.ndarray, e: np.ndarray, random: np.random.Generator
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Orbits by parameter, and the probability that a blind fit would give each: zero if it would be suspect."""
-    problem, best = result.fitted.problem, result.fitted.best
-    problem.data.need_velocities("a map of limits")
-    # The noise is as it was fitted beside any doubtful signals, so those stay in the model.
-    scatter = verdicts.nightly_scatter(problem, best.noise)
-    period = period or (min(1.0, problem.baseline / 2), 2 * problem.baseline)
-    k = k or (scatter / math.sqrt(problem.nights), 30 * scatter)
-    orbit = [prior.quantile(random.random((count, 1))) for prior in (LogUniform(*period), LogUniform(*k), e)]
+    """Give these orbits random angles. Return them by parameter, with the probability that each would be `claimed`."""
+    orbit, count = [each[:, None] for each in (period, k, e)], len(period)
     injected = Parameters._make([*orbit, *TURN * random.random((2, count, 1)), np.empty((count, 0)), {}, {}, {}])
     with runtime.numerics():
         probability = claimed(result, injected, random)
     named = {name: getattr(injected, name)[:, 0] for name in ("period", "k", "e", "omega")}
-    return named | {"t_periastron": problem.epoch - (injected.period * injected.phase)[:, 0] / TURN}, probability
+    t_periastron = result.fitted.problem.epoch - period * injected.phase[:, 0] / TURN
+    return named | {"t_periastron": t_periastron}, probability
 
 
 def limits(
@@ -148,8 +138,17 @@ def limits(
     """
     if not 10 <= injections <= _MOST_INJECTIONS or seed < 0 or (star_mass is not None and not 0 < star_mass < math.inf):
         raise InputError(f"give 10 to {_MOST_INJECTIONS} injections, a seed of 0 or more, and a star's mass above 0.")
-    named, probability = inject(result, injections, np.random.default_rng(seed), period, k)
-    problem, recovered = result.fitted.problem, probability > SECURE
+    result.data.need_velocities("a map of limits")
+    problem, random = result.fitted.problem, np.random.default_rng(seed)
+    # The noise is as it was fitted beside any doubtful signals, so those stay in the model.
+    scatter = verdicts.nightly_scatter(problem, result.fitted.best.noise)
+    period = period or (min(1.0, problem.baseline / 2), 2 * problem.baseline)
+    k = k or (scatter / math.sqrt(problem.nights), 30 * scatter)
+    period_of, k_of, e_of = (
+        x.quantile(random.random(injections)) for x in (LogUniform(*period), LogUniform(*k), KIPPING_2013)
+    )
+    named, probability = inject(result, period_of, k_of, e_of, random)
+    recovered = probability > SECURE
     warnings = ["The fit did not converge, so these limits are rough."] * (
         not result.fitted.record.summary["converged"]
     )

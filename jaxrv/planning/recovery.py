@@ -23,6 +23,7 @@ from jaxrv.orbits.curve import basis
 from jaxrv.posterior import covariance, predict
 from jaxrv.posterior.covariance import Independent
 from jaxrv.posterior.prior import prior_sample
+from jaxrv.search.counting import SECURE
 from jaxrv.search.periodogram import periodogram
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.terms import best_of, offers
@@ -67,7 +68,7 @@ def fits(left: Noise, pull: jax.Array, trials: Trials) -> jax.Array:
     return jax.lax.map(one, (pull, trials))
 
 
-_fits = runtime.Compiled(fits)
+_fits = runtime.Compiled(fits, keep=lambda *_: True)
 
 
 def gain_of_red_noise(
@@ -106,7 +107,7 @@ def gain_of_red_noise(
 
 
 def share_left_standing(problem: Problem, asked: Model, best: Parameters, one: Parameters, log_odds: float) -> float:
-    """Give one injection's probability, once the search's linear terms may take its place. It is 0 if it is doubted."""
+    """Give one injection's probability, once the search's linear terms may take its place. It is 0 if it is suspect."""
     data, slot = problem.data, best.planets
     problem = Problem(data.with_rv(data.rv + predict.planet_curves(one, data.time - problem.epoch)[0]), problem.model)
     both = best.take(np.newaxis).adding(slot, **{name: values[0] for name, values in one.orbits.items()}).take(0)
@@ -119,9 +120,10 @@ def share_left_standing(problem: Problem, asked: Model, best: Parameters, one: P
     shaped = left.trial(linear.curves[None, slot:], problem.scales.spread)[0].item() / 2 - _PRICE_OF_A_SHAPE
     beyond = max(shaped - scan.gain[is_near].max(initial=0), 0)
     mass = softmax(scan.log_odds + beyond * is_near + np.log(np.gradient(scan.frequency) / scan.frequency))
-    if mass @ is_near < AMBIGUOUS or doubts(signal_in(linear, slot)):
+    if doubts(signal_in(linear, slot)):
         return 0.0
-    return float(expit(log_odds - logsumexp([0, *gains])))
+    probability = float(expit(log_odds - logsumexp([0, *gains])))
+    return min(probability, SECURE) if mass @ is_near < AMBIGUOUS else probability
 
 
 def log_bayes_factors(

@@ -6,12 +6,13 @@ from jaxrv.plots.dynamics import resonant_angles
 from jaxrv.plots.orbits import overview, phase, velocities
 from jaxrv.plots.search import evidence, indicators, periodograms
 from jaxrv.plots.sky import proper_motions, sky_orbits, sky_periodograms
-from jaxrv.plots.surveys import completeness, eccentricities, occurrence, plan
+from jaxrv.plots.surveys import completeness, demographics, eccentricities, occurrence, plan
 
 __all__ = [
     "autocorrelation",
     "completeness",
     "corner",
+    "demographics",
     "eccentricities",
     "evidence",
     "histograms",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.specification import NIGHTS, Model
 from jaxrv.model.terms import NOISES
 from jaxrv.model.terms.base import Rows
-from jaxrv.model.terms.jitter import Jitter
-from jaxrv.model.terms.noise import Noise, Own
+from jaxrv.model.terms.noise import Noise, NoiseTerm, Own
 from jaxrv.model.variables import DIMENSIONS
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import radial_velocity
@@ -36,6 +35,11 @@ class Linear(NamedTuple):
     sd: Array
 
 
+@jax.tree_util.register_static
+class Names(tuple[str, ...]):
+    """Words that pass through `jit` and `vmap` unchanged."""
+
+
 class Batch(NamedTuple):
     """Arrays over (star, row), padded to the longest star."""
 
@@ -47,6 +51,10 @@ class Batch(NamedTuple):
     epoch: Array  # (star,), in each star's own time system
     night: Array  # a count that rises with time
     linear: dict[str, Linear]  # by the variable's name: "offset", and any others that the stars' fitted models have
+    names: Names
+    noises: tuple[Noise, ...]  # the different ones that the stars' fitted models have
+    kind: Array  # (star,): the place of each one's noise among those
+    noise: dict[str, Array]  # by the variable's name, as (star, entry): each result's best fit
 
 
 def _gaussian(prior: Settled) -> tuple[float, float]:
@@ -66,10 +74,24 @@ def _linear(problems: list[Problem], name: str, rows: int) -> Linear:
     return Linear(design, *priors)
 
 
+def _best_noise(stars: Sequence[RVData | Result], instruments: int) -> dict[str, Array]:
+    """A star that lacks a variable gets another's values, which its own noise does not use."""
+    if not any(isinstance(star, Result) for star in stars):
+        return {}
+    own = [star.fitted.best.noise if isinstance(star, Result) else {"jitter": np.full(1, np.nan)} for star in stars]
+    spare, found = {name: values for each in own for name, values in each.items()}, dict[str, Array]()
+    for name in spare:
+        values = [each.get(name, spare[name]) for each in own]
+        width = instruments if DIMENSIONS.get(name) == "instrument" else max(map(len, values))
+        found[name] = np.array([np.resize(each, width) for each in values])
+    return found
+
+
 def stack(stars: Sequence[RVData | Result], nights: str = "combine") -> Batch:
     """Pad the stars into one batch for `log_likelihood`.
 
     A `Result` brings the rows that its fit kept, and its fitted model's steps, trend and regressors with their priors.
+    It also brings its noise, at the best fit. The batch has the stars' `names`, and each one's `epoch`.
     For an `RVData`, `nights` is as in `Model`: "independent" keeps every row as it is.
     """
     if nights not in NIGHTS:
@@ -97,6 +119,7 @@ def stack(stars: Sequence[RVData | Result], nights: str = "combine") -> Batch:
         return np.array([np.pad(column, (0, longest - len(column)), "edge") for column in columns])
 
     names = dict.fromkeys(column.entry.variable.name for each in problems for column in each.columns)
+    noises = tuple(dict.fromkeys(each.noise for each in problems))
     return Batch(
         time=padded(dates) - np.array(epoch)[:, None],
         rv=padded([each.rv for each in problems]),
@@ -106,10 +129,14 @@ def stack(stars: Sequence[RVData | Result], nights: str = "combine") -> Batch:
         epoch=np.array(epoch),
         night=padded([each.rows.night for each in problems]),
         linear={name: _linear(problems, name, longest) for name in names},
+        names=Names(each.data.name for each in problems),
+        noises=noises,
+        kind=np.array([noises.index(each.noise) for each in problems]),
+        noise=_best_noise(stars, max(len(each.members) for each in problems)),
     )
 
 
-def _noise_with(names: set[str], harmonics: int) -> Noise:
+def _noise_with(names: set[str], harmonics: int) -> list[NoiseTerm]:
     """Find the terms whose parameters these are."""
     if harmonics not in (2, 4):
         raise InputError(f"harmonics must be 2 or 4, not {harmonics!r}.")
@@ -121,7 +148,7 @@ def _noise_with(names: set[str], harmonics: int) -> Noise:
         if not (needed := [own - names for own in known.values() if name in own]):
             raise unknown_name("parameter", name, set().union(*known.values()))
         raise InputError(f"{name} needs {' and '.join(min((len(own), sorted(own)) for own in needed)[1])} too.")
-    return Noise((Jitter(), *terms))
+    return terms
 
 
 def log_likelihood(
@@ -133,7 +160,7 @@ def log_likelihood(
     omega: ArrayLike,
     t_periastron: ArrayLike,
     offset: ArrayLike | None = None,
-    jitter: ArrayLike,
+    jitter: ArrayLike | None = None,
     harmonics: int = 2,
     **others: ArrayLike,
 ) -> jax.Array:
@@ -142,9 +169,12 @@ def log_likelihood(
     Orbital parameters are (star, planet), with `t_periastron` counted from the star's epoch, and k = 0 for a
     planet that a star lacks. `offset` and `jitter` are (star, instrument).
 
-    Any other parameter goes by its name in a result, with the stars first. Giving a noise's parameters adds that
-    noise: `red_amplitude` and `red_time`, for example, each as (star,). `harmonics` is 4 for "sharp-spots". Under
-    correlated noise every visit has its full weight, as in a fit.
+    A star that was stacked as a result has its own noise, with the jitter and any other parameters at its best fit.
+    Activity that was fitted with the indicators counts as the velocities alone see it.
+
+    Any other parameter goes by its name in a result, with the stars first. Giving a noise's parameters gives that noise
+    to every star, in the place of its own of that kind: `red_amplitude` and `red_time`, for example, each as (star,).
+    `harmonics` is 4 for "sharp-spots". Under correlated noise every visit has its full weight, as in a fit.
 
     Linear terms that are not given, `offset` too, are integrated out over their priors.
 
@@ -153,22 +183,33 @@ def log_likelihood(
         jaxrv.log_likelihood(batch, **orbits, jitter=jitter, red_amplitude=size, red_time=days).sum()
     """
     orbit = [jnp.asarray(each) for each in (period, k, e, omega, t_periastron)]
+    if jitter is None and not batch.noise:
+        raise InputError("give jitter, as (star, instrument), or stack results, which bring their own.")
+    jitter = batch.noise["jitter"] if jitter is None else jitter
     if any(
         jnp.ndim(jnp.asarray(x)) != batch.time.ndim for x in (*orbit, jitter, *([] if offset is None else [offset]))
     ):
         raise InputError("give orbital parameters as (star, planet), and offset and jitter as (star, instrument).")
-    noise = _noise_with(others.keys() - batch.linear.keys(), harmonics)
+    added = _noise_with(others.keys() - batch.linear.keys(), harmonics)
+    noises = [
+        Noise((*(term for term in own.terms if not any(x.name in others for x in term.variables)), *added))
+        for own in batch.noises
+    ]
     given = {"jitter": jnp.asarray(jitter)} | ({} if offset is None else {"offset": jnp.asarray(offset)})
     for name, values in others.items():
         given[name] = jnp.asarray(values) if name in DIMENSIONS else jnp.asarray(values)[..., None]
         if given[name].shape[:-1] != batch.time.shape[:-1]:
             raise InputError(f"give {name} as (star, {DIMENSIONS.get(name, '')}), not with shape {jnp.shape(values)}.")
-    if noise.tails.heavy_tailed and (noise.correlated or batch.linear.keys() - given.keys()):
+    if any(x.tails.heavy_tailed and (x.correlated or batch.linear.keys() - given.keys()) for x in noises):
         raise InputError(f"heavy tails need independent rows, and every linear term given: {', '.join(batch.linear)}.")
     curves = radial_velocity(jnp.asarray(batch.time)[..., None, :], *(each[..., None] for each in orbit)).sum(-2)
 
     def one(star: Batch, curve: jax.Array, own: Own) -> jax.Array:
-        return _of_one_star(star, star.rv - curve, own, noise)
+        values = {
+            noise: _of_one_star(star, star.rv - curve, cast(Own, star.noise | own), noise)
+            for noise in dict.fromkeys(noises)
+        }
+        return jnp.stack([values[noise] for noise in noises])[star.kind]
 
     with jax.default_matmul_precision("highest"):  # in float32, a GPU would take TF32
         return (jax.vmap(one) if batch.time.ndim == 2 else one)(*jax.tree.map(jnp.asarray, (batch, curves, given)))

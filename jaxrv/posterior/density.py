@@ -24,9 +24,9 @@ class Density:
     random numbers they are put at that Gaussian's mode, and the answer is smooth, as a climb needs.
     """
 
-    def __init__(self, space: Space, dtype: str = "float64") -> None:
+    def __init__(self, space: Space, dtype: str = "float64", plain: bool = False) -> None:
         self.space, self.problem = space, space.problem
-        self.kernel = Kernel(self.problem, space.planets, dtype)
+        self.kernel = Kernel(self.problem, space.planets, dtype, plain)
         stand_ins = np.reshape(list(map(gaussian_stand_in, self.problem.linear_priors)), (-1, 2)).T
         self._linear_mean, self._linear_scale = (stand_ins * space.collapsed_linear)[..., None]
         # The density holds one of the n! labellings of n planets that have the same priors.
@@ -71,7 +71,8 @@ class Density:
         k = xp.sqrt(along**2 + across**2)
         # A free scale is an auxiliary variable, with (K / scale)^2 exponential. That cancels the 1 / K of polar
         # coordinates, and keeps the weight bounded for a signal that may be absent.
-        log_polar = xp.where(space.scale_is_free, xp.log(2 * k / theta.k**3) - (k / theta.k) ** 2, -xp.log(k))
+        free = xp.where(space.scale_is_free, theta.k, 1)
+        log_polar = xp.where(space.scale_is_free, xp.log(2 * k / free**3) - (k / free) ** 2, -xp.log(k))
         theta = theta.updated(
             k=xp.where(space.collapsed, k, theta.k),
             omega=xp.where(space.collapsed, xp.arctan2(across, along), theta.omega),

@@ -91,7 +91,7 @@ def program(layout: Layout, series: Series, sizes: Array, walkers: Array) -> Arr
         drawn = mean + scale * (mode + deviation)
         weights = jnp.concatenate([drawn, -jnp.ones_like(drawn[:1])])
         log_like = constant - dot(dot(products, weights), weights) / 2
-    log_draw = log_root - jnp.where(scale > 0, normal**2 / 2 + logarithm.log(math.sqrt(TURN) * scale), 0).sum(0)
+    log_draw = log_root - (normal**2 / 2 + logarithm.log(jnp.where(scale > 0, math.sqrt(TURN) * scale, 1))).sum(0)
     return jnp.vstack([log_like, log_draw, drawn])
 
 
@@ -145,19 +145,26 @@ def _family(noise: Noise, by_blocks: bool) -> Noise:
 
 
 class Kernel:
-    """The program, bound to a problem's rows. `dtype` is that in which Kepler's equation is solved."""
+    """The program, bound to a problem's rows. `dtype` is that in which Kepler's equation is solved.
 
-    def __init__(self, problem: Problem, planets: int, dtype: str = "float64") -> None:
+    The `plain` form has no idle room and no loop of unknown length, so JAX can differentiate it.
+    """
+
+    def __init__(self, problem: Problem, planets: int, dtype: str = "float64", plain: bool = False) -> None:
         self.problem, self.columns = problem, 2 * planets + len(problem.columns)
-        noise, room, on_cpu = problem.noise, capacity(self.columns + 1, _ROOM), runtime.on_cpu()
-        by_blocks = on_cpu and not (noise.dense or noise.tails.heavy_tailed)
+        noise, room, on_cpu = (
+            problem.noise,
+            capacity(self.columns + 1, 1 + self.columns if plain else _ROOM),
+            runtime.on_cpu(),
+        )
+        by_blocks = on_cpu and not (plain or noise.dense or noise.tails.heavy_tailed)
         series = pack(problem, planets, room, broadcast=not by_blocks)
-        if series.itinerary is not None:
+        if series.itinerary is not None and not plain:
             plan, turns = padded_itinerary(series.itinerary)
             series = series._replace(itinerary=plan, turns=turns)
         walkers = DENSE_WALKERS if noise.dense and series.eigen is None else WALKERS
         self.layout = Layout(
-            noise=_family(noise, by_blocks),
+            noise=noise if plain else _family(noise, by_blocks),
             slots=planets if on_cpu and not by_blocks else (room - 1) // 2,
             columns=room,
             entries=capacity(max(map(len, problem.noise_entries.values())), 8),
@@ -166,7 +173,7 @@ class Kernel:
             by_blocks=by_blocks,
             batch=walkers // _BATCHES if on_cpu else None,
         )
-        self._series = jax.device_put(series) if len(runtime.devices()) == 1 else series
+        self._series = jax.device_put(series) if len(runtime.devices()) == 1 or plain else series
         self._planets, self._inputs = planets, self.layout.inputs
         self._blank = np.zeros((max(place.stop for place in self._inputs.values()), 1))
         for name in {"period", "red_time"} & self._inputs.keys():

@@ -29,6 +29,7 @@ class HasFit(Protocol):
 class Fitted:
     def __init__(self, record: Record) -> None:
         self.record = record
+        self.catalogue_name, self.properties = record.data.name, dict[str, float]()  # as a survey lists its star
 
     @functools.cached_property
     def problem(self) -> Problem:

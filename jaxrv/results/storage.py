@@ -89,7 +89,7 @@ def save(record: Record, folder: Path) -> list[str]:
     """Store the result, and give notes on what it replaced. posterior.nc holds it all, and is written first."""
     needed = [name for name in STORED if name != COVARIANCE or record.fitted_model.covariance is not None]
     check(folder, names=needed)
-    content, notes = _netcdf(record), make_way(folder, record.summary["star"])
+    content, notes = netcdf(groups(record), attributes(record)), make_way(folder, record.summary["star"])
     with replacing(folder / "posterior.nc") as draft:
         draft.write_bytes(content)
     is_another = _is_another(record, folder)
@@ -108,14 +108,14 @@ def _is_another(record: Record, folder: Path) -> bool:
     return True
 
 
-def _netcdf(record: Record) -> bytes:
+def netcdf(arrays: dict[str, Group], of_posterior: dict[str, Any]) -> bytes:
     """The file is made in memory, because the HDF5 library crashes the process when a disk is full."""
     import h5netcdf
     import h5py
 
     with h5netcdf.File(content := io.BytesIO(), "w") as file:
         file.attrs["format"] = FORMAT
-        for title, variables in groups(record).items():
+        for title, variables in arrays.items():
             group = file.create_group(title)
             group.dimensions = {
                 d: n for dims, values in variables.values() for d, n in zip(dims, values.shape, strict=True)
@@ -130,7 +130,7 @@ def _netcdf(record: Record) -> bytes:
                     chunks = (1, *values.shape[1:]) if values.size > 2**20 else values.shape
                     variable = group.create_variable(name, dims, data=values, fletcher32=True, chunks=chunks)
                     variable.attrs.update({"units": UNITS[name]} if name in UNITS and title == "posterior" else {})
-        file["posterior"].attrs.update(attributes(record))
+        file["posterior"].attrs.update(of_posterior)
     return content.getvalue()
 
 

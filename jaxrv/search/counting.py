@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
+from jaxrv.model.specification import Model
 from jaxrv.search.aliases import Aliases, find_aliases
 
 SECURE = 0.99  # the probability that a companion must have
@@ -16,6 +17,11 @@ LOG_ODDS_PER_PLANET = math.log(0.5)  # before any data, each further planet is h
 SECURE_GAIN = math.log(SECURE / (1 - SECURE)) - LOG_ODDS_PER_PLANET  # in log-evidence
 _NIGHTLY = 1.0027379  # cycles a day, at which a star returns to the meridian
 _LEAST_ALIAS, _MOST_ALIASES = 0.005, 10
+
+
+def log_odds_per_planet(model: Model) -> float:
+    """A model's own odds enter its scores, by as much as they differ from `LOG_ODDS_PER_PLANET`."""
+    return math.log(model.planet_odds) if model.planet_odds else LOG_ODDS_PER_PLANET
 
 
 def assumed_planets(problem: Problem) -> int:

@@ -15,6 +15,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model, infers, may_add
 from jaxrv.model.terms import flags
 from jaxrv.search import outliers
+from jaxrv.search.counting import LOG_ODDS_PER_PLANET, log_odds_per_planet
 from jaxrv.search.fits import Fit
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.terms import LEAST_SIDE, LOG_ODDS, Offer, Term, best_of, offers, problem_with
@@ -43,7 +44,9 @@ class Hypothesis(NamedTuple):
     @property
     def log_odds(self) -> float:
         crowded = sum(len(beside_a_giant(self.theta, *each)) for each in zip(*self.theta[:2], strict=True))
-        return self.credit + sum(term.log_odds for term in self.terms) + crowded * LOG_ODDS["a planet beside a giant"]
+        of_planets = self.theta.planets * (log_odds_per_planet(self.asked) - LOG_ODDS_PER_PLANET)
+        of_terms = sum(term.log_odds for term in self.terms)
+        return self.credit + of_terms + crowded * LOG_ODDS["a planet beside a giant"] + of_planets
 
     @property
     def score(self) -> float:

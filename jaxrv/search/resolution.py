@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxrv.data.nights import VISIT, group_visits
-from jaxrv.model.defaults import likely_range
+from jaxrv.model.defaults import likely_range, takes_usual_range
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import LogUniform
 from jaxrv.model.problem import Problem
@@ -74,7 +74,7 @@ def finer(stages: Sequence[Hypothesis], asked: Model, now: Resolution) -> Resolu
     if asked.visit is None and len(problem.rv) < len(kept) and (span := _longest_visit(problem, best)) < now.visit:
         changes = len(group_visits(kept, True, False, span).data) > len(problem.rv)
         wanted = wanted._replace(visit=span / 2) if changes else wanted
-    open_search = asked.search.period is None and not problem.scales.paper and now.shortest > ULTRA_SHORT
+    open_search = takes_usual_range(asked.search.period) and not problem.scales.paper and now.shortest > ULTRA_SHORT
     if open_search and not too_few_nights(problem, max(best.planets, 1)) and _has_ultra_short(problem, stages):
         wanted = wanted._replace(shortest=ULTRA_SHORT)
     return wanted

@@ -1,11 +1,14 @@
 """Fit a folder of stars, or what is left of it."""
 
+import logging
 import re
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 from tqdm import tqdm
 
+from jaxrv.data.reading.star_table import Properties, StarTable, mass_of
 from jaxrv.data.reading.stars import ManyStars
 from jaxrv.errors import InputError
 from jaxrv.files import check_writable
@@ -13,7 +16,12 @@ from jaxrv.fitting.progress import has_audience
 from jaxrv.survey import catalogue, cluster, star
 
 # The files that lie beside the stars' folders.
-_TAKEN = ("catalogue.csv", "index.html", *(f"{a}.{b}" for a in ("eccentricity", "occurrence") for b in ("json", "png")))
+_TAKEN = (
+    "catalogue.csv",
+    "index.html",
+    *(f"{a}.{b}" for a in ("eccentricity", "occurrence") for b in ("json", "png", "nc")),
+    "priors.toml",
+)
 
 
 def _free(name: str) -> str:
@@ -36,32 +44,60 @@ def star_files(folder: Path) -> dict[str, Path]:
     }
 
 
-def _stars(folder: Path, recipe: star.Recipe) -> dict[str, tuple[Path, star.Recipe]]:
+class Star(NamedTuple):
+    file: Path
+    recipe: star.Recipe
+    names: tuple[str, ...]  # first as the catalogue lists it, and then as its file does
+
+
+def _stars(folder: Path, recipe: star.Recipe) -> dict[str, Star]:
     """A table of many stars gives each a folder, named after it."""
-    files, found = star_files(folder), dict[str, tuple[Path, star.Recipe]]()
+    files, found = star_files(folder), dict[str, Star]()
     for name, file in files.items():
+        listed = recipe.reading.get("star") or name
         try:
-            if file.is_file():
-                star.read(file, recipe)
+            found[name] = Star(file, recipe, (listed, star.read(file, recipe).name if file.is_file() else name))
         except ManyStars as table:
             for each in table.stars:
                 own = _free(re.sub(r"[^\w+.-]+", "_", each).lstrip(".")[:100])
                 while not own or own.lower() in map(str.lower, (*files, *found)):
                     own = f"{name}_{own}"
-                found[own] = file, recipe.for_star(each)
-            continue
-        except InputError:
-            pass  # its worker will say why
-        found[name] = file, recipe
+                found[own] = Star(file, recipe.for_star(each), (each,))
+        except InputError:  # its worker will say why
+            found[name] = Star(file, recipe, (listed,))
+    return found
+
+
+def _properties(stars: dict[str, Star], table: StarTable | None) -> dict[str, Properties]:
+    """Find each star's row. One that has none is fitted all the same, since the population can be given a table too."""
+    if table is None:
+        return {name: {} for name in stars}
+    catalogue.check_titles(table.titles)
+    places = {name: table.place_of(*each.names) for name, each in stars.items()}
+    if all(place is None for place in places.values()):
+        ours = next(iter(stars.values())).names[0]
+        raise InputError(f"no star is in the table of --stars. Name them as their files do, such as {ours!r}.")
+    found = {name: {} if place is None else table.rows[place] for name, place in places.items()}
+    for name, own in found.items():
+        if places[name] is None or ("star_mass" in table.titles and not mass_of(own)):
+            lacks = "row" if places[name] is None else "mass"
+            logging.getLogger("jaxrv").warning("Warning: %r has no %s in the table of --stars.", name, lacks)
     return found
 
 
 def run(
-    folder: Path, out: Path, recipe: star.Recipe, workers: int | None, scheduler: str | None
+    folder: Path,
+    out: Path,
+    recipe: star.Recipe,
+    workers: int | None,
+    scheduler: str | None,
+    table: StarTable | None = None,
 ) -> dict[str, star.Outcome]:
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("--workers must be at least 1, and cannot go with --scheduler, whose cluster has its own.")
-    files, out = _stars(folder, recipe), out.absolute()
+    stars, out = _stars(folder, recipe), out.absolute()
+    properties = _properties(stars, table)
+    files = {name: (each.file, each.recipe.with_mass(mass_of(properties[name]))) for name, each in stars.items()}
     if out.resolve() == folder.resolve():
         raise InputError("--out must not be the folder of stars, or the catalogue would be read as one.")
     check_writable(out)
@@ -76,5 +112,5 @@ def run(
             outcomes[name] = outcome
             bar.update()
     outcomes = dict(sorted(outcomes.items()))
-    catalogue.write(out, outcomes, {name: own.reading.get("star") or name for name, (_, own) in files.items()})
+    catalogue.write(out, outcomes, {name: each.names[0] for name, each in stars.items()}, properties)
     return outcomes

@@ -28,10 +28,17 @@ class Recipe(NamedTuple):
     report: bool
     time_limit: float
     digest: str  # of all that decides an answer, but the star's file
+    star_mass: tuple[float, float] | None = None  # from the table of stars, which overrules any other
 
     @classmethod
     def of(
-        cls, reading: dict[str, Any], fitting: dict[str, Any], config: Path | None, report: bool, time_limit: float
+        cls,
+        reading: dict[str, Any],
+        fitting: dict[str, Any],
+        config: Path | None,
+        report: bool,
+        time_limit: float,
+        has_masses: bool = False,
     ) -> "Recipe":
         """Bad settings fail here, once, and not for every star."""
         from jaxrv.fitting.settings import Settings
@@ -42,7 +49,9 @@ class Recipe(NamedTuple):
         model = plain(jaxrv.read_model(config)) if config else None
         own = {name: fitting[name] for name in ("noise", "transits") if name in fitting}  # these go into the model
         settings = {name: value for name, value in fitting.items() if name not in own}
-        sky = _of_catalogue(reading, "star_mass" in (fitting | (model or {})))
+        sky = _of_catalogue(reading, has_masses or "star_mass" in (fitting | (model or {})))
+        if has_masses and "dynamics" in settings:  # any mass will do, to check the rest
+            settings.setdefault("star_mass", 1.0)
         decisive = json.dumps([jaxrv.__version__, reading, dataclasses.asdict(Settings(**settings)), model, own | sky])
         digest = hashlib.sha256(decisive.encode()).hexdigest()
         return cls(reading, fitting, str(config.absolute()) if config else None, report, time_limit, digest)
@@ -50,6 +59,9 @@ class Recipe(NamedTuple):
     def for_star(self, name: str | None) -> "Recipe":
         """For one star of a table."""
         return self._replace(reading=self.reading | {"star": name}, digest=self.digest + name) if name else self
+
+    def with_mass(self, mass: tuple[float, float] | None) -> "Recipe":
+        return self._replace(star_mass=mass, digest=self.digest + repr(mass)) if mass else self
 
 
 def _of_catalogue(reading: dict[str, Any], has_mass: bool) -> dict[str, list[str]]:
@@ -104,6 +116,7 @@ def fit(file: Path, folder: Path, recipe: Recipe) -> Outcome:
         if "astrometry" in recipe.reading:
             data, own_mass = attaching.from_catalogue(data, recipe.reading["astrometry"][0], file.stem)
             fitting = fitting | ({"star_mass": own_mass} if own_mass else {})
+        fitting = fitting | ({"star_mass": tuple(recipe.star_mass)} if recipe.star_mass else {})
         with UntilStored(folder) as checkpoint:
             result = jaxrv.fit(data, model=model, checkpoint=checkpoint, progress=False, **fitting)
             failures = writer.write_all(result, folder, recipe.report)

@@ -10,6 +10,7 @@ _VELOCITY = r"(rvs?|vrad|vr|rvel|radvel|mnvel|vel|velocity|velocities|radialvelo
 _ERROR = r"(e|s|d|u|err|errs|error|errors|sig|sigma|unc|uncert|uncertainty|uncertainties|std|stdev|sd|\u03c3)"
 _INSTRUMENT = r"(ins|inst|instr|instrument|spectrograph)s?"
 CATALOGUES = "hd|hip|hr|gj|gl|tic|toi|koi|kic|epic"
+STAR_TITLES = ("star", "name", "starname", "host", "hostname", "target")
 # Within a role, earlier patterns win.
 _ROLES = {
     "error": (
@@ -119,6 +120,11 @@ def archive_instrument(titles: list[str]) -> str | None:
 def is_header(titles: list[str]) -> bool:
     roles = {role[0] for role in map(role_of, titles) if role} & {"time", "rv", "error"}
     return len(roles) >= 2 or any(_OF_ASTROMETRY.fullmatch(bare_key_of(title[:200])) for title in titles)
+
+
+def is_survey_header(titles: list[str]) -> bool:
+    """Say whether these are the titles of a table of stars, of their planets, or of a survey's completeness."""
+    return any(key_of(title[:200]) in (*STAR_TITLES, "injected") for title in titles)
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import math
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,7 @@ _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _TOO_LARGE = f"it is larger than the limit of {MOST_BYTES // 2**20} MB. Cut it down to one star's velocities."
 
 
-def from_file(path: Path) -> Sheet:
+def from_file(path: Path, parse: Callable[[str], Sheet] = text.parse) -> Sheet:
     try:
         if path.is_file() and path.stat().st_size > MOST_BYTES:
             raise InputError(_TOO_LARGE)
@@ -38,7 +38,7 @@ def from_file(path: Path) -> Sheet:
         raise InputError(f"it cannot be read: {error.strerror}.") from None
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _from_bytes(content)
+            return _from_bytes(content, parse)
     except InputError:
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
@@ -52,7 +52,7 @@ def from_file(path: Path) -> Sheet:
         raise InputError(f"it is damaged, or is not a table ({str(error)[:120]}). Save it again, or as CSV.") from None
 
 
-def _from_bytes(content: bytes) -> Sheet:
+def _from_bytes(content: bytes, parse: Callable[[str], Sheet]) -> Sheet:
     if content.startswith(b"\x1f\x8b"):
         content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MOST_BYTES + 1)
     if len(content) > MOST_BYTES:
@@ -60,7 +60,7 @@ def _from_bytes(content: bytes) -> Sheet:
     if content.startswith(b"SIMPLE  ="):
         return _from_fits(content)
     if content.startswith(b"PK\x03\x04"):
-        return _from_workbook(content)
+        return _from_workbook(content, parse)
     check_size(max(content.count(b"\n"), content.count(b"\r")) // 4, 1)
     readings = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
     # A table has no language to judge a reading by, so the usual encodings come first.
@@ -70,7 +70,7 @@ def _from_bytes(content: bytes) -> Sheet:
     decoded = re.sub(r"\ufeff|\x1a|\x1b\[[\d;]*m", "", texts[0]).translate(_FULL_WIDTH)
     if decoded.lstrip().startswith("# %ECSV") or "<VOTABLE" in decoded[:2000]:
         return _from_astropy_text(decoded)
-    return _from_described(decoded) or text.parse(decoded)
+    return _from_described(decoded) or parse(decoded)
 
 
 def _from_astropy_text(decoded: str) -> Sheet:
@@ -162,7 +162,7 @@ def _check_formulas(content: bytes, title: str, rows: list[list[str]]) -> None:
             )
 
 
-def _from_workbook(content: bytes) -> Sheet:
+def _from_workbook(content: bytes, parse: Callable[[str], Sheet]) -> Sheet:
     import openpyxl
 
     archive = zipfile.ZipFile(io.BytesIO(content))
@@ -183,7 +183,7 @@ def _from_workbook(content: bytes) -> Sheet:
         if has_formulas:
             _check_formulas(content, page.title, rows)
         try:
-            tables[page.title] = text.parse("\n".join("\t".join(row + [""] * (width - len(row))) for row in rows))
+            tables[page.title] = parse("\n".join("\t".join(row + [""] * (width - len(row))) for row in rows))
         except InputError as error:
             failure = error if "no rows" not in str(error) else failure
     if failure:

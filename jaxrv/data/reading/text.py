@@ -206,6 +206,33 @@ def parse(text: str) -> Sheet:
     return Sheet(columns, [line.number for line in body], titles, remarks, notes, misfit, opening=lines[0].text)
 
 
+def parse_titled(text: str) -> Sheet:
+    """Parse a table of stars or of planets. Its rows may hold few numbers, so it is found by its header."""
+    lines = [Line(0, *each) for each in _records(text) if not _RULE.fullmatch(each[1])]
+    for place, line in enumerate(lines[:_HEADER_REACH]):
+        body = [each for each in lines[place + 1 :] if not _is_comment(each.text)]
+        for separator in (each for each in _SEPARATORS if each in line.text or each == " "):
+            titles = split(_COMMENT.sub("", line.text, 1) if _COMMENT.match(line.text) else line.text, separator)
+            is_last_comment = not _is_comment(line.text) or body[:1] == lines[place + 1 : place + 2]
+            if body and is_last_comment and names.is_survey_header(titles) and not _titles_follow(body[0].text):
+                return _under(titles, body, separator)
+    raise InputError("no rows were found below a header. Name its columns in the first line, such as star.")
+
+
+def _titles_follow(line: str) -> bool:
+    return any(names.is_survey_header(split(line, separator)) for separator in _SEPARATORS)
+
+
+def _under(titles: list[str], body: list[Line], separator: str) -> Sheet:
+    check_size(len(body), len(titles))
+    rows = [split(line.text, separator) for line in body]
+    for line, row in zip(body, rows, strict=True):
+        if _width(row) > len(titles) or (separator == " " and len(row) < len(titles)):
+            raise InputError(f"line {line.number} does not have the header's {len(titles)} cells. Save it as CSV.")
+    columns: list = list(zip(*((row + [""] * len(titles))[: len(titles)] for row in rows), strict=True))
+    return Sheet(columns, [line.number for line in body], titles, [], [])
+
+
 def _without_empty_ends(rows: list[list[str]]) -> list[list[str]]:
     width = max(map(_width, rows))
     # Where most rows end in a separator it means nothing, and a shorter row has lost a cell further in.

@@ -14,8 +14,8 @@ from jaxrv.data.astrometry import Astrometry, Images
 from jaxrv.data.observations import FULL_DATE, RVData
 from jaxrv.data.reading import stars
 from jaxrv.data.reading.astrometry import catalogue, images, scans
-from jaxrv.data.reading.astrometry.tables import Columns, catalogue_at, opened
 from jaxrv.data.reading.sheet import Sheet
+from jaxrv.data.reading.tables import Columns, catalogue_at, opened
 from jaxrv.data.reading.units import possible_offsets
 from jaxrv.errors import InputError
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrv.data.astrometry import Motions, julian_date
 from jaxrv.data.reading import stars
-from jaxrv.data.reading.astrometry.tables import Columns
+from jaxrv.data.reading.tables import Columns
 from jaxrv.errors import InputError
 
 _NAMES = ("star", "name", "star_id", "object", "target", "main_id")

@@ -8,8 +8,8 @@ import numpy as np
 from jaxrv.data.astrometry import Images, Speeds
 from jaxrv.data.observations import DEFAULT_INSTRUMENT, RVData
 from jaxrv.data.reading import names
-from jaxrv.data.reading.astrometry.tables import Columns
 from jaxrv.data.reading.sheet import listed
+from jaxrv.data.reading.tables import Columns
 from jaxrv.errors import InputError
 
 _MJD = 2400000.5

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrv.data.astrometry import Scans, julian_date
 from jaxrv.data.reading import stars
-from jaxrv.data.reading.astrometry.tables import Columns
+from jaxrv.data.reading.tables import Columns
 from jaxrv.errors import InputError
 
 _GAIA_ORIGIN, _NANOSECONDS = 2455197.5, 86_400e9  # of the archive's times, and in a day

@@ -1,16 +1,16 @@
-"""A sheet of astrometry as named columns, in the units and the time system that their titles state."""
+"""A sheet as named columns, in the units and the time system that their titles state."""
 
 import functools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jaxrv.data.astrometry import julian_date
 from jaxrv.data.observations import FULL_DATE
-from jaxrv.data.reading import cells, names, sources
+from jaxrv.data.reading import cells, names, sources, text
 from jaxrv.data.reading.rows import check_legible
 from jaxrv.data.reading.sheet import Sheet
 from jaxrv.errors import InputError
@@ -23,7 +23,8 @@ class Columns:
     """Each column answers to its place, as "0", "1", ..., and to its title without case, marks or unit."""
 
     def __init__(self, sheet: Sheet) -> None:
-        self.sheet, self.is_titled = sheet, names.is_header(sheet.titles) and not sheet.misfit
+        is_header = names.is_header(sheet.titles) or names.is_survey_header(sheet.titles)
+        self.sheet, self.is_titled = sheet, is_header and not sheet.misfit
         self.titles = sheet.titles if self.is_titled else [""] * len(sheet.columns)
         self.places = {names.bare_key_of(title): place for place, title in enumerate(self.titles)}
         self.places |= {str(place): place for place in range(len(sheet.columns))}
@@ -47,6 +48,9 @@ class Columns:
             raise InputError(f"it has no column {wanted[0]}. Export it again with all its columns.")
         return self.places[found]
 
+    def title(self, *wanted: str) -> str:
+        return self.titles[self._place(*wanted)]
+
     def texts(self, *wanted: str) -> Sequence[str]:
         return self.sheet.columns[self._place(*wanted)]
 
@@ -58,7 +62,7 @@ class Columns:
 
     def unit(self, *wanted: str) -> str | None:
         """Give the unit that the first of these columns states, if there is such a column."""
-        return names.angular_unit_in(self.titles[self._place(*wanted)]) if self.find(*wanted) else None
+        return names.angular_unit_in(self.title(*wanted)) if self.find(*wanted) else None
 
     def size(self, name: str, unit: str, usual: str | None = None) -> float:
         """Give the factor that puts a column into this unit. If its title states none, it is in the `usual` one."""
@@ -80,8 +84,8 @@ class Columns:
         """Give Julian dates, from those, calendar dates or years. Any others lack this `offset`, unless they say."""
         if cells.are_dates(self.texts(name)):
             return cells.julian_dates(self.texts(name))
-        time, stated = self.numbers(name), names.time_offset_in(self.titles[self._place(name)], self.sheet.remarks)
-        if stated is None or "mjd" in names.key_of(self.titles[self._place(name)]):
+        time, stated = self.numbers(name), names.time_offset_in(self.title(name), self.sheet.remarks)
+        if stated is None or "mjd" in names.key_of(self.title(name)):
             time = np.where(time < _LAST_YEAR, julian_date(time), time)
         return np.where(time < FULL_DATE, time + (stated or offset), time)
 
@@ -94,10 +98,10 @@ class Columns:
         return Columns(self.sheet.take(rows))
 
 
-def opened(source: object) -> Columns:
+def opened(source: object, parse: Callable[[str], Sheet] = text.parse) -> Columns:
     """Take a path, an astropy table or a DataFrame."""
     if isinstance(source, str | os.PathLike):
-        return Columns(sources.from_file(Path(source)))
+        return Columns(sources.from_file(Path(source), parse))
     return source if isinstance(source, Columns) else Columns(sources.from_table(source))
 
 
