@@ -64,6 +64,9 @@ def test_status_3_still_writes(star, monkeypatch):
         ("report .", "no result"),
         ("survey absent --out o", "not a folder"),
         ("population . --of eccentricity", "no results"),
+        ("population --of occurrence --planets star.csv", "with --stars"),
+        ("population . --of eccentricity --by feh", "--by goes with"),
+        ("population . --of priors --a 1,2", "no range"),
     ],
 )
 def test_bad_input_is_one_line_and_status_2(star, capsys, line, cause):

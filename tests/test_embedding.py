@@ -16,6 +16,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.posterior.density import PRIOR, Density
 from jaxrv.posterior.space import Space
 from jaxrv.priors import Bounds, Normal
+from jaxrv.results import goodness
 
 pytestmark = pytest.mark.usefixtures("float64")
 STEP = {"instrument": "rv", "time": TIME[30] + 0.1, "size": Normal(0, 7)}
@@ -55,6 +56,21 @@ def test_stacked_results_under_red_noise_match_a_dense_covariance():
     np.testing.assert_allclose(logsumexp(given.T + stats.norm.logpdf(sizes, 0, 7), 1, b=0.25), theirs(3), rtol=1e-6)
     with pytest.raises(jaxrv.InputError, match="red_amplitude needs red_time"):
         jaxrv.log_likelihood(batch, **orbit, jitter=np.ones((2, 1)), red_amplitude=np.ones(2))
+
+
+@pytest.mark.slow
+def test_each_stacked_result_has_its_own_noise_and_its_name():
+    data, results = star(WHITE)[:50], []
+    for noise in ("red", "gaussian", "rotation", "student-t"):
+        data.name = f"under {noise}"
+        results.append(jaxrv.fit(data[:], 1, noise=noise, ess=100))
+    batch = jaxrv.stack(results)
+    best = {name: np.array([x.best[name] for x in results]) for name in ("period", "k", "e", "omega", "offset")}
+    best["t_periastron"] = np.array([x.best["t_periastron"] for x in results]) - batch.epoch[:, None]
+    theirs = [goodness.log_likelihood(x.fitted.problem, x.fitted.best.take(np.newaxis))[0] for x in results]
+    ours, names = jax.jit(lambda batch: (jaxrv.log_likelihood(batch, **best), batch.names))(batch)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-7)
+    assert names == ("under red", "under gaussian", "under rotation", "under student-t")
 
 
 def test_the_samplers_tuned_form_integrates_to_the_same():

@@ -10,6 +10,8 @@ import common
 import jax
 import nbclient
 import nbformat
+import numpy as np
+import pandas
 import pytest
 
 import jaxrv
@@ -69,12 +71,19 @@ def test_pages(page):
             assert isinstance(jaxrv.read_model("model.toml"), jaxrv.Model)
         for line in re.findall(r"^jaxrv (.*)", code, re.M) if language == "sh" else ():
             assert parser().parse_args(shlex.split(line, comments=True)).command
-            if page.stem in TUTORIALS:
+            if page.stem.endswith("-paper"):
                 assert main(shlex.split(line, comments=True)) == 0, line
     if page.stem in TUTORIALS:
         folder, verdicts = TUTORIALS[page.stem]
         assert [each["verdict"] for each in jaxrv.load(folder).summary()["planets"]] == verdicts
         assert {"orbits.tex", "methods.tex", "priors.tex", "velocities.pdf"} <= {x.name for x in Path(folder).iterdir()}
+    if page.stem == "population-paper":
+        assert names["found"].diagnostics["converged"] and Path("demographics.pdf").exists()
+        low, high = np.quantile(names["found"].rate, [0.025, 0.975])
+        assert low < 1 < high < 6 * low
+        assert {"a", "m_sin_i", "feh"} <= {
+            key for key, cell in pandas.read_csv("results/catalogue.csv").max(numeric_only=True).items() if cell > 0
+        }
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
 

@@ -31,7 +31,7 @@ def test_every_released_name_argument_and_flag_is_still_there(release):
     for name, arguments in released["names"].items():
         ours = now["names"][name]
         by_position = [each for each in arguments if each[1] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
-        assert ours[: len(by_position)] == by_position, name
+        assert [each[:2] for each in ours[: len(by_position)]] == [each[:2] for each in by_position], name
         assert all(each in ours or [*each[:2], True] in ours for each in arguments), name
         assert all(each[2] or each[1] == "VAR_KEYWORD" for each in ours if each not in arguments), name
 

@@ -105,3 +105,11 @@ def test_a_giant_beside_a_strong_drift_has_its_published_orbit(real_data):
     summary = jaxrv.fit(jaxrv.read(real_data / "archives/harps/rv/HD111232.csv"), ess=500).summary()
     (giant,) = (each for each in summary["planets"] if 500 < each["period"]["median"] < 2000)
     assert [giant[name]["median"] for name in ("period", "k")] == pytest.approx([1169.1, 160.4], rel=0.01)
+
+
+@pytest.mark.slow
+def test_seeds_agree_on_the_evidence_of_a_planet_that_roams_past_two_others(real_data):
+    from evidence_challenge import evidences
+
+    (one, error), (other, _) = (evidences(real_data / "eprv3/rvs_0003.txt", None, seed)["3"] for seed in (0, 1))
+    assert one == pytest.approx(other, abs=4 * 2**0.5 * error)

@@ -86,6 +86,23 @@ def test_a_local_survey_opens_no_port_and_does_only_what_is_left(stars, capsys):
 
 
 @pytest.mark.slow
+def test_a_table_gives_each_star_its_mass_and_only_a_new_mass_costs_a_fit(stars, caplog):
+    table = stars / "stars.csv"
+    table.write_text("star,star_mass,feh\ns0,1.0,0.1\ns1,0.125,0.2\n")
+    _, rows = survey("--stars", "stars.csv")
+    assert "'s2' has no row" in caplog.text and rows["s2"]["a"] == ""
+    for name, mass in (("s0", 1.0), ("s1", 0.125)):
+        assert float(rows[name]["a"]) == pytest.approx(
+            np.cbrt(mass * (float(rows[name]["period"]) / 365.25) ** 2), 1e-3
+        )
+    before = [(stars / f"out/s{seed}/posterior.nc").stat().st_mtime_ns for seed in range(2)]
+    table.write_text("star,star_mass,feh\ns0,1.0,0.3\ns1,0.5,0.2\ns2,1,0\n")
+    survey("--stars", "stars.csv")
+    assert [(stars / f"out/s{i}/posterior.nc").stat().st_mtime_ns == before[i] for i in range(2)] == [True, False]
+    assert [each.fitted.properties["feh"] for each in jaxrv.population.load_survey("out")] == [0.3, 0.2, 0]
+
+
+@pytest.mark.slow
 def test_without_dask_a_crash_costs_one_star(stars, monkeypatch):
     find = importlib.util.find_spec
     monkeypatch.setattr(

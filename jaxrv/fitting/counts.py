@@ -112,9 +112,10 @@ def first_proposal(
     settings: Settings,
     random: np.random.Generator,
     warps: dict[int, np.ndarray] | None = None,
+    labelled: list[Parameters] | None = None,
 ) -> tuple[Density, Proposal]:
     """Give coordinates that suit these groups of draws, and a proposal with a component for each group."""
-    space = Space(problem, concatenate(groups), sample=True, warps=warps)
+    space = Space(problem, concatenate(groups), labelled=concatenate(labelled or groups), warps=warps)
     assert space.anchors is not None
     points = [space.encode(labels.relabel(space.anchors, group), random) for group in groups]
     density = Density(space, "float32" if settings.precision == "mixed" else "float64")
@@ -126,6 +127,7 @@ def weighed(fit: Fit, weak: list[int], error: float, job: Job, patience: float =
     problem, planets, key = fit.problem, fit.theta.planets, job.key
     random = key.fold("count", planets).generator()
     groups, warps = [fit.around(mode, _GROUP, random) for mode in range(len(fit.modes.height))], {}
+    at_modes, spread = list(groups), list[Parameters]()
     for slot, periods in enumerate(fit.at_modes.period.T):
         roams = slot in weak or len(np.unique(np.round(problem.baseline / periods))) >= _CROWDED
         if (
@@ -142,9 +144,11 @@ def weighed(fit: Fit, weak: list[int], error: float, job: Job, patience: float =
         groups.append(groups[0]._replace(extras=spare.extras))
         for slot in weak:
             own = spare.pick([slot]).map(np.ravel)
-            groups.append(groups[0].replacing(slot, **own.orbits, **own.extras))
+            spread = [groups[0].replacing(slot, **own.orbits, **own.extras)]
+            groups += spread
     weights = np.append(softmax(fit.modes.log_mass), np.full(len(groups) - len(fit.modes.height), _ROAMING_SHARE))
-    density, proposal = first_proposal(problem, groups, weights, job.settings, random, warps)
+    # The last planet that roams is the faintest. It must choose its label last, or it would displace the others.
+    density, proposal = first_proposal(problem, groups, weights, job.settings, random, warps, at_modes + spread)
     name, blank = f"count{planets}-{error}-{fit.modes.height[0]:.6f}", np.empty(0)
     found = job.checkpoint.load(name, Weighed(Evidence(0, 0, 0), proposal, Points(blank, blank, blank), blank))
     if found is None:

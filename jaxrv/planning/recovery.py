@@ -102,7 +102,7 @@ def gain_of_red_noise(
         height, scale = fitted({"red_amplitude": amplitude[None], "red_time": time})
         found.append(height + prior.log_density(amplitude * scale) + np.log(amplitude * scale))
     as_fitted = fitted({} if has_red else {"red_amplitude": np.zeros(1), "red_time": times[0]})[0]
-    gain = logsumexp(found, axis=0) - as_fitted
+    gain = np.maximum(logsumexp(found, axis=0) - as_fitted, -1e9)
     return gain[1:] - gain[0]
 
 
@@ -157,7 +157,8 @@ def log_bayes_factors(
         fall, k, root = np.swapaxes(_fits(padded, pull, Trials(*(field[rows] for field in trials))), 0, 1)
         scale = np.maximum((before - fall) / nights, 1e-3)
         k = np.maximum(k, np.sqrt(scale / root))
-        log_k_prior = orbit.k.log_density(k) if isinstance(orbit.k, Prior) else -np.log(k)
+        # A fit's prior on K widens with the velocities' spread, so no signal is too large for it.
+        log_k_prior = orbit.k.log_density(np.minimum(k, orbit.k.high)) if isinstance(orbit.k, Prior) else -np.log(k)
         log_odds = nights / 2 * np.log(before / (nights * scale)) + np.log(scale / (root * k)) + log_k_prior
         found.append(np.logaddexp.reduce(log_odds + log_weight[rows], axis=1) - math.log(_TRIALS))
     # The new planet could take any of the labels.

@@ -22,6 +22,7 @@ from jaxrv.posterior.space import Space
 
 _NAMES = (*ELEMENTS, "omega", "t_periastron", "t_conjunction")
 _DRAWS = 2000
+_POWER_OF_E = 4.0  # a population can crowd towards e = 0. This flattens Beta(a, b) there, down to an a of 1/4.
 
 
 class Block(NamedTuple):
@@ -69,7 +70,8 @@ def _block(result: Result) -> Block:
     """
     record, problem = result.fitted.record, result.fitted.problem
     draws = result.fitted.some(_DRAWS, main_mode=True)
-    space = Space(problem, concatenate([result.fitted.best.take(np.newaxis), draws]), direct=bool(problem.observations))
+    near = concatenate([result.fitted.best.take(np.newaxis), draws])
+    space = Space(problem, near, direct=bool(problem.observations), power_of_e=_POWER_OF_E)
     density, (centre, axes) = Density(space, plain=True), _whitening(space.encode(draws, np.random.default_rng(0)))
     places = [place for place, planet in enumerate(record.summary["planets"]) if planet["verdict"] == "companion"]
     slots, height = np.array(record.slots, int)[places], record.sample_stats["lp"].max()

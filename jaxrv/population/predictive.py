@@ -27,5 +27,10 @@ def closest(members: Sequence[Family], parameters: Sequence[str]) -> Family:
 
     logs = np.log([[getattr(each, name) for name in parameters] for each in members])
     bounds = list(zip(logs.min(0) - 2, logs.max(0), strict=True))
-    best = minimize(lambda x: -member(np.exp(x).tolist()).log_density(values).mean(), logs.mean(0), method="Nelder-Mead", bounds=bounds)
+    best = minimize(
+        lambda x: -member(np.exp(x).tolist()).log_density(values).mean(),
+        logs.mean(0),
+        method="Nelder-Mead",
+        bounds=bounds,
+    )
     return member([float(f"{x:.3g}") for x in np.exp(best.x)])

@@ -15,7 +15,7 @@ from jaxrv.orbits import masses
 from jaxrv.population.census import Census, Signal, census_of
 from jaxrv.population.region import OPEN, UNITS, Region
 
-_NODES = 96, 48  # at which the table of completeness is read
+_NODES = 128, 64  # at which the table of completeness is read: a whole number for each half of a surface's cell
 _ROUNDING = 0.01  # by which a range may pass the ends of that table, in the logarithm
 
 

@@ -19,7 +19,7 @@ from jaxrv.population.census import Census
 from jaxrv.population.region import Region
 
 # The widths of the shape's priors. The polynomial's are for one e-fold, and its linear terms have a width of 1.
-_CURVATURE, _AMPLITUDE, _LENGTH = 0.3, 0.5, 2.0
+_CURVATURE, _AMPLITUDE, _LENGTH = 0.5, 1.0, 2.0
 _COMPONENTS = 32  # of the process, the largest that are kept
 _MOST_PLANETS = 10.0  # for each star: the scale of an exponential prior, which bounds what is never seen
 _SLOPE = 2.0  # the prior's width, in ln of the rate for one standard deviation of a property

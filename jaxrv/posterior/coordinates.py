@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxrv.kinds import Array
 from jaxrv.model.defaults import gaussian_stand_in
-from jaxrv.model.priors import Prior
+from jaxrv.model.priors import Beta, Prior
 from jaxrv.orbits.conventions import namespace
 
 _CUBIC = 0.0173
@@ -33,6 +33,11 @@ def range_of(prior: Prior) -> tuple[float, float, float]:
     median, reach = float(prior.quantile(0.5)), _FARTHEST * gaussian_stand_in(prior)[1]
     low = prior.low if math.isfinite(prior.low) else median - reach
     return low, median - low, prior.high if math.isfinite(prior.high) else median + reach
+
+
+def power_for(prior: Prior) -> float:
+    """A Beta's density can be infinite at zero, which would trap a climb. This power of the place flattens that."""
+    return 1 / min(prior.a, 1) if isinstance(prior, Beta) and prior.low == 0 else 1.0
 
 
 def polar(x: Array, y: Array) -> tuple[Array, Array]:
@@ -50,6 +55,7 @@ class Coordinates(NamedTuple):
     high: np.ndarray
     lines: int
     warps: dict[int, np.ndarray]  # for some lines, the place at each of many even steps. Only the host takes these.
+    powers: np.ndarray | None = None  # (value, 1), to which the places are raised
 
     def place(self, values: np.ndarray, rows: int | slice = slice(None)) -> np.ndarray:
         low, knee, high = self.low[rows], self.knee[rows], self.high[rows]
@@ -79,6 +85,9 @@ class Coordinates(NamedTuple):
             slope = (knots[cell + 1] - knots[cell]) * cells
             place[line] = knots[cell] + slope * (place[line] - cell / cells)
             log_slope[line] += np.log(slope)
+        if self.powers is not None:
+            stretch = (np.log(self.powers) + (self.powers - 1) * xp.log(place + 1e-300)).sum(0)
+            place, log_slope = (place + 1e-300) ** self.powers, xp.vstack([log_slope, stretch])
         span = np.log1p((self.high - self.low) / self.knee)
         values = xp.minimum(self.low + self.knee * xp.expm1(span * place), self.high)
         log_volume = np.log(self.knee * span).sum() + (span * place).sum(0) + log_slope.sum(0) - square.sum(0) / 2
@@ -87,6 +96,7 @@ class Coordinates(NamedTuple):
     def encode(self, values: np.ndarray) -> np.ndarray:
         """Undo `decode`. A value outside its range is brought just inside."""
         place, angle = self.place(values[: len(self.low)]), values[len(self.low) :]
+        place = place if self.powers is None else place ** (1 / self.powers)
         for line, knots in self.warps.items():
             place[line] = np.interp(place[line], knots, np.linspace(0, 1, len(knots)))
         along, size = np.split(np.clip(place, _EDGE, 1 - _EDGE), [self.lines])

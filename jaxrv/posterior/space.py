@@ -32,7 +32,7 @@ from jaxrv.model.variables import VARIABLES
 from jaxrv.orbits.conventions import TURN, namespace
 from jaxrv.orbits.curve import host_basis
 from jaxrv.posterior import labels, predict
-from jaxrv.posterior.coordinates import Coordinates, range_of
+from jaxrv.posterior.coordinates import Coordinates, power_for, range_of
 from jaxrv.posterior.prior import log_constraints, phase_at, priors_of, time_of_phase
 
 _HIGHEST_E, _ROUND = 1 - 1e-7, 0.1
@@ -101,8 +101,9 @@ def _cut_where_empty(prior: Uniform, angles: np.ndarray, turn: float) -> Uniform
 class Space:
     """Coordinates that suit the draws `near`, of which the first is the best.
 
-    If `direct`, every free parameter has one. If those draws are a `sample` of the whole posterior, the planets keep
-    the labels that they have there. `warps` gives, for some slots, the periods at evenly spaced places.
+    If `direct`, every free parameter has one. If those draws are a sample of the whole posterior, the planets keep
+    the labels that they have in its `labelled` part. `warps` gives, for some slots, the periods at evenly spaced
+    places. A `power_of_e` above 1 gives nearly circular orbits more room.
     """
 
     def __init__(
@@ -111,16 +112,18 @@ class Space:
         near: Parameters,
         *,
         direct: bool = False,
-        sample: bool = False,
+        labelled: Parameters | None = None,
         warps: Mapping[int, np.ndarray] | None = None,
+        power_of_e: float = 1.0,
     ) -> None:
-        self.problem, self.planets = problem, near.planets
+        self.problem, self.planets, self._power_of_e = problem, near.planets, power_of_e
+        sample = labelled is not None
         self.orbits = [problem.orbit(slot) for slot in range(self.planets)]
         groups, self._structure = jax.tree.flatten(priors_of(problem, self.planets))
         self._slices = list(itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *map(len, groups)]).tolist())))
         self._priors = np.concatenate(groups)
         self.rows = rows = self.unpack(np.arange(len(self._priors)))
-        self.anchors = labels.anchors_at(problem, near) if sample else None
+        self.anchors = labels.anchors_at(problem, labelled) if labelled else None
 
         self.charts = self._charts(near.period[0], warps or {})
         # A chart's density has an integrable spike at e = 0, which would trap a climb. So for those it is rounded off.
@@ -212,7 +215,8 @@ class Space:
             for entry, row, values in zip(entries, self.rows.noise[name], near.noise[name].T, strict=True):
                 if row in line_of and entry.variable.vanishes and entry.variable.unit:
                     warped[line_of[row]] = plain.exponential(line_of[row], values)
-        return plain._replace(warps=warped)
+        powers = np.array([[max(power_for(self._priors[x]), self._power_of_e ** (x in self.rows.e))] for x in ranges])
+        return plain._replace(warps=warped, powers=powers if (powers > 1).any() else None)
 
     @property
     def size(self) -> int:
