@@ -22,7 +22,7 @@ from jaxrv.posterior.space import Space
 
 _NAMES = (*ELEMENTS, "omega", "t_periastron", "t_conjunction")
 _DRAWS = 2000
-_POWER_OF_E = 4.0  # a population can crowd towards e = 0. This flattens Beta(a, b) there, down to an a of 1/4.
+_LEAST_E = 1e-16  # below this the coordinate rounds to 0, where a population's density may be infinite
 
 
 class Block(NamedTuple):
@@ -71,7 +71,8 @@ def _block(result: Result) -> Block:
     record, problem = result.fitted.record, result.fitted.problem
     draws = result.fitted.some(_DRAWS, main_mode=True)
     near = concatenate([result.fitted.best.take(np.newaxis), draws])
-    space = Space(problem, near, direct=bool(problem.observations), power_of_e=_POWER_OF_E)
+    # A population can crowd towards e = 0, which on a disc is a spike that no step size suits.
+    space = Space(problem, near, direct=bool(problem.observations), discs=False)
     density, (centre, axes) = Density(space, plain=True), _whitening(space.encode(draws, np.random.default_rng(0)))
     places = [place for place, planet in enumerate(record.summary["planets"]) if planet["verdict"] == "companion"]
     slots, height = np.array(record.slots, int)[places], record.sample_stats["lp"].max()
@@ -81,7 +82,12 @@ def _block(result: Result) -> Block:
         log_density, table = density.evaluate((centre + (axes * own).sum(1))[None], normal[None])
         theta = density.parameters(cast(np.ndarray, table)).take(0)
         theta = theta.updated(**{name: values[slots] for name, values in theta.orbits.items()})
-        entries = [theta.period, theta.k, theta.e, wrap(theta.omega, record.best["omega"][places])]
+        entries = [
+            theta.period,
+            theta.k,
+            jnp.maximum(theta.e, _LEAST_E),
+            wrap(theta.omega, record.best["omega"][places]),
+        ]
         for name in _NAMES[4:]:
             near = record.best[name][places] - problem.epoch
             entries.append(problem.epoch + time_of_phase(theta, name == "t_conjunction", near))

@@ -103,7 +103,7 @@ class Space:
 
     If `direct`, every free parameter has one. If those draws are a sample of the whole posterior, the planets keep
     the labels that they have in its `labelled` part. `warps` gives, for some slots, the periods at evenly spaced
-    places. A `power_of_e` above 1 gives nearly circular orbits more room.
+    places. Without `discs`, every size and every angle has a line of its own.
     """
 
     def __init__(
@@ -114,9 +114,9 @@ class Space:
         direct: bool = False,
         labelled: Parameters | None = None,
         warps: Mapping[int, np.ndarray] | None = None,
-        power_of_e: float = 1.0,
+        discs: bool = True,
     ) -> None:
-        self.problem, self.planets, self._power_of_e = problem, near.planets, power_of_e
+        self.problem, self.planets = problem, near.planets
         sample = labelled is not None
         self.orbits = [problem.orbit(slot) for slot in range(self.planets)]
         groups, self._structure = jax.tree.flatten(priors_of(problem, self.planets))
@@ -138,8 +138,8 @@ class Space:
         self.fixed_scale = np.where(self.collapsed & well_known, 3 * near.k[0], 0)
         self.collapsed_linear = _linear_collapses(problem) & (not direct)
 
-        discs = [disc for slot in range(self.planets) if slot not in self.charts for disc in self._discs(slot)]
-        sizes, angles = np.array(discs, int).reshape(-1, 2).T
+        pairs = [disc for slot in range(self.planets) if slot not in self.charts for disc in self._discs(slot)]
+        sizes, angles = np.array(pairs if discs else [], int).reshape(-1, 2).T
         self._set_directions(near, np.append(angles, rows.omega[self.collapsed]))
         free = np.array([isinstance(prior, Prior) for prior in self._priors], bool)
         drawn = [rows.omega[self.collapsed], rows.k[self.fixed_scale > 0], rows.linear[self.collapsed_linear]]
@@ -215,7 +215,7 @@ class Space:
             for entry, row, values in zip(entries, self.rows.noise[name], near.noise[name].T, strict=True):
                 if row in line_of and entry.variable.vanishes and entry.variable.unit:
                     warped[line_of[row]] = plain.exponential(line_of[row], values)
-        powers = np.array([[max(power_for(self._priors[x]), self._power_of_e ** (x in self.rows.e))] for x in ranges])
+        powers = np.array([[power_for(self._priors[row])] for row in ranges])
         return plain._replace(warps=warped, powers=powers if (powers > 1).any() else None)
 
     @property
