@@ -10,6 +10,7 @@ import jaxrv
 from jaxrv import runtime
 from jaxrv.model.parameters import Parameters
 from jaxrv.planning import nights, sky
+from jaxrv.planning.limits import inject
 from jaxrv.planning.recovery import gain_of_red_noise, log_bayes_factors
 
 
@@ -28,7 +29,7 @@ def test_an_injections_evidence_is_that_of_a_blind_fit():
             Parameters(*orbits.T[..., None], np.empty((3, 0)), {}),
             random,
         )
-        quick = log_bayes_factors(*given) - gain_of_red_noise(*given)
+        quick = log_bayes_factors(*given) - gain_of_red_noise(*given)[0]
     for (period, *shape, phase), ours in zip(orbits, quick, strict=True):
         signal = common.velocity(data.time, period, *shape, result.fitted.problem.epoch - period * phase / (2 * np.pi))
         none, one = jaxrv.evidences(jaxrv.RVData(data.time, data.rv + signal, data.error), 1)
@@ -79,3 +80,12 @@ def test_a_plan_keeps_to_the_sky_and_to_the_datas_times(fitted):
     assert abs(Time(found.dates[0]).jd - found.time[0]) < 1e-3
     with pytest.raises(jaxrv.InputError, match="never"):
         jaxrv.plan(fitted, "2027-01-01", "2027-02-01", coordinates=(0, 85), site=place["site"])
+
+
+@pytest.mark.slow
+def test_a_slow_injection_does_not_pay_for_both_red_noise_and_a_trend():
+    random = np.random.default_rng(0)
+    data = common.simulate(random, common.nights(random, 60, 3000), [], error=2.0, jitter=2.0)
+    orbits, probability = inject(jaxrv.fit(data, ess=200), *np.array([[2500.0], [20.0], [0.1]]), random)
+    blind = jaxrv.fit(data.with_rv(data.rv + common.velocity(data.time, *orbits.values())), ess=200)
+    assert [each["verdict"] for each in blind.summary()["planets"]] == ["companion"] and probability > 0.99

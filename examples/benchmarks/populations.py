@@ -18,6 +18,7 @@ from jaxrv.priors import Normal, Uniform
 
 SHAPES, RATE, PERIODS, AMPLITUDES = (0.867, 3.03), 0.7, (3.0, 100.0), (1.5, 30.0)
 QUIET_STARS = {"sparse": ("GJ784", "HD68284", "GJ369", "HD131653"), "dense": ("GJ213", "GJ744", "HD161098", "GJ138")}
+QUIET_STARS["long"] = (*QUIET_STARS["sparse"][:2], *QUIET_STARS["dense"][:2])  # at periods near their spans
 SPARSE = 24  # rows
 
 
@@ -42,17 +43,15 @@ def _write_stars(folder, count):
 
 def _held(survey):
     stars = (_star(seed, 1 + survey)[0] for seed in range(40))
-    results = [jaxrv.fit(data, noise="gaussian", max_planets=1, ess=1000, evidence_error=0.2) for data in stars]
-    found, rate = (
-        jaxrv.population.eccentricities(results),
-        jaxrv.population.occurrence(results, PERIODS, AMPLITUDES, 100),
+    found = jaxrv.population.eccentricities(
+        jaxrv.fit(data, noise="gaussian", max_planets=1, ess=1000, evidence_error=0.2) for data in stars
     )
-    return [np.mean(draws < truth) for draws, truth in ((found.a, SHAPES[0]), (found.b, SHAPES[1]), (rate.rate, RATE))]
+    return [np.mean(draws < truth) for draws, truth in zip((found.a, found.b), SHAPES, strict=True)]
 
 
 def coverage(_):
-    """In how many of 20 surveys, of 40 stars each, the 95% and the 68% intervals hold the truth."""
-    for name, shares in zip(("a", "b", "rate"), np.transpose(common.each(_held, range(20))), strict=True):
+    """In how many of 20 surveys, of 40 stars each, the 95% and the 68% intervals hold the shapes of e."""
+    for name, shares in zip("ab", np.transpose(common.each(_held, range(20))), strict=True):
         print(name, *(np.sum(np.abs(shares - 0.5) < level / 2) for level in (0.95, 0.68)))
 
 
@@ -143,21 +142,22 @@ def _claimed(job):
     return any(each["verdict"] == "companion" for each in near)
 
 
-def _around_the_edge(data):
+def _around_the_edge(job):
     """Give a star's data, and 30 injections whose K is within a factor of 2 of the limit at their period."""
-    result = jaxrv.fit(data, ess=300)
-    found = jaxrv.limits(result, period=(2.0, np.ptp(result.data.time) / 2), injections=1500, seed=1)
+    data, is_long = job
+    result, span = jaxrv.fit(data, ess=300), np.ptp(data.time)
+    found = jaxrv.limits(result, period=(span / 3, 1.5 * span) if is_long else (2.0, span / 2), injections=1500, seed=1)
     period, k = found.injected["period"], found.injected["k"]
     near = np.flatnonzero((found.completeness(period, 2 * k) > 0.5) & (found.completeness(period, k / 2) < 0.5))[:30]
     return result.data, np.array(list(found.injected.values()))[:, near].T, found.recovered[near]
 
 
 def completeness(data):
-    """`limits` against blind fits of the same injections, around the edge of the map, on sparse and dense stars."""
+    """`limits` against blind fits of the same injections, at the map's edge: on sparse and dense stars, and slow."""
     for kind, names in QUIET_STARS.items():
         stars = [jaxrv.read(next((data / "archives/harps/rv").glob(f"{name}.*"))) for name in names]
         stars = [star[:: len(star) // SPARSE + 1] if kind == "sparse" else star for star in stars]
-        stars = common.each(_around_the_edge, stars)
+        stars = common.each(_around_the_edge, [(star, kind == "long") for star in stars])
         claimed = np.array(common.each(_claimed, [(rows, orbit) for rows, orbits, _ in stars for orbit in orbits]))
         expected = np.concatenate([recovered for *_, recovered in stars])
         print(

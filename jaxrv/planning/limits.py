@@ -89,13 +89,14 @@ def claimed(result: Result, injected: Parameters, random: np.random.Generator) -
     """Give the probability that a blind fit would give each injected planet. It is 0 if that would be suspect."""
     problem, best = result.fitted.problem, result.fitted.best
     log_odds = log_bayes_factors(problem, best, injected, random) + log_odds_per_planet(result.model)
-    red = problem.noise_entries.get("red_amplitude")
+    red, noises = problem.noise_entries.get("red_amplitude"), None
     if (
         isinstance(red[0].prior, Prior)
         if red
         else may_add(result.model, "red") and not problem.noise.tails.heavy_tailed
     ):
-        log_odds -= gain_of_red_noise(problem, best, injected, random)
+        gain, noises = gain_of_red_noise(problem, best, injected, random)
+        log_odds -= gain
     probability = expit(log_odds)
     for index in np.flatnonzero(log_odds > 0):
         one = injected.take(index)
@@ -103,7 +104,8 @@ def claimed(result: Result, injected: Parameters, random: np.random.Generator) -
         if verdicts.doubts_of_outline(verdicts.outline(problem, best, one.period[0], one.k[0], one.e[0], curve)):
             probability[index] = 0
         elif log_odds[index] < _BEYOND_DOUBT:
-            probability[index] = share_left_standing(problem, result.model, best, one, log_odds[index])
+            noise = noises[index] if noises else None
+            probability[index] = share_left_standing(problem, result.model, best, one, log_odds[index], noise)
     if too_few_nights(problem, best.planets + 1):
         probability = np.where(probability < SURE_OF_FEW, np.minimum(probability, SECURE), probability)
     return probability

@@ -18,6 +18,7 @@ from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model, noise_names
+from jaxrv.model.terms.noise import Own
 from jaxrv.orbits.conventions import TURN
 from jaxrv.orbits.curve import basis
 from jaxrv.posterior import covariance, predict
@@ -71,16 +72,22 @@ def fits(left: Noise, pull: jax.Array, trials: Trials) -> jax.Array:
 _fits = runtime.Compiled(fits, keep=lambda *_: True)
 
 
+def _with_red(problem: Problem) -> Problem:
+    names = noise_names(problem.model)
+    return problem if "red" in names else problem.varied(noise=[*names, "red"])
+
+
 def gain_of_red_noise(
     problem: Problem, best: Parameters, injected: Parameters, random: np.random.Generator
-) -> np.ndarray:
+) -> tuple[np.ndarray, list[Own]]:
     """Give the log-evidence that a fit without each injected planet gains, if red noise may take its place.
+    Also give the likeliest such noise.
 
     The red noise is summed over its prior, and the scale of the whole noise is fitted for each shape of it. A fit with
     the planet has that freedom too, and gains as much as the star does with no injection.
     """
     has_red = "red_time" in best.noise
-    red = problem if has_red else problem.varied(noise=[*noise_names(problem.model), "red"])
+    red = _with_red(problem)
     linear, prior = Linearised(problem, best), red.noise_entries["red_amplitude"][0].prior
     assert isinstance(prior, Prior)
     free = np.nan_to_num(np.vstack([linear.orbital[linear.orbital.any(1)], linear.linear]))
@@ -97,23 +104,32 @@ def gain_of_red_noise(
         variance = ((white**2).sum(1) - (white @ directions.T) ** 2 @ (sizes**2 / (1 + sizes**2))) / nights
         return whiten.log_height - np.log(np.hypot(1, sizes)).sum() - nights / 2 * np.log(variance), variance**0.5
 
-    found = []
+    found, sizes = [], []
     for amplitude, time in zip(ratios, times, strict=True):
         height, scale = fitted({"red_amplitude": amplitude[None], "red_time": time})
         found.append(height + prior.log_density(amplitude * scale) + np.log(amplitude * scale))
+        sizes.append(amplitude * scale)
     as_fitted = fitted({} if has_red else {"red_amplitude": np.zeros(1), "red_time": times[0]})[0]
     gain = np.maximum(logsumexp(found, axis=0) - as_fitted, -1e9)
-    return gain[1:] - gain[0]
+    likeliest = enumerate(np.argmax(found, 0))
+    noises = [best.noise | {"red_amplitude": sizes[at][[index]], "red_time": times[at]} for index, at in likeliest]
+    return gain[1:] - gain[0], noises[1:]
 
 
-def share_left_standing(problem: Problem, asked: Model, best: Parameters, one: Parameters, log_odds: float) -> float:
-    """Give one injection's probability, once the search's linear terms may take its place. It is 0 if it is suspect."""
+def share_left_standing(
+    problem: Problem, asked: Model, best: Parameters, one: Parameters, log_odds: float, red: Own | None
+) -> float:
+    """Give one injection's probability, once the search's linear terms may take its place. It is 0 if it is suspect.
+
+    Those terms gain only what the `red` noise, which would also stand in for the planet, leaves to them.
+    """
     data, slot = problem.data, best.planets
     problem = Problem(data.with_rv(data.rv + predict.planet_curves(one, data.time - problem.epoch)[0]), problem.model)
     both = best.take(np.newaxis).adding(slot, **{name: values[0] for name, values in one.orbits.items()}).take(0)
     linear = Linearised(problem, both)
     left, offered = linear.seeking(slot), offers(problem, asked, best).values()
-    gains = [best_of(own, left)[1] for own in offered if own]
+    rival = Linearised(_with_red(problem), both._replace(noise=red)).seeking(slot) if red else left
+    gains = [best_of(own, rival)[1] for own in offered if own]
     scan = periodogram(problem, left, problem.blind.period)
     is_near = np.abs(scan.frequency - 1 / one.period[0]) < 1 / problem.baseline
     # The periodogram is of circles. An eccentric orbit gains more at its own period, for two more parameters.

@@ -88,10 +88,17 @@ def occurrence(found: Any, axes: Axes | None = None) -> Axes:
     errors = {"xerr": np.abs(ends - centre), "yerr": [median - lower, upper - median]}
     axes.errorbar(centre, median, **errors, fmt="o", ms=4, lw=1, color="black", label="binned")
     name = next(iter(found.region.ends))
-    axes.set(xscale="log", xlim=found.region.ends[name], ylim=(0, 1.5 * high.max()), xlabel=_LABELS[name])
+    axes.set(
+        xscale="log",
+        yscale="log",
+        xlim=found.region.ends[name],
+        ylim=(low.min() / 2, 2 * high.max()),
+        xlabel=_LABELS[name],
+    )
     axes.set_ylabel(f"Planets per 100 stars and unit of ln {'a' if name == 'a' else 'P'}")
     axes.legend(frameon=False, loc="upper left")
     _plain_ticks(axes.xaxis)
+    _plain_ticks(axes.yaxis)
     return axes
 
 

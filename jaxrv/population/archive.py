@@ -77,6 +77,7 @@ def weighed_again(result: Result, priors: Model | None = None) -> list[Count]:
 
     Red noise is put back where the fit dropped it. Otherwise only the stars that have much of it would speak.
     """
+    result.data.need_velocities("learning priors")
     fitted, model = result.fitted, result.fitted_model
     noise = list(noise_names(model))
     if "red" not in noise and may_add(result.model, "red") and not fitted.problem.noise.tails.heavy_tailed:
