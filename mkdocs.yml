@@ -6,8 +6,8 @@ theme:
 nav:
   - index.md
   - getting-started.md
-  - Tutorials: [discovery-paper.md, mass-paper.md]
-  - Guides: [input-files.md, results.md, models.md, active-stars.md, transits.md, astrometry.md, binaries.md, interacting.md, surveys.md, radvel.md]
+  - Tutorials: [discovery-paper.md, mass-paper.md, population-paper.md]
+  - Guides: [input-files.md, results.md, models.md, active-stars.md, transits.md, astrometry.md, binaries.md, interacting.md, surveys.md, populations.md, radvel.md]
   - Background: [conventions.md, method.md, validation.md, performance.md, architecture.md]
   - api.md
   - reference.md

@@ -193,7 +193,7 @@ def test_a_star_with_no_mass_is_named(fitted):
 @pytest.mark.parametrize(
     ("text", "encoding"),
     [
-        ("star,star_mass,star_mass_error,feh\nHD 1,,,0.25\nGJ 2,0.5,0.1,\n", "utf-8"),
+        ("star,star_mass,star_mass_error,feh\nHD 1,,,0.25\nGJ 2,0.5,0.1,\nTotal,0.5,0.1,0.25\n", "utf-8"),
         ("# My stars, by name\nName;Star Mass (Msun);e_star_mass;feh\r\n1;;;0,25\r\nGl 2;0,5;0,1;\r\n", "utf-16"),
         ("# star star_mass star_mass_err feh note\nhd0001 nan nan 0.25 wide\n\ngj2 0.5 0.1 -- none\n", "utf-8-sig"),
         (
@@ -205,7 +205,5 @@ def test_a_star_with_no_mass_is_named(fitted):
 def test_a_table_of_stars_reads_alike_however_it_was_saved(text, encoding, tmp_path):
     (tmp_path / "stars").write_bytes(text.encode(encoding))
     table = StarTable(tmp_path / "stars")
-    assert [table.rows[table.place_of(name)] for name in ("HD1", "GJ2")] == [
-        {"feh": 0.25},
-        {"star_mass": 0.5, "star_mass_error": 0.1},
-    ]
+    assert [table.place_of(name) for name in ("HD1", "GJ2")] == [0, 1]
+    assert table.rows == [{"feh": 0.25}, {"star_mass": 0.5, "star_mass_error": 0.1}]

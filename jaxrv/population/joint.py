@@ -11,6 +11,7 @@ import numpy as np
 from jaxrv import algebra, runtime
 from jaxrv.api.result import Result
 from jaxrv.errors import InputError, unknown_name
+from jaxrv.kinds import Array
 from jaxrv.model.parameters import concatenate
 from jaxrv.model.priors import Prior
 from jaxrv.model.terms.keplerian import Orbit
@@ -82,7 +83,7 @@ def _block(result: Result) -> Block:
         log_density, table = density.evaluate((centre + (axes * own).sum(1))[None], normal[None])
         theta = density.parameters(cast(np.ndarray, table)).take(0)
         theta = theta.updated(**{name: values[slots] for name, values in theta.orbits.items()})
-        entries = [
+        entries: list[Array] = [
             theta.period,
             theta.k,
             jnp.maximum(theta.e, _LEAST_E),

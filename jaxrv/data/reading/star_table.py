@@ -59,6 +59,8 @@ class StarTable:
             ]
             self._places: dict[str, int] = {}
             for row, name in enumerate(self.names):
+                if not name:
+                    raise InputError(f"line {table.sheet.lines[row]} names no star. Fill that in, or remove the line.")
                 if self._places.setdefault(_key(name), row) != row:
                     raise InputError(f"the star {name!r} has two rows. Keep one.")
                 mass, error = mass_of(self.rows[row]) or (1, 0)

@@ -17,6 +17,7 @@ _SEPARATORS = ("\t", ";", "&", "|", ",", " ")
 # A spreadsheet's error, such as #N/A, begins a damaged row and not a comment.
 _COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?][,;\t ])|%|//|!|\\(?!nodata))+")
 _RULE = re.compile(r"[-=+|_:*\s,;\"]*")
+_NO_ROW = re.compile(r"(?i)```|\W*(totals?|sum|mean|average|median)\b")  # in a table of stars
 _SPLIT_DATE = re.compile(rf"(?<!\S)({cells.DATE}) +({cells.CLOCK})", re.I)
 _LATEX = re.compile(r"\\\\.*|(?<!\\)%.*|\\(?!nodata|sigma)[a-zA-Z]+|\\[,;! ]?|[${}~]")
 _BYTE_BY_BYTE = re.compile(r"#?\s*\d+(?:\s*-\s*\d+)?\s+[AIFE]\d+(?:\.\d+)?\s+(\S+)\s+(\S+)\s*(.*)")
@@ -208,7 +209,7 @@ def parse(text: str) -> Sheet:
 
 def parse_titled(text: str) -> Sheet:
     """Parse a table of stars or of planets. Its rows may hold few numbers, so it is found by its header."""
-    lines = [Line(0, *each) for each in _records(text) if not _RULE.fullmatch(each[1])]
+    lines = [Line(0, *each) for each in _records(text) if not (_RULE.fullmatch(each[1]) or _NO_ROW.match(each[1]))]
     for place, line in enumerate(lines[:_HEADER_REACH]):
         body = [each for each in lines[place + 1 :] if not _is_comment(each.text)]
         for separator in (each for each in _SEPARATORS if each in line.text or each == " "):
