@@ -160,4 +160,6 @@ def test_the_celerite_kernel_is_that_of_its_paper():
 def test_a_conjunction_far_from_the_data_still_fits(tmp_path, is_fixed):
     more = f"params['tc1'].value -= 21.0 * 5000\nparams['tc1'].vary = params['per1'].vary = {not is_fixed}"
     (orbit,) = converted(tmp_path, more=more)[0].known
-    assert (orbit.timed, orbit.timing) == ("t_conjunction", 2455200.0) if is_fixed else orbit.timed is None
+    assert orbit.timed == ("t_conjunction" if is_fixed else None)
+    if is_fixed:  # whole orbits later, among the data
+        assert orbit.timing in 2455200.0 + 21.0 * np.arange(-5, 6)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import jaxrv
 from jaxrv.results.notebook import in_python
-from jaxrv.search import planets
+from jaxrv.search import trials
 
 DATA = jaxrv.example()
 
@@ -51,8 +51,8 @@ def test_rows_that_could_be_of_either_instrument_or_time_system_are_refused():
 
 def test_a_refit_seeks_no_known_planet_again_screens_the_new_row_and_agrees_with_a_fit(fitted, monkeypatch):
     bad = jaxrv.RVData([DATA.time.max() + 1], [DATA.rv[-1] + 400], DATA.error[-1:], DATA.instrument[-1:])
-    sought, seek = [], planets.with_another_planet
-    monkeypatch.setattr(planets, "with_another_planet", lambda *given: sought.append(given[1].planets) or seek(*given))
+    sought, seek = [], trials.with_another_planet
+    monkeypatch.setattr(trials, "with_another_planet", lambda *given: sought.append(given[1].planets) or seek(*given))
     again = fitted.refit(DATA + bad, seed=1)
     summary = again.summary()
     assert min(sought) == 2 and [each["row"] for each in summary["set_aside"]] == [len(DATA)]
