@@ -170,10 +170,6 @@ def survey(options: Namespace) -> int:
     return NOT_CONVERGED if unconverged else 0
 
 
-def _files(stem: Path, *suffixes: str) -> list[Path]:
-    return [stem.with_name(f"{stem.name}.{suffix}") for suffix in suffixes]
-
-
 def _check_replaceable(paths: list[Path], keys: Collection[str]) -> None:
     """An earlier answer of the same kind has mostly the same keys, and its other files lie beside it."""
     with contextlib.suppress(OSError, ValueError, TypeError):
@@ -195,7 +191,7 @@ def _show(answer: Any, as_json: bool) -> str:
 def _publish(answer: Any, draw: Any, stem: Path, as_json: bool) -> Any:
     """Print the answer, keep it with its figure and any draws, and give it back."""
     text, has_draws = _show(answer, as_json), hasattr(answer, "netcdf")
-    paths = _files(stem, "json", "png", "nc")[: 2 + has_draws]
+    paths = [stem.with_name(f"{stem.name}.{suffix}") for suffix in ("json", "png", "nc")[: 2 + has_draws]]
     _check_replaceable(paths, json.loads(text).keys())
     write_text(paths[0], text + "\n")
     draw(answer).figure.savefig(paths[1], dpi=150)

@@ -51,7 +51,13 @@ def broad_prior(centre: float, reach: float) -> Prior:
     return Uniform(centre - 3 * LARGEST_K * reach, centre + 3 * LARGEST_K * reach)
 
 
+def positive_measurement(value: float, error: float) -> Settled:
+    """Give the prior of a measured mass or parallax. With no error, it is fixed."""
+    return Normal(value, error, low=0.0) if error else value
+
+
 def takes_usual_range(choice: Choice) -> bool:
+    """Say whether the user left the range to us: they chose no prior, or only the shape of one."""
     return choice is None or (isinstance(choice, Lomax) and choice.high == math.inf)
 
 

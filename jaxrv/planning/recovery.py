@@ -104,15 +104,15 @@ def gain_of_red_noise(
         variance = ((white**2).sum(1) - (white @ directions.T) ** 2 @ (sizes**2 / (1 + sizes**2))) / nights
         return whiten.log_height - np.log(np.hypot(1, sizes)).sum() - nights / 2 * np.log(variance), variance**0.5
 
-    found, sizes = [], []
+    found, amplitudes = [], []
     for amplitude, time in zip(ratios, times, strict=True):
         height, scale = fitted({"red_amplitude": amplitude[None], "red_time": time})
         found.append(height + prior.log_density(amplitude * scale) + np.log(amplitude * scale))
-        sizes.append(amplitude * scale)
+        amplitudes.append(amplitude * scale)
     as_fitted = fitted({} if has_red else {"red_amplitude": np.zeros(1), "red_time": times[0]})[0]
     gain = np.maximum(logsumexp(found, axis=0) - as_fitted, -1e9)
     likeliest = enumerate(np.argmax(found, 0))
-    noises = [best.noise | {"red_amplitude": sizes[at][[index]], "red_time": times[at]} for index, at in likeliest]
+    noises = [best.noise | {"red_amplitude": amplitudes[at][[index]], "red_time": times[at]} for index, at in likeliest]
     return gain[1:] - gain[0], noises[1:]
 
 
@@ -127,6 +127,8 @@ def share_left_standing(
     problem = Problem(data.with_rv(data.rv + predict.planet_curves(one, data.time - problem.epoch)[0]), problem.model)
     both = best.take(np.newaxis).adding(slot, **{name: values[0] for name, values in one.orbits.items()}).take(0)
     linear = Linearised(problem, both)
+    if doubts(signal_in(linear, slot)):
+        return 0.0
     left, offered = linear.seeking(slot), offers(problem, asked, best).values()
     rival = Linearised(_with_red(problem), both._replace(noise=red)).seeking(slot) if red else left
     gains = [best_of(own, rival)[1] for own in offered if own]
@@ -136,8 +138,6 @@ def share_left_standing(
     shaped = left.trial(linear.curves[None, slot:], problem.scales.spread)[0].item() / 2 - _PRICE_OF_A_SHAPE
     beyond = max(shaped - scan.gain[is_near].max(initial=0), 0)
     mass = softmax(scan.log_odds + beyond * is_near + np.log(np.gradient(scan.frequency) / scan.frequency))
-    if doubts(signal_in(linear, slot)):
-        return 0.0
     probability = float(expit(log_odds - logsumexp([0, *gains])))
     return min(probability, SECURE) if mass @ is_near < AMBIGUOUS else probability
 

@@ -12,8 +12,8 @@ from jaxrv.api.result import Result, load
 from jaxrv.data.reading.star_table import Properties, StarTable, mass_of
 from jaxrv.errors import InputError
 from jaxrv.fitting.progress import has_audience
-from jaxrv.model.defaults import draw
-from jaxrv.model.priors import KIPPING_2013, Normal, Prior, Uniform
+from jaxrv.model.defaults import draw, positive_measurement
+from jaxrv.model.priors import KIPPING_2013, Prior, Uniform
 from jaxrv.planning.limits import inject
 from jaxrv.population.region import Orbits, Region, completed, orbits_of
 from jaxrv.search import counting
@@ -101,7 +101,7 @@ def _properties(result: Result, table: StarTable | None) -> Properties:
 def star_masses(properties: Properties, count: int, random: np.random.Generator) -> np.ndarray:
     """Draw a star's mass, in suns. One that has none is taken to be like the Sun."""
     mass, error = mass_of(properties) or (1.0, 0.0)
-    return draw(Normal(mass, error, low=0.0) if error else mass, count, random)
+    return draw(positive_measurement(mass, error), count, random)
 
 
 def _near_its_periods(result: Result, rows: np.ndarray, planet: int) -> np.ndarray:

@@ -154,7 +154,7 @@ class Kernel:
         self.problem, self.columns = problem, 2 * planets + len(problem.columns)
         noise, room, on_cpu = (
             problem.noise,
-            capacity(self.columns + 1, 1 + self.columns if plain else _ROOM),
+            self.columns + 1 if plain else capacity(self.columns + 1, _ROOM),
             runtime.on_cpu(),
         )
         by_blocks = on_cpu and not (plain or noise.dense or noise.tails.heavy_tailed)

@@ -7,9 +7,9 @@ from scipy.special import expit
 
 from jaxrv.fitting.pipeline import Outcome
 from jaxrv.keys import Key
-from jaxrv.model.defaults import Variable, draw, settle
+from jaxrv.model.defaults import Variable, draw, positive_measurement, settle
 from jaxrv.model.parameters import Parameters
-from jaxrv.model.priors import Choice, Lomax, ModifiedJeffreys, Normal
+from jaxrv.model.priors import Choice, Lomax, ModifiedJeffreys
 from jaxrv.orbits import masses
 from jaxrv.posterior import predict
 from jaxrv.results.fitted import sky_of
@@ -23,8 +23,8 @@ _MOST_DRAWS = 100_000
 
 def _star_mass(outcome: Outcome, count: int) -> np.ndarray:
     assert outcome.settings.star_mass is not None
-    (mass, error), random = outcome.settings.star_mass, Key(outcome.settings.seed).fold("mass").generator()
-    return draw(Normal(mass, error, low=0) if error else mass, count, random)
+    random = Key(outcome.settings.seed).fold("mass").generator()
+    return draw(positive_measurement(*outcome.settings.star_mass), count, random)
 
 
 def _inclinations(outcome: Outcome, slots: np.ndarray, count: int) -> np.ndarray:

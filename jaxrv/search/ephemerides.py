@@ -56,14 +56,15 @@ def rows_in_transit(problem: Problem) -> dict[int, tuple[int, int]]:
 def disagreeing(problem: Problem, theta: Parameters, passing: dict[int, tuple[int, int]]) -> dict[int, Reason]:
     """The rows of each transit that a fit without them cannot explain: the Rossiter-McLaughlin effect."""
     data, found = problem.data, dict[int, Reason]()
+    correlated_at = process.given_the_data(problem, theta) if passing and problem.noise.correlated else None
     for (slot, _), group in itertools.groupby(sorted(passing, key=passing.__getitem__), passing.__getitem__):
         own = np.array(list(group))
         named = {name: values[own] for name, values in data.indicators.items()}
         rows = problem.rows_at(data.time[own] - problem.epoch, data.instrument_index[own], indicators=named)
         residual = data.rv[own] - predict.mean(problem, theta, rows)
         covariance = np.diag(data.error[own] ** 2 + problem.noise.variance(theta.noise, rows))
-        if problem.noise.correlated:
-            mean, explained = process.given_the_data(problem, theta)(rows)
+        if correlated_at:
+            mean, explained = correlated_at(rows)
             residual -= mean
             covariance += problem.noise.matrix(theta.noise, rows, rows) - explained
         if chdtrc(len(own), residual @ np.linalg.lstsq(covariance, residual)[0]) < _LUCK:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -85,6 +85,7 @@ def without_rows(data: RVData, model: Model, account: Account, rows: Mapping[int
 def screened(problem: Problem, account: Account) -> tuple[Problem, Account]:
     """Set the bad spectra aside and add the instruments' known steps, as far as the model allows."""
     data, model, rows_aside = problem.data, problem.model, dict[int, Reason]()
+    rescaled = _changes_of_unit(data)
     for kept, repeated, rows, same_light in twins(data[problem.kept]):
         dropped = same_light and may_add(model, "set_aside")
         facts = {
@@ -98,9 +99,9 @@ def screened(problem: Problem, account: Account) -> tuple[Problem, Account]:
         if dropped:  # the instrument keeps one row, which its own offset takes all of
             rows_aside |= dict.fromkeys(problem.kept[rows].tolist(), Reason("repeated", facts))
     if may_add(model, "set_aside"):
-        model, account = without_rows(data, model, account, rows_aside | suspect_rows(data))
+        model, account = without_rows(data, model, account, rows_aside | suspect_rows(data, rescaled))
         problem = problem.under(model)
-    account = account.adding(checks=(Check("indicator unit", facts) for facts in _changes_of_unit(data).values()))
+    account = account.adding(checks=(Check("indicator unit", facts) for facts in rescaled.values()))
     small = [
         name for name, own in zip(problem.data.instruments, problem.members, strict=True) if own.sum() < _FEW_VISITS
     ]
@@ -140,9 +141,12 @@ def _changes_of_unit(data: RVData) -> dict[str, dict[str, object]]:
     return found
 
 
-def suspect_rows(data: RVData) -> dict[int, Reason]:
-    """Find spectra of the wrong star or of hardly any light, each with its reason."""
-    era, rescaled = _eras(data), _changes_of_unit(data)
+def suspect_rows(data: RVData, rescaled: Container[str] = ()) -> dict[int, Reason]:
+    """Find spectra of the wrong star or of hardly any light, each with its reason.
+
+    The `rescaled` indicators change their unit part of the way through, so they judge no row.
+    """
+    era = _eras(data)
 
     def rare(odd: np.ndarray, group: np.ndarray) -> np.ndarray:
         return np.flatnonzero(odd & (np.bincount(group, odd)[group] <= _FEW * np.bincount(group)[group]))

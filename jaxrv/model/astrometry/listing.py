@@ -8,7 +8,8 @@ from jaxrv.data.astrometry import Astrometry
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
 from jaxrv.model.astrometry import corrections, sky
-from jaxrv.model.astrometry.gaia_epochs import SHORTEST_PERIOD, GaiaEpochs
+from jaxrv.model.astrometry.gaia_epochs import GaiaEpochs
+from jaxrv.model.astrometry.scan import SHORTEST_PERIOD
 from jaxrv.model.defaults import gaussian_stand_in
 from jaxrv.model.priors import Bounds
 from jaxrv.model.specification import Model, infers

@@ -8,13 +8,14 @@ from jaxrv.data.observations import RVData
 from jaxrv.errors import unknown_name
 from jaxrv.kinds import Array
 from jaxrv.model.astrometry import corrections
-from jaxrv.model.astrometry.gaia_epochs import JITTER, JITTER_PRIOR, GaiaEpochs, Scan, scan
+from jaxrv.model.astrometry.gaia_epochs import JITTER, JITTER_PRIOR, GaiaEpochs
 from jaxrv.model.astrometry.imaging import ERROR_SCALE, CompanionVelocities, Imaging, Pull, State, orbits_of
 from jaxrv.model.astrometry.proper_motions import ProperMotions
-from jaxrv.model.defaults import ANY_NUMBER, Variable, gaussian_stand_in, settle
+from jaxrv.model.astrometry.scan import Scan, scan
+from jaxrv.model.defaults import ANY_NUMBER, Variable, gaussian_stand_in, positive_measurement, settle
 from jaxrv.model.observation import Misfit
 from jaxrv.model.parameters import Parameters
-from jaxrv.model.priors import Isotropic, LogUniform, ModifiedJeffreys, Normal, Prior, Settled, Uniform
+from jaxrv.model.priors import Isotropic, LogUniform, ModifiedJeffreys, Prior, Settled, Uniform
 from jaxrv.model.terms.base import Geometric
 from jaxrv.model.terms.keplerian import Orbit, Planet
 from jaxrv.model.terms.n_body import INCLINATION, STAR_MASS
@@ -204,5 +205,4 @@ class Sky:
 
 
 def _measured(given: object) -> Settled:
-    value, error = np.append(np.array(given, float), 0.0)[:2].tolist()
-    return Normal(value, error, low=0.0) if error else value
+    return positive_measurement(*np.append(np.array(given, float), 0.0)[:2].tolist())

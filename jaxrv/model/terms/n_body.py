@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from jaxrv.errors import InputError
-from jaxrv.model.defaults import Variable, settle
+from jaxrv.model.defaults import Variable, positive_measurement, settle
 from jaxrv.model.fields import Checked, Finite, Listed, Positive, Whole
-from jaxrv.model.priors import Isotropic, Normal, Prior
+from jaxrv.model.priors import Isotropic, Prior
 from jaxrv.model.terms.base import Geometric
 from jaxrv.model.terms.keplerian import Planet
 
@@ -37,8 +37,7 @@ def geometry(dynamics: Dynamics, planets: Sequence[Planet]) -> list[Geometric]:
     if len(given) > 1:
         raise InputError("an n-body fit is coplanar, so it takes one inclination. Give it for one planet only.")
     choice = given.pop() if given else 90.0 if any(each.radius is not None for each in planets) else None
-    mass, error = dynamics.star_mass
-    priors = settle(INCLINATION, choice, ANY_INCLINATION), Normal(mass, error, low=0) if error else mass
+    priors = settle(INCLINATION, choice, ANY_INCLINATION), positive_measurement(*dynamics.star_mass)
     return [
         Geometric(variable, prior, float(prior.quantile(0.5) if isinstance(prior, Prior) else prior))
         for variable, prior in zip(VARIABLES, priors, strict=True)

@@ -154,7 +154,7 @@ def velocities(table: Columns, name: str) -> tuple[RVData | None, Speeds | None]
     """Give the star's velocities and its companions' from a file of orbitize's, which has them in km/s."""
     if not (found := _with_velocities(table)) or not len(table := found[0]):
         return None, None
-    stated = [min(names.units_in(table.titles[table.places[names.bare_key_of(x)]]), default="") for x in found[1]]
+    stated = [min(names.units_in(table.title(x)), default="") for x in found[1]]
     rv, error = (
         table.numbers(column) * names.metres_per_second(unit or stated[0] or "km/s")
         for column, unit in zip(found[1], stated, strict=True)
