@@ -12,11 +12,10 @@ from jaxrv.keys import Key
 from jaxrv.model.parameters import Parameters
 from jaxrv.posterior.density import Density
 from jaxrv.posterior.variables import entry_names, to_variables
-from jaxrv.sampling import chains
 from jaxrv.sampling.diagnostics import Diagnosis, diagnose, examined
 from jaxrv.sampling.evidence import Weighed
+from jaxrv.sampling.jumps import USUAL_THIN, Jumps
 from jaxrv.sampling.points import Points
-from jaxrv.sampling.proposal import Proposal
 from jaxrv.search.aliases import find_aliases
 
 R_HAT = 1.0095  # so that it prints below the 1.01 of Vehtari et al. (2021)
@@ -25,13 +24,7 @@ TYPICAL_DRAWS = 20_000  # enough to find aliases and medians
 _UNMIXED = 1.05  # the R-hat above which the draws so far become warm-up
 _LEAST_ESS_PER_CHAIN = 130  # which that R-hat needs
 _CHAINS, _ESS_PER_CHAIN = (16, 256), 250  # the least and the most, on a CPU
-# A chain's turn: the rivals in its jump, its local steps, and the rivals in each of those. Where draws come easily it
-# is the first of these. Each doubling of the steps for a draw, beyond the most that a run starts with, gives the next.
-_TURNS, _USUAL_THIN = ((512, 1, 16), (192, 4, 16), (64, 8, 8), (32, 12, 8)), 6
-_EXPLORERS, _EXPLORING = 128, 24  # chains, and their local steps in each pass of a repair
-_GROUP = 16  # chains that share a core, and a stream of random numbers
 _COPIES = 7  # of the draws, that are held at once while a result is made and stored
-_PASSES = 2  # of a repair at the least, each of which covers the next worst places
 _WORTH_A_REPAIR, _MOST_REPAIRS = 1.3, 12  # a run that must grow by more than this factor first repairs its proposal
 _WORK, _LEAST_STEPS, _MOST_STEPS = 6e9, 1_500_000, 2_400_000  # at the default ess. Work is in Kepler solves.
 _FIRST_LEG, _GROWTH, _LEAST_IN_A_LEG = 40_000, 1.6, 32  # steps in all: early legs are short, so repairs come soon
@@ -52,53 +45,6 @@ class Sampler(Protocol):
     def repaired(self: Self, density: Density, draws: Points, thin: int, key: Key) -> Self: ...
 
 
-def _difficulty(thin: int) -> int:
-    return min(((thin - 1) // _USUAL_THIN).bit_length(), len(_TURNS) - 1)
-
-
-class Jumps(NamedTuple):
-    """Chains that jump to draws from the proposal, and between two jumps take a sweep of the other moves."""
-
-    proposal: Proposal
-    now: Points
-
-    @property
-    def size(self) -> int:
-        return len(self.now.position)
-
-    def advanced(self, density: Density, draws: int, thin: int, key: Key) -> tuple["Jumps", Points, np.ndarray]:
-        rivals, steps, tries = _TURNS[_difficulty(thin)]
-        turns = -(-draws * thin // (rivals + steps * tries))
-        each, tries = -(-draws // turns), min(4 * thin, tries)
-
-        def run(group: np.ndarray) -> tuple[Points, Points]:
-            random, now, kept = key.fold(int(group[0])).generator(), self.now.take(group), []
-            for _ in range(turns):
-                now, picked = chains.jump(density, self.proposal, now, min(each * thin, rivals), each, random)
-                now = chains.sweep(density, self.proposal, now, tries, steps, random)[-1]
-                kept.append(picked)
-            return now, chains.joined(kept).take(slice(None, None, max(turns // draws, 1)))
-
-        groups = np.array_split(np.arange(self.size), max(self.size // _GROUP, 2) if runtime.on_cpu() else 2)
-        ends, parts = zip(*runtime.side_by_side(run, groups), strict=True)
-        found = chains.joined(parts, 1)
-        return self._replace(now=chains.joined(ends)), found, np.diff(found.log_density, axis=0, prepend=np.inf) != 0
-
-    def repaired(self, density: Density, draws: Points, thin: int, key: Key) -> "Jumps":
-        """Refit the proposal to these draws. If they came slowly, further chains explore from among them."""
-        proposal, random = self.proposal, key.generator()
-        flat = Points(*(field.reshape(draws.log_density.size, *field.shape[2:]) for field in draws))
-        explorers = chains.joined([self.now, flat.take(random.integers(len(flat.position), size=_EXPLORERS))])
-        for _ in range(_PASSES + _difficulty(thin)):
-            points = flat
-            if _difficulty(thin):
-                *visited, explorers = chains.sweep(density, proposal, explorers, 2, _EXPLORING, random)
-                some = flat.take(random.integers(len(flat.position), size=_EXPLORERS * _EXPLORING))
-                points = chains.joined([some, *visited])
-            proposal = proposal.repaired(points, np.ones(len(points.position)), random)
-        return self._replace(proposal=proposal)
-
-
 class Run(NamedTuple):
     sampler: Sampler
     record: np.ndarray  # (draw, chain, entry)
@@ -114,7 +60,7 @@ def begun(density: Density, weighed: Weighed, ess: int, count: int | None, key: 
     usual = np.clip(ess // _ESS_PER_CHAIN, *_CHAINS) if runtime.on_cpu() else _CHAINS[1]
     count, efficiency = 2 * -(-(count or int(usual)) // 2), weighed.efficiency
     sampler = Jumps(weighed.proposal, weighed.some(count, key.generator()))
-    thin = min(round(0.5 / efficiency + 0.5), _USUAL_THIN)
+    thin = min(round(0.5 / efficiency + 0.5), USUAL_THIN)
     wanted = 1.3 * max(ess / count, _LEAST_ESS_PER_CHAIN) / max(efficiency * thin, 0.35)
     work = np.clip(_WORK / cost_per_draw(density.problem, density.space.planets), _LEAST_STEPS, _MOST_STEPS)
     budget, width = work * max(ess / 4000 / count, 1 / _CHAINS[0]), weighed.points.record.shape[1]
@@ -145,7 +91,8 @@ def diagnoses(density: Density, record: np.ndarray) -> dict[str, Diagnosis]:
         columns |= dict(zip(labels, np.atleast_2d(values.T), strict=True))
     # A parameter that is fixed, or follows from fixed ones, varies by rounding at most.
     varying = {name: x for name, x in columns.items() if np.ptp(x) > 1e-14 * np.abs(x[0])}
-    return {name: diagnose(values.reshape(length, -1), width) for name, values in varying.items()}
+    found = runtime.side_by_side(lambda values: diagnose(values.reshape(length, -1), width), varying.values())
+    return dict(zip(varying, found, strict=True))
 
 
 def shortfall(diagnosis: Diagnosis, ess: int) -> float:

@@ -3,20 +3,20 @@
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from jaxrv import __version__, runtime
-from jaxrv.fitting.production import Jumps, shortfall
+from jaxrv.fitting.production import shortfall
 from jaxrv.keys import Key
-from jaxrv.posterior.density import Density
 from jaxrv.results import export, storage
 from jaxrv.results.record import FORMAT
 from jaxrv.results.storage import Group
 from jaxrv.sampling.climb import approximation, climb
 from jaxrv.sampling.diagnostics import Diagnosis, diagnose
 from jaxrv.sampling.evidence import weigh
+from jaxrv.sampling.jumps import USUAL_THIN, Jumps
 from jaxrv.sampling.points import Points
 from jaxrv.sampling.proposal import Proposal
 
@@ -28,18 +28,18 @@ _ERROR, _LEARNING = 0.02, 20_000  # in ln Z, at which the proposal is good enoug
 def sampled(log_density: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> Points:
     """Sample a density with one mode, which takes positions as (point, coordinate). The answer is (chain, draw)."""
 
-    def evaluate(position: np.ndarray, random: np.random.Generator | None = None) -> Points:
+    def density(position: np.ndarray, random: np.random.Generator | None = None) -> Points:
         with np.errstate(all="ignore"):  # the proposal's tails reach where the density underflows
             values = np.concatenate([log_density(part) for part in in_parts(position)])
         return Points(position, np.where(np.isfinite(values), values, -np.inf), position[:, :0])
 
-    key, density = Key(0), cast(Density, evaluate)  # the chains only call it
+    key = Key(0)
     with runtime.numerics():
         mode = climb(density, start[None], np.eye(len(start))[None] / 3, _TURNS)
         found = weigh(density, Proposal(approximation(density, mode)), _ERROR, _LEARNING, key.generator())
         sampler, thin = Jumps(found.proposal, found.some(CHAINS, key.generator())), round(0.5 / found.efficiency + 0.5)
         for leg in range(_MOST_LEGS):
-            sampler, draws, _ = sampler.advanced(density, DRAWS, min(thin, 6) * 2**leg, key.fold("leg", leg))
+            sampler, draws, _ = sampler.advanced(density, DRAWS, min(thin, USUAL_THIN) * 2**leg, key.fold("leg", leg))
             series = [draws.log_density, *np.moveaxis(draws.position, -1, 0)]
             if max(shortfall(diagnose(each), ESS) for each in series) < 0.9:
                 break

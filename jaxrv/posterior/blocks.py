@@ -43,7 +43,7 @@ def _in_one_kernel(turns: Array, step: Callable[[Array, Arrays], Arrays], start:
 
 
 def _gains(u: Array, v: Array, decay: Array, variance: Array, explained: Array, rows: Array) -> tuple[Array, Arrays]:
-    """Do the half of `whitening._step` that all the columns share. `scale` is one over its `root`."""
+    """Do the half of `whitening.step` that all the columns share. `scale` is one over its `root`."""
 
     def step(row: Array, state: Arrays) -> Arrays:
         (explained, shared, scale), own = state, _get(decay, row)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from jaxrv import runtime
 from jaxrv.model.defaults import gaussian_stand_in
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
@@ -40,7 +41,8 @@ def to_variables(
             near[orbit.timed][slot] = gaussian_stand_in(orbit.timing)[0] - problem.epoch
 
     variables = {name: np.empty(draws.period.shape) for name in ("period", "k", "e", "omega", *near)}
-    for start in range(0, len(draws.period), _AT_A_TIME):
+
+    def fill(start: int) -> None:
         some = conventional(draws.take(rows := slice(start, start + _AT_A_TIME)))
         found = {"period": some.period, "k": some.k, "e": some.e, "omega": wrap(some.omega, centre % TURN)}
         found |= {name: problem.epoch + time_of_phase(some, name == "t_conjunction", near[name]) for name in near}
@@ -49,6 +51,8 @@ def to_variables(
                 found[orbit.timed][:, slot] = orbit.timing  # exactly, without rounding
         for name, values in found.items():
             variables[name][rows] = values[:, order]
+
+    runtime.side_by_side(fill, range(0, len(draws.period), _AT_A_TIME))
     others = other_variables(problem, draws).items()
     return variables | {name: x[:, order] if problem.dimensions.get(name) == "planet" else x for name, x in others}
 

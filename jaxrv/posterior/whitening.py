@@ -63,16 +63,18 @@ def factors(noise: Noise, own: Own, block: Series, variance: Array) -> list[Arra
     return _factors(noise.modes(own, block.rows), block.rows.time, block.gaps, block.share[:, None] > 0, variance)
 
 
-def _step(memory: Pair, rows: Sequence[jax.Array]) -> tuple[Pair, Pair]:
+def step(memory: Pair, rows: Sequence[Array]) -> tuple[Pair, Pair]:
     """Take one row, by the recursion of Foreman-Mackey et al. (2017, section 5).
 
     The memory holds the part of the process's covariance that earlier rows explain, and its forecast in each column.
+    The arrays are NumPy's or JAX's, and may have draws on a last axis.
     """
     (u, v, decay, variance, values), (explained, forecast) = rows, memory
-    shared = v - decay * dot(u * decay, explained)
-    root = jnp.sqrt(variance + dot(u, shared))
-    gain, white = shared / root, (values - dot(u * decay, forecast)) / root
-    explained = jnp.outer(decay, decay) * explained + gain[:, None] * gain
+    carried = u * decay
+    shared = v - decay * dot(carried, explained)
+    root = (variance + dot(u, shared)) ** 0.5
+    gain, white = shared / root, (values - dot(carried, forecast)) / root
+    explained = decay * decay[:, None] * explained + gain * gain[:, None]
     return (explained, decay[:, None] * forecast + gain[:, None] * white), (white, root)
 
 
@@ -87,7 +89,7 @@ def given_the_past(u: Same, v: Array, decay: Array, explained: Array) -> tuple[S
     return covariance - known @ carried.T, carried, v * xp.exp(lost[-1] - lost) - known * whole, whole
 
 
-def _leap(memory: Pair, rows: Sequence[jax.Array]) -> tuple[Pair, Pair]:
+def _leap(memory: Pair, rows: Sequence[Array]) -> tuple[Pair, Pair]:
     """Take many rows at once, by a dense factor of their covariance given all the earlier ones."""
     (u, v, decay, variance, values), (explained, forecast) = rows, memory
     covariance, carried, left, whole = given_the_past(u, v, decay, explained)
@@ -100,27 +102,7 @@ def _leap(memory: Pair, rows: Sequence[jax.Array]) -> tuple[Pair, Pair]:
 
 def factors_on_host(modes: list[Mode], clocks: dict[str, np.ndarray], like: np.ndarray) -> list[np.ndarray]:
     gaps = {name: np.diff(clock, prepend=clock[0]) for name, clock in clocks.items()}
-    return _factors(modes, clocks["time"], gaps, 1.0, like)
-
-
-def recur_on_host(
-    modes: list[Mode], clocks: dict[str, np.ndarray], variance: np.ndarray, columns: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Do the same in NumPy, for any shapes and with no compilation. `columns` is (row, column, draw or 1)."""
-    factors = factors_on_host(modes, clocks, variance)
-    rank, draws = factors[0].shape[1:]
-    innovation, diagonal = np.empty((*columns.shape[:2], draws)), np.empty_like(variance)
-    # Here a call costs more than its arithmetic, so `explained` and `forecast` lie side by side, and change in place.
-    memory = np.zeros((rank, rank + columns.shape[1], draws))
-    scaled, change = np.empty_like(memory[0]), np.empty_like(memory)
-    for index, (u, v, decay) in enumerate(zip(*factors, strict=True)):
-        memory *= decay[:, None]
-        memory[:, :rank] *= decay
-        known = np.einsum("iw,ijw->jw", u, memory)
-        scaled[:rank], scaled[rank:] = v - known[:rank], columns[index] - known[rank:]
-        diagonal[index], innovation[index] = variance[index] + (u * scaled[:rank]).sum(0), scaled[rank:]
-        memory += np.multiply((scaled[:rank] / diagonal[index])[:, None], scaled, out=change)
-    return innovation, diagonal
+    return _factors(modes, clocks["time"], gaps, 1, like)
 
 
 def whiten_rows(
@@ -146,9 +128,9 @@ def whiten(noise: Noise, own: Own, block: Series, variance: Array, columns: Arra
         return root[:, None] * jax.scipy.linalg.solve_triangular(factor, columns, lower=True), root**2
     parts = factors(noise, {name: x[:, None] for name, x in own.items()}, block, variance[:, None])
     rows = [jnp.asarray(each) for each in (*(part[..., 0] for part in parts), variance, columns)]
-    rank, step = rows[0].shape[1], _step
+    rank, advance = rows[0].shape[1], step
     if not runtime.on_cpu() and len(variance) % _LEAP == 0:
-        step, rows = _leap, [each.reshape(-1, _LEAP, *each.shape[1:]) for each in rows]
+        advance, rows = _leap, [each.reshape(-1, _LEAP, *each.shape[1:]) for each in rows]
     memory: Pair = jnp.zeros((rank, rank), variance.dtype), jnp.zeros((rank, columns.shape[1]), variance.dtype)
-    white, deviation = lax.scan(step, memory, rows)[1]
+    white, deviation = lax.scan(advance, memory, rows)[1]
     return (white * deviation[..., None]).reshape(columns.shape), deviation.ravel() ** 2

@@ -15,6 +15,8 @@ from jaxrv.sampling.mixture import Mixture
 from jaxrv.sampling.points import Density, Points
 from jaxrv.sampling.proposal import Proposal, evenly_picked
 
+_EXPLORERS, _EXPLORING = 96, 3  # chains, and their local steps in each sweep
+
 
 def joined(parts: Sequence[Points], axis: int = 0) -> Points:
     return Points(*(np.concatenate(each, axis) for each in zip(*parts, strict=True)))
@@ -69,3 +71,21 @@ def sweep(
         chains = moved(proposal.whole, slice(None), proposal.whole.around(chains.position, rivals, random))
         visited.append(chains)
     return visited
+
+
+def repaired(
+    density: Density, proposal: Proposal, points: Points, mass: np.ndarray, sweeps: int, random: np.random.Generator
+) -> Proposal:
+    """Refit the proposal to weighted points, and to what chains that start among them find in so many sweeps.
+
+    The points count as their effective number, but never as more than the chains' draws.
+    """
+    if not sweeps:
+        return proposal.repaired(points, mass, random)
+    share = mass / mass.sum()
+    visited = [points.take(random.choice(len(mass), _EXPLORERS, p=share))]
+    for _ in range(sweeps):
+        visited += sweep(density, proposal, visited[-1], 2, _EXPLORING, random)
+    count = _EXPLORERS * _EXPLORING * sweeps
+    masses = np.append(share * min(1 / (share @ share), count), np.ones(count))
+    return proposal.repaired(joined([points, *visited[1:]]), masses, random)

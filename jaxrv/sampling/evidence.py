@@ -5,15 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from jaxrv.sampling.chains import joined, sweep
+from jaxrv.sampling.chains import joined, repaired
 from jaxrv.sampling.points import Density, Points
 from jaxrv.sampling.proposal import Proposal
 
 HEAVY_TAIL = 0.7  # the Pareto k above which an importance sum is unreliable (Vehtari et al. 2024)
 _ROUND = 2048  # draws, or fewer if a rough answer will do
 _GOOD, _STILL_IMPROVING = 0.3, 1.25  # the share of effective draws, and its growth over two rounds
-_TOO_FEW = 100  # effective draws, below which chains explore in their place
-_EXPLORERS, _SWEEPS = 64, 8
+_TOO_FEW, _SWEEPS = 100, 3  # the effective draws below which chains explore too, and for how long
 
 
 class Evidence(NamedTuple):
@@ -73,17 +72,6 @@ def _pooled(proposal: Proposal, rounds: list[tuple[Points, np.ndarray]]) -> Weig
     return Weighed(evidence, proposal, joined(points), softmax(np.concatenate(log_weights)))
 
 
-def _repaired(density: Density, found: Weighed, explore: bool, random: np.random.Generator) -> Proposal:
-    """The largest weights are cut, so that one draw cannot collapse a component."""
-    points, mass = found.points, np.minimum(found.mass, np.sort(found.mass)[-8] + 1e-300)
-    if explore and mass.sum() ** 2 < _TOO_FEW * (mass @ mass + 1e-300):
-        visited = [found._replace(mass=mass / mass.sum()).some(_EXPLORERS, random)]
-        for _ in range(_SWEEPS):
-            visited += sweep(density, found.proposal, visited[-1], 2, 1, random)
-        points, mass = joined(visited[1:]), np.ones(_EXPLORERS * _SWEEPS)
-    return found.proposal.repaired(points, mass, random)
-
-
 def weigh(density: Density, proposal: Proposal, error: float, budget: int, random: np.random.Generator) -> Weighed:
     """Draw and repair the proposal by turns, until ln Z is good to `error`, or `budget` draws are spent.
 
@@ -100,5 +88,7 @@ def weigh(density: Density, proposal: Proposal, error: float, budget: int, rando
         trusted = settled and (found.evidence.pareto_k < HEAVY_TAIL or found.evidence.error < error / 3)
         if budget <= 0 or (found.evidence.error < error and (trusted or not precise)):
             return found
-        proposal = _repaired(density, found, precise, random)
+        mass = np.minimum(found.mass, np.sort(found.mass)[-8] + 1e-100)  # so that one draw cannot collapse a component
+        explores = precise and mass.sum() ** 2 < _TOO_FEW * (mass @ mass)
+        proposal = repaired(density, proposal, found.points, mass, _SWEEPS if explores else 0, random)
         count += count // 4 if settled else 0

@@ -30,6 +30,17 @@ class Earlier(NamedTuple):
     is_recent: bool = False  # whether so little has changed that the rivals which it turned down need no new trial
 
 
+def _cycles_apart(problem: Problem, one: Parameters, other: Parameters) -> np.ndarray:
+    """Say by how many cycles over the baseline each period differs between two fits."""
+    return np.ptp(problem.baseline / np.sort([one.period, other.period]), axis=0)
+
+
+def _alike(one: Hypothesis, other: Hypothesis) -> bool:
+    """An open orbit has no period of its own to judge by."""
+    is_closed = one.theta.period.max() < one.problem.baseline / 2
+    return is_closed and bool((_cycles_apart(one.problem, one.theta, other.theta) < SAME_PERIOD).all())
+
+
 class Search(NamedTuple):
     least: int  # planets
     most: int
@@ -98,7 +109,10 @@ class Search(NamedTuple):
         if plain and slot < self.least and rivals[0].score < now.score + counting.SECURE_GAIN:
             return likeliest(*plain)  # a planet that was asked for has the first claim on a drift
         floor = min(now.score, likeliest(*rivals).score) - _HOPELESS
-        best = likeliest(*(amended(each, self.key) for each in rivals if each.score >= floor))
+        rivals = sorted((each for each in rivals if each.score >= floor), key=lambda each: -each.score)
+        # With the same orbits as a likelier rival, it would only be led to the same terms.
+        distinct = [each for place, each in enumerate(rivals) if not any(_alike(each, x) for x in rivals[:place])]
+        best = likeliest(*(amended(each, self.key) for each in distinct))
         if best.score < now.score and slot >= self.least:
             return best
         best = best._replace(fit=checked(reconsidered(best.fit, self.key)))
@@ -117,7 +131,6 @@ class Search(NamedTuple):
         if not (slots and len(more.problem.rv)) or (more.score > known.score + DECISIVE and theta.e[-1] < _SPIKE):
             return []
         fewer = theta.without(min(slots, key=lambda slot: np.sum(more.fit.linear.without([slot]).white ** 2)))
-        cycles = more.problem.baseline / np.sort([fewer.period, known.theta.period])
-        if more.terms == known.terms and (np.ptp(cycles, axis=0) < 1).all():
+        if more.terms == known.terms and (_cycles_apart(more.problem, fewer, known.theta) < 1).all():
             return []
         return [amended(more.with_terms(more.terms, self.key, fewer.take(np.newaxis)), self.key)]

@@ -7,16 +7,17 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxrv.data.indicators import robust_scale
+from jaxrv.kinds import Array
 from jaxrv.model.defaults import settle
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.noise import Mode
 from jaxrv.model.terms.regressors import usable
 from jaxrv.model.terms.rotation import LATITUDE, PERIOD, oscillators, usual_priors
-from jaxrv.posterior.whitening import recur_on_host
+from jaxrv.posterior.whitening import factors_on_host, step
 from jaxrv.search.residuals import Linearised
 
-_OCTAVE, _MODELS_EACH, _AT_A_TIME = 18, 32, 448
+_OCTAVE, _MODELS_EACH, _PLAIN_MODELS, _AT_A_TIME = 18, 32, 448, 1344
 _PERIODS = 200 * 2 ** np.linspace(-7, 0, 7 * _OCTAVE + 1)  # the edges of bins, in days
 # An indicator is white noise, spots and a slow wandering. These are the ranges of their log-uniform priors.
 _WHITE_SHARE, _SPOT_SHARE, _HARMONIC_SHARE = (0.03, 0.9), (0.1, 0.98), (0.05, 0.6)
@@ -57,13 +58,19 @@ def in_velocities(linear: Linearised) -> Rotation:
 
 
 def _log_likelihoods(time: np.ndarray, scores: np.ndarray, models: np.ndarray) -> np.ndarray:
-    """(indicator, model), with each indicator's scale integrated out."""
+    """Give them as (indicator, model), with each indicator's scale integrated out. Single precision suffices."""
+    time, scores, models = (each.astype(np.float32) for each in (time, scores, models))
     period, life, white, share, harmonic, wandering = models
     spots = np.sqrt((1 - white) * share)
     modes = oscillators(spots, period, life, harmonic) if period.any() else [Mode(spots, 1 / life)]
     modes.append(Mode(np.sqrt((1 - white) * (1 - share)), 1 / wandering))
-    innovation, variance = recur_on_host(modes, {"time": time}, np.tile(white, (len(time), 1)), scores[..., None])
-    return -len(time) / 2 * np.log((innovation**2 / variance[:, None]).sum(0)) - np.log(variance).sum(0) / 2
+    factors = factors_on_host(modes, {"time": time}, np.tile(white, (len(time), 1)))
+    memory: tuple[Array, Array] = (np.zeros((factors[0].shape[1], 1, 1), np.float32),) * 2
+    chi_squared = log_root = 0.0
+    for *row, values in zip(*factors, scores[..., None], strict=True):
+        memory, (innovation, root) = step(memory, [*row, white, values])
+        chi_squared, log_root = chi_squared + innovation**2, log_root + np.log(root)
+    return -len(time) / 2 * np.log(chi_squared) - log_root
 
 
 def rotation_of(problem: Problem) -> Rotation:
@@ -94,8 +101,10 @@ def find_rotation(problem: Problem, named: dict[str, np.ndarray]) -> Rotation:
     period, (turns, *others) = np.geomspace(_PERIODS[0], _PERIODS[-1], count), _spread(count, _TURNS, *shares)
     parts = np.array_split(np.array([period, turns * period, *others]), count // _AT_A_TIME, axis=1)
     spotted = np.hstack([_log_likelihoods(time, scores, part) for part in parts]).reshape(len(named), -1, _MODELS_EACH)
-    plain = _log_likelihoods(time, scores, np.vstack([np.zeros(_AT_A_TIME), _spread(_AT_A_TIME, _NO_PERIOD, *shares)]))
-    gain = logsumexp(spotted, 2, b=1 / _MODELS_EACH) - logsumexp(plain, 1, b=1 / _AT_A_TIME)[:, None]
+    plain = _log_likelihoods(
+        time, scores, np.vstack([np.zeros(_PLAIN_MODELS), _spread(_PLAIN_MODELS, _NO_PERIOD, *shares)])
+    )
+    gain = logsumexp(spotted, 2, b=1 / _MODELS_EACH) - logsumexp(plain, 1, b=1 / _PLAIN_MODELS)[:, None]
     # Each indicator is as likely as not to show the spots, and may show them only at half the period.
     halved = np.hstack([gain[:, :_OCTAVE], gain[:, :-_OCTAVE]])
     gain = logsumexp([gain, halved], 0, b=np.array([0.8, 0.2])[:, None, None])
