@@ -30,6 +30,7 @@ from jaxrv.posterior.target import Target, make_target
 from jaxrv.results.assembly import assemble
 from jaxrv.sampling.evidence import Evidence
 from jaxrv.search.planets import Earlier
+from jaxrv.search.transits import check_light_curves
 
 
 def fit(
@@ -44,6 +45,7 @@ def fit(
     ess: int = Settings.ess,
     seed: int = Settings.seed,
     star_mass: float | tuple[float, float] | None = None,
+    star_radius: float | tuple[float, float] | None = None,
     walkers: int | None = None,
     precision: str = Settings.precision,
     dynamics: str | None = None,
@@ -62,6 +64,7 @@ def fit(
     - `ess`: the least effective sample size, in the bulk and the tails of every parameter.
     - `seed`: on a CPU, the same seed, versions and machine give the same bits.
     - `star_mass`: in suns, or (mass, error). It adds m sin i and the semi-major axis. Astrometry needs it.
+    - `star_radius`: the same. With a light curve it gives the planets' radii, and with the mass the star's density.
     - `walkers`: the number of chains in the final run. By default 16 to 256, or 1000 under "hou2012".
     - `precision`: "float64", or "mixed" to solve Kepler's equation in float32, for GPUs that are slow in float64.
     - `dynamics`: "keplerian", or "n-body" for planets that perturb each other. That needs `star_mass`. By default,
@@ -75,8 +78,9 @@ def fit(
 
         result = jaxrv.fit(jaxrv.read("star.rdb"))
     """
-    if isinstance(model, Model) and star_mass is None:
-        star_mass = model.star_mass
+    if isinstance(model, Model):
+        star_mass = model.star_mass if star_mass is None else star_mass
+        star_radius = model.star_radius if star_radius is None else star_radius
     if isinstance(model, Model) and model.n_body:
         dynamics, star_mass = dynamics or "n-body", star_mass or model.n_body.star_mass
     settings = Settings.of(
@@ -87,6 +91,7 @@ def fit(
             "ess": ess,
             "seed": seed,
             "star_mass": star_mass,
+            "star_radius": star_radius,
             "walkers": walkers,
             "precision": precision,
             "dynamics": dynamics or Settings.dynamics,
@@ -120,6 +125,7 @@ def refit(result: Result, data: RVData, changes: dict[str, object]) -> Result:
     # Other listed planets, or another kind of data, would put other companions in the slots.
     kinds = [(bool(each.astrometry), each.component.max(initial=0)) for each in (data, result.data)]
     is_alike = list(model.planets) == list(result.model.planets) and kinds[0] == kinds[1]
+    is_alike &= not (data.light_curves or result.data.light_curves)  # whose transits are listed afresh
     # Rival noises are tried again whenever the rows pass a power of 1.2, so no series of refits can go stale.
     ages = {int(math.log(len(each) + 1, 1.2)) for each in (data, result.data)}
     is_recent = not own and len(ages) == 1 and np.isin(result.data.rv, data.rv).all()
@@ -137,8 +143,8 @@ def evidences(
     It is the search of `fit` without the final run. `error` is the error aimed at. It takes velocities alone.
     If the noise is inferred, each number has the terms that suit it, and its value includes their prior odds.
     """
-    if isinstance(data, RVData) and data.astrometry:
-        raise InputError("evidences takes velocities alone. Read them without astrometry, or use fit.")
+    if isinstance(data, RVData) and (data.astrometry or data.light_curves):
+        raise InputError("evidences takes velocities alone. Read them without astrometry or light curves, or use fit.")
     settings = Settings(planets=planets, seed=seed, evidence_error=error)
     with runtime.numerics(), Progress(None) as bar:
         model = _checked(data, model, settings)
@@ -154,18 +160,20 @@ def target(
     model: Model | None = None,
     seed: int = 0,
     star_mass: float | tuple[float, float] | None = None,
+    star_radius: float | tuple[float, float] | None = None,
 ) -> Target:
     """The posterior as a pure, unbounded and differentiable density, about the best fit. It makes no final run.
 
-    - `star_mass`: in suns, or (mass, error). Astrometry needs it.
+    - `star_mass`, `star_radius`: in suns, or (value, error). Astrometry needs the first, and light curves use both.
 
     Example:
 
         posterior = jaxrv.target(data, planets=2)
         jax.grad(posterior.log_density)(posterior.position)
     """
-    star_mass = star_mass or (model.star_mass if isinstance(model, Model) else None)
-    settings = Settings.of({"planets": planets, "seed": seed, "star_mass": star_mass})
+    if isinstance(model, Model):
+        star_mass, star_radius = star_mass or model.star_mass, star_radius or model.star_radius
+    settings = Settings.of({"planets": planets, "seed": seed, "star_mass": star_mass, "star_radius": star_radius})
     with runtime.numerics(), Progress(None) as bar:
         model = _checked(data, model, settings)
         chosen = choice.choose(data, model, Job(settings, bar)).chosen
@@ -188,14 +196,21 @@ def _checked(
     steps = knowledge.dated(data, model.steps)
     # The search is Keplerian. Which planets are integrated, and with what step, is settled again after it.
     model = dataclasses.replace(model, planets=planets, noise=noise or model.noise, steps=steps, n_body=None)
-    if settings.star_mass not in (model.star_mass, None):  # the option overrules a prior that an earlier fit wrote
-        model = dataclasses.replace(model, geometry={x: own for x, own in model.geometry.items() if x != "star_mass"})
+    # An option overrules the priors that an earlier fit wrote from another value.
+    outdated = {"star_mass": ("star_mass", "star_density"), "star_radius": ("star_density",)}
+    for name, priors in outdated.items():
+        if getattr(settings, name) not in (getattr(model, name), None):
+            model = dataclasses.replace(
+                model, geometry={x: own for x, own in model.geometry.items() if x not in priors}
+            )
     model = knowledge.with_each_amplitude(model)
     on_other_rows(model, data)  # which raises at once, if the rows that the model names have moved
     knowledge.check_angles(model)
     knowledge.check_activity(data, model)
     is_usual = (method, settings.dynamics) == (Settings.method, Settings.dynamics)
-    model = listing.prepared(data, dataclasses.replace(model, star_mass=settings.star_mass), is_usual)
+    model = dataclasses.replace(model, star_mass=settings.star_mass, star_radius=settings.star_radius)
+    check_light_curves(data, model, is_usual)
+    model = listing.prepared(data, model, is_usual)
     nights = "independent" if model.covariance is not None else METHODS[method].nights
     as_given = model.covariance is not None or method == "hou2012"
     own = "gaussian" if model.noise == "auto" and as_given else model.noise
@@ -211,6 +226,6 @@ def fingerprint(data: RVData, model: Model, settings: Settings) -> str:
         data.error,
         data.instrument,
         data.indicators,
-        *[data.astrometry] * bool(data.astrometry),
+        *filter(None, [data.astrometry, data.light_curves]),
     ]
     return hashlib.sha256(json.dumps(plain([__version__, columns, model, settings])).encode()).hexdigest()

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxrv import runtime
 from jaxrv.data.observations import RVData
 from jaxrv.data.times import in_own_system
-from jaxrv.errors import InputError
+from jaxrv.errors import InputError, unknown_name
 from jaxrv.fitting import pipeline
 from jaxrv.keys import Key
 from jaxrv.model.specification import Model
@@ -82,6 +82,7 @@ class Result:
         component: int = 1,
         noise: bool = False,
         companion: int | str | None = None,
+        light_curve: str | None = None,
     ) -> np.ndarray:
         """Give the star's velocity from its planets and trend, in m/s, as (draw, time). No offset is added.
 
@@ -91,10 +92,14 @@ class Result:
           the nearest visit's instrument. A hundred draws of the parameters are then used in turn.
         - `companion`: a companion's name, or its place in the summary from 0. The answer is then where it will be, in
           mas from the star, as (draw, time, east or north). That needs a fit with astrometry.
+        - `light_curve`: a light curve's name. The answer is then the flux over its baseline, in that one's band and
+          exposure.
         """
         times, problem = in_own_system(self.data, time), self.fitted.problem
         if companion is not None:
             return self._places(times - problem.epoch, draws, companion)
+        if light_curve is not None:
+            return self._flux(times, draws, light_curve)
         if component not in range(1, 1 + len(problem.one_of_each)):
             raise InputError(f"component must be 1, or 2 for a double-lined binary's secondary, not {component!r}.")
         since, noise = np.nan_to_num(times - problem.epoch), noise and process.has_process(problem)
@@ -106,6 +111,14 @@ class Result:
         with runtime.numerics():
             own = [process.realisations(problem, some.take(i), since, repeats, random) for i in range(len(found))]
         return (found + np.stack(own, 1)).reshape(-1, len(since))[:draws]
+
+    def _flux(self, time: np.ndarray, draws: int, name: str) -> np.ndarray:
+        if (transits := self.fitted.transits) is None:
+            raise InputError("only a fit with a transit in a light curve predicts the flux. Give --light-curve.")
+        if name not in (curves := {each.given.name: each for each in transits.curves}):
+            raise unknown_name("light curve", name, curves)
+        dates = np.nan_to_num(time) + (self.data.time_offset or 0.0)
+        return transits.flux(self.fitted.some(draws), curves[name], dates) + 0 * time
 
     def _places(self, time: np.ndarray, draws: int, companion: int | str) -> np.ndarray:
         names = [planet.get("name") for planet in self._record.summary["planets"]]

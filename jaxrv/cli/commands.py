@@ -24,13 +24,14 @@ def _tell(*lines: str) -> None:
 def _reading(options: Namespace) -> dict[str, Any]:
     columns = {role: getattr(options, f"{role}_column") for role in ("time", "rv", "error", "instrument")}
     given = {role: name for role, name in columns.items() if name is not None}
-    sky = {
+    others = {
         "astrometry": [str(each.absolute()) for each in options.astrometry],
+        "light_curves": [str(each.absolute()) for each in options.light_curve],
         "hip": options.hip,
         "parallax": options.parallax,
     }
     return {
-        **{name: value for name, value in sky.items() if value is not None and value != []},
+        **{name: value for name, value in others.items() if value is not None and value != []},
         "unit": options.unit,
         "error_unit": options.error_unit,
         "columns": given,
@@ -42,7 +43,7 @@ def _reading(options: Namespace) -> dict[str, Any]:
 def _fitting(options: Namespace) -> dict[str, Any]:
     names = ("planets", "max_planets", "method", "ess", "seed", "star_mass", "walkers", "precision", "noise")
     given = {name: getattr(options, name) for name in names}
-    given |= {"transits": options.transit, "dynamics": options.dynamics}
+    given |= {"transits": options.transit, "dynamics": options.dynamics, "star_radius": options.star_radius}
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -53,7 +54,7 @@ def _start_jax() -> None:
 
 
 def fit(options: Namespace) -> int:
-    if bool(inputs := [*options.files, *options.astrometry]) == options.example:
+    if bool(inputs := [*options.files, *options.astrometry, *options.light_curve]) == options.example:
         raise InputError("give a file to fit, or --example for a simulated star.")
     out = options.out or Path(f"{inputs[0].stem if inputs else 'example'}-fit")
     data = jaxrv.read(options.files, **_reading(options)) if inputs else None
@@ -93,14 +94,15 @@ def _advise(result: "jaxrv.Result") -> None:
 
 
 def inspect(options: Namespace) -> None:
-    if not (options.files or options.astrometry):
+    if not (options.files or options.astrometry or options.light_curve):
         raise InputError("give a file of velocities to inspect, or one of astrometry with --astrometry.")
     data = jaxrv.read(options.files, **_reading(options))
     if options.json:
         head = {"n_rows": len(data), "instruments": data.instruments, "unit": data.unit}
         rows = {name: getattr(data, name).tolist() for name in ("time", "rv", "error", "instrument")}
         sky = {"astrometry": data.astrometry.described()} if data.astrometry else {}
-        print(json.dumps(head | rows | sky | {"indicators": list(data.indicators), "notes": data.notes}))
+        curves = {"light_curves": {x.name: x.described() for x in data.light_curves}} if data.light_curves else {}
+        print(json.dumps(head | rows | sky | curves | {"indicators": list(data.indicators), "notes": data.notes}))
         return
     rows_read = (
         f"{len(data)} rows, from {data.time.min():.10g} to {data.time.max():.10g}" if len(data) else "no velocities"

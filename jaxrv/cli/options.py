@@ -10,6 +10,7 @@ import jaxrv
 _EXAMPLES = {
     "": "jaxrv fit --example\njaxrv fit star.rdb\njaxrv survey stars/ --out results\njaxrv fit --help",
     "fit": "jaxrv fit star.rdb\njaxrv fit harps.rdb hires.vels --planets 2 --star-mass 1.02,0.05\n"
+    "jaxrv fit star.rdb --light-curve tess.fits --star-mass 0.96,0.06 --star-radius 1.06,0.07\n"
     "jaxrv fit star.csv --transit 3.5247,2459000.6288,1.7 --star-mass 0.8\n"
     "jaxrv fit star.rdb --astrometry hgca.csv --star-mass 0.82,0.04\n"
     "jaxrv fit star.csv --config model.toml --out star-gp",
@@ -43,7 +44,8 @@ _NOISES = (
     "cycle",
 )
 _ASTROMETRY = "Hipparcos-Gaia proper motions, their scans' dates, Gaia's epochs, or imaging. Repeatable"
-_STARS = "a table with the columns star, star_mass and star_mass_error, and any other numbers, such as feh"
+_LIGHT_CURVE = "a file of the star's flux; for a survey, a folder of files that are named after the stars. Repeatable"
+_STARS = "a table with the columns star, star_mass and star_mass_error, and any others, such as star_radius or feh"
 _TRANSIT = (
     "a transiting planet's period, time of transit and radius in Earths. Write an error as 3.5+-0.001. Repeatable"
 )
@@ -94,6 +96,9 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         add(f"--{role}-column", metavar="NAME", help="its name, or its number from 1")
     add("--star", metavar="NAME", help="whose rows to take from a table of many stars")
     add("--time-offset", type=numbers, metavar="DAYS,...", help="what makes each file's times Julian dates")
+    command.add_argument_group("photometry").add_argument(
+        "--light-curve", type=Path, action="append", default=[], metavar="FILE", help=_LIGHT_CURVE
+    )
     _add_astrometry(command)
 
 
@@ -117,6 +122,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add("--walkers", type=int, metavar="N", help="chains in the final run (default: 16 to 256; hou2012, 1000)")
     add("--precision", choices=("float64", "mixed"), help="mixed solves Kepler's equation in float32, for GPUs")
     add("--star-mass", type=measured, metavar="M[,ERROR]", help="in suns; adds m sin i and the semi-major axis")
+    add("--star-radius", type=measured, metavar="R[,ERROR]", help="in suns; with a light curve, adds radii")
     add(
         "--config",
         type=Path,

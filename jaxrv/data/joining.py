@@ -57,6 +57,7 @@ def joined(data: RVData, new: RVData) -> RVData:
         time_offset=first.time_offset,
         notes=list(dict.fromkeys([*data.notes, *new.notes, *notes])),
         astrometry=data.astrometry or new.astrometry,
+        light_curves=list({each.name: each for each in data.light_curves + new.light_curves}.values()),
     )
     whole.time_scale = first.time_scale
     return whole

@@ -3,7 +3,7 @@
 MOST_BYTES = 64 * 2**20
 LEAST_ROWS = 3
 MOST_ROWS = 100_000
-MOST_LINES = 120_000  # of a table: the whole Hipparcos-Gaia catalogue has 115,346
+MOST_LINES = 200_000  # of a table: ten of TESS's sectors have nearly as many
 MOST_COLUMNS = 2000
 MOST_CELLS = 5_000_000
 MOST_INSTRUMENTS = 32

@@ -55,6 +55,7 @@ def group_visits(data: RVData, average: bool, share_nights: bool, span: float = 
         indicators={name: mean(values) for name, values in data.indicators.items()},
         name=data.name,
         astrometry=data.astrometry,
+        light_curves=data.light_curves,
     )
     order = np.argsort(visits.time, kind="stable")
     visits = visits[order]

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxrv.data.astrometry import Astrometry
 from jaxrv.data.indicators import ACTIVITY
+from jaxrv.data.light_curves import LightCurve
 from jaxrv.data.limits import MOST_INSTRUMENTS, MOST_ROWS
 from jaxrv.errors import InputError
 
@@ -26,7 +27,8 @@ class RVData:
     For a double-lined binary, `component` is 1 or 2 for each row. The second star's rows then count as instruments of
     their own, with " (secondary)" after the name.
 
-    `astrometry` is what `jaxrv.read` found in the files given under that name. With it there may be no rows.
+    `astrometry` and `light_curves` are what `jaxrv.read` found in the files given under those names. With astrometry
+    there may be no rows.
     """
 
     def __init__(
@@ -43,8 +45,9 @@ class RVData:
         time_offset: float | None = None,
         notes: Sequence[str] = (),
         astrometry: Astrometry | None = None,
+        light_curves: Sequence[LightCurve] = (),
     ) -> None:
-        self.astrometry = astrometry
+        self.astrometry, self.light_curves = astrometry, tuple(light_curves)
         notes = [*notes, *note_on_scale(time)]
         self.time_scale: str | None = getattr(time, "scale", None) if hasattr(time, "jd") else None
         self.time = _column("time", time := getattr(time, "jd", time), "d")
@@ -76,7 +79,7 @@ class RVData:
         self.notes.append(f"Rows with a masked value were dropped, at indices {np.flatnonzero(~kept)[:50].tolist()}.")
 
     def _check(self) -> None:
-        if not (self.astrometry is None) <= len(self) <= MOST_ROWS:
+        if len(self) > MOST_ROWS or not (len(self) or self.astrometry or self.light_curves):
             raise InputError(f"there are {len(self)} rows; give between 1 and {MOST_ROWS}.")
         columns = {"time": self.time, "rv": self.rv, "error": self.error}
         for name, values in {**self.indicators, **columns, "instrument": self.instrument}.items():
@@ -151,6 +154,7 @@ class RVData:
             time_offset=self.time_offset,
             notes=self.notes,
             astrometry=self.astrometry,
+            light_curves=self.light_curves,
         )
         part.time_scale = self.time_scale
         return part
@@ -158,7 +162,8 @@ class RVData:
     def __repr__(self) -> str:
         rows = [f"{len(self)} rows over {np.ptp(self.time):.1f} d from {self.instruments}"] if len(self) else []
         sky = [f"astrometry with {', '.join(self.astrometry.described())}"] if self.astrometry else []
-        return f"<RVData {self.name!r}: {', and '.join(rows + sky)}>"
+        curves = [f"the light curves {[each.name for each in self.light_curves]}"] if self.light_curves else []
+        return f"<RVData {self.name!r}: {', and '.join(rows + sky + curves)}>"
 
 
 def note_on_scale(time: object) -> list[str]:

@@ -17,7 +17,7 @@ from jaxrv.model.closing import on_other_rows
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
-from jaxrv.search import counting
+from jaxrv.search import counting, transit_probes, transits
 from jaxrv.search.account import Account
 from jaxrv.search.candidates import Candidate, candidates
 from jaxrv.search.checks import checks
@@ -47,12 +47,16 @@ class Choice(NamedTuple):
 
 
 def searched(data: RVData, model: Model, settings: Settings, earlier: Earlier | None = None) -> Inference:
+    key, account = Key(settings.seed).fold("search"), Account()
+    if data.light_curves:
+        model, account = transits.listed(data, model, settings.counts(Problem(data, transits.bare(model)))[1], key)
     problem = Problem(data, model)
     _check(problem, settings)
     if settings.dynamics == "n-body":  # the integration makes the planets precess
         model = dataclasses.replace(model, forbid=[*model.forbid, "apsidal"])
     mass = settings.star_mass if settings.dynamics == "n-body" else None
-    return infer(data, model, Search(*settings.counts(problem), Key(settings.seed).fold("search"), mass), earlier)
+    found = infer(data, model, Search(*settings.counts(problem), key, mass), earlier)
+    return found._replace(account=found.account.adding(notes=account.notes, warnings=account.warnings))
 
 
 def weigh_counts(found: Inference, reference: int, job: Job, every: bool = False) -> tuple[list[Count], list[Fit]]:
@@ -76,7 +80,7 @@ def weigh_counts(found: Inference, reference: int, job: Job, every: bool = False
         fits.append(reconsidered(fit, job.key) if precise else fit)  # its aliases depend on its noise
         patience = _PATIENCE if planets == reference else 1
         own = counts.weighed(fits[-1], weak, error if precise else max(error, ROUGH / 2), job, patience)
-        if any(orbit.planet.imaged is not None for orbit in now.problem.known[planets:]):  # it lacks some of the data
+        if any(orbit.planet.is_seen for orbit in now.problem.known[planets:]):  # it lacks some of the data
             own = own._replace(evidence=own.evidence._replace(value=np.nan))
         weighed.append(own._replace(log_odds=log_odds, precise=bool(precise)))
     return weighed, fits
@@ -115,6 +119,7 @@ def choose(data: RVData, model: Model, job: Job, earlier: Earlier | None = None)
     account = found.explained(now, problem.model, account).adding(warnings=filter(None, [on_other_rows(model, data)]))
     if len(data):
         account = account.adding(checks=checks([fit.linear for fit in fits[: planets + 1]], scores))
+    account = account.adding(checks=transit_probes.checks(fits[planets]))
     by_count = counting.count_probabilities(scores, counting.assumed_planets(problem))
     white = _under_white_noise(fits[planets], key) if planets + 1 < len(fits) else None
     named = candidates(problem, [each.draws for each in weighed], by_count, planets, white)
@@ -160,7 +165,7 @@ def _check(problem: Problem, settings: Settings) -> None:
         )
     needed = problem.free_parameters(planets)
     # With one planet or none, the answer is what it could be, however broad.
-    if not problem.observations and (rows < LEAST_ROWS or (rows <= needed and planets > 1)):
+    if not problem.witnesses and (rows < LEAST_ROWS or (rows <= needed and planets > 1)):
         averaged = (
             f" ({len(problem.data)} before exposures within an hour were averaged)" if rows < len(problem.data) else ""
         )

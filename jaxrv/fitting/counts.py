@@ -56,7 +56,7 @@ class Count(NamedTuple):
 
 def cost_per_draw(problem: Problem, planets: int) -> float:
     """In Kepler solves, roughly. Budgets count this and not seconds, so that a seed repeats its result."""
-    rows = len(problem.table.values) + sum(each.measurements for each in problem.observations)
+    rows = len(problem.table.values) + sum(each.cost for each in problem.observations)
     steps = problem.baseline / problem.dynamics.step + len(problem.rv) if problem.dynamics else 0
     return (
         200 + rows * (planets + 1 + problem.noise.cost * (1 + problem.noise.dense * rows / 50)) + 10 * planets * steps
@@ -139,7 +139,7 @@ def weighed(fit: Fit, weak: list[int], error: float, job: Job, patience: float =
             warps[slot], spread = _roaming(fit, groups[0], slot, key)
             groups += spread
     groups += _traded(problem, groups[0], random) if "red_amplitude" in problem.noise_entries else []
-    if problem.observations:  # they may leave a planet's extras open, or have modes that no start reached
+    if problem.witnesses:  # they may leave a planet's extras open, or have modes that no start reached
         spare = prior_sample(problem, planets, len(groups[0].period), random)
         groups.append(groups[0]._replace(extras=spare.extras))
         for slot in weak:

@@ -12,7 +12,7 @@ from jaxrv.model.fields import Checked, Finite, Positive, Whole, one_of
 from jaxrv.model.problem import Problem
 
 Planets = Annotated[Whole, Field(le=MOST_PLANETS), f"a whole number from 0 to {MOST_PLANETS}"]
-StarMass = Annotated[tuple[Positive, Finite], BeforeValidator(lambda mass: (mass, 0.0) if np.isscalar(mass) else mass)]
+Measured = Annotated[tuple[Positive, Finite], BeforeValidator(lambda x: (x, 0.0) if np.isscalar(x) else x)]
 
 
 class Method(NamedTuple):
@@ -37,7 +37,8 @@ class Settings(Checked):
     method: Annotated[str, one_of("method", METHODS)] = "auto"
     ess: Annotated[Whole, Field(ge=1, le=10_000_000), "a whole number from 1 to 10000000"] = 4000
     seed: Annotated[Whole, Field(lt=2**63), "a whole number from 0 to 2^63"] = 0
-    star_mass: Annotated[StarMass | None, "a mass in suns above 0, or (mass, error)"] = None
+    star_mass: Annotated[Measured | None, "a mass in suns above 0, or (mass, error)"] = None
+    star_radius: Annotated[Measured | None, "a radius in suns above 0, or (radius, error)"] = None
     walkers: Annotated[Whole | None, Field(ge=8, le=100_000), "a whole number from 8 to 100000"] = None
     precision: Annotated[str, one_of("precision", ("float64", "mixed"))] = "float64"
     dynamics: Annotated[str, one_of("dynamics", ("keplerian", "n-body"))] = "keplerian"
@@ -45,8 +46,9 @@ class Settings(Checked):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.star_mass and not 0 <= self.star_mass[1] < self.star_mass[0]:
-            raise InputError(f"star_mass must have an error smaller than itself, not {self.star_mass}.")
+        for name, given in (("star_mass", self.star_mass), ("star_radius", self.star_radius)):
+            if given and not 0 <= given[1] < given[0]:
+                raise InputError(f"{name} must have an error smaller than itself, not {given}.")
         if self.dynamics == "n-body" and self.star_mass is None:
             raise InputError("an n-body fit needs the star's mass. Give --star-mass, or star_mass=, in suns.")
         if self.dynamics == "n-body" and self.method != "auto":

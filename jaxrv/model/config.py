@@ -30,6 +30,7 @@ _KINDS = (
     priors.Normal,
     priors.Beta,
     priors.Rayleigh,
+    priors.LogStudent,
     priors.Isotropic,
     Custom,
 )

@@ -44,9 +44,15 @@ def transiting(data: RVData, ephemeris: Sequence[Measured]) -> Planet:
         raise InputError(f"a transit is a period and a time of transit, and perhaps a radius; not {ephemeris!r}.")
     measured[1][:1] = in_own_system(data, measured[1][0])
     period, time, *radius = (Normal(*each.tolist()) if each[1:].any() else float(each[0]) for each in measured)
-    usual = KIPPING_2013 if radius and measured[2][0] > _GIANT_RADIUS else _TRANSITING_E
-    e = 0.0 if measured[0][0] < _ROUNDED_BY_TIDES else usual
+    e = usual_eccentricity(measured[0][0], measured[2][0] if radius else 0.0)
     return Planet(period=period, t_conjunction=time, e=e, radius=radius[0] if radius else None)
+
+
+def usual_eccentricity(period: float, radius: float) -> Choice:
+    """Give the prior on e for a transiting planet with this period, and this radius in Earths."""
+    if period < _ROUNDED_BY_TIDES:
+        return 0.0
+    return KIPPING_2013 if radius > _GIANT_RADIUS else _TRANSITING_E
 
 
 def with_giants(model: Model, fitted: Sequence[tuple[Planet, float, float]]) -> Model:

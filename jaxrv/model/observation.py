@@ -3,6 +3,7 @@
 With these few methods it joins the density, the search, the final run and `target`. It has no optimiser of its own.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -57,46 +58,68 @@ class Correction(NamedTuple):
 
 
 class Chart(Protocol):
-    """Coordinates that stand for all of one companion's elements, where their posterior is nearer to a normal one."""
+    """Coordinates that stand for some parameters, where their posterior is nearer to a normal one."""
 
-    def encode(self, draws: Parameters, slot: int) -> Array:
-        """Give them as (coordinate, draw)."""
+    @property
+    def places(self) -> list[tuple[str, int]]:
+        """The name and the entry of each of those. A planet's phase stands for its mean longitude."""
 
-    def decode(self, position: Array, geometry: dict[str, np.ndarray]) -> tuple[Array, Array]:
-        """Give the period, K, e, omega, the mean longitude and the extras, as rows; and the log of the Jacobian."""
+    def encode(self, draws: Parameters) -> Array:
+        """Give the coordinates, as (coordinate, draw)."""
+
+    def decode(self, position: Array, theta: Parameters) -> tuple[Array, Array]:
+        """Give its parameters as rows, given the others; and the log of the Jacobian."""
 
 
-class Observation(Protocol):
+class Observation:
     """Its likelihood takes NumPy or JAX arrays, with draws on the first axis, and answers in kind."""
+
+    sees_every_companion = True  # or else only some that the model lists, so that it says nothing of the others
+    geometry: Sequence[Geometric] = ()  # the parameters that it adds to the system
+    corrections: Mapping[str, Correction] = {}  # those that the model gives it, by name
 
     @property
     def measurements(self) -> int:
-        """Their number, less the linear parameters that are integrated out."""
+        """The number that bear on any companion, less the linear parameters that are integrated out."""
+        return 0
 
     @property
-    def geometry(self) -> list[Geometric]:
-        """The parameters that it adds to the system."""
+    def cost(self) -> int:
+        """Of one draw's likelihood, in solves of Kepler's equation."""
+        return self.measurements
 
-    @property
-    def corrections(self) -> dict[str, Correction]:
-        """Those that the model gives it, by name."""
+    def determined(self, planets: int) -> int:
+        """Count the parameters that it settles by itself, without any of those measurements."""
+        return 0
 
     def extras(self, planet: Planet) -> dict[Variable, Settled]:
         """Give the priors of the elements that it adds to each companion."""
+        return {}
 
-    def log_likelihood(self, theta: Parameters) -> Array: ...
+    def log_likelihood(self, theta: Parameters) -> Array:
+        raise NotImplementedError
 
     def signal_to_noise(self, theta: Parameters) -> np.ndarray:
-        """Say how clearly it shows each companion of one draw."""
+        """Say how clearly it shows each companion's pull on the star, in one draw."""
+        return np.zeros(theta.planets)
 
-    def chart(self, orbit: Orbit, period: float) -> Chart | None:
-        """Give coordinates for a companion near this period, if it has any that suit it better than its elements."""
+    def charts(self, orbits: Sequence[Orbit], near: Parameters, free: Sequence[str]) -> list[Chart]:
+        """Give any coordinates that suit draws `near` the first. `free` names the geometry that is not fixed."""
+        return []
 
-    def propose(self, theta: Parameters, slot: int, orbit: Orbit, random: np.random.Generator) -> list[Parameters]:
-        """Give trials for a companion in this slot, beside the others in one draw. The density ranks them."""
+    def propose(
+        self, theta: Parameters, slot: int, orbit: Orbit, rivals: Parameters | None, random: np.random.Generator
+    ) -> list[Parameters]:
+        """Give trials for a companion in this slot, beside the others in one draw. The density ranks them.
+
+        The `rivals` are those that any velocities offer.
+        """
+        return []
 
     def worth_trying(self, theta: Parameters) -> dict[str, float]:
         """Name the corrections that one draw could use or lose, each with its log prior odds."""
+        return {}
 
     def doubts(self, theta: Parameters, slot: int) -> list[str]:
         """Give reasons to doubt one draw's companion."""
+        return []

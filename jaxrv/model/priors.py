@@ -229,6 +229,30 @@ class Rayleigh(Prior):
 
 
 @dataclass(frozen=True)
+class LogStudent(Prior):
+    """ln(x / median) / width has Student's t distribution, with 4 degrees of freedom."""
+
+    median: Positive
+    width: Positive
+    low: Positive
+    high: Positive
+    family, in_formula = "log-student", False
+
+    def _integral(self, x: np.ndarray | float) -> np.ndarray | float:
+        return 8 / 3 * self.width * special.stdtr(4, np.log(x / self.median) / self.width)
+
+    def _inverse(self, area: np.ndarray | float) -> np.ndarray | float:
+        return self.median * np.exp(self.width * special.stdtrit(4, 3 / 8 * area / self.width))
+
+    def _terms(self) -> dict[str, float]:
+        return {"power": -1.0}
+
+    def log_density(self, x: Same) -> Same:
+        xp = namespace(x)
+        return self.formula().log_density(x) - 2.5 * xp.log1p((xp.log(x / self.median) / self.width) ** 2 / 4)
+
+
+@dataclass(frozen=True)
 class Isotropic(Prior):
     """Proportional to sin x, for the angle in degrees between a random direction and a fixed one."""
 

@@ -15,6 +15,7 @@ from jaxrv.model.astrometry.sky import Sky
 from jaxrv.model.datasets import DATASETS, indicators, precession
 from jaxrv.model.defaults import ANY_NUMBER, Scales, Variable, each_instrument, settle
 from jaxrv.model.observation import Observation
+from jaxrv.model.photometry.transits import Transits
 from jaxrv.model.priors import Normal, Prior
 from jaxrv.model.specification import Model, infers, noise_terms
 from jaxrv.model.terms import (
@@ -98,7 +99,7 @@ class Seen(NamedTuple):
 
 def _dated(data: RVData) -> np.ndarray:
     """Give the times of all that follows an orbit as it goes, which proper motions do not, in the data's system."""
-    others = data.astrometry.times if data.astrometry else []
+    others = data.astrometry.times if data.astrometry else [each.time for each in data.light_curves if not len(data)]
     return np.concatenate([data.time, *(times - (data.time_offset or 0.0) for times in others)])
 
 
@@ -116,7 +117,8 @@ class Problem:
     companion's priors, and `geometry` the further parameters of the curves. `kinds` maps each kind of observation
     that is not the star's own velocity to a mask of its instruments, and `datasets` adds any precession to those.
     `indicators` are those that share the noise, and `table` holds their rows between the visits. `observations` are
-    the data that are no such rows. With those, there may be no visits at all.
+    the data that are no such rows. With those, there may be no visits at all. The `witnesses` among them could show
+    any companion.
 
     The search may also give `faults`. The visits in them are `ignored`, and end up set aside.
     """
@@ -169,10 +171,8 @@ class Problem:
         further += n_body.geometry(model.n_body, model.planets) if model.n_body else []
         # Planets with an ephemeris or an image come first: they are there whatever the velocities say.
         planets = sorted(model.planets, key=lambda each: (each.timing is None, not each.is_certain))
-        self.observations: list[Observation] = []
-        if data.astrometry:
-            linear = [column.entry.variable.name for column in self.columns]
-            self.observations.append(Sky(data, model.star_mass, planets, self.epoch, linear, model.corrections))
+        self.observations = _observations(data, model, planets, self.epoch, self.columns)
+        self.witnesses = [each for each in self.observations if each.sees_every_companion]
         further += [each for observation in self.observations for each in observation.geometry]
         self.geometry = {each.variable.name: each.under(model.geometry) for each in further}
         self.known, self.blind = list(map(self._orbit, planets)), self._orbit(model.search)
@@ -256,11 +256,12 @@ class Problem:
         return np.array([s >= self.singled_out and self.orbit(s).is_like(self.blind) for s in range(planets)], bool)
 
     def free_parameters(self, planets: int) -> int:
-        """Count the parameters that the data must determine."""
+        """Count the parameters that the `nights` must determine."""
         orbits = [prior for slot in range(planets) for prior in self.orbit(slot).priors]
         others = ("planet", "activity", "series")
         own = [each.prior for each in self.entries if self.dimensions.get(each.variable.name) not in others]
-        return sum(isinstance(prior, Prior) for prior in (*orbits, *own))
+        free = sum(isinstance(prior, Prior) for prior in (*orbits, *own))
+        return free - sum(each.determined(planets) for each in self.observations)
 
     def rows_at(
         self, time: np.ndarray, instrument: np.ndarray | None = None, indicators: dict[str, np.ndarray] | None = None
@@ -269,6 +270,20 @@ class Problem:
         nearest = np.rint(np.interp(time, self.time, np.arange(len(self.time)))).astype(int)
         instrument = self.rows.instrument[nearest] if instrument is None else instrument
         return Rows(time, instrument, np.full(len(time), -1), indicators)
+
+
+def _observations(
+    data: RVData, model: Model, planets: list[Planet], epoch: float, columns: list[Column]
+) -> list[Observation]:
+    found: list[Observation] = []
+    if data.astrometry:
+        linear = [column.entry.variable.name for column in columns]
+        found.append(Sky(data, model.star_mass, planets, epoch, linear, model.corrections))
+    if data.light_curves and any(each.longest_transit for each in planets):
+        found.append(
+            Transits(data, model.light_curves, planets, epoch, (model.star_mass, model.star_radius), model.geometry)
+        )
+    return found
 
 
 def _columns(star: Star, model: Model) -> list[Column]:

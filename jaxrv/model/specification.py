@@ -9,6 +9,8 @@ from pydantic import AfterValidator, Field, PlainValidator
 
 from jaxrv.errors import InputError, unknown_name
 from jaxrv.model.fields import Checked, Finite, Listed, Positive, Whole, one_of
+from jaxrv.model.photometry.noise import Photometry
+from jaxrv.model.photometry.transits import OF_EACH
 from jaxrv.model.priors import Choice
 from jaxrv.model.terms import INFERRED, NOISES
 from jaxrv.model.terms.given import Given
@@ -79,6 +81,8 @@ class Model(Checked):
     - `geometry`: choices for the curves' further parameters: "q" of a double-lined binary, "inclination" (degrees) and
       "star_mass" of an N-body fit. A prior for "omega_rate" (degrees a year) lets the first companion precess. Under
       astrometry there are "parallax", "astrometric_jitter", "trend_tilt" and "trend_angle".
+      With light curves there are "star_density", "q1_BAND" and "q2_BAND"; and a prior for "dilution_NAME" adds that.
+    - `light_curves`: maps a light curve's name to its band, exposure, regressors, noise and bad rows.
     - `corrections`: those of the astrometry, such as a turned image or a camera's north: see docs/astrometry.md.
     - `noise`: a name, or a list of names to add up: "gaussian", "student-t", "quasi-periodic", "rotation", "spots",
       "sharp-spots", "red", "nightly", "activity", "rough-activity", "cycle", or one of the "separate-" kernels of
@@ -99,7 +103,7 @@ class Model(Checked):
     - `visit`: the longest span over which exposures are averaged, in days. By default an hour, or less for a fast
       orbit.
     - `preset`: "default" or "hou2012", the source of the priors left open. None follows the method.
-    - `star_mass`: in suns, or (mass, error). The argument of `fit` with that name overrules it.
+    - `star_mass`, `star_radius`: in suns, or (value, error). The arguments of `fit` with those names overrule them.
     - `n_body`, `fitted_to`: a fit writes these. They hold its N-body integration, and a digest of the rows that it saw.
 
     Example:
@@ -141,6 +145,8 @@ class Model(Checked):
     visit: Days = None
     preset: Annotated[str, one_of("preset", ("default", "hou2012"))] | None = None
     star_mass: Annotated[Positive | tuple[Positive, Finite] | None, "a mass in suns, or (mass, error)"] = None
+    star_radius: Annotated[Positive | tuple[Positive, Finite] | None, "a radius in suns, or (radius, error)"] = None
+    light_curves: Annotated[Mapping[str, Photometry], "a table for each light curve"] = field(default_factory=dict)
     n_body: Dynamics | None = None
     fitted_to: str | None = None
 
@@ -152,10 +158,19 @@ class Model(Checked):
 
     def _check_planets(self) -> None:
         search = self.search
-        if any([search.is_certain, isinstance(search.period, float), search.constraints, search.radius, search.name]):
+        if any(
+            [
+                search.is_certain,
+                search.is_seen,
+                isinstance(search.period, float),
+                search.constraints,
+                search.radius,
+                search.name,
+            ]
+        ):
             raise InputError(
-                f"a fixed period, a time, {', '.join(CONSTRAINTS)}, radius, name and imaged belong to one planet: "
-                "list it under planets, not search."
+                f"a fixed period, a time, {', '.join(CONSTRAINTS)}, radius, radius_ratio, name and imaged belong "
+                "to one planet: list it under planets, not search."
             )
         _check_distinct("a planet's name", [planet.name for planet in self.planets if planet.name])
 
@@ -163,7 +178,7 @@ class Model(Checked):
         for degree, name in enumerate(("slope", "curvature"), 1):
             if getattr(self, name) is not None and self.trend < degree and not infers(self):
                 raise InputError(f"{name} has a prior, but the trend has no such term. Set trend to {degree}.")
-        for name in self.geometry.keys() - _GEOMETRY:
+        for name in (name for name in self.geometry.keys() - _GEOMETRY if not name.startswith(OF_EACH)):
             raise unknown_name("parameter under geometry", name, ("q", "omega_rate", "inclination", "parallax"))
         if self.sensitivities and self.indicators:
             raise InputError("give indicators or sensitivities, not both: they are two ways to regress on columns.")

@@ -3,6 +3,7 @@
 from jaxrv.data.observations import RVData
 from jaxrv.model.astrometry import sky
 from jaxrv.model.datasets import DATASETS, precession
+from jaxrv.model.photometry import transits
 from jaxrv.model.terms import NOISES, drifts, keplerian, n_body, offsets, regressors, seasonal, steps, trend
 from jaxrv.model.terms.jitter import Jitter
 
@@ -16,6 +17,7 @@ _ALL = (
     ),
     precession.RATE,
     *sky.VARIABLES,
+    *transits.VARIABLES,
     *Jitter.variables,
     *(variable for terms in NOISES.values() for term in terms for variable in term.variables),
 )
@@ -25,5 +27,5 @@ DIMENSIONS = {name: variable.dimension for name, variable in VARIABLES.items() i
 
 
 def dimensions(data: RVData) -> dict[str, str]:
-    """Under astrometry each planet has an inclination, where an N-body fit has one for all."""
-    return DIMENSIONS | ({n_body.INCLINATION.name: "planet"} if data.astrometry else {})
+    """With other kinds of data each planet has an inclination, where an N-body fit has one for all."""
+    return DIMENSIONS | ({n_body.INCLINATION.name: "planet"} if data.astrometry or data.light_curves else {})

@@ -5,12 +5,13 @@ Each function takes NumPy or JAX arrays and answers in kind.
 
 import math
 from types import ModuleType
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrv.kinds import Numbers, Same
+from jaxrv.kinds import Array, Index, Numbers, Same
 
 TURN = 2 * math.pi
 YEAR = 365.25  # days
@@ -18,6 +19,14 @@ YEAR = 365.25  # days
 
 def namespace(*values: object) -> ModuleType:
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
+def replaced(table: Same, rows: Index, values: Array) -> Same:
+    """Give the table with other values in some rows. NumPy's is changed in place."""
+    if isinstance(table, jax.Array):
+        return cast(Same, table.at[rows].set(values))
+    np.asarray(table)[rows] = values
+    return table
 
 
 def wrap(angle: Same, centre: Numbers = 0.0) -> Same:

@@ -9,13 +9,15 @@ from jaxrv.orbits.conventions import TURN, namespace
 _GM_SUN, _GM_JUPITER = 1.3271244e20, 1.2668653e17
 AU = 1.495978707e11
 _GM_EARTH, _EARTH_RADIUS, _G = 3.986004e14, 6.3781e6, 6.6743e-11  # B3 again, and CODATA 2018
-DAY = 86400.0
+SUN_RADIUS, DAY = 6.957e8, 86400.0
 _NEWTON_STEPS = 4
 
 SUN = _GM_SUN / DAY  # GM, in (m/s)^3 d
 JUPITERS_PER_SUN = _GM_SUN / _GM_JUPITER
 EARTHS_PER_SUN = _GM_SUN / _GM_EARTH
 EARTH_DENSITY = _GM_EARTH / _G / (4 / 3 * np.pi * _EARTH_RADIUS**3) / 1000  # g/cm^3
+EARTH_RADII_PER_SUN = SUN_RADIUS / _EARTH_RADIUS
+SUN_DENSITY = EARTH_DENSITY * EARTHS_PER_SUN / EARTH_RADII_PER_SUN**3
 
 
 def minimum_mass(period: np.ndarray, k: np.ndarray, e: np.ndarray, star_mass: np.ndarray | float) -> np.ndarray:

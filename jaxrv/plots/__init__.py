@@ -7,6 +7,7 @@ from jaxrv.plots.orbits import overview, phase, velocities
 from jaxrv.plots.search import evidence, indicators, periodograms
 from jaxrv.plots.sky import proper_motions, sky_orbits, sky_periodograms
 from jaxrv.plots.surveys import completeness, demographics, eccentricities, occurrence, plan
+from jaxrv.plots.transits import folded_transits
 
 __all__ = [
     "autocorrelation",
@@ -15,6 +16,7 @@ __all__ = [
     "demographics",
     "eccentricities",
     "evidence",
+    "folded_transits",
     "histograms",
     "indicators",
     "occurrence",

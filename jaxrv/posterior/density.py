@@ -7,11 +7,11 @@ import numpy as np
 from jaxrv.kinds import Array
 from jaxrv.model.defaults import gaussian_stand_in
 from jaxrv.model.parameters import Parameters
-from jaxrv.orbits.conventions import namespace
+from jaxrv.orbits.conventions import namespace, replaced
 from jaxrv.posterior import labels
 from jaxrv.posterior.kernel import Kernel
 from jaxrv.posterior.likelihood import coefficients, interleaved
-from jaxrv.posterior.space import Space, replaced
+from jaxrv.posterior.space import Space
 from jaxrv.sampling.points import Points
 
 LIKELIHOOD, PRIOR = 0, 1  # the first two columns of a point's record hold their logarithms. Its parameters follow.

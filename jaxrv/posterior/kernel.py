@@ -19,11 +19,10 @@ from jaxrv.model.parameters import ORBITAL, Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms import NOISES
 from jaxrv.model.terms.noise import Noise
-from jaxrv.orbits.conventions import TURN, namespace
+from jaxrv.orbits.conventions import TURN, namespace, replaced
 from jaxrv.posterior import blocks
 from jaxrv.posterior.likelihood import normal_equations
 from jaxrv.posterior.series import Series, Used, capacity, pack, padded_itinerary
-from jaxrv.posterior.space import replaced
 from jaxrv.posterior.whitening import dot
 
 # The walkers in a call. A CPU takes a quarter of those at a time, and so spends less on the calls themselves.

@@ -9,18 +9,18 @@ three ways:
 | Direct | A disc of e and omega. Then a disc of K and the mean longitude, or K and its known time | |
 | Charted | What an observation chooses, in the place of the period too | |
 
-The mean anomaly of an open orbit narrows into a funnel as the period grows, and the eccentric anomaly does not.
+The mean anomaly of an open orbit narrows into a funnel as the period grows, and the eccentric anomaly does not. An
+observation may chart any other parameters too, and its charts are decoded in turn, after all else.
 """
 
 import itertools
 import math
 from collections.abc import Mapping
-from typing import cast
 
 import jax
 import numpy as np
 
-from jaxrv.kinds import Array, Index, Same
+from jaxrv.kinds import Array
 from jaxrv.model.defaults import ANY_NUMBER, gaussian_stand_in
 from jaxrv.model.observation import Chart
 from jaxrv.model.parameters import Parameters
@@ -29,7 +29,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.terms.base import reach
 from jaxrv.model.terms.keplerian import ANY_ANGLE, Orbit
 from jaxrv.model.variables import VARIABLES
-from jaxrv.orbits.conventions import TURN, namespace
+from jaxrv.orbits.conventions import TURN, namespace, replaced
 from jaxrv.orbits.curve import host_basis
 from jaxrv.posterior import labels, predict
 from jaxrv.posterior.coordinates import Coordinates, power_for, range_of
@@ -37,14 +37,6 @@ from jaxrv.posterior.prior import log_constraints, phase_at, priors_of, time_of_
 
 _HIGHEST_E, _ROUND = 1 - 1e-7, 0.1
 _WELL_KNOWN = 0.15  # the error of K over K, below which the scale of its stand-in prior needs no coordinate
-
-
-def replaced(table: Same, rows: Index, values: Array) -> Same:
-    """Give the table with other values in some rows. NumPy's is changed in place."""
-    if isinstance(table, jax.Array):
-        return cast(Same, table.at[rows].set(values))
-    np.asarray(table)[rows] = values
-    return table
 
 
 def _is_broad(prior: Settled, low: float, high: float) -> bool:
@@ -75,14 +67,14 @@ def _linear_collapses(problem: Problem) -> np.ndarray:
 
 def _led_elsewhere(problem: Problem, theta: Parameters) -> np.ndarray:
     """Say which planets an observation shows far more clearly than the velocities do."""
-    if not (problem.observations and len(problem.rv)):
+    if not (problem.witnesses and len(problem.rv)):
         return np.full(theta.planets, not len(problem.rv))
     curves = predict.planet_curves(theta, problem.time)
     square = (curves - curves.mean(1, keepdims=True)) ** 2 @ (
         problem.share / predict.scatter(problem, theta.noise) ** 2
     )
     with np.errstate(all="ignore"):  # a start may be an impossible orbit, which the density will refuse
-        return sum(each.signal_to_noise(theta) ** 2 for each in problem.observations) > 4 * square
+        return sum(each.signal_to_noise(theta) ** 2 for each in problem.witnesses) > 4 * square
 
 
 def _error_of_k(problem: Problem, theta: Parameters) -> float:
@@ -125,10 +117,11 @@ class Space:
         self.rows = rows = self.unpack(np.arange(len(self._priors)))
         self.anchors = labels.anchors_at(problem, labelled) if labelled else None
 
-        self.charts = self._charts(near.period[0], warps or {})
-        # A chart's density has an integrable spike at e = 0, which would trap a climb. So for those it is rounded off.
-        self._rounded = [] if sample or direct else list(self.charts)
-        led = _led_elsewhere(problem, near.take(0)) | np.isin(range(self.planets), list(self.charts))
+        self.charts = self._charts(near, warps or {})
+        whole = [slot for chart in self.charts for name, slot in chart.places if name == "period"]
+        # The density of a whole orbit's chart has an integrable spike at e = 0, which would trap a climb.
+        self._rounded = [] if sample or direct else whole
+        led = _led_elsewhere(problem, near.take(0)) | np.isin(range(self.planets), whole)
         self.collapsed = np.array([not direct and _collapses(problem, orbit) for orbit in self.orbits], bool) & ~led
         # The curves of planets that perturb each other are not linear in K.
         self.collapsed &= ~np.isin(range(self.planets), problem.dynamics.slots if problem.dynamics else ())
@@ -138,12 +131,12 @@ class Space:
         self.fixed_scale = np.where(self.collapsed & well_known, 3 * near.k[0], 0)
         self.collapsed_linear = _linear_collapses(problem) & (not direct)
 
-        pairs = [disc for slot in range(self.planets) if slot not in self.charts for disc in self._discs(slot)]
+        pairs = [disc for slot in range(self.planets) if slot not in whole for disc in self._discs(slot)]
         sizes, angles = np.array(pairs if discs else [], int).reshape(-1, 2).T
         self._set_directions(near, np.append(angles, rows.omega[self.collapsed]))
         free = np.array([isinstance(prior, Prior) for prior in self._priors], bool)
         drawn = [rows.omega[self.collapsed], rows.k[self.fixed_scale > 0], rows.linear[self.collapsed_linear]]
-        charted = [self._rows_of(slot) for slot in self.charts]
+        charted = list(map(self._charted, self.charts))
         lines = np.setdiff1d(np.flatnonzero(free), np.concatenate([sizes, angles, *drawn, *charted]))
         self._mapped, self._placed = (
             np.concatenate([lines, sizes, angles]),
@@ -157,10 +150,14 @@ class Space:
         formulas = np.reshape([prior.formula() for prior in self._priors[self._usual]], (-1, len(Formula._fields)))
         self._formula = Formula(*formulas.T[..., None])
 
-    def _charts(self, periods: np.ndarray, warps: Mapping[int, np.ndarray]) -> dict[int, Chart]:
-        pairs = itertools.product(sorted({*range(self.planets)} - {*warps}), self.problem.observations)
-        offered = {slot: observation.chart(self.orbits[slot], periods[slot]) for slot, observation in pairs}
-        return {slot: chart for slot, chart in offered.items() if chart is not None}
+    def _charts(self, near: Parameters, warps: Mapping[int, np.ndarray]) -> list[Chart]:
+        free = [name for name, each in self.problem.geometry.items() if isinstance(each.prior, Prior)]
+        offered = [chart for each in self.problem.observations for chart in each.charts(self.orbits, near, free)]
+        return [chart for chart in offered if not any(("period", slot) in chart.places for slot in warps)]
+
+    def _charted(self, chart: Chart) -> np.ndarray:
+        named = self.rows.orbits | self.rows.extras | self.rows.geometry
+        return np.array([named[name][entry] for name, entry in chart.places])
 
     def _rows_of(self, slot: int) -> np.ndarray:
         extras = [self.rows.extras[variable.name] for variable, _ in self.orbits[slot].extras]
@@ -244,9 +241,9 @@ class Space:
         table = replaced(self._fixed + xp.zeros(position.shape[1]), self._mapped, values)
         jitters = self.rows.noise["jitter"]
         table = replaced(table, jitters, table[jitters[self.problem.jitter_of]])
-        for slot, chart in self.charts.items():
-            rows = self._rows_of(slot)
-            values, log_slope = chart.decode(position[np.isin(self._placed, rows)], self.unpack(table).geometry)
+        for chart in self.charts:
+            rows = self._charted(chart)
+            values, log_slope = chart.decode(position[np.isin(self._placed, rows)], self.unpack(table))
             whole_turns = np.where(self._turns[rows] == 180, 360, self._turns[rows])
             table, log_volume = replaced(table, rows, self._wrapped(values, rows, whole_turns)), log_volume + log_slope
         theta = self.unpack(table)
@@ -293,7 +290,7 @@ class Space:
             folded[rows] /= np.sqrt(random.exponential(size=folded[rows].shape))
         draws = self.unpack(folded)
         values = np.asarray(self._wrapped(self._table(draws), slice(None), self._turns))[self._mapped]
-        charted = [np.asarray(chart.encode(draws, slot)) for slot, chart in self.charts.items()]
+        charted = [np.asarray(chart.encode(draws)) for chart in self.charts]
         return np.vstack([self.coordinates.encode(values), *charted]).T
 
     def log_prior(self, table: Array, theta: Parameters) -> Array:

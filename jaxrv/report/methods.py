@@ -51,6 +51,7 @@ NOISE_WORDS = {
     "separate-celerite-tied": _CELERITE + _SEPARATE,
 }
 _REFERENCES = {
+    "Agol et al. 2020": r"Agol, E., Luger, R., \& Foreman-Mackey, D. 2020, AJ, 159, 123",
     "Baluev 2008": "Baluev, R. V. 2008, MNRAS, 385, 1279",
     "Brandt 2021": "Brandt, T. D. 2021, ApJS, 254, 42",
     "Delisle et al. 2020": r"Delisle, J.-B., Hara, N., \& S\'egransan, D. 2020, A\&A, 635, A83",
@@ -59,6 +60,8 @@ _REFERENCES = {
     "Gaia Collaboration 2016": r"Gaia Collaboration, Prusti, T., de Bruijne, J. H. J., et al. 2016, A\&A, 595, A1",
     r"Goodman \& Weare 2010": r"Goodman, J., \& Weare, J. 2010, Commun. Appl. Math. Comput. Sci., 5, 65",
     "Hou et al. 2012": r"Hou, F., Goodman, J., Hogg, D. W., Weare, J., \& Schwab, C. 2012, ApJ, 745, 198",
+    "Kipping 2013": "Kipping, D. M. 2013, MNRAS, 435, 2152",
+    r"Kov\'acs et al. 2002": r"Kov\'acs, G., Zucker, S., \& Mazeh, T. 2002, A\&A, 391, 369",
     r"Laskar \& Petit 2017": r"Laskar, J., \& Petit, A. C. 2017, A\&A, 605, A72",
     "Petit et al. 2018": r"Petit, A. C., Laskar, J., \& Bou\'e, G. 2018, A\&A, 617, A93",
     "Rajpaul et al. 2015": r"Rajpaul, V., Aigrain, S., Osborne, M. A., et al. 2015, MNRAS, 452, 2269",
@@ -123,6 +126,30 @@ def _astrometry(fitted: Fitted) -> Iterator[str]:
         r"The node $\Omega$ is the position angle at which the star recedes through the plane of the sky, and the "
         r"motion is from north towards east for $i < 90^\circ$."
     )
+
+
+def _photometry(fitted: Fitted) -> Iterator[str]:
+    if (transits := fitted.transits) is None:
+        return
+    yield (
+        f"The likelihood includes the transits of {_counted(len(transits.windows), 'planet')}, by the model of Agol et "
+        "al. 2020 as jaxoplanet has it. They share each orbit with the velocities, and the star's density with each "
+        "other. The limb darkening is quadratic, with the two parameters of Kipping 2013 for each band."
+    )
+    for given, own, _ in transits.curves:
+        name, regressors = latex.escaped(given.name), list(map(latex.escaped, own.regressors or ()))
+        yield (
+            f"{name} has {len(given.time)} rows, of which {len(own.set_aside or ())} were set aside. The model is "
+            f"averaged over its exposures of {own.exposure:.3g}~min. Its jitter is {own.jitter:.3g}~ppm, its red noise "
+            f"{own.red_amplitude:.3g}~ppm, and its damped oscillator {own.amplitude:.3g}~ppm."
+        )
+        yield f"It was regressed on {_joined(regressors)}." if regressors else ""
+    yield (
+        "That noise was measured in the residuals of a first fit and then held fixed, and the process, the baselines "
+        "and any regressors were marginalised. Transits were proposed by a search for boxes (Kov\\'acs et al. 2002)."
+    )
+    if radius := fitted.settings.star_radius:
+        yield rf"Radii take the star to have ${radius[0]:g} \pm {radius[1]:g}\,R_\odot$."
 
 
 def _model(fitted: Fitted) -> Iterator[str]:
@@ -225,7 +252,7 @@ def _credits(fitted: Fitted) -> Iterator[str]:
 
 
 def as_latex(fitted: Fitted) -> str:
-    parts = _data, _model, _astrometry, _search, _sampler, _credits
+    parts = _data, _model, _photometry, _astrometry, _search, _sampler, _credits
     paragraphs = [" ".join(filter(None, part(fitted))) for part in parts]
     paragraphs = list(filter(None, paragraphs))
     cited = [f"{entry}." for key, entry in _REFERENCES.items() if any(key in text for text in paragraphs)]

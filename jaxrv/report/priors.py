@@ -15,6 +15,11 @@ _FAMILIES = {
     "lomax": (r"\mathcal{L}", ("knee", "shape"), r"$\mathcal{L}(x_0, a)$ is proportional to $(x + x_0)^{-a - 1}$."),
     "normal": (r"\mathcal{N}", ("mean", "sd"), r"$\mathcal{N}(\mu, \sigma)$ is normal."),
     "beta": (r"\mathcal{B}", ("a", "b"), r"$\mathcal{B}(a, b)$ is proportional to $x^{a - 1} (1 - x)^{b - 1}$."),
+    "log-student": (
+        r"\mathcal{T}",
+        ("median", "width"),
+        r"In $\mathcal{T}(m, w)$, $\ln(x / m) / w$ is Student's $t_4$.",
+    ),
     "rayleigh": (r"\mathcal{R}", ("scale",), r"$\mathcal{R}(\sigma)$ is Rayleigh's distribution."),
 }
 
@@ -47,6 +52,8 @@ def listed(fitted: Fitted) -> list[Listed]:
     by_slot = {str(slot): name for slot, name in zip(fitted.record.slots, names, strict=True)}
     for (variable, label, _), prior in others:
         of_planet = fitted.problem.dimensions.get(variable.name) == "planet"
+        if of_planet and prior == 0:  # it lacks this element
+            continue
         found.append(Listed(by_slot[str(label)] if of_planet else label or "", variable.name, prior))
     return found
 

@@ -100,6 +100,9 @@ def _figures(result: Result) -> Iterator[Illustration]:
 
     count = len(result.fitted.record.slots)
     yield from _of_velocities(result) if len(result.data) else ()
+    if result.fitted.transits:
+        caption = "The transits, folded, with the best fit, its 95% band and the residuals. Open circles are binned."
+        yield Illustration(caption, partial(plots.folded_transits, result), "transits.pdf")
     yield from _of_astrometry(result, result.fitted.sky) if result.fitted.sky else ()
     yield Illustration("The evidence for each number of planets.", lambda new: plots.evidence(result, new.subplots()))
     yield Illustration("Each parameter in the main mode.", partial(plots.histograms, result, None))

@@ -16,8 +16,8 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
 from jaxrv.model.terms.keplerian import Orbit
 from jaxrv.posterior.variables import to_variables
-from jaxrv.results import astrometry, fate, goodness, physical, reasons, spots, stability, summary
-from jaxrv.results.fitted import sky_of
+from jaxrv.results import astrometry, fate, goodness, physical, reasons, spots, stability, summary, transits
+from jaxrv.results.fitted import sky_of, transits_of
 from jaxrv.results.record import FORMAT, Record
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.search import counting, false_alarms
@@ -81,6 +81,7 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
         ]
         found["warnings"] += summary.interaction_warnings(outcome, located)
         found["warnings"] += astrometry.warnings(outcome, sky, typical) if sky else []
+        found["warnings"] += transits.warnings(outcome, variables["star_density"]) if transits_of(problem) else []
         if problem.dynamics:
             found["dynamics"], warnings = fate.describe(outcome, typical)
             found["warnings"] += warnings
@@ -103,6 +104,7 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
             planet["spot_check"] = spots.check(problem, planet["period"]["median"], planet["k"]["median"])
     in_main_mode = variables if modes.main.all() else {name: x[modes.main] for name, x in variables.items()}
     physical.describe(outcome, table["planets"], slots, in_main_mode)
+    transits.remark(table["planets"])
     if sky:
         astrometry.describe_planets(problem, sky, table["planets"], slots, in_main_mode, typical)
         evidence = earlier.summary["astrometry"]["log_evidence"] if earlier else found["log_evidence"][str(len(slots))]

@@ -27,6 +27,11 @@ def _check_alike(fits: Mapping[str, Fitted]) -> None:
             raise InputError(f"{both} are fits of different rows, so they cannot be compared. Fit one file twice.")
         if plain(one.record.data.astrometry) != plain(other.record.data.astrometry) or not len(one.record.data):
             raise InputError(f"{both} can be compared only if both have velocities, and the same astrometry.")
+        if one.transits or other.transits:
+            raise InputError(
+                f"{both} cannot be compared, since each has priors and noise that were taken from its light curves. "
+                "Compare fits of the velocities alone, with --transit."
+            )
         if set(models[0].set_aside) != set(models[1].set_aside):
             rows = sorted({*models[0].set_aside, *models[1].set_aside})
             raise InputError(

@@ -9,6 +9,7 @@ from jaxrv.fitting.settings import Settings
 from jaxrv.kinds import Index
 from jaxrv.model.astrometry.sky import Sky
 from jaxrv.model.parameters import Parameters
+from jaxrv.model.photometry.transits import Transits
 from jaxrv.model.problem import Problem
 from jaxrv.posterior.variables import from_variables
 from jaxrv.results.record import Record
@@ -17,6 +18,10 @@ from jaxrv.search.false_alarms import Periodogram, scan
 
 def sky_of(problem: Problem) -> Sky | None:
     return next((each for each in problem.observations if isinstance(each, Sky)), None)
+
+
+def transits_of(problem: Problem) -> Transits | None:
+    return next((each for each in problem.observations if isinstance(each, Transits)), None)
 
 
 class HasFit(Protocol):
@@ -38,6 +43,10 @@ class Fitted:
     @property
     def sky(self) -> Sky | None:
         return sky_of(self.problem)
+
+    @property
+    def transits(self) -> Transits | None:
+        return transits_of(self.problem)
 
     @property
     def settings(self) -> Settings:

@@ -24,7 +24,15 @@ _SIGNS = {
     "orbits.tex": rb"\\begin\{tabular\}\{(llrl\}\s*\\hline\s* & Parameter & Value & Unit|(?s:lc+\}.*Medians and 68))",
     **dict.fromkeys(("methods.tex", "priors.tex"), rb"% Written by jaxrv"),
     **dict.fromkeys(
-        ("velocities.pdf", "periodograms.pdf", "corner.pdf", "activity.pdf", "proper-motions.pdf", "sky.pdf"),
+        (
+            "velocities.pdf",
+            "periodograms.pdf",
+            "corner.pdf",
+            "activity.pdf",
+            "proper-motions.pdf",
+            "sky.pdf",
+            "transits.pdf",
+        ),
         rb"(?s)%PDF.*/Creator \(jaxrv",
     ),
     "residuals.csv": rb"row,time,instrument,rv,error,model,",

@@ -10,7 +10,7 @@ _SPECIAL = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textas
 _SPECIAL |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 _UNITS = {"M_Jup": r"$M_\mathrm{Jup}$", "M_Earth": r"$M_\oplus$", "M_Sun": r"$M_\odot$", "R_Earth": r"$R_\oplus$"}
 _UNITS |= {"m/s": r"m\,s$^{-1}$", "m/s/d": r"m\,s$^{-1}$\,d$^{-1}$", "m/s/d^2": r"m\,s$^{-1}$\,d$^{-2}$"}
-_UNITS |= {"g/cm^3": r"g\,cm$^{-3}$"}
+_UNITS |= {"g/cm^3": r"g\,cm$^{-3}$", "R_Sun": r"$R_\odot$"}
 _MARKS = {"doubtful": r"$^\dagger$", "not detected": r"$^\ddagger$", "open": r"$^\ast$"}
 _MEANINGS = {
     "doubtful": "Doubtful: these data do not establish a companion.",

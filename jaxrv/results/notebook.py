@@ -9,6 +9,8 @@ _WHOLE_PHRASES = {
     "edit fitted-model.toml and give it to --config": "edit result.fitted_model and give it to fit as model=",
     "see residuals.csv": 'see result.summary()["set_aside"]',
     "--transit": "transits=",
+    "--light-curve": "light_curves=",
+    "--star-radius": "star_radius=",
     "--instrument-column": 'columns={"instrument": ...}',
 }
 _ARGUMENTS = (

@@ -12,8 +12,9 @@ from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Choice, Lomax, ModifiedJeffreys
 from jaxrv.orbits import masses
 from jaxrv.posterior import predict
-from jaxrv.results.fitted import sky_of
+from jaxrv.results.fitted import sky_of, transits_of
 from jaxrv.results.summary import quantity
+from jaxrv.results.transits import shapes
 from jaxrv.search import verdicts
 from jaxrv.search.counting import SECURE
 
@@ -41,6 +42,10 @@ def _measured(choice: Choice, high: float, count: int, random: np.random.Generat
     return draw(settle(Variable("", domain=(0.0, high)), choice, None), count, random)
 
 
+def _or_else(values: np.ndarray, others: np.ndarray | float) -> np.ndarray:
+    return np.where(np.isnan(values), others, values)
+
+
 def _sines(inclination: np.ndarray) -> np.ndarray:
     """Where the inclination is unknown, the minimum mass stands in for the true one."""
     return np.sin(np.radians(np.nan_to_num(inclination, nan=90.0)))
@@ -53,6 +58,7 @@ def _keplerian_masses(outcome: Outcome, variables: dict[str, np.ndarray], slots:
         inside, inclination = variables["star_mass"], variables["inclination"]
     else:
         inside, inclination = _star_mass(outcome, count), _inclinations(outcome, slots, count)
+        inclination = _or_else(inclination, variables.get("inclination", np.nan))
     central, own = np.empty((2, count, planets))
     ratios = [ratio for dataset in outcome.problem.datasets if (ratio := dataset.mass_ratio(variables)) is not None]
     for place, slot in enumerate(slots.tolist()):  # in order of period
@@ -84,15 +90,23 @@ def derived(outcome: Outcome, variables: dict[str, np.ndarray], slots: np.ndarra
     }
     for dataset in problem.datasets:
         found |= dataset.derived(first)
+    random = Key(outcome.settings.seed).fold("bulk").generator()
+    radius = np.column_stack([_measured(problem.orbit(s).planet.radius, np.inf, count, random) for s in slots.tolist()])
+    if transits := transits_of(problem):
+        found |= shapes(transits, outcome, slots)
+        found["inclination"] = _or_else(found["inclination"], variables.get("inclination", np.nan))
+        variables = variables | found
+        if outcome.settings.star_radius:
+            found["star_radius"] = draw(positive_measurement(*outcome.settings.star_radius), count, random)
+            own = masses.EARTH_RADII_PER_SUN * found["star_radius"][:, None] * found["radius_ratio"]
+            found["radius"] = radius = _or_else(own, radius)
     if (sky := sky_of(problem)) and "star_mass" not in variables:
         found["star_mass"] = np.asarray(sky.star_mass(outcome.chains.draws))[:, 0]
         variables = variables | found
     elif outcome.settings.star_mass is None:
         return found
     sizes = _n_body_masses(variables) if problem.dynamics else _keplerian_masses(outcome, variables, slots)
-    earths = masses.EARTHS_PER_SUN * np.where(np.isnan(sizes["mass"]), sizes["m_sin_i"], sizes["mass"])
-    random = Key(outcome.settings.seed).fold("bulk").generator()
-    radius = np.column_stack([_measured(problem.orbit(s).planet.radius, np.inf, count, random) for s in slots.tolist()])
+    earths = masses.EARTHS_PER_SUN * _or_else(sizes["mass"], sizes["m_sin_i"])
     sizes |= {name: sizes[name] * masses.JUPITERS_PER_SUN for name in ("m_sin_i", "mass")}
     sizes |= {"mass_earth": earths, "radius": radius, "density": masses.EARTH_DENSITY * earths / radius**3}
     return found | {name: values for name, values in sizes.items() if not np.isnan(values[0]).all()}

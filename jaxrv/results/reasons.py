@@ -131,6 +131,11 @@ _CHECKS: dict[str, Callable[..., str]] = {
     "barycentric": _barycentric,
     "ephemeris": _ephemeris,
     "coherence": _coherence,
+    "eclipsing binary": "The transits at {period:.6g} d may be those of an eclipsing binary. {sign}.".format,
+    "transit times": (
+        "The transit times at {period:.6g} d vary by about {minutes:.2g} minutes, as when planets perturb each other "
+        "or a light curve is in another time system. That blurs the folded transit, and biases its shape and radius."
+    ).format,
     "duplicates": _duplicates,
     "indicator unit": "The unit of {column} seems to change: from {time:.1f}, {count} of its values are {factor:g} "
     "times the others. Those were not used, and their velocities were kept. Convert them to one unit.".format,

@@ -7,7 +7,7 @@ import numpy as np
 from jaxrv.data.observations import RVData
 from jaxrv.model.specification import Model
 
-FORMAT = 3
+FORMAT = 4
 
 
 class Record(NamedTuple):

@@ -23,6 +23,13 @@ _SYMBOLS = {
     "mass_earth": ("mass", "$m$"),
     "density": ("density", r"$\rho$"),
     "radius": ("radius", "$R$"),
+    "radius_ratio": ("radius ratio", r"$R / R_\star$"),
+    "impact": ("impact parameter", "$b$"),
+    "duration": ("duration", "$T_{14}$"),
+    "star_radius": ("radius", r"$R_\star$"),
+    "star_density": ("density", r"$\rho_\star$"),
+    "q1": ("limb darkening q1", "$q_1$"),
+    "q2": ("limb darkening q2", "$q_2$"),
     "inclination": ("inclination", "$i$"),
     "node": ("node", r"$\Omega$"),
     "mirror_inclination": ("mirror inclination", "$i$, mirror mode"),
@@ -112,7 +119,10 @@ def rows(summary: dict[str, Any], whole: bool = False) -> list[Row]:
     for title, own in summary.get("activity", {}).items():  # most of these are held, and stand among the priors
         groups.append((title, {name: x for name, x in own.items() if whole or x["upper"] > x["lower"]}))
     groups += [("Astrometry", summary.get("astrometry", {}))]
-    groups += [("Star", {"star_mass": summary["star_mass"]})] if "star_mass" in summary else []
+    groups += summary.get("light_curves", {}).items()
+    groups += [
+        ("Star", {name: summary[name] for name in ("star_mass", "star_radius", "star_density") if name in summary})
+    ]
     return [
         Row(
             group,

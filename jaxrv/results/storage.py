@@ -1,4 +1,4 @@
-"""posterior.nc, formats 1 to 3: see docs/results.md. It is written with h5netcdf, as importing ArviZ takes seconds."""
+"""posterior.nc, formats 1 to 4: see docs/results.md. It is written with h5netcdf, as importing ArviZ takes seconds."""
 
 import contextlib
 import dataclasses
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxrv.data.astrometry import Astrometry
+from jaxrv.data.light_curves import LightCurve
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError
 from jaxrv.files import replacing, write_text
@@ -53,7 +54,7 @@ def groups(record: Record) -> dict[str, Group]:
     posterior = dict(index)
     # With no planet the orbital variables would be empty, and ArviZ fails on those.
     for name, values in ((name, values) for name, values in record.posterior.items() if values.size):
-        extra = [along[name]] if name in (along := dimensions(data)) else []
+        extra = [dimensions(data)[name]] if name in dimensions(data) else []
         posterior |= {name: (("chain", "draw", *extra), values)} | {
             each: ((each,), np.array(labels[each])) for each in extra
         }
@@ -67,6 +68,11 @@ def groups(record: Record) -> dict[str, Group]:
     observed = rows | {"rv": (("row",), data.rv)}
     if data.astrometry and (transits := data.astrometry.epochs):
         observed["along_scan"] = ("transit",), np.asarray(transits.along)
+    for place, curve in enumerate(data.light_curves):
+        along, own = (f"exposure_{place}",), {"time": curve.time, "error": curve.error}
+        own |= {f"regressor_{index}": values for index, values in enumerate(curve.regressors.values())}
+        observed[f"flux_{place}"] = along, curve.flux
+        constant |= {f"flux_{place}_{name}": (along, values) for name, values in own.items()}
     return {
         "posterior": posterior,
         "sample_stats": index | {name: (("chain", "draw"), values) for name, values in record.sample_stats.items()},
@@ -80,6 +86,8 @@ def attributes(record: Record) -> dict[str, Any]:
     models = {name: plain(dataclasses.replace(getattr(record, name), covariance=None)) for name in _MODELS}
     source = {name: getattr(record.data, name) for name in ("name", "unit", "time_offset", "time_scale", "notes")}
     source |= {"astrometry": plain(record.data.astrometry)} if record.data.astrometry else {}
+    curves = [{"name": each.name} | each.described() for each in record.data.light_curves]
+    source |= {"light_curves": curves} if curves else {}
     texts = {name: plain(getattr(record, name)) for name in _JSON_FIELDS} | models | {"source": source}
     library = {"inference_library": "jaxrv", "inference_library_version": record.summary["version"]}
     return {"format": FORMAT, **library, **{name: json.dumps(value) for name, value in texts.items()}}
@@ -170,6 +178,13 @@ def load(path: Path) -> Record:
         ) from None
 
 
+def _light_curve(file: Any, name: str, described: dict[str, Any]) -> LightCurve:
+    time, error = (file["constant_data"][f"{name}_{each}"][...] for each in ("time", "error"))
+    regressors = {x: file["constant_data"][f"{name}_regressor_{i}"][...] for i, x in enumerate(described["regressors"])}
+    flux = file["observed_data"][name][...]
+    return LightCurve(described["name"], described["band"], time, flux, error, described["exposure"], regressors)
+
+
 def _read(file: Any, version: int) -> Record:
     posterior, stats, constant = (
         {name: variable[...] for name, variable in file[title].variables.items()}
@@ -182,6 +197,8 @@ def _read(file: Any, version: int) -> Record:
     scale = stored["source"].pop("time_scale", None)
     if "astrometry" in stored["source"]:
         stored["source"]["astrometry"] = Astrometry.restored(stored["source"]["astrometry"])
+    described = enumerate(stored["source"].get("light_curves", ()))
+    stored["source"]["light_curves"] = [_light_curve(file, f"flux_{place}", own) for place, own in described]
     data = RVData(
         constant["time"], rv, constant["error"], constant["instrument"], indicators=indicators, **stored.pop("source")
     )

@@ -12,9 +12,11 @@ from jaxrv.fitting.pipeline import Outcome
 from jaxrv.fitting.production import DISAGREEMENT, R_HAT, shortfall
 from jaxrv.model.astrometry import sky
 from jaxrv.model.parameters import Parameters
+from jaxrv.model.photometry.transits import OF_EACH
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
 from jaxrv.posterior.variables import entry_names
+from jaxrv.results import transits
 from jaxrv.results.reasons import of_check
 from jaxrv.sampling.diagnostics import Diagnosis
 from jaxrv.sampling.evidence import HEAVY_TAIL
@@ -40,10 +42,13 @@ def quantities(
     rows = rows[:: 1 + 2 * (len(rows) // (2 * _MOST_SORTED))]
     names = entry_names(problem, variables["period"].shape[1])
     groups: dict[str, dict] = {dimension: {label: {} for label in labels} for dimension, labels in names.items()}
-    single: dict[str, dict] = {"trend": {}, "noise": {}} | ({"astrometry": {}} if problem.observations else {})
+    single: dict[str, dict] = {"trend": {}, "noise": {}} | ({"astrometry": {}} if problem.data.astrometry else {})
+    of_star = {}
     for name, values in variables.items():
         if name in (each.name for each in sky.VARIABLES if not each.dimension):
             single["astrometry"][name] = quantity(values[rows])
+        elif name.startswith((*OF_EACH, "star_density", "star_radius")):
+            of_star[name] = quantity(values[rows])
         elif name in problem.dimensions:
             for entry, column in zip(groups[problem.dimensions[name]].values(), values.T, strict=True):
                 if not np.isnan(column[0]):  # as is a true mass, for a planet with no inclination
@@ -65,6 +70,8 @@ def quantities(
     ]
     by_name = {"instruments": groups["instrument"], "indicators": groups["indicator"], "seasonal": groups["wave"]}
     by_name |= {"activity": groups["activity"] | groups["series"]} if problem.indicators else {}
+    single |= {name: of_star[name] for name in ("star_density", "star_radius") if name in of_star}
+    single |= {"light_curves": transits.describe(problem, of_star)} if problem.data.light_curves else {}
     return {"planets": planets, **by_name, **single, "steps": steps}
 
 
@@ -183,7 +190,7 @@ def _evidence_warnings(counts: Sequence[Count], planets: int) -> Iterator[str]:
 def interaction_warnings(outcome: Outcome, slots: list[int]) -> list[str]:
     """Of a Keplerian fit, for the strongest pair among the planets in these slots."""
     problem, best, star = outcome.problem, outcome.best, (outcome.settings.star_mass or (1.0,))[0]
-    if problem.dynamics or problem.singled_out or problem.observations:
+    if problem.dynamics or problem.singled_out or problem.witnesses:
         return []
     pairs = interactions.perturbations(problem, best, slots, star)
     advice = "" if outcome.settings.star_mass else " and --star-mass"
@@ -200,7 +207,7 @@ def search_warnings(outcome: Outcome, choice: Choice, draws: Parameters) -> list
     problem, settings, planets = outcome.problem, outcome.settings, draws.planets
     warnings = []
     if counting.too_few_nights(problem, max(planets, 1)):
-        unit = "nights and positions" if problem.observations else "nights"
+        unit = "nights and positions" if problem.witnesses else "nights"
         warnings.append(
             f"Too few points to decide how many planets there are: {problem.nights} {unit} for "
             f"{problem.free_parameters(max(planets, 1))} parameters. The intervals still hold for the model that was "

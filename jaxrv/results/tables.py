@@ -44,6 +44,7 @@ def standing(index: int, planet: dict[str, Any]) -> tuple[str, list[str]]:
         *planet["reasons"],
         *filter(None, [planet.get("spot_check")]),
         *planet.get("astrometry_notes", ()),
+        *planet.get("transit_notes", ()),
         *[f"Other periods that fit: {aliases}."] * bool(aliases),
     ]
     if "false_alarm" in planet and planet.get("detected", True) and not planet.get("imaged"):
@@ -61,6 +62,14 @@ def inferred(summary: dict[str, Any], most_rows: int = 8) -> list[str]:
     lines += [f"{len(aside) - most_rows} more rows were set aside: see residuals.csv."] * (len(aside) > most_rows)
     advice = "To change any of this, edit fitted-model.toml and give it to --config. --noise gaussian adds nothing."
     return lines + [advice] * bool(lines)
+
+
+def photometry(summary: dict[str, Any]) -> list[str]:
+    return [
+        f"{name} has a jitter of {own['jitter']:.3g} ppm, red noise of {own['red_amplitude']:.3g} ppm and smooth "
+        f"variations of {own['amplitude']:.3g} ppm. {len(own['set_aside'])} of its {own['n_rows']} rows were set aside."
+        for name, own in summary.get("light_curves", {}).items()
+    ]
 
 
 def named_only(summary: dict[str, Any]) -> list[str]:
@@ -146,6 +155,7 @@ def sections(summary: dict[str, Any]) -> Sections:
         ("How the planets perturb each other", dynamical(summary)),
         ("Stability", stability(summary)),
         ("What the fit did about the noise", inferred(summary)),
+        ("The light curves", photometry(summary)),
     ]
     return [(title, texts) for title, texts in found if texts]
 

@@ -100,9 +100,10 @@ def _mismatch(solution: Fit, orbit: Orbit, gain: float) -> str | None:
     causes = [f"If it is in another time system, adding {shift:.10g} to it would fit." for shift in fitting[:1]]
     if off(period / 2) < 3 * blur + 0.05:
         causes.append(f"They are in antiphase: if it is the eclipse's time, give {origin + period / 2:.10g} instead.")
+    fate = "which the light curve shows" if orbit.planet.is_seen else "so that time was not used"
     return (
         f"The velocities at {period:.6g} d are {off(0):.2f} of an orbit away from the conjunction at {origin:.10g}, "
-        f"so that time was not used. {' '.join(causes) or 'Check the period, the time and its system.'}"
+        f"{fate}. {' '.join(causes) or 'Check the period, the time and its system.'}"
     )
 
 
@@ -124,6 +125,8 @@ def checked(model: Model, found: list[Hypothesis], key: Key) -> tuple[Model, lis
         gain = solution.log_evidence - before.log_evidence
         if orbit.timed == "t_conjunction" and gain > _CLEAR and (warning := _mismatch(solution, orbit, gain)):
             warnings.append(warning)
+            if orbit.planet.is_seen:
+                continue
             k = None if getattr(orbit.k, "low", 0) < 0 else orbit.planet.k
             planets[planets.index(orbit.planet)] = dataclasses.replace(orbit.planet, t_conjunction=None, k=k)
     return dataclasses.replace(model, planets=planets), warnings

@@ -91,6 +91,12 @@ def without_planets(problem: Problem) -> Parameters:
 
 def completed(problem: Problem, starts: Parameters, random: np.random.Generator) -> Parameters:
     """Fill in the values that the starts lack with the best of many draws from their priors."""
+    fixed = priors_of(problem, starts.planets).map(
+        lambda own: np.array([x if isinstance(x, float) else np.nan for x in own])
+    )
+    starts = starts._replace(
+        extras={name: np.where(np.isnan(x), fixed.extras[name], x) for name, x in starts.extras.items()}
+    )
     missing = int(np.isnan(np.hstack(jax.tree.leaves(starts))).sum(1).max())
     if not missing:
         return starts

@@ -89,7 +89,7 @@ def _additions(
         if not new or (name == "trend" and now.has("trend")):
             continue
         (term, gain), (as_white, white_gain) = best_of(new, linear.left), best_of(new, white.left)
-        yield Move((*now.terms, term), _CERTAIN if name == "trend" and now.problem.observations else gain)
+        yield Move((*now.terms, term), _CERTAIN if name == "trend" and now.problem.witnesses else gain)
         if white_gain > _WELL + max(_ABSORBED - gain, 0):
             yield Move((*now.terms, as_white), 0.0)
 

@@ -80,7 +80,7 @@ class Search(NamedTuple):
         """A trend only stands in for a companion. Where other data bear on its orbit and allow one, that is fitted."""
         count = self.secure(found)
         now = found[count]
-        if not (now.problem.observations and now.has("trend")):
+        if not (now.problem.witnesses and now.has("trend")):
             return found
         again = self.run([*found[:count], without_trend(now, self.key)])
         return again if self.secure(again) > count and again[count + 1].score > now.score - _ALLOWED else found
@@ -103,7 +103,7 @@ class Search(NamedTuple):
             starts, odds = scan(Linearised(problem, theta).as_white(), slot)
             cycles = problem.baseline / starts.period[0, slot]
             apart = min(abs(cycles - problem.baseline / each.theta.period[slot]) for each in rivals)
-            if odds[0] > tried[terms] and (apart > SAME_PERIOD or cycles < 2 or problem.observations):
+            if odds[0] > tried[terms] and (apart > SAME_PERIOD or cycles < 2 or problem.witnesses):
                 rivals.append(Hypothesis(now.asked, terms, with_another_planet(problem, theta, self.key)))
         plain = [each for each in rivals if now.has("trend") > each.has("trend")]
         if plain and slot < self.least and rivals[0].score < now.score + counting.SECURE_GAIN:

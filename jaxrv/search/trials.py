@@ -125,18 +125,21 @@ def _from_velocities(problem: Problem, theta: Parameters, key: Key) -> Parameter
         white = scan(linear.as_white(), slot)[0]
         groups.append(white.with_noise(white.noise | {x: _QUIET * theta.noise[x] for x in problem.noise.strengths}))
     ranked = [_ranked(problem, starts, slot, _CLIMBED // len(groups) + 1, key) for starts in groups]
-    if problem.observations:  # while the jitter still holds the signal, they would outvote the velocities' best orbit
+    if problem.witnesses:  # while the jitter still holds the signal, they would outvote the velocities' best orbit
         ranked.append(completed(problem, groups[-1].take([0]), key.fold("best").generator()))
     return concatenate(ranked)
 
 
 def with_another_planet(problem: Problem, theta: Parameters, key: Key) -> Fit:
     """Fit one more planet, from the orbits that the velocities and each other observation propose."""
-    slot = theta.planets
-    groups = [_from_velocities(problem, theta, key)] if len(problem.rv) else []
+    slot, orbit, groups = theta.planets, problem.orbit(theta.planets), []
+    rivals = _from_velocities(problem, theta, key) if len(problem.rv) else None
     for observation in problem.observations:
-        proposed = observation.propose(theta, slot, problem.orbit(slot), key.fold("propose", slot).generator())
+        proposed = observation.propose(theta, slot, orbit, rivals, key.fold("propose", slot).generator())
         groups += [_ranked(problem, starts, slot, 2 * _CLIMBED, key) for starts in proposed]
+    # The velocities' orbits would miss a transit, which lasts for a hundredth of a period.
+    if rivals is not None and not (groups and orbit.timed and orbit.planet.is_seen):
+        groups.insert(0, rivals)
     return pooled([explore(problem, starts, key) for starts in groups or [theta.take(np.newaxis).adding(slot)]], key)
 
 
@@ -176,7 +179,7 @@ def reconsidered(fit: Fit, key: Key) -> Fit:
         return fit
     linear, groups = fit.linear, list(_at_other_periods(fit))
     for slot in range(problem.first_movable, theta.planets):
-        if problem.observations:  # its orientation was chosen without the later planets
+        if problem.witnesses:  # its orientation was chosen without the later planets
             groups.append(theta.take(np.newaxis).replacing(slot, **{x: own[slot] for x, own in theta.orbits.items()}))
         if theta.e[slot] > _SHARP and not problem.orbit(slot).timed:
             groups.append(_ranked(problem, _shifted(problem, theta, slot), slot, 1, key))

@@ -97,7 +97,7 @@ def run(
         raise InputError("--workers must be at least 1, and cannot go with --scheduler, whose cluster has its own.")
     stars, out = _stars(folder, recipe), out.absolute()
     properties = _properties(stars, table)
-    files = {name: (each.file, each.recipe.with_mass(mass_of(properties[name]))) for name, each in stars.items()}
+    files = {name: (each.file, each.recipe.with_own(properties[name], each.names)) for name, each in stars.items()}
     if out.resolve() == folder.resolve():
         raise InputError("--out must not be the folder of stars, or the catalogue would be read as one.")
     check_writable(out)

@@ -27,6 +27,8 @@ _QUANTITIES = (
     "q",
     "mass",
     "inclination",
+    "radius",
+    "density",
 )
 _ENDS = {"": "median", "_lower": "lower", "_upper": "upper"}
 _COLUMNS = ["star", "status", "reason", "planet", "verdict", "probability"]
@@ -42,7 +44,7 @@ def _planet_cells(index: int, planet: dict[str, Any]) -> dict[str, Any]:
         "planet": index,
         "verdict": planet["verdict"],
         "probability": planet["probability"],
-        "doubts": " ".join(planet["reasons"] + planet.get("astrometry_notes", [])),
+        "doubts": " ".join(planet["reasons"] + planet.get("astrometry_notes", []) + planet.get("transit_notes", [])),
     }
 
 

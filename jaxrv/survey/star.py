@@ -4,7 +4,9 @@ import contextlib
 import dataclasses
 import hashlib
 import json
+import re
 import time
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +14,7 @@ import jaxrv
 from jaxrv.data.limits import MOST_BYTES
 from jaxrv.data.observations import RVData
 from jaxrv.data.reading.astrometry import attaching
+from jaxrv.data.reading.star_table import Properties, measured
 from jaxrv.errors import InputError
 from jaxrv.files import write_text
 
@@ -28,7 +31,7 @@ class Recipe(NamedTuple):
     report: bool
     time_limit: float
     digest: str  # of all that decides an answer, but the star's file
-    star_mass: tuple[float, float] | None = None  # from the table of stars, which overrules any other
+    of_star: Mapping[str, Sequence[float]] = {}  # from the table of stars, which overrules any other
 
     @classmethod
     def of(
@@ -60,8 +63,25 @@ class Recipe(NamedTuple):
         """For one star of a table."""
         return self._replace(reading=self.reading | {"star": name}, digest=self.digest + name) if name else self
 
-    def with_mass(self, mass: tuple[float, float] | None) -> "Recipe":
-        return self._replace(star_mass=mass, digest=self.digest + repr(mass)) if mass else self
+    def with_own(self, properties: Properties, names: Sequence[str]) -> "Recipe":
+        """Add what the table of stars says of one star, and the light curves that bear one of its names."""
+        given = {name: own for name in ("star_mass", "star_radius") if (own := measured(properties, name))}
+        curves = _named_after(self.reading.get("light_curves", ()), names)
+        digests = [hashlib.sha256(Path(each).read_bytes()).hexdigest() for each in curves]
+        digest = self.digest + "".join([*map(repr, given.values()), *digests])
+        return self._replace(reading=self.reading | {"light_curves": curves}, of_star=given, digest=digest)
+
+
+def _named_after(paths: Sequence[str], names: Sequence[str]) -> list[str]:
+    """List the files whose own name, or whose folder's, begins with one of a star's."""
+    spellings = (r"[\W_]*".join(re.findall(r"[^\W\d_]+|\d+", name)) for name in names)
+    pattern, found = re.compile(rf"(?i)({'|'.join(filter(None, spellings))})(?![^\W_])"), []
+    for path in map(Path, paths):
+        if not path.exists():
+            raise InputError(f"{path}: no such folder of light curves. Check the path.")
+        files = {x: x.relative_to(path).parts[0] for x in path.rglob("[!.]*")} if path.is_dir() else {path: path.name}
+        found += sorted(str(file) for file, name in files.items() if file.is_file() and pattern.match(name))
+    return found
 
 
 def _of_catalogue(reading: dict[str, Any], has_mass: bool) -> dict[str, list[str]]:
@@ -74,9 +94,9 @@ def _of_catalogue(reading: dict[str, Any], has_mass: bool) -> dict[str, list[str
     return {"astrometry": [hashlib.sha256(Path(each).read_bytes()).hexdigest() for each in reading["astrometry"]]}
 
 
-def read(file: Path, recipe: Recipe) -> RVData:
-    """Read one star's velocities, without any astrometry."""
-    return jaxrv.read(file, **{name: value for name, value in recipe.reading.items() if name != "astrometry"})
+def read(file: Path, recipe: Recipe, without: Sequence[str] = ("astrometry", "light_curves")) -> RVData:
+    """Read one star's velocities, and by default nothing else."""
+    return jaxrv.read(file, **{name: value for name, value in recipe.reading.items() if name not in without})
 
 
 def failure(reason: str) -> Outcome:
@@ -112,11 +132,11 @@ def fit(file: Path, folder: Path, recipe: Recipe) -> Outcome:
             check(folder, [file])
         (folder / _RECEIPT).unlink(missing_ok=True)
         model = jaxrv.read_model(recipe.config) if recipe.config else None
-        data, fitting = read(file, recipe), recipe.fitting
+        data, fitting = read(file, recipe, without=["astrometry"]), recipe.fitting
         if "astrometry" in recipe.reading:
             data, own_mass = attaching.from_catalogue(data, recipe.reading["astrometry"][0], file.stem)
             fitting = fitting | ({"star_mass": own_mass} if own_mass else {})
-        fitting = fitting | ({"star_mass": tuple(recipe.star_mass)} if recipe.star_mass else {})
+        fitting = fitting | {name: tuple(own) for name, own in recipe.of_star.items()}
         with UntilStored(folder) as checkpoint:
             result = jaxrv.fit(data, model=model, checkpoint=checkpoint, progress=False, **fitting)
             failures = writer.write_all(result, folder, recipe.report)

@@ -38,6 +38,14 @@ _ROLES = {
     ),
     "star": (rf"(star|target|object|obj|host|system)(name|id|catname|idcatname)?|name|cps|{CATALOGUES}",),
 }
+# A light curve's columns, the best first. lightkurve's `flux` is the one that its user chose and processed.
+_FLUXES = (
+    "flux",
+    "pdcsapflux",
+    "fcor|(kspsap|det|detrended|cor|corr|corrected|norm|normali[sz]ed)flux|flux(det|detrended|cor|corr|corrected|norm)",
+    "(rel|relative|sap|raw)flux(t1n?)?|fraw",
+    "[a-z]?(d|diff|delta|rel)?mag(nitude)?",
+)
 _UNIT = re.compile(
     r"(?<![a-z])(k|c|m|kilo|centi|milli)?m(?:et[er]{2}s?)?[ _.\\,~]*(?:(?:/|per|p)[ _]*s(?:ec(?:ond)?)?|"
     r"s\W{0,3}[-\u2212\u207b]\W?[1\u00b9])(?![a-z])"
@@ -111,6 +119,20 @@ def is_error_of(title: str, velocity: str) -> bool:
     return bool(re.fullmatch(rf"{_ERROR}{own}|{own}{_ERROR}|{stem}{_ERROR}{rest}", key_of(title)))
 
 
+def _flux_key(title: str) -> str:
+    return re.sub("(ppm|ppt|percent)$", "", key_of(title[:200]))
+
+
+def flux_rank(title: str) -> int | None:
+    """Say how low a title ranks among those of fluxes, if it is one."""
+    return next((rank for rank, pattern in enumerate(_FLUXES) if re.fullmatch(pattern, _flux_key(title))), None)
+
+
+def is_error_of_flux(title: str, flux: str) -> bool:
+    own = re.escape(_flux_key(flux)).removesuffix("t1")
+    return bool(re.fullmatch(rf"{_ERROR}({own})?|{own}{_ERROR}(t1)?", _flux_key(title)))
+
+
 def archive_instrument(titles: list[str]) -> str | None:
     """An archive of one instrument does not name it, but its columns give it away."""
     keys = set(map(key_of, titles))
@@ -119,6 +141,7 @@ def archive_instrument(titles: list[str]) -> str | None:
 
 def is_header(titles: list[str]) -> bool:
     roles = {role[0] for role in map(role_of, titles) if role} & {"time", "rv", "error"}
+    roles |= {"flux" for title in titles if roles and flux_rank(title) is not None}
     return len(roles) >= 2 or any(_OF_ASTROMETRY.fullmatch(bare_key_of(title[:200])) for title in titles)
 
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxrv.data.limits import MOST_INSTRUMENTS
 from jaxrv.data.observations import DEFAULT_INSTRUMENT, SECONDARY, RVData, note_on_scale
-from jaxrv.data.reading import cells, columns, components, light_curves, names, rows, sources, stars, units
+from jaxrv.data.reading import cells, columns, components, names, not_velocities, rows, sources, stars, units
 from jaxrv.data.reading.astrometry import attaching
+from jaxrv.data.reading.light_curves import attached
 from jaxrv.data.reading.sheet import Sheet, listed
 from jaxrv.errors import InputError, unknown_name
 
@@ -28,35 +29,60 @@ def read(
     astrometry: Any = (),
     hip: int | None = None,
     parallax: float | tuple[float, float] | None = None,
+    light_curves: Any = (),
 ) -> RVData:
     """Read paths, DataFrames or astropy tables. Several are several instruments on one star.
 
     - `unit`, `error_unit`: "m/s" or "km/s", where the file does not say or is wrong.
     - `columns`: the name, or the number from 1, of any of "time", "rv", "error" and "instrument".
-    - `time_offset`: what to add to each file's times to make Julian dates, where that is ambiguous.
+    - `time_offset`: what to add to each file's times to make Julian dates, where that is ambiguous. Any for the
+      light curves follow those for the velocities.
     - `star`: whose rows to take from a table of many stars.
     - `astrometry`: one or more files or tables of Hipparcos-Gaia proper motions, the dates of their scans, Gaia's epoch
       astrometry, or imaging. See docs/astrometry.md. With epochs or imaging, no velocities are needed.
     - `hip`: the star's Hipparcos number, to pick its row from a catalogue. By default its name is looked up.
     - `parallax`: in mas, or (parallax, error), where the astrometry has none or a worse one.
+    - `light_curves`: one or more files or tables of the star's flux, lightkurve's among them. See docs/light-curves.md.
 
     Whatever was guessed, converted or dropped is told in the result's `notes`.
     """
     given = list(files[0]) if len(files) == 1 and isinstance(files[0], list | tuple) else list(files)
-    if not (isinstance(astrometry, list | tuple) and not astrometry) and astrometry is not None:
-        options = {"unit": unit, "error_unit": error_unit, "columns": columns, "time_offset": time_offset, "star": star}
-        return attaching.attached(read(given, **options) if given else None, astrometry, hip, parallax, star)  # type: ignore[arg-type]
-    if hip is not None or parallax is not None:
-        raise InputError("--hip and --parallax go with astrometry. Give that with --astrometry, or drop them.")
+    curves = (
+        list(light_curves) if isinstance(light_curves, list | tuple) else [light_curves] * (light_curves is not None)
+    )
     offsets = [None] * len(given) if time_offset is None else np.atleast_1d(time_offset).tolist()
-    _check_options(given, offsets, [unit, error_unit], columns or {})
+    if len(offsets) == len(given):
+        offsets += [None] * len(curves)
+    if len(offsets) != len(given) + len(curves):
+        raise InputError(f"give one time offset for each of the {len(given) + len(curves)} files, not {len(offsets)}.")
+    has_astrometry = astrometry is not None and not (isinstance(astrometry, list | tuple) and not astrometry)
+    if not has_astrometry and (hip is not None or parallax is not None):
+        raise InputError("--hip and --parallax go with astrometry. Give that with --astrometry, or drop them.")
+    if curves and not given:
+        raise InputError("a light curve is fitted together with velocities. Give a file of those too.")
+    if has_astrometry and not given:
+        return attaching.attached(None, astrometry, hip, parallax, star)
+    data = _velocities(given, offsets[: len(given)], unit, error_unit, columns or {}, star)
+    data = attached(data, curves, offsets[len(given) :]) if curves else data
+    return attaching.attached(data, astrometry, hip, parallax, star) if has_astrometry else data
+
+
+def _velocities(
+    given: list,
+    offsets: list,
+    unit: str | None,
+    error_unit: str | None,
+    asked: Mapping[str, str | int],
+    star: str | None,
+) -> RVData:
+    _check_options(given, [unit, error_unit], asked)
     parts, labels = [], []
     for place, (source, offset) in enumerate(zip(given, offsets, strict=True), 1):
         is_path = isinstance(source, str | os.PathLike)
         labels.append(Path(source).stem if is_path else f"table{place}")
         try:
             sheet = sources.from_file(Path(source)) if is_path else sources.from_table(source)
-            parts.append(_interpret(sheet, labels[-1], columns or {}, unit, error_unit, star))
+            parts.append(_interpret(sheet, labels[-1], asked, unit, error_unit, star))
         except InputError as error:
             cause = (
                 "it holds astrometry. Give it with --astrometry." if attaching.looks_like_astrometry(source) else error
@@ -68,13 +94,11 @@ def read(
     return parts[0] if len(parts) == 1 else _merged(parts, _distinct(labels))
 
 
-def _check_options(given: list, offsets: list, asked_units: list, asked_columns: Mapping) -> None:
+def _check_options(given: list, asked_units: list, asked_columns: Mapping) -> None:
     if not given or not all(isinstance(each, str | os.PathLike) or hasattr(each, "columns") for each in given):
         raise InputError("give paths, DataFrames or astropy tables. For arrays, use jaxrv.RVData.")
     if len(given) > MOST_INSTRUMENTS:
         raise InputError(f"{len(given)} files are more than the limit of {MOST_INSTRUMENTS} instruments on one star.")
-    if len(offsets) != len(given):
-        raise InputError(f"give one time offset for each of the {len(given)} files, not {len(offsets)}.")
     for unit in asked_units:
         if unit is not None and unit not in names.METRES_PER_SECOND:
             raise unknown_name("unit", unit, names.METRES_PER_SECOND)
@@ -90,7 +114,7 @@ def _interpret(
     attaching.check_only_the_stars(sheet)
     sheet = sheet if "rv" in asked else components.stacked(sheet)
     if "rv" not in asked:
-        light_curves.refuse_by_titles(sheet.titles)
+        not_velocities.refuse_by_titles(sheet.titles)
     chosen, notes = columns.assign(sheet, asked)
     secondary = np.zeros(len(sheet.lines), bool)
     if (told_apart := components.secondary_rows(sheet, chosen)) and not (
@@ -109,7 +133,7 @@ def _interpret(
     rv, error = (cells.without_placeholders(cells.numbers(column, main)) for column in main[1:])
     if not unit:
         known = np.isfinite(time + rv)
-        light_curves.refuse(time[known], rv[known], titles[chosen["rv"]])
+        not_velocities.refuse(time[known], rv[known], titles[chosen["rv"]])
     kept, lost = rows.measured(main, (time, rv, error), instrument != "", lines)
     own_titles = [titles[chosen["rv"]], titles[chosen["error"]]]
     if not unit and names.units_in(" ".join(own_titles)) <= {"m/s"}:

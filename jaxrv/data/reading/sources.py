@@ -134,6 +134,10 @@ def _from_fits(content: bytes) -> Sheet:
                 table.meta = {
                     key: parts[0].header[key] for key in ("OBJECT", "INSTRUME") if key in parts[0].header
                 } | table.meta
+                if "BJDREFI" in part.header:
+                    table.meta["TIMEREF"] = f"BJD - {part.header['BJDREFI'] + part.header.get('BJDREFF', 0)}"
+                if part.name == "BESTAPER":  # K2SFF serves a table for each aperture
+                    return from_table(table)
                 tables[f"{index} {part.name}".strip()] = from_table(table)
     return _only(tables, "table")
 

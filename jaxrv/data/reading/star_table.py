@@ -36,16 +36,18 @@ def _numeric_columns(table: Columns) -> dict[str, np.ndarray]:
         key, values = names.bare_key_of(title), table.numbers(str(place))
         if key and key != table.find(*names.STAR_TITLES) and np.isfinite(values).any():
             found[key], titles[key] = values, re.sub(r"\W+", "_", names.name_of(title) or title).strip("_").lower()
-    titles |= {"starmass": "star_mass"}
+    titles |= {"starmass": "star_mass", "starradius": "star_radius"}
     titles |= {error: f"{titles[key]}_error" for key in found if (error := table.error_of(key))}
     return {titles[key]: values for key, values in found.items()}
 
 
+def measured(properties: Properties, name: str) -> tuple[float, float] | None:
+    """Give one of the star's properties and its error, if it has that."""
+    return (properties[name], properties.get(f"{name}_error", 0.0)) if name in properties else None
+
+
 def mass_of(properties: Properties) -> tuple[float, float] | None:
-    """Give the star's mass and its error, in suns, if it has one."""
-    if "star_mass" not in properties:
-        return None
-    return properties["star_mass"], properties.get("star_mass_error", 0.0)
+    return measured(properties, "star_mass")
 
 
 class StarTable:

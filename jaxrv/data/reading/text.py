@@ -49,17 +49,17 @@ def split(text: str, separator: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
-def _is_row(row: list[str]) -> bool:
-    return len(list(itertools.islice(filter(cells.is_numeric, row), 3))) == 3
+def _is_row(row: list[str], least: int) -> bool:
+    return len(list(itertools.islice(filter(cells.is_numeric, row), least))) == least
 
 
-def _separator(lines: list[Line]) -> str:
+def _separator(lines: list[Line], least: int) -> str:
     """The one that gives the most rows of numbers, all of one width."""
     sample = lines[:: 1 + len(lines) // _SAMPLE]
 
     def merit(separator: str) -> float:
         rows = [split(line.text, separator) for line in sample if separator == " " or separator in line.text]
-        widths = Counter(len(row) for row in rows if _is_row(row))
+        widths = Counter(len(row) for row in rows if _is_row(row, least))
         # Spaces must win clearly, since they cannot show an empty cell.
         return (widths.total() + max(widths.values(), default=0)) * (0.9 if separator == " " else 1)
 
@@ -69,11 +69,11 @@ def _separator(lines: list[Line]) -> str:
     return best
 
 
-def _first_row(rows: list[list[str]], body: list[Line]) -> int:
+def _first_row(rows: list[list[str]], body: list[Line], least: int) -> int:
     """A title may hold numbers too, but it has words where the rows have none."""
-    typical = sorted(sum(map(cells.is_word, row)) for row in rows[:: 1 + len(rows) // _SAMPLE] if _is_row(row))
+    typical = sorted(sum(map(cells.is_word, row)) for row in rows[:: 1 + len(rows) // _SAMPLE] if _is_row(row, least))
     words = typical[len(typical) // 2]
-    first = next(i for i, row in enumerate(rows) if _is_row(row) and sum(map(cells.is_word, row)) <= words)
+    first = next(i for i, row in enumerate(rows) if _is_row(row, least) and sum(map(cells.is_word, row)) <= words)
     model = rows[first]
     while first and body[first].place - body[first - 1].place == 1 and _is_damaged_row(rows[first - 1], model):
         first -= 1
@@ -162,7 +162,8 @@ def _records(text: str) -> Iterator[tuple[int, str]]:
         number = end
 
 
-def parse(text: str) -> Sheet:
+def parse(text: str, least: int = 3) -> Sheet:
+    """Parse a table whose rows have at `least` so many numbers."""
     numbered = (each for each in _records(text) if each[1].strip())
     lines = [Line(place, *each) for place, each in enumerate(numbered)]
     if any(len(line.text) > _LONGEST_LINE for line in lines):
@@ -170,24 +171,26 @@ def parse(text: str) -> Sheet:
     start = _end_of_description(lines)
     body = [line for line in lines[start:] if not _RULE.fullmatch(line.text) and not _is_comment(line.text)]
     check_size(len(body) - _HEADER_REACH, 1)
-    separator = _separator(body)
+    separator = _separator(body, least)
     check_size(len(body) - _HEADER_REACH, len(split(body[len(body) // 2].text, separator)))
     rows = [split(line.text, separator) for line in body]
-    first = _first_row(rows, body)
+    first = _first_row(rows, body, least)
     body, rows = body[first:], rows[first:]
-    if not any(map(_is_row, rows)):
+    if not any(_is_row(row, least) for row in rows):
         raise InputError("no rows of numbers were found below the header.")
     above = [line for line in lines if line.number < body[0].number]
-    widths = Counter(len(row) for row in rows if _is_row(row))
+    if above and above[-1].text.count(separator) == len(rows[0]) - 2 and not any(row[-1] for row in rows if row):
+        rows = [row[:-1] for row in rows]  # each row ends in a separator, and the header does not
+    widths = Counter(len(row) for row in rows if _is_row(row, least))
     titles, misfit = _header(above, separator, widths)
     if misfit or len(widths) > 1:
         remarks = [line.text for line in above]
         placed = fixed.rows_by_place(remarks, [line.text for line in body]) if separator == " " else None
         rows = placed or (rows if titles and not misfit else _without_empty_ends(rows))
-        widths = Counter(len(row) for row in rows if _is_row(row)) or widths
+        widths = Counter(len(row) for row in rows if _is_row(row, least)) or widths
         titles, misfit = _header(above, separator, widths)
     notes = _interruptions(lines[len(above) :], body, rows, separator, titles)
-    notes += _skipped(above[start:], separator)
+    notes += _skipped(above[start:], separator, least)
     if misfit and separator != " " and len(titles) > max(widths) and widths.total() > max(widths.values()):
         misfit = ""  # empty cells at the ends of the rows were left off
     width = len(titles) if titles and not misfit else max(w for w in widths if widths[w] >= max(widths.values()) / 10)
@@ -241,12 +244,12 @@ def _without_empty_ends(rows: list[list[str]]) -> list[list[str]]:
     return [row[: min(width, len(row) - idle)] for row in rows]
 
 
-def _skipped(above: list[Line], separator: str) -> list[str]:
+def _skipped(above: list[Line], separator: str, least: int) -> list[str]:
     """Lines above the table that could have been rows."""
     odd = [
         line.number
         for line in above
-        if not (_is_comment(line.text) or "(" in line.text) and _is_row(split(line.text, separator))
+        if not (_is_comment(line.text) or "(" in line.text) and _is_row(split(line.text, separator), least)
     ]
     return [f"Numbers above the table were taken as a title, and not as data: {listed(odd)}."] * bool(odd)
 

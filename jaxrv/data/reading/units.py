@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrv.data.observations import FULL_DATE
+from jaxrv.data.observations import FULL_DATE, RVData
 from jaxrv.data.reading.cells import UNIX_EPOCH
 from jaxrv.data.reading.names import metres_per_second, units_in
 from jaxrv.errors import InputError
@@ -156,6 +156,16 @@ def possible_offsets(time: np.ndarray) -> list[float]:
     """The usual offsets that put these times between the first precise velocities and today, commonest first."""
     today = UNIX_EPOCH + clock.time() / 86400
     return [offset for offset in USUAL_OFFSETS if time.min() + offset > _EARLIEST and time.max() + offset < today]
+
+
+def dated(data: RVData, other: str, to_the_day: bool) -> tuple[float, list[str]]:
+    """Give what makes Julian dates of the velocities' times, which `other` data need."""
+    if data.time_offset is not None or not len(data) or data.time.min() > FULL_DATE:
+        return data.time_offset or 0.0, []
+    possible = possible_offsets(data.time)
+    if not possible or np.ptp(possible) > (0 if to_the_day else 1):
+        raise InputError("the velocities' times are not Julian dates. Give --time-offset, with what to add to them.")
+    return possible[0], [f"The velocities' times were taken to be JD - {possible[0]:.1f}, to match the {other}."]
 
 
 def _guess(file: Times, anchors: np.ndarray) -> float:

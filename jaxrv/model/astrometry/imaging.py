@@ -42,13 +42,18 @@ class State(NamedTuple):
     """A companion's place, velocity and mass at one time, as coordinates. A short arc's posterior is normal in them."""
 
     time: float
+    slot: int = 0
 
-    def encode(self, draws: Parameters, slot: int) -> Array:
-        orbit = sky.Orbits(*(values[:, slot] for values in orbits_of(draws)))
+    @property
+    def places(self) -> list[tuple[str, int]]:
+        return [(name, self.slot) for name in (*ORBITAL, "inclination", "node")]
+
+    def encode(self, draws: Parameters) -> Array:
+        orbit = sky.Orbits(*(values[:, self.slot] for values in orbits_of(draws)))
         return sky.to_state(orbit, draws.geometry["star_mass"][:, 0], self.time)
 
-    def decode(self, position: Array, geometry: dict[str, np.ndarray]) -> tuple[Array, Array]:
-        orbit, log_volume = sky.from_state(position, geometry["star_mass"][:, 0], self.time)
+    def decode(self, position: Array, theta: Parameters) -> tuple[Array, Array]:
+        orbit, log_volume = sky.from_state(position, theta.geometry["star_mass"][:, 0], self.time)
         xp = namespace(position)
         angles = xp.degrees(orbit.inclination), xp.degrees(orbit.node)
         return xp.stack([*orbit[:4], orbit.phase + orbit.omega, *angles]), log_volume + 2 * math.log(180 / math.pi)
@@ -60,18 +65,18 @@ class Pull(State):
     The others are the velocity over that of a circular orbit, and ln of the separation.
     """
 
-    def encode(self, draws: Parameters, slot: int) -> Array:
-        place, velocity, log_mass = np.split(np.asarray(super().encode(draws, slot)), [3, 6])
+    def encode(self, draws: Parameters) -> Array:
+        place, velocity, log_mass = np.split(np.asarray(super().encode(draws)), [3, 6])
         distance = np.linalg.norm(place, axis=0)
         pull = place * np.exp(log_mass) / distance**3 / _USUAL_PULL
         return np.vstack([pull, velocity * distance**0.5 / TURN, np.log(distance)])
 
-    def decode(self, position: Array, geometry: dict[str, np.ndarray]) -> tuple[Array, Array]:
+    def decode(self, position: Array, theta: Parameters) -> tuple[Array, Array]:
         xp = namespace(position)
         pull, distance = xp.sqrt((position[:3] ** 2).sum(0)), xp.exp(position[6])
         stretch, speed, mass = distance / pull, TURN / distance**0.5, _USUAL_PULL * pull * distance**2
         state = xp.concatenate([position[:3] * stretch, position[3:6] * speed, xp.log(mass)[None]])
-        elements, log_volume = super().decode(state, geometry)
+        elements, log_volume = super().decode(state, theta)
         return elements, log_volume + 3 * xp.log(stretch * speed)
 
 

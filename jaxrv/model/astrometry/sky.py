@@ -13,7 +13,7 @@ from jaxrv.model.astrometry.imaging import ERROR_SCALE, CompanionVelocities, Ima
 from jaxrv.model.astrometry.proper_motions import ProperMotions
 from jaxrv.model.astrometry.scan import Scan, scan
 from jaxrv.model.defaults import ANY_NUMBER, Variable, gaussian_stand_in, positive_measurement, settle
-from jaxrv.model.observation import Misfit
+from jaxrv.model.observation import Chart, Misfit, Observation
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Isotropic, LogUniform, ModifiedJeffreys, Prior, Settled, Uniform
 from jaxrv.model.terms.base import Geometric
@@ -39,7 +39,7 @@ _WIDE = 50 * YEAR  # twice the time from Hipparcos to Gaia
 Kind = ProperMotions | GaiaEpochs | Imaging | CompanionVelocities
 
 
-class Sky:
+class Sky(Observation):
     """`planets` are the model's, in their slots. `linear` names the linear parameters, and `named` the corrections."""
 
     def __init__(
@@ -100,7 +100,7 @@ class Sky:
         return sum(kind.measurements for kind in self.kinds.values())
 
     def extras(self, planet: Planet) -> dict[Variable, Settled]:
-        transits = planet.inclination is None and planet.radius is not None
+        transits = planet.inclination is None and (planet.radius, planet.radius_ratio) != (None, None)
         priors = {INCLINATION: settle(INCLINATION, 90.0 if transits else planet.inclination, Isotropic())}
         priors[NODE] = settle(NODE, planet.node, self._node)
         if self._is_luminous:
@@ -156,9 +156,13 @@ class Sky:
             square = square + np.append(self.images.angle_precision, 0 * square)[: len(square)]
         return np.sqrt(square)
 
-    def chart(self, orbit: Orbit, period: float) -> State | None:
+    def charts(self, orbits: Sequence[Orbit], near: Parameters, free: Sequence[str]) -> list[Chart]:
+        own = map(self._chart, orbits, near.period[0])
+        return [chart._replace(slot=slot) for slot, chart in enumerate(own) if chart]
+
+    def _chart(self, orbit: Orbit, period: float) -> State | None:
         """A companion that is imaged, or whose orbit is very wide, has one if all its elements are free."""
-        if [isinstance(prior, Prior) for prior in orbit.priors] != [True] * 7 or orbit.timed:
+        if orbit.timed or not all(isinstance(prior, Prior) for prior in orbit.priors[:7]):
             return None
         if corrections.BOTH_STARS in self.corrections:
             return None
@@ -166,7 +170,9 @@ class Sky:
             return self.images.state(orbit.planet.imaged)
         return Pull(0.0) if self.motions and period > _WIDE else None
 
-    def propose(self, theta: Parameters, slot: int, orbit: Orbit, random: np.random.Generator) -> list[Parameters]:
+    def propose(
+        self, theta: Parameters, slot: int, orbit: Orbit, rivals: Parameters | None, random: np.random.Generator
+    ) -> list[Parameters]:
         """Proper motions have no period to offer. They choose among the orbits that other data and the priors give."""
         if self.images and orbit.planet.imaged is not None and STAR_MASS.name in theta.geometry:
             return [self.images.trials(theta, slot, orbit, random)]

@@ -9,7 +9,7 @@ from typing import Annotated, Any, NamedTuple
 
 from jaxrv.errors import InputError
 from jaxrv.model.defaults import ANY_NUMBER, LARGEST_K, Variable, settle
-from jaxrv.model.fields import Checked, Whole
+from jaxrv.model.fields import Checked, Positive, Whole
 from jaxrv.model.priors import (
     Beta,
     Bounds,
@@ -68,6 +68,9 @@ class Planet(Checked):
     - `node`: the position angle of the ascending node, in degrees. It is fitted if there is astrometry.
     - `flux_ratio`: its light over the star's, which shrinks the motion that Hipparcos and Gaia see. By default 0.
     - `imaged`: which of the imaged companions it is, counted from 0 as orvara does. By default the fit decides.
+    - `radius_ratio`, `impact`: its radius, and its distance from the star's centre at conjunction, in the star's radii.
+      With the first it transits in the light curves, and its priors on the period and `t_conjunction` are kept.
+    - `longest_transit`: in hours. It rules out longer ones, and so sets which rows of a light curve are modelled.
     - `name`: what the output calls it, such as "b".
 
     Example:
@@ -91,6 +94,9 @@ class Planet(Checked):
     node: Choice = None
     flux_ratio: Choice = None
     imaged: Annotated[Whole | None, "a companion's number in the images, from 0"] = None
+    radius_ratio: Choice = None
+    impact: Choice = None
+    longest_transit: Positive | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -113,6 +119,11 @@ class Planet(Checked):
     def is_certain(self) -> bool:
         """Whether a transit or an image shows that it is there, whatever the velocities say."""
         return self.timing is not None or self.imaged is not None
+
+    @property
+    def is_seen(self) -> bool:
+        """Whether some of the data are of this planet itself, so that a model without it would lack those."""
+        return self.imaged is not None or self.radius_ratio is not None
 
     @property
     def timing(self) -> Choice:
@@ -141,7 +152,8 @@ class Orbit(NamedTuple):
         """Give the planet with every prior written out."""
         written: dict[str, Any] = {name: getattr(self, name) for name in ("period", "k", "e", "omega")}
         written |= dict(self.constraints) | ({self.timed: self.timing} if self.timed else {})
-        written |= {variable.name: prior for variable, prior in self.extras}
+        # An element that is zero unasked is one that this planet lacks.
+        written |= {x.name: prior for x, prior in self.extras if prior != 0 or getattr(self.planet, x.name) is not None}
         return replace(self.planet, omega_degrees=None, **written)
 
     def is_like(self, other: "Orbit") -> bool:

@@ -18,7 +18,11 @@ EACH_AMPLITUDE = Variable("rotation_amplitude", "m/s", "instrument", vanishes=Tr
 _SHARE = Variable("harmonic_share", domain=(0.0, 1.0), vanishes=True)
 LATITUDE = 1.15  # the factor by which the velocities' period may differ from the indicators'
 _LIFETIME = (1.5, 100.0)  # of spots, in turns of the star
-_OVERTONES = {2: (1.0,), 4: (0.7, 0.2, 0.1)}  # by the number of harmonics: how the higher ones divide their share
+_OVERTONES = {
+    1: (),
+    2: (1.0,),
+    4: (0.7, 0.2, 0.1),
+}  # by the number of harmonics: how the higher ones divide their share
 
 
 def usual_priors(scales: Scales) -> dict[str, Prior]:

@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from jaxrv.data.astrometry import Astrometry, Images
-from jaxrv.data.observations import FULL_DATE, RVData
-from jaxrv.data.reading import stars
+from jaxrv.data.observations import RVData
+from jaxrv.data.reading import stars, units
 from jaxrv.data.reading.astrometry import catalogue, images, scans
 from jaxrv.data.reading.sheet import Sheet
 from jaxrv.data.reading.tables import Columns, catalogue_at, opened
-from jaxrv.data.reading.units import possible_offsets
 from jaxrv.errors import InputError
 
 _WORDS = {
@@ -124,16 +123,6 @@ def _parallax(given: Any) -> tuple[float, float]:
     return value, error
 
 
-def _time_offset(data: RVData, to_the_day: bool) -> tuple[float, list[str]]:
-    """Astrometry is dated, so the velocities' times must be Julian dates or a known number less."""
-    if data.time_offset is not None or not len(data) or data.time.min() > FULL_DATE:
-        return data.time_offset or 0.0, []
-    possible = possible_offsets(data.time)
-    if not possible or np.ptp(possible) > (0 if to_the_day else 1):
-        raise InputError("the velocities' times are not Julian dates. Give --time-offset, with what to add to them.")
-    return possible[0], [f"The velocities' times were taken to be JD - {possible[0]:.1f}, to match the astrometry."]
-
-
 def attached(data: RVData | None, given: Any, hip: int | None, parallax: Any, star: str | None) -> RVData:
     """Give the velocities, if there are any, with the astrometry in these files."""
     sources = _sources(given)
@@ -155,7 +144,7 @@ def attached(data: RVData | None, given: Any, hip: int | None, parallax: Any, st
     if parallax is not None:
         found = dataclasses.replace(found, parallax=_parallax(parallax), parallax_was_given=True)
     joint = data[:] if data else RVData([], [], [], name=gathered.star, astrometry=found)
-    joint.time_offset, told = _time_offset(joint, to_the_day=found.epochs is not None)
+    joint.time_offset, told = units.dated(joint, "astrometry", to_the_day=found.epochs is not None)
     joint.astrometry, joint.notes = found, [*joint.notes, *gathered.notes, *told]
     return joint
 

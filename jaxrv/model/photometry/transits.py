@@ -1,0 +1,269 @@
+"""All of a star's light curves as one `Observation`. Planets with a `radius_ratio` transit, and no others."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrv.data.light_curves import MINUTE, PPM, LightCurve
+from jaxrv.data.observations import RVData
+from jaxrv.kinds import Array
+from jaxrv.model.defaults import Variable, gaussian_stand_in, likely_range, settle
+from jaxrv.model.observation import Chart, Observation
+from jaxrv.model.parameters import Parameters, concatenate
+from jaxrv.model.photometry import boxes
+from jaxrv.model.photometry.boxes import Flat
+from jaxrv.model.photometry.noise import Photometry, Quadratic, Window, quadratic
+from jaxrv.model.priors import LogStudent, LogUniform, Prior, Settled, Uniform
+from jaxrv.model.terms.base import Geometric
+from jaxrv.model.terms.keplerian import Orbit, Planet
+from jaxrv.orbits import masses, transit
+from jaxrv.orbits.conventions import TURN, conjunction_anomaly, namespace, replaced, wrap
+from jaxrv.orbits.transit import Transit
+from jaxrv.peaks import peaks
+
+RATIO, IMPACT = Variable("radius_ratio", "", "planet", (0.0, 1.0)), Variable("impact", "", "planet", vanishes=True)
+DENSITY = Variable("star_density", "g/cm^3")
+VARIABLES = (RATIO, IMPACT, DENSITY, Variable("duration", "h", "planet"), Variable("star_radius", "R_Sun"))
+OF_EACH = ("q1_", "q2_", "dilution_")  # the beginnings of the names that go on with a band, or with a light curve
+ANY_RATIO, ANY_DENSITY, _ANY_SHARE = LogUniform(0.002, 0.8), LogUniform(1e-3, 300.0), Uniform(0.0, 1.0)
+_USUAL_ERRORS = 0.05, 0.04  # of a mass and a radius that are given with none (Tayar et al. 2022, ApJ 927, 31)
+_DRAWS = 256  # at a time, so that their rows stay in the cache
+_PEAKS, _SHAPES, _IMPACTS = 6, 3, np.array([0.2, 0.65, 0.92])  # for trials. The impacts are shares of the largest.
+
+Measured = float | tuple[float, float] | None
+
+
+def name_for(beginning: str, subject: str) -> str:
+    """Name the parameter of a band or a light curve, in letters that any file takes."""
+    return beginning + re.sub(r"[^A-Za-z0-9]+", "_", subject)
+
+
+def density_prior(star_mass: Measured, star_radius: Measured) -> Prior:
+    """Its heavy tails let a transit overrule a wrong mass or radius. With one of those it is broad."""
+    if star_mass is None or star_radius is None:
+        return ANY_DENSITY
+    (mass, mass_error), (radius, radius_error) = (np.append(each, 0.0)[:2] for each in (star_mass, star_radius))
+    width = math.hypot(mass_error / mass or _USUAL_ERRORS[0], 3 * (radius_error / radius or _USUAL_ERRORS[1]))
+    return LogStudent(float(masses.SUN_DENSITY * mass / radius**3), width, ANY_DENSITY.low, ANY_DENSITY.high)
+
+
+def _chord(impact: Array, ratio: Array) -> Array:
+    """Give half of the chord over which a transit has half its depth, roughly. It is smooth, also where it grazes."""
+    whole = abs((1 + ratio) ** 2 - impact**2)
+    return (whole * (whole + ratio) / (whole + 3 * ratio)) ** 0.5
+
+
+class Grazing(NamedTuple):
+    """The impact parameter as a share of the largest, since a grazing planet's follows its radius."""
+
+    slot: int
+
+    @property
+    def places(self) -> list[tuple[str, int]]:
+        return [(IMPACT.name, self.slot)]
+
+    def encode(self, draws: Parameters) -> Array:
+        share = draws.extras[IMPACT.name][:, self.slot] / (1 + draws.extras[RATIO.name][:, self.slot])
+        return np.arctanh(np.clip(2 * share - 1, -0.999999, 0.999999))[None]
+
+    def decode(self, position: Array, theta: Parameters) -> tuple[Array, Array]:
+        xp, half = namespace(position), (1 + theta.extras[RATIO.name][:, self.slot]) / 2
+        return half * (1 + xp.tanh(position)), xp.log(half / xp.cosh(position[0]) ** 2)
+
+
+class Duration(NamedTuple):
+    """In the place of the star's density, the logarithm of a power of one transit's duration, which the data fix."""
+
+    slot: int
+
+    @property
+    def places(self) -> list[tuple[str, int]]:
+        return [(DENSITY.name, 0)]
+
+    def factor(self, theta: Parameters) -> Array:
+        own = (theta.period, theta.e, theta.omega, theta.extras[IMPACT.name], theta.extras[RATIO.name])
+        period, e, omega, impact, ratio = (each[:, self.slot] for each in own)
+        return period * (_chord(impact, ratio) * (1 - e**2) ** 0.5 / (1 + e * namespace(omega).sin(omega))) ** 3
+
+    def encode(self, draws: Parameters) -> Array:
+        return np.log(draws.geometry[DENSITY.name].T / self.factor(draws))
+
+    def decode(self, position: Array, theta: Parameters) -> tuple[Array, Array]:
+        density = namespace(position).exp(position) * self.factor(theta)
+        return density, namespace(position).log(density[0])
+
+
+class Curve(NamedTuple):
+    given: LightCurve
+    own: Photometry
+    near: Quadratic | None
+
+
+class Transits(Observation):
+    """`planets` are the model's, in their slots, and `photometry` has nothing left open."""
+
+    sees_every_companion = False
+
+    def __init__(
+        self,
+        data: RVData,
+        photometry: Mapping[str, Photometry],
+        planets: Sequence[Planet],
+        epoch: float,
+        star: tuple[Measured, Measured],
+        chosen: Mapping[str, object],
+    ) -> None:
+        offset = data.time_offset or 0.0
+        self.epoch, self._star_mass = epoch + offset, float(np.ravel(star[0] or 1.0)[0])
+        self.windows = {
+            slot: _window(each, offset) for slot, each in enumerate(planets) if each.radius_ratio is not None
+        }
+        own = [(each, photometry[each.name]) for each in data.light_curves]
+        self.curves = [Curve(*each, quadratic(*each, tuple(self.windows.values()))) for each in own]
+        self.geometry = list(self._parameters(density_prior(*star), chosen))
+
+    def _parameters(self, density: Prior, chosen: Mapping[str, object]) -> Iterator[Geometric]:
+        yield Geometric(DENSITY, density, gaussian_stand_in(density)[0])
+        names = [name_for(q, str(each.own.band)) for each in self.curves if each.near for q in OF_EACH[:2]]
+        names += [name for each in self.curves if (name := name_for("dilution_", each.given.name)) in chosen]
+        yield from (
+            Geometric(Variable(x, domain=(0.0, 1.0 + 1e-9), vanishes=True), _ANY_SHARE, 0.4)
+            for x in dict.fromkeys(names)
+        )
+
+    @property
+    def cost(self) -> int:
+        own = [
+            (each.near.places, transit.instants(MINUTE * (each.own.exposure or 0))[1])
+            for each in self.curves
+            if each.near
+        ]
+        return sum(2 * sum(map(len, places)) * len(weights) for places, weights in own)
+
+    def determined(self, planets: int) -> int:
+        """They give each transit's ephemeris, size and impact parameter, and all of their own parameters."""
+        return 4 * sum(slot < planets for slot in self.windows) + len(self.geometry)
+
+    def extras(self, planet: Planet) -> dict[Variable, Settled]:
+        if planet.radius_ratio is None:
+            return {RATIO: 0.0, IMPACT: 0.0}
+        return {
+            RATIO: settle(RATIO, planet.radius_ratio, ANY_RATIO),
+            IMPACT: settle(IMPACT, planet.impact, Uniform(0.0, 2.0)),
+        }
+
+    def planet(self, theta: Parameters, slot: int) -> Transit:
+        """The companion's own mass adds to the star's in Kepler's law."""
+        period, k, e, omega, phase = (values[:, slot] for values in theta.orbits.values())
+        mass_ratio = masses.jacobi_masses(period[None], k[None], e[None], self._star_mass)[0] / self._star_mass
+        axis = transit.scaled_axis(period, theta.geometry[DENSITY.name][:, 0] * (1 + mass_ratio))
+        return Transit(period, phase, e, omega, axis, *(theta.extras[x.name][:, slot] for x in (IMPACT, RATIO)))
+
+    def loss(self, theta: Parameters, planet: Transit, curve: Curve, time: np.ndarray) -> Array:
+        """Give the share of the flux that one planet takes at these Julian dates, as (time, draw)."""
+        usual = 0.4 + 0 * planet.period[:, None]  # for a band that saw no transit
+        q1, q2 = (theta.geometry.get(name_for(q, str(curve.own.band)), usual)[:, 0] for q in OF_EACH[:2])
+        lost = transit.loss(time - self.epoch, MINUTE * (curve.own.exposure or 0.0), planet, q1, q2)
+        dilution = theta.geometry.get(name_for("dilution_", curve.given.name))
+        return lost if dilution is None else lost * dilution[:, 0]
+
+    def flux(self, theta: Parameters, curve: Curve, time: np.ndarray, slots: Sequence[int] | None = None) -> np.ndarray:
+        """Give the flux over its baseline, as (draw, time), with all the transits or those in some slots."""
+        own = [slot for slot in (self.windows if slots is None else slots) if slot < theta.planets]
+        lost = [self.loss(theta, self.planet(theta, slot), curve, time) for slot in own]
+        return 1 - np.sum([np.zeros((len(time), len(theta.period))), *lost], 0).T
+
+    def near_rows(self, theta: Parameters, planets: Mapping[int, Transit], curve: Curve) -> Array:
+        """Give the logarithm of that flux in ppm, at the rows near transits, as (place, draw)."""
+        assert curve.near is not None
+        xp = namespace(theta.period)
+        total = xp.zeros((len(curve.near.rows), len(theta.period)))
+        for slot, places in zip(self.windows, curve.near.places, strict=True):
+            if slot in planets and len(places):
+                lost = self.loss(theta, planets[slot], curve, curve.given.time[curve.near.rows[places]])
+                total = replaced(total, places, total[places] - lost)
+        return PPM * xp.log1p(total)
+
+    def log_likelihood(self, theta: Parameters) -> Array:
+        xp, count = namespace(theta.period), len(theta.period)
+        if xp is np and count > _DRAWS:
+            parts = (theta.take(slice(start, start + _DRAWS)) for start in range(0, count, _DRAWS))
+            return np.concatenate(list(map(self.log_likelihood, parts)))
+        total, planets = (
+            xp.zeros(count),
+            {slot: self.planet(theta, slot) for slot in self.windows if slot < theta.planets},
+        )
+        for curve in self.curves:
+            total += curve.near.log_likelihood(self.near_rows(theta, planets, curve)) if curve.near else 0
+        for slot, planet in planets.items():
+            total = xp.where(planet.is_possible & (planet.duration <= self.windows[slot].duration), total, -np.inf)
+        return total
+
+    def charts(self, orbits: Sequence[Orbit], near: Parameters, free: Sequence[str]) -> list[Chart]:
+        slots = [slot for slot in self.windows if slot < len(orbits)]
+        found: list[Chart] = [Grazing(slot) for slot in slots if isinstance(dict(orbits[slot].extras)[IMPACT], Prior)]
+        if slots and DENSITY.name in free:
+            found.append(Duration(max(slots, key=lambda slot: near.extras[RATIO.name][0, slot])))
+        return found
+
+    def propose(
+        self, theta: Parameters, slot: int, orbit: Orbit, rivals: Parameters | None, random: np.random.Generator
+    ) -> list[Parameters]:
+        """Offer the best boxes that the priors allow; and the same transit at periods that the velocities prefer."""
+        if slot not in self.windows or not any(each.near for each in self.curves):
+            return []
+        window, rows = self.windows[slot], self._flat(theta.take(np.newaxis))
+        found = boxes.between(rows, *window.periods, window.duration / 2)
+        tops = peaks(
+            np.log(found.period), found.gain, _PEAKS, window.duration / 2 / max(np.ptp(rows.time), window.periods[0])
+        )
+        time = float(np.mean(window.conjunctions)) - self.epoch
+        period = np.intersect1d(found.period[tops], found.plausible.period)
+        if rivals is not None:
+            own = rivals.pick([slot]).map(np.ravel)
+            apart = own.period * wrap(conjunction_anomaly(own.e, own.omega) - own.phase) / TURN - time
+            turns = np.rint(apart / own.period)
+            period = np.append(period, np.where(turns, apart / np.where(turns, turns, 1), own.period))
+        period = np.unique(np.clip(period, *window.periods))
+        return [concatenate([self._trials(theta, slot, orbit, each, time, found.best) for each in period])]
+
+    def _flat(self, theta: Parameters) -> Flat:
+        """Give the rows of all the stretches, less the transits of one draw."""
+        parts = []
+        for curve in self.curves:
+            if curve.near:
+                rows, pull, weight = curve.near.around
+                time = curve.given.time[rows.astype(int)]
+                parts.append(Flat(time, pull / weight + PPM * (1 - self.flux(theta, curve, time)[0]), weight))
+        return Flat.joined(parts)
+
+    def _trials(
+        self, theta: Parameters, slot: int, orbit: Orbit, period: float, time: float, box: boxes.Boxes
+    ) -> Parameters:
+        """Give round orbits with this box's depth, from central to grazing, and with the density that it asks for or the
+        draw's own. The best few are kept."""
+        ratio = np.clip(
+            math.sqrt(max(box.depth, 1) / PPM) * (1 + _IMPACTS**8), *likely_range(dict(orbit.extras)[RATIO])
+        )
+        e, omega = max(likely_range(orbit.e)[0], min(0.02, likely_range(orbit.e)[1])), math.pi / 2
+        elements = {"e": e, "omega": omega, "phase": conjunction_anomaly(e, omega) - TURN * time / period}
+        extras = {RATIO.name: ratio, IMPACT.name: _IMPACTS * (1 + ratio)}
+        found = theta.repeated(len(ratio)).adding(slot, period=period, **elements, **extras)
+        axis = _chord(extras[IMPACT.name], ratio) / np.sin(np.pi * min(box.duration / period, 0.3))
+        asked = found._replace(
+            geometry=found.geometry | {DENSITY.name: (axis / transit.scaled_axis(period, 1.0))[:, None] ** 3}
+        )
+        both = concatenate([asked, found])._replace(k=np.nan_to_num(np.tile(found.k, (2, 1))))
+        with np.errstate(all="ignore"):
+            return concatenate([asked, found]).take(np.argsort(-self.log_likelihood(both))[:_SHAPES])
+
+
+def _window(planet: Planet, offset: float) -> Window:
+    period, time = (
+        likely_range(settle(Variable("", domain=(-math.inf, math.inf)), x, None))
+        for x in (planet.period, planet.t_conjunction)
+    )
+    return Window(period, (time[0] + offset, time[1] + offset), (planet.longest_transit or 0.0) / 24)

@@ -1,0 +1,145 @@
+"""A light curve's noise and bad rows. Its flux is fitted as velocities are, in ppm, by the same density and climb."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from jaxrv.data.indicators import robust_scale
+from jaxrv.data.light_curves import MINUTE, PPM, LightCurve
+from jaxrv.data.observations import RVData
+from jaxrv.keys import Key
+from jaxrv.model.photometry.boxes import Flat
+from jaxrv.model.photometry.noise import GAP, NOISES, Photometry
+from jaxrv.model.priors import Choice, LogUniform, ModifiedJeffreys
+from jaxrv.model.problem import Problem
+from jaxrv.model.specification import Model
+from jaxrv.search.fits import climbed, completed, without_planets
+from jaxrv.search.outliers import OUTLYING
+from jaxrv.search.residuals import Linearised, Residuals
+
+_PIECES, _PIECE = 4, 512  # of the rows from which the noise is measured
+_FEW_ROWS, _FLARE = 7, 45 * MINUTE  # over which a running median is taken, at the least
+_LEAST_ERROR = 1e-3  # ppm, in the place of none
+_DIP, _LONGER_THAN_A_TRANSIT = 3.0, 1.0  # standard deviations, and days
+_TIMES = {"rotation": LogUniform(0.1, 100.0), "decay": LogUniform(0.05, 100.0), "red_time": LogUniform(0.003, 0.25)}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Leftover:
+    """A light curve less the transits that are known, in ppm. `asked` is what the user says of it."""
+
+    curve: LightCurve
+    asked: Photometry
+    values: np.ndarray
+    settled: Photometry
+
+    @classmethod
+    def of(cls, curve: LightCurve, asked: Photometry) -> "Leftover":
+        usual = {"band": curve.band, "exposure": curve.exposure, "regressors": list(curve.regressors)}
+        filled = {name: value for name, value in usual.items() if getattr(asked, name) is None}
+        asked = dataclasses.replace(asked, **filled)  # type: ignore[arg-type]
+        return cls(curve, asked, PPM * np.log(curve.flux), asked)
+
+    @functools.cached_property
+    def scatter(self) -> float:
+        """From row to row, so that neither transits nor the star's variations swell it."""
+        return robust_scale(np.diff(self.values, 2)) / 6**0.5 + _LEAST_ERROR
+
+    def _excess(self, span: float) -> np.ndarray:
+        """Give each row less the median of those within this span, in days."""
+        from scipy.ndimage import median_filter
+
+        rows = int(min(span / np.median(np.diff(self.curve.time)), len(self.values) - 1))
+        return self.values - median_filter(self.values, max(_FEW_ROWS, rows | 1), mode="mirror")
+
+    def _bad_rows(self, both_ways: bool) -> list[int]:
+        """A row below its neighbours may be a transit, until those have all been found."""
+        excess, error = self._excess(_FLARE), np.maximum(PPM * self.curve.error, self.scatter)
+        return np.flatnonzero((np.abs(excess) if both_ways else excess) > OUTLYING * error).tolist()
+
+    @functools.cached_property
+    def _dips(self) -> np.ndarray:
+        """The rows that may lie in a deep transit, which the noise would otherwise take for its own."""
+        excess = self._excess(_LONGER_THAN_A_TRANSIT)
+        return excess < -_DIP * max(robust_scale(excess), self.scatter)
+
+    @functools.cached_property
+    def _nights(self) -> list[np.ndarray]:
+        """The runs of rows that are too short to tell the star's variations from a transit."""
+        runs = np.split(np.arange(len(self.values)), 1 + np.flatnonzero(np.diff(self.curve.time) > GAP))
+        return [run for run in runs if np.ptp(self.curve.time[run]) < _LONGER_THAN_A_TRANSIT]
+
+    def _problem(self, rows: np.ndarray, noise: dict[str, Choice], added: np.ndarray | float = 0.0) -> Problem:
+        """Each night has a baseline of its own. The rows' errors are raised by what is `added`."""
+        values = self.values.copy()
+        for run in self._nights:
+            values[run] -= values[run].mean()
+        curve, names = self.curve, self.asked.regressors or ()
+        error = np.maximum(PPM * curve.error / curve.flux, _LEAST_ERROR + added)[rows]
+        data = RVData(
+            curve.time[rows], values[rows], error, indicators={x: curve.regressors[x][rows] for x in names}
+        )
+        priors = {name: prior for name, prior in noise.items() if name != "jitter"} | {"harmonic_share": 0.0}
+        model = Model(
+            noise=["red", "rotation"],
+            noise_priors=priors,
+            jitter=noise["jitter"],
+            indicators=names,
+            nights="independent",
+        )
+        return Problem(data, model)
+
+    def with_noise(self, key: Key, first: bool = False, last: bool = False) -> "Leftover":
+        """Measure whatever the user left open. Only the `last` time are rows that lie low set aside.
+
+        At `first` no transit is known, so a light curve of single nights is taken to be white.
+        """
+        own = (
+            dataclasses.replace(self.asked, set_aside=self._bad_rows(last))
+            if self.asked.set_aside is None
+            else self.asked
+        )
+        given = {name: value for name in NOISES if (value := getattr(own, name)) is not None}
+        if first and sum(map(len, self._nights)) == len(self.values):
+            jitter = max(self.scatter**2 - np.median(PPM * self.curve.error) ** 2, 0) ** 0.5
+            given = dict.fromkeys(_TIMES, 1.0) | {"jitter": jitter, "red_amplitude": 0.0, "amplitude": 0.0} | given
+        if len(given) == len(NOISES):
+            return dataclasses.replace(self, settled=dataclasses.replace(own, **given))
+        rows, size = own.kept(self.curve), ModifiedJeffreys(self.scatter / 2, 2 * np.ptp(self.values) + self.scatter)
+        rows = rows if last else rows[~self._dips[rows]]
+        starts = np.linspace(0, max(len(rows) - _PIECE, 0), _PIECES).astype(int)
+        rows = np.unique(np.concatenate([rows[start : start + _PIECE] for start in starts]))
+        sizes: dict[str, Choice] = dict.fromkeys(("jitter", "red_amplitude", "amplitude"), size)
+        problem = self._problem(rows, sizes | _TIMES | given)
+        start = without_planets(problem)
+        start.noise["jitter"][:], start.noise["amplitude"][:] = self.scatter / 2, np.std(self.values) + self.scatter
+        best = climbed(problem, completed(problem, start, key.generator()).take(slice(2))).theta.noise
+        found = {name: float(f"{best[name][0]:.4g}") for name in NOISES}
+        return dataclasses.replace(self, settled=dataclasses.replace(own, **found | given))  # type: ignore[arg-type]
+
+    def less(self, transits: np.ndarray) -> "Leftover":
+        return dataclasses.replace(self, values=self.values - transits)
+
+    @functools.cached_property
+    def kept(self) -> np.ndarray:
+        return self.settled.kept(self.curve)
+
+    def _residuals(self, noise: Photometry, added: np.ndarray | float) -> Residuals:
+        problem = self._problem(self.kept, {name: getattr(noise, name) for name in NOISES}, added)
+        return Linearised(problem, without_planets(problem).with_noise(noise.noise).take(0)).left
+
+    @functools.cached_property
+    def left(self) -> Residuals:
+        """The kept rows under the noise that was settled, for trying a transit against."""
+        return self._residuals(self.settled, 0.0)
+
+    @functools.cached_property
+    def flat(self) -> Flat:
+        """Each row less the star's smooth variations, which the dips do not bend. Red noise would take the transits."""
+        jitter = math.hypot(self.settled.jitter or 0.0, self.settled.red_amplitude or 0.0)
+        added, stated = 10 * np.ptp(self.values) * self._dips, PPM * self.curve.error / self.curve.flux
+        pull = self._residuals(dataclasses.replace(self.settled, jitter=jitter, red_amplitude=0.0), added).pull
+        values = (np.maximum(stated, _LEAST_ERROR + added) ** 2 + jitter**2)[self.kept] * pull
+        return Flat(self.curve.time[self.kept], values, np.hypot(stated[self.kept], jitter + _LEAST_ERROR) ** -2)
