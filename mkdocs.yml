@@ -7,7 +7,7 @@ nav:
   - index.md
   - getting-started.md
   - Tutorials: [discovery-paper.md, mass-paper.md, population-paper.md]
-  - Guides: [input-files.md, results.md, models.md, active-stars.md, transits.md, astrometry.md, binaries.md, interacting.md, surveys.md, populations.md, radvel.md]
+  - Guides: [input-files.md, results.md, models.md, active-stars.md, light-curves.md, transits.md, astrometry.md, binaries.md, interacting.md, surveys.md, populations.md, radvel.md]
   - Background: [conventions.md, method.md, validation.md, performance.md, architecture.md]
   - api.md
   - reference.md

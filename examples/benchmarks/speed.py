@@ -27,6 +27,7 @@ from jaxrv.sampling.diagnostics import diagnose
 CORES, HERE = sorted(os.sched_getaffinity(0)), Path(__file__).parent
 PYTHONS = os.environ.get("JAXRV_PYTHONS", sys.executable).split(":")
 PEERS = ("radvel", "kima", "emcee", "numpyro", "jaxoplanet", "spleaf", "celerite2", "rebound", "jnkepler", "orbitize")
+PEERS += ("juliet", "dynesty", "setuptools")
 NOTEBOOK_STARS = ("HD131653", "HD83443", "HD78429", "HD215497", "HD20003", "GJ581")
 SCRATCH = tempfile.TemporaryDirectory()
 PROCESS = {"amp": "amplitude", "per": "rotation", "explength": "decay", "perlength": "smoothness"}

@@ -25,12 +25,12 @@ from jaxrv.model.astrometry import listing
 from jaxrv.model.closing import on_other_rows
 from jaxrv.model.config import plain
 from jaxrv.model.knowledge import Measured
+from jaxrv.model.photometry.checking import check_light_curves
 from jaxrv.model.specification import Model, infers
 from jaxrv.posterior.target import Target, make_target
 from jaxrv.results.assembly import assemble
 from jaxrv.sampling.evidence import Evidence
 from jaxrv.search.planets import Earlier
-from jaxrv.search.transits import check_light_curves
 
 
 def fit(

@@ -47,16 +47,16 @@ class Choice(NamedTuple):
 
 
 def searched(data: RVData, model: Model, settings: Settings, earlier: Earlier | None = None) -> Inference:
-    key, account = Key(settings.seed).fold("search"), Account()
+    key, notes, warnings = Key(settings.seed).fold("search"), list[str](), list[str]()
     if data.light_curves:
-        model, account = transits.listed(data, model, settings.counts(Problem(data, transits.bare(model)))[1], key)
+        model, notes, warnings = transits.listed(data, model, settings.counts(model)[1], key)
     problem = Problem(data, model)
     _check(problem, settings)
     if settings.dynamics == "n-body":  # the integration makes the planets precess
         model = dataclasses.replace(model, forbid=[*model.forbid, "apsidal"])
     mass = settings.star_mass if settings.dynamics == "n-body" else None
-    found = infer(data, model, Search(*settings.counts(problem), key, mass), earlier)
-    return found._replace(account=found.account.adding(notes=account.notes, warnings=account.warnings))
+    found = infer(data, model, Search(*settings.counts(model), key, mass), earlier)
+    return found._replace(account=found.account.adding(notes=notes, warnings=warnings))
 
 
 def weigh_counts(found: Inference, reference: int, job: Job, every: bool = False) -> tuple[list[Count], list[Fit]]:
@@ -99,7 +99,7 @@ def choose(data: RVData, model: Model, job: Job, earlier: Earlier | None = None)
     job.progress.searching()
     settings, key = job.settings, job.key
     found = searched(data, model, settings, earlier)
-    least, most = settings.counts(found.hypotheses[0].problem)
+    least, most = settings.counts(found.hypotheses[0].problem.model)
     for last in (False, True):
         reference = counting.supported([each.score for each in found.hypotheses], least)
         weighed, fits = weigh_counts(found, reference, job)

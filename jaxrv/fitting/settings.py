@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field
 from jaxrv.data.limits import MOST_PLANETS
 from jaxrv.errors import InputError
 from jaxrv.model.fields import Checked, Finite, Positive, Whole, one_of
-from jaxrv.model.problem import Problem
+from jaxrv.model.specification import Model
 
 Planets = Annotated[Whole, Field(le=MOST_PLANETS), f"a whole number from 0 to {MOST_PLANETS}"]
 Measured = Annotated[tuple[Positive, Finite], BeforeValidator(lambda x: (x, 0.0) if np.isscalar(x) else x)]
@@ -54,9 +54,9 @@ class Settings(Checked):
         if self.dynamics == "n-body" and self.method != "auto":
             raise InputError("the paper's method is Keplerian. Drop --method hou2012, or --dynamics n-body.")
 
-    def counts(self, problem: Problem) -> tuple[int, int]:
+    def counts(self, model: Model) -> tuple[int, int]:
         """Give the least and the most planets that the fit may have."""
         if isinstance(self.planets, int):
             return self.planets, self.planets
-        listed = len(problem.known)
-        return listed, listed if "planets" in problem.model.forbid else max(listed, self.max_planets)
+        listed = len(model.planets)
+        return listed, listed if "planets" in model.forbid else max(listed, self.max_planets)

@@ -21,7 +21,7 @@ Measured = float | Sequence[float]  # a value, or a value and its error
 
 _ROUNDED_BY_TIDES = 2.0  # days
 # Its median of 0.03 suits small transiting planets. Its tail lets data overrule it.
-_TRANSITING_E = Lomax(0.15, 0.95)
+TRANSITING_E = Lomax(0.15, 0.95)
 _GIANT_RADIUS, _GIANT_K = 6.0, 2.7  # Earth radii; and m/s at a year, which is 30 Earth masses round a sun
 _TURN_AND_ROUNDING = 6.3  # radians
 _LOST = 0.01  # of a prior's mass: a cut that takes more is told
@@ -52,12 +52,12 @@ def usual_eccentricity(period: float, radius: float) -> Choice:
     """Give the prior on e for a transiting planet with this period, and this radius in Earths."""
     if period < _ROUNDED_BY_TIDES:
         return 0.0
-    return KIPPING_2013 if radius > _GIANT_RADIUS else _TRANSITING_E
+    return KIPPING_2013 if radius > _GIANT_RADIUS else TRANSITING_E
 
 
 def with_giants(model: Model, fitted: Sequence[tuple[Planet, float, float]]) -> Model:
     """Give the giants' prior on e to each transiting planet whose fitted period and K show that it is one."""
-    giants = [own for own, period, k in fitted if own.e == _TRANSITING_E and k * (period / YEAR) ** (1 / 3) > _GIANT_K]
+    giants = [own for own, period, k in fitted if own.e == TRANSITING_E and k * (period / YEAR) ** (1 / 3) > _GIANT_K]
     if model.fitted_to or not giants:
         return model
     planets = [dataclasses.replace(each, e=KIPPING_2013) if each in giants else each for each in model.planets]
@@ -122,7 +122,7 @@ def transit_priors(model: Model) -> Iterator[str]:
             "A listed planet has a time of transit and no prior on e, so it takes the broad default. --transit would "
             f"make it circular below {_ROUNDED_BY_TIDES:g} d, and otherwise choose a prior by its size."
         )
-    if any(planet.e == _TRANSITING_E for planet in timed):
+    if any(planet.e == TRANSITING_E for planet in timed):
         yield (
             "A transiting planet's prior on e has a median of 0.03, as suits small planets. For a broad prior, list "
             "the planet in a model and leave e out."

@@ -4,6 +4,7 @@ jaxoplanet gives the loss at any distance between the two centres (Agol, Luger &
 to call for every exposure, so it is called at a few distances, and Chebyshev's polynomials fill in the rest.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -138,6 +139,7 @@ def _on_host(draws: np.ndarray, time: np.ndarray, weights: np.ndarray) -> np.nda
     return found
 
 
+@functools.lru_cache
 def instants(exposure: float) -> tuple[np.ndarray, np.ndarray]:
     """Give Gauss's nodes and weights for the mean over an exposure, in days. One of half an hour takes eight."""
     nodes, weights = np.polynomial.legendre.leggauss(max(round((2880 * exposure) ** 0.5), 1))

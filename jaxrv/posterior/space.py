@@ -36,6 +36,7 @@ from jaxrv.posterior.coordinates import Coordinates, power_for, range_of
 from jaxrv.posterior.prior import log_constraints, phase_at, priors_of, time_of_phase
 
 _HIGHEST_E, _ROUND = 1 - 1e-7, 0.1
+_FAINT = 4.0  # K over its error, below which its posterior reaches zero
 _WELL_KNOWN = 0.15  # the error of K over K, below which the scale of its stand-in prior needs no coordinate
 
 
@@ -212,6 +213,10 @@ class Space:
             for entry, row, values in zip(entries, self.rows.noise[name], near.noise[name].T, strict=True):
                 if row in line_of and entry.variable.vanishes and entry.variable.unit:
                     warped[line_of[row]] = plain.exponential(line_of[row], values)
+        for row, values in zip(self.rows.k, near.k.T, strict=True) if sample else ():
+            is_faint = values.min() >= 0 and values.mean() < _FAINT * values.std()
+            if is_faint and row in line_of and row not in self.rows.k[self.collapsed]:
+                warped[line_of[row]] = plain.exponential(line_of[row], values)
         powers = np.array([[power_for(self._priors[row])] for row in ranges])
         return plain._replace(warps=warped, powers=powers if (powers > 1).any() else None)
 
@@ -221,9 +226,11 @@ class Space:
 
     @property
     def blocks(self) -> list[np.ndarray]:
-        """The coordinates of each planet, and then all the others."""
-        own = [np.isin(self._placed, self._rows_of(slot)) for slot in range(self.planets)]
-        return [np.flatnonzero(block) for block in (*own, ~np.any([self._placed < 0, *own], 0))]
+        """The coordinates of each planet, then those of any charts that are not of an orbit, and then the others."""
+        shared = [self._charted(each) for each in self.charts if each.places[0][0] != "period"]
+        apart = np.isin(self._placed, np.concatenate([[], *shared]))
+        own = [np.isin(self._placed, self._rows_of(slot)) & ~apart for slot in range(self.planets)]
+        return [np.flatnonzero(block) for block in (*own, apart, ~np.any([apart, *own], 0))]
 
     def unpack(self, table: Array) -> Parameters:
         return jax.tree.unflatten(self._structure, [table[rows].T for rows in self._slices])

@@ -81,7 +81,8 @@ def assemble(outcome: Outcome, asked: Model, earlier: Record | None = None) -> R
         ]
         found["warnings"] += summary.interaction_warnings(outcome, located)
         found["warnings"] += astrometry.warnings(outcome, sky, typical) if sky else []
-        found["warnings"] += transits.warnings(outcome, variables["star_density"]) if transits_of(problem) else []
+        if photometry := transits_of(problem):
+            found["warnings"] += transits.warnings(outcome, photometry, typical)
         if problem.dynamics:
             found["dynamics"], warnings = fate.describe(outcome, typical)
             found["warnings"] += warnings

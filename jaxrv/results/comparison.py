@@ -27,10 +27,13 @@ def _check_alike(fits: Mapping[str, Fitted]) -> None:
             raise InputError(f"{both} are fits of different rows, so they cannot be compared. Fit one file twice.")
         if plain(one.record.data.astrometry) != plain(other.record.data.astrometry) or not len(one.record.data):
             raise InputError(f"{both} can be compared only if both have velocities, and the same astrometry.")
-        if one.transits or other.transits:
+        photometry = [
+            (x.transits.windows, x.record.fitted_model.light_curves) if x.transits else () for x in (one, other)
+        ]
+        if photometry[0] != photometry[1]:
             raise InputError(
-                f"{both} cannot be compared, since each has priors and noise that were taken from its light curves. "
-                "Compare fits of the velocities alone, with --transit."
+                f"{both} model different rows of their light curves, or give them another noise, so they cannot be "
+                "compared. Make the second model by editing the first one's fitted-model.toml."
             )
         if set(models[0].set_aside) != set(models[1].set_aside):
             rows = sorted({*models[0].set_aside, *models[1].set_aside})

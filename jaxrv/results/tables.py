@@ -26,7 +26,8 @@ def headline(summary: dict[str, Any]) -> str:
     if (summary.get("acceleration") or {}).get("verdict") == "companion":
         text = "a distant companion" + (f", and {claimed} with a measured orbit" if claimed else "")
     text += f", and {doubted} doubtful signal{'s' * (doubted > 1)}" * bool(doubted)
-    text += f"; {unseen} listed planet{'s' * (unseen > 1)} not detected" * bool(unseen)
+    kind, where = ("transiting", " in the velocities") if "star_density" in summary else ("listed", "")
+    text += f"; {unseen} {kind} planet{'s' * (unseen > 1)} not detected{where}" * bool(unseen)
     return f"{summary['star']}: {text}." + " The fit did not converge." * (not summary["converged"])
 
 

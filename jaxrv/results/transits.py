@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxrv.fitting.pipeline import Outcome
-from jaxrv.model.photometry.transits import DENSITY, IMPACT, OF_EACH, RATIO, Transits, name_for
+from jaxrv.model.parameters import Parameters
+from jaxrv.model.photometry.transits import DENSITY, IMPACT, RATIO, Transits, names_of
 from jaxrv.model.priors import LogStudent
 from jaxrv.model.problem import Problem
 
@@ -30,10 +31,8 @@ def describe(problem: Problem, quantities: dict[str, dict]) -> dict[str, dict[st
     found = {}
     for curve in problem.data.light_curves:
         own = problem.model.light_curves[curve.name]
-        names = {
-            x.rstrip("_"): name_for(x, str(y)) for x, y in zip(OF_EACH, (own.band, own.band, curve.name), strict=True)
-        }
-        fitted = {title: quantities[name] for title, name in names.items() if name in quantities}
+        names = zip(("q1", "q2", "dilution"), names_of(curve.name, own.band), strict=True)
+        fitted = {title: quantities[name] for title, name in names if name in quantities}
         settled = vars(own) | {"regressors": list(own.regressors or ()), "set_aside": list(own.set_aside or ())}
         found[curve.name] = curve.described() | settled | fitted
     return found
@@ -52,7 +51,14 @@ def remark(planets: list[dict[str, Any]]) -> None:
             planet["transit_notes"] = [*planet.get("transit_notes", ()), reason]
 
 
-def warnings(outcome: Outcome, density: np.ndarray) -> Iterator[str]:
+def warnings(outcome: Outcome, transits: Transits, typical: Parameters) -> Iterator[str]:
+    for slot, window in transits.windows.items():
+        if np.quantile(transits.planet(typical, slot).duration, 0.99) > 0.98 * window.duration:
+            yield (
+                f"The transits at {np.median(typical.period[:, slot]):.6g} d press against their longest_transit, so "
+                "that shapes the answer. Raise it in fitted-model.toml, and fit again with that."
+            )
+    density = typical.geometry[DENSITY.name]
     settings, prior = outcome.settings, outcome.problem.geometry[DENSITY.name].prior
     if settings.star_radius is None:
         yield "The star's radius is missing, so the planets have no radius or density. Give --star-radius, in suns."

@@ -38,7 +38,7 @@ def checks(stages: Sequence[Linearised], log_evidence: Sequence[float]) -> list[
     counts if it explains more than those planets do.
     """
     found: dict[tuple, Check] = {}
-    gains = np.diff(log_evidence[: len(stages)])
+    gains = np.diff(np.maximum(log_evidence[: len(stages)], -1e30))
     problem = stages[-1].problem
     for count, fit in list(enumerate(stages))[len(stages) > 1 :]:
         later = [(each.theta.period[-1], each.theta.k[-1]) for each in stages[count + 1 :]]

@@ -10,17 +10,19 @@ from jaxrv.data.indicators import robust_scale
 from jaxrv.data.light_curves import MINUTE, PPM, LightCurve
 from jaxrv.data.observations import RVData
 from jaxrv.keys import Key
-from jaxrv.model.photometry.boxes import Flat
+from jaxrv.model.photometry.boxes import ONCE, Boxes, Flat
 from jaxrv.model.photometry.noise import GAP, NOISES, Photometry
 from jaxrv.model.priors import Choice, LogUniform, ModifiedJeffreys
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
+from jaxrv.orbits.conventions import TURN
 from jaxrv.search.fits import climbed, completed, without_planets
 from jaxrv.search.outliers import OUTLYING
 from jaxrv.search.residuals import Linearised, Residuals
 
 _PIECES, _PIECE = 4, 512  # of the rows from which the noise is measured
 _FEW_ROWS, _FLARE = 7, 45 * MINUTE  # over which a running median is taken, at the least
+_POINTED = 0.1  # the share of a light curve's rows in a transit, from which its observers aimed at that
 _LEAST_ERROR = 1e-3  # ppm, in the place of none
 _DIP, _LONGER_THAN_A_TRANSIT = 3.0, 1.0  # standard deviations, and days
 _TIMES = {"rotation": LogUniform(0.1, 100.0), "decay": LogUniform(0.05, 100.0), "red_time": LogUniform(0.003, 0.25)}
@@ -78,9 +80,7 @@ class Leftover:
             values[run] -= values[run].mean()
         curve, names = self.curve, self.asked.regressors or ()
         error = np.maximum(PPM * curve.error / curve.flux, _LEAST_ERROR + added)[rows]
-        data = RVData(
-            curve.time[rows], values[rows], error, indicators={x: curve.regressors[x][rows] for x in names}
-        )
+        data = RVData(curve.time[rows], values[rows], error, indicators={x: curve.regressors[x][rows] for x in names})
         priors = {name: prior for name, prior in noise.items() if name != "jitter"} | {"harmonic_share": 0.0}
         model = Model(
             noise=["red", "rotation"],
@@ -122,6 +122,9 @@ class Leftover:
     def less(self, transits: np.ndarray) -> "Leftover":
         return dataclasses.replace(self, values=self.values - transits)
 
+    def less_a_box(self, box: Boxes) -> "Leftover":
+        return self.less(-box.depth * box.holds(self.curve.time))
+
     @functools.cached_property
     def kept(self) -> np.ndarray:
         return self.settled.kept(self.curve)
@@ -143,3 +146,34 @@ class Leftover:
         pull = self._residuals(dataclasses.replace(self.settled, jitter=jitter, red_amplitude=0.0), added).pull
         values = (np.maximum(stated, _LEAST_ERROR + added) ** 2 + jitter**2)[self.kept] * pull
         return Flat(self.curve.time[self.kept], values, np.hypot(stated[self.kept], jitter + _LEAST_ERROR) ** -2)
+
+
+def given_a_box(leftovers: list[Leftover], box: Boxes, key: Key) -> list[Leftover]:
+    """The noise has swollen to hide this transit, so measure it again without that."""
+    return [dataclasses.replace(x, settled=x.less_a_box(box).with_noise(key).settled) for x in leftovers]
+
+
+def stands_out(leftovers: list[Leftover], box: Boxes, needed: float) -> bool:
+    """Say whether a box has this signal-to-noise ratio under the whole noise, and is more than one glitch.
+
+    A wave of the same period is fitted beside it, where a light curve has enough transits to tell the two apart.
+    """
+    pull, information, events, is_pointed = 0.0, 1e-300, [np.empty((2, 0))], False
+    for each in (each for each in leftovers if box.holds(each.curve.time[each.kept]).any()):
+        time = each.curve.time[each.kept]
+        inside, angle = box.holds(time), TURN * np.outer([1, 2], (time - box.time) / box.period)
+        events.append(np.array([box.turns(time), -each.left.pull])[:, inside])
+        waves = [*np.cos(angle), *np.sin(angle)] if len(set(events[-1][0])) > 3 else []
+        columns = np.array([-1.0 * inside, *waves])
+        variance = np.linalg.pinv(each.left.products(columns), hermitian=True)[0]
+        pull += variance @ (columns @ each.left.pull) / (variance[0] + 1e-300)
+        information += 1 / variance[0] if variance[0] else 0
+        is_pointed |= inside.mean() > _POINTED
+    turns, pulls = np.hstack(events)
+    ratio, pulls = pull / information**0.5, np.bincount(np.unique(turns, return_inverse=True)[1], pulls)
+    # Without its best event it must still show, and the more clearly the fewer are left.
+    count = len(pulls)
+    repeats = (
+        count > 1 and ratio * (1 - pulls.max() / pulls.sum()) > needed * (0.5 + 1 / count) * (1 - 1 / count) ** 0.5
+    )
+    return bool(ratio > (needed if repeats or is_pointed else needed / ONCE**0.5))

@@ -11,9 +11,10 @@ from jaxrv.data.light_curves import MINUTE
 
 SHORTEST_PERIOD = 0.2  # days
 _CENTRAL = 0.075  # days: a central transit of the Sun at a period of one day. It grows as the cube root of the period.
-_DURATIONS = np.geomspace(0.2, 1.8, 7)  # over that, from grazing orbits and red dwarfs to subgiants
+_DURATIONS = np.geomspace(0.25, 1.7, 6)  # over that, from grazing orbits and red dwarfs to subgiants
 _CAMPAIGN, _LONGEST_SOUGHT = 100.0, 30.0  # days: of the rows that are folded together; and of a period, at the least
 _MOST_WORK = 6e7  # rows and phases, over all the periods of a fine grid
+ONCE = 0.16  # the share of its gain that a single event is trusted with
 _LONE = 5.0  # standard deviations
 _PLAUSIBLE, _BOX_ERROR = 25.0, 0.9  # in chi-squared; and the share of that which the wrong shape may leave of the best
 
@@ -100,8 +101,17 @@ def _campaigns(rows: Flat) -> list[Flat]:
     return [each for each in parts if each.weight.sum() > most / 20]
 
 
-def anywhere(rows: Flat, low: float = SHORTEST_PERIOD, high: float | None = None) -> Boxes:
-    """Find the best box in a range of periods, and give those at the periods round it, for all the rows together.
+def _standing(box: Boxes, rows: Flat) -> float:
+    """A glitch makes a deep box once. So count the gain without the best event, unless that alone is overwhelming."""
+    inside = box.holds(rows.time)
+    event = np.unique(box.turns(rows.time[inside]), return_inverse=True)[1]
+    pull, weight = (np.bincount(event, each[inside]) for each in (-rows.values * rows.weight, rows.weight))
+    others = np.min(np.maximum(pull.sum() - pull, 0) ** 2 / (weight.sum() - weight + 1e-300), initial=box.gain)
+    return float(max(others, ONCE * box.gain))
+
+
+def anywhere(rows: Flat, least: float, low: float = SHORTEST_PERIOD, high: float | None = None) -> Boxes | None:
+    """Find the best box in a range of periods, if it gains at `least` so much. Give those at the periods round it.
 
     Each campaign is first folded alone, so that the work grows only as the rows do.
     """
@@ -111,19 +121,19 @@ def anywhere(rows: Flat, low: float = SHORTEST_PERIOD, high: float | None = None
     edges, tops = np.geomspace(low, longest, 1 + math.ceil(math.log2(longest / low) + 1e-9)), []
     for first, last in itertools.pairwise(edges):
         central = _CENTRAL * (first * last) ** (1 / 6)
-        each = [boxes(part, _grid(first, last, span, central / 2.5), central * _DURATIONS, 3) for part in parts]
-        together = np.sum([own.gain for own in each], 0)
-        strongest = max(each, key=lambda own: own.gain[np.argmax(together)])
-        tops.append(strongest._replace(gain=together).best)
-    top = max(tops, key=lambda each: float(each.gain))
-    turns = max(
-        np.ptp(np.append(seen, seen[:1])) if len(seen := top.turns(x.time[top.holds(x.time)])) else 0 for x in parts
-    )
-    if turns:
-        low, longest = np.clip(top.period + np.array([-2, 2]) * top.duration / turns, low, longest)
-    else:  # no campaign saw two transits, so the period is open
+        each = [boxes(part, _grid(first, last, span, central / 2), central * _DURATIONS, 2) for part in parts]
+        top = np.argmax(np.sum([own.gain for own in each], 0))
+        tops.append([own.take(top) for own in each])
+    best = max(tops, key=lambda own: sum(map(_standing, own, parts)))
+    if sum(each.gain for each in best) < least:
+        return None
+    box, part = max(zip(best, parts, strict=True), key=lambda pair: float(pair[0].gain))
+    seen = box.turns(part.time[box.holds(part.time)])
+    if len(seen) and np.ptp(seen):
+        low, longest = np.clip(box.period + np.array([-2, 2]) * box.duration / np.ptp(seen), low, longest)
+    else:  # one transit leaves the period open
         longest = high or max(1.1 * np.ptp(rows.time), longest)
-    return between(rows, low, longest, float(top.duration))
+    return between(rows, low, longest, float(box.duration))
 
 
 def between(rows: Flat, low: float, high: float, duration: float) -> Boxes:

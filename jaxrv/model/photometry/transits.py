@@ -15,6 +15,7 @@ from jaxrv.model.observation import Chart, Observation
 from jaxrv.model.parameters import Parameters, concatenate
 from jaxrv.model.photometry import boxes
 from jaxrv.model.photometry.boxes import Flat
+from jaxrv.model.photometry.charts import Duration, Limb, Shape, chord
 from jaxrv.model.photometry.noise import Photometry, Quadratic, Window, quadratic
 from jaxrv.model.priors import LogStudent, LogUniform, Prior, Settled, Uniform
 from jaxrv.model.terms.base import Geometric
@@ -36,9 +37,9 @@ _PEAKS, _SHAPES, _IMPACTS = 6, 3, np.array([0.2, 0.65, 0.92])  # for trials. The
 Measured = float | tuple[float, float] | None
 
 
-def name_for(beginning: str, subject: str) -> str:
-    """Name the parameter of a band or a light curve, in letters that any file takes."""
-    return beginning + re.sub(r"[^A-Za-z0-9]+", "_", subject)
+def names_of(name: str, band: str | None) -> list[str]:
+    """Name a band's two parameters and a light curve's dilution, in letters that any file takes."""
+    return [start + re.sub(r"[^A-Za-z0-9]+", "_", str(x)) for start, x in zip(OF_EACH, (band, band, name), strict=True)]
 
 
 def density_prior(star_mass: Measured, star_radius: Measured) -> Prior:
@@ -50,56 +51,14 @@ def density_prior(star_mass: Measured, star_radius: Measured) -> Prior:
     return LogStudent(float(masses.SUN_DENSITY * mass / radius**3), width, ANY_DENSITY.low, ANY_DENSITY.high)
 
 
-def _chord(impact: Array, ratio: Array) -> Array:
-    """Give half of the chord over which a transit has half its depth, roughly. It is smooth, also where it grazes."""
-    whole = abs((1 + ratio) ** 2 - impact**2)
-    return (whole * (whole + ratio) / (whole + 3 * ratio)) ** 0.5
-
-
-class Grazing(NamedTuple):
-    """The impact parameter as a share of the largest, since a grazing planet's follows its radius."""
-
-    slot: int
-
-    @property
-    def places(self) -> list[tuple[str, int]]:
-        return [(IMPACT.name, self.slot)]
-
-    def encode(self, draws: Parameters) -> Array:
-        share = draws.extras[IMPACT.name][:, self.slot] / (1 + draws.extras[RATIO.name][:, self.slot])
-        return np.arctanh(np.clip(2 * share - 1, -0.999999, 0.999999))[None]
-
-    def decode(self, position: Array, theta: Parameters) -> tuple[Array, Array]:
-        xp, half = namespace(position), (1 + theta.extras[RATIO.name][:, self.slot]) / 2
-        return half * (1 + xp.tanh(position)), xp.log(half / xp.cosh(position[0]) ** 2)
-
-
-class Duration(NamedTuple):
-    """In the place of the star's density, the logarithm of a power of one transit's duration, which the data fix."""
-
-    slot: int
-
-    @property
-    def places(self) -> list[tuple[str, int]]:
-        return [(DENSITY.name, 0)]
-
-    def factor(self, theta: Parameters) -> Array:
-        own = (theta.period, theta.e, theta.omega, theta.extras[IMPACT.name], theta.extras[RATIO.name])
-        period, e, omega, impact, ratio = (each[:, self.slot] for each in own)
-        return period * (_chord(impact, ratio) * (1 - e**2) ** 0.5 / (1 + e * namespace(omega).sin(omega))) ** 3
-
-    def encode(self, draws: Parameters) -> Array:
-        return np.log(draws.geometry[DENSITY.name].T / self.factor(draws))
-
-    def decode(self, position: Array, theta: Parameters) -> tuple[Array, Array]:
-        density = namespace(position).exp(position) * self.factor(theta)
-        return density, namespace(position).log(density[0])
-
-
 class Curve(NamedTuple):
     given: LightCurve
     own: Photometry
     near: Quadratic | None
+
+    @property
+    def names(self) -> list[str]:
+        return names_of(self.given.name, self.own.band)
 
 
 class Transits(Observation):
@@ -127,8 +86,7 @@ class Transits(Observation):
 
     def _parameters(self, density: Prior, chosen: Mapping[str, object]) -> Iterator[Geometric]:
         yield Geometric(DENSITY, density, gaussian_stand_in(density)[0])
-        names = [name_for(q, str(each.own.band)) for each in self.curves if each.near for q in OF_EACH[:2]]
-        names += [name for each in self.curves if (name := name_for("dilution_", each.given.name)) in chosen]
+        names = [name for each in self.curves if each.near for name in each.names[: 2 + (each.names[2] in chosen)]]
         yield from (
             Geometric(Variable(x, domain=(0.0, 1.0 + 1e-9), vanishes=True), _ANY_SHARE, 0.4)
             for x in dict.fromkeys(names)
@@ -164,11 +122,12 @@ class Transits(Observation):
 
     def loss(self, theta: Parameters, planet: Transit, curve: Curve, time: np.ndarray) -> Array:
         """Give the share of the flux that one planet takes at these Julian dates, as (time, draw)."""
-        usual = 0.4 + 0 * planet.period[:, None]  # for a band that saw no transit
-        q1, q2 = (theta.geometry.get(name_for(q, str(curve.own.band)), usual)[:, 0] for q in OF_EACH[:2])
+        one = np.ones((len(planet.period), 1))  # a band that saw no transit has the usual limb darkening
+        q1, q2, dilution = (
+            theta.geometry.get(name, x * one)[:, 0] for name, x in zip(curve.names, (0.4, 0.4, 1), strict=True)
+        )
         lost = transit.loss(time - self.epoch, MINUTE * (curve.own.exposure or 0.0), planet, q1, q2)
-        dilution = theta.geometry.get(name_for("dilution_", curve.given.name))
-        return lost if dilution is None else lost * dilution[:, 0]
+        return lost * dilution if curve.names[2] in theta.geometry else lost
 
     def flux(self, theta: Parameters, curve: Curve, time: np.ndarray, slots: Sequence[int] | None = None) -> np.ndarray:
         """Give the flux over its baseline, as (draw, time), with all the transits or those in some slots."""
@@ -202,11 +161,27 @@ class Transits(Observation):
             total = xp.where(planet.is_possible & (planet.duration <= self.windows[slot].duration), total, -np.inf)
         return total
 
+    def _error_of_duration(self, slot: int, ratio: float) -> float:
+        """Give it as a share of the duration, roughly. Half of a planet's rows lie in its transits."""
+        places = [(x.near, x.near.places[list(self.windows).index(slot)]) for x in self.curves if x.near]
+        weight = sum(np.diagonal(near.precision, axis1=1, axis2=2).ravel()[own].sum() for near, own in places)
+        return 1 / (3 + PPM * ratio**2 * math.sqrt(weight / 2))
+
     def charts(self, orbits: Sequence[Orbit], near: Parameters, free: Sequence[str]) -> list[Chart]:
-        slots = [slot for slot in self.windows if slot < len(orbits)]
-        found: list[Chart] = [Grazing(slot) for slot in slots if isinstance(dict(orbits[slot].extras)[IMPACT], Prior)]
-        if slots and DENSITY.name in free:
-            found.append(Duration(max(slots, key=lambda slot: near.extras[RATIO.name][0, slot])))
+        """The sharpest transit sets the star's density, if it knows that better than the prior. The others follow."""
+        pairs = {tuple(each.names[:2]) for each in self.curves}
+        found: list[Chart] = [Limb(*pair) for pair in sorted(pairs) if {*pair} <= {*free}]
+        errors = {
+            slot: self._error_of_duration(slot, near.extras[RATIO.name][0, slot])
+            for slot, orbit in enumerate(orbits)
+            if slot in self.windows and all(isinstance(dict(orbit.extras)[x], Prior) for x in (RATIO, IMPACT))
+        }
+        middle, width = gaussian_stand_in(self.geometry[0].prior)
+        for place, slot in enumerate(sorted(errors, key=errors.__getitem__)):
+            if not place and DENSITY.name in free and errors[slot] < width / middle:
+                found += [Shape(slot), Duration(slot)]
+            else:
+                found.append(Shape(slot, (Shape(slot).log_duration(near)[0], errors[slot])))
         return found
 
     def propose(
@@ -243,8 +218,10 @@ class Transits(Observation):
     def _trials(
         self, theta: Parameters, slot: int, orbit: Orbit, period: float, time: float, box: boxes.Boxes
     ) -> Parameters:
-        """Give round orbits with this box's depth, from central to grazing, and with the density that it asks for or the
-        draw's own. The best few are kept."""
+        """Give round orbits with this box's depth, from central to grazing, for the draw's density and for the box's.
+
+        The best few are kept.
+        """
         ratio = np.clip(
             math.sqrt(max(box.depth, 1) / PPM) * (1 + _IMPACTS**8), *likely_range(dict(orbit.extras)[RATIO])
         )
@@ -252,7 +229,7 @@ class Transits(Observation):
         elements = {"e": e, "omega": omega, "phase": conjunction_anomaly(e, omega) - TURN * time / period}
         extras = {RATIO.name: ratio, IMPACT.name: _IMPACTS * (1 + ratio)}
         found = theta.repeated(len(ratio)).adding(slot, period=period, **elements, **extras)
-        axis = _chord(extras[IMPACT.name], ratio) / np.sin(np.pi * min(box.duration / period, 0.3))
+        axis = chord(extras[IMPACT.name], ratio) / np.sin(np.pi * min(box.duration / period, 0.3))
         asked = found._replace(
             geometry=found.geometry | {DENSITY.name: (axis / transit.scaled_axis(period, 1.0))[:, None] ** 3}
         )
