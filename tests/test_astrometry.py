@@ -237,7 +237,8 @@ def test_a_drift_that_the_proper_motions_show_too_is_a_distant_companion(tmp_pat
 
 
 def test_a_wide_companions_coordinates_have_the_volume_that_their_derivatives_give(float64):
-    position, star = np.array([0.3, -1.1, 0.7, 0.4, 0.5, -0.3, 3.0]), {"star_mass": np.ones((1, 1))}
+    position, star = np.array([0.3, -1.1, 0.7, 0.4, 0.5, -0.3, 3.0]), Parameters.without_planets(np.ones((1, 0)), {})
+    star = star._replace(geometry={"star_mass": np.ones((1, 1))})
     slopes, volume = jax.jacfwd(lambda x: Pull(0.0).decode(x[:, None], star), has_aux=True)(position)
     assert volume[0] == pytest.approx(np.linalg.slogdet(slopes[:, 0])[1], abs=1e-8)
 

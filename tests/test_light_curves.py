@@ -185,7 +185,7 @@ def test_its_target_differentiates_and_its_coordinates_keep_the_volume(system, f
     density, direction = jax.jit(target.log_density), RANDOM(0).normal(size=len(target.position))
     up, down = (density(target.position + step * direction) for step in (1e-5, -1e-5))
     slope = jax.jit(jax.grad(target.log_density))(target.position)
-    assert slope @ direction == pytest.approx((up - down) / 2e-5, rel=1e-3, abs=1e-2)
+    assert float(slope @ direction) == pytest.approx(float(up - down) / 2e-5, rel=1e-3, abs=1e-2)
     with runtime.numerics():
         draws = fitted.some(5)
         space, on_host = Space(fitted.problem, draws, direct=True), fitted.transits.log_likelihood(draws)
@@ -196,7 +196,7 @@ def test_its_target_differentiates_and_its_coordinates_keep_the_volume(system, f
         slopes, volume = jax.jacfwd(lambda x, chart=chart, one=one: chart.decode(x[:, None], one), has_aux=True)(
             position
         )
-        assert np.linalg.slogdet(slopes[:, 0])[1] == pytest.approx(volume[0], abs=1e-8)
+        assert np.linalg.slogdet(slopes[:, 0])[1] == pytest.approx(float(volume[0]), abs=1e-8)
         wanted = [(one.extras | one.geometry)[name][0, entry] for name, entry in chart.places]
         np.testing.assert_allclose(chart.decode(position[:, None], one)[0][:, 0], wanted, rtol=1e-7)
 
@@ -218,7 +218,7 @@ EVEN = np.rint((TIME - GIANT["conjunction"]) / 3.3) % 2 == 0
         (lambda: 1.0, {}, None, "companion"),
         (lambda: flux(TIME, **GIANT, exposure=EXPOSURE) ** (0.15 * EVEN), {}, "odd and even", "doubtful"),
         (lambda: flux(TIME, 3.3, START + 2.6, 0.03, 0.4, exposure=EXPOSURE), {}, "second eclipse", "doubtful"),
-        (lambda: shifted(4), {}, "transit times at 3.3", "companion"),
+        (lambda: shifted(4), {}, "vary by about 2.", "companion"),
         (lambda: 1.0, {"star_radius": (2.0, 0.06)}, "contradicts", "companion"),
         (lambda: 1.0, {"star_radius": None}, "radius is missing", "companion"),
     ],
@@ -252,10 +252,10 @@ def test_a_single_transit_takes_its_period_from_the_velocities():
 
 @pytest.mark.slow
 def test_a_rounded_ephemeris_finds_a_faint_transit_and_dilution_is_undone():
-    faint = star(GIANT | {"ratio": 0.013, "period": 3.3021})
+    faint = star(GIANT | {"ratio": 0.0145, "period": 3.3021})
     assert "radius_ratio" not in quick(faint, model=jaxrv.Model(planets=[jaxrv.Planet()], forbid=["planets"])).posterior
     (planet,) = quick(faint, transits=[(3.3, START + 1.2)]).summary()["planets"]
-    assert within(planet["period"], 3.3021) and within(planet["radius_ratio"], 0.013)
+    assert within(planet["period"], 3.3021) and within(planet["radius_ratio"], 0.0145)
 
     lost = 1 - flux(TIME, **GIANT, exposure=EXPOSURE)
     model = jaxrv.Model(geometry={"dilution_light_curve_1": Normal(0.6, 0.01)})

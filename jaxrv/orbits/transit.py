@@ -15,7 +15,7 @@ from jax import lax
 from numpy.polynomial import chebyshev
 
 from jaxrv import runtime
-from jaxrv.kinds import Array
+from jaxrv.kinds import Array, Numbers
 from jaxrv.orbits import masses
 from jaxrv.orbits.conventions import TURN, namespace
 from jaxrv.orbits.curve import basis
@@ -57,7 +57,7 @@ class Transit(NamedTuple):
         return (self.impact < 1 + self.ratio) & (self.axis * (1 - self.e) > 1 + self.ratio)
 
 
-def scaled_axis(period: Array, density: Array) -> Array:
+def scaled_axis(period: Numbers, density: Numbers) -> Array:
     """Give a / R* by Kepler's third law, from the whole mass over the star's volume, in g/cm^3."""
     return (masses.SUN * density / masses.SUN_DENSITY * (period / TURN) ** 2) ** (1 / 3) / _SUN_RADIUS
 
@@ -69,7 +69,7 @@ def _coefficients(ratio: Array, q1: Array, q2: Array) -> Array:
     """
     from jaxoplanet.core.limb_dark import light_curve  # here, so that a kept program need not wait for it
 
-    def loss(darkening: jax.Array, distance: jax.Array, ratio: jax.Array) -> jax.Array:
+    def loss(darkening: Array, distance: Array, ratio: Array) -> jax.Array:
         return -light_curve(darkening, distance, ratio, order=_ORDER)
 
     nodes = _NODES[:, None]

@@ -80,8 +80,9 @@ def folded_transits(result: HasFit, figure: Figure | None = None) -> Figure:
         panels = _panels(transits, best, [slot for slot in names if slot in transits.windows])
     columns = min(max(len(panels), 1), 2)
     figure = sized(figure, 3.4 * (lines := max(-(-len(panels) // columns), 1)), 4.5 * columns + (columns == 1))
-    for (slot, curve, rows, transit, own), cell in zip(panels, figure.add_gridspec(lines, columns), strict=False):
-        upper, lower = cell.subgridspec(2, 1, height_ratios=(3, 1)).subplots(sharex=True)
+    cells = figure.add_gridspec(lines, columns)
+    for place, (slot, curve, rows, transit, own) in enumerate(panels):
+        upper, lower = np.array(cells[place].subgridspec(2, 1, height_ratios=(3, 1)).subplots(sharex=True))
         since = np.linspace(rows.time.min(), rows.time.max(), _CURVE)
         _points(upper, rows._replace(values=rows.values + transit), np.ptp(since) / _BINS)
         _points(lower, rows, np.ptp(since) / _BINS)

@@ -73,7 +73,8 @@ def from_variables(problem: Problem, variables: dict[str, np.ndarray]) -> Parame
     names = dict.fromkeys(column.entry.variable.name for column in problem.columns)
     noise = {name: np.column_stack([variables[name]]) for name in problem.noise_entries}
     geometry = {name: np.column_stack([variables[name]]) for name in problem.geometry}
-    extras = {each.name: variables.get(each.name, phase) for each, _ in problem.blind.extras}
+    # What a planet lacks, such as a transit's depth, is stored as NaN and stands as zero.
+    extras = {each.name: np.nan_to_num(variables.get(each.name, phase)) for each, _ in problem.blind.extras}
     linear = np.column_stack([phase[:, :0], *(variables[name] for name in names)])
     return Parameters(**orbits, phase=phase, linear=linear, noise=noise, geometry=geometry, extras=extras)
 

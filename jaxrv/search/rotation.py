@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxrv.data.indicators import robust_scale
-from jaxrv.kinds import Array
+from jaxrv.kinds import Array, Numbers
 from jaxrv.model.defaults import settle
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
@@ -66,7 +66,8 @@ def _log_likelihoods(time: np.ndarray, scores: np.ndarray, models: np.ndarray) -
     modes.append(Mode(np.sqrt((1 - white) * (1 - share)), 1 / wandering))
     factors = factors_on_host(modes, {"time": time}, np.tile(white, (len(time), 1)))
     memory: tuple[Array, Array] = (np.zeros((factors[0].shape[1], 1, 1), np.float32),) * 2
-    chi_squared = log_root = 0.0
+    chi_squared: Numbers = 0.0
+    log_root: Numbers = 0.0
     for *row, values in zip(*factors, scores[..., None], strict=True):
         memory, (innovation, root) = step(memory, [*row, white, values])
         chi_squared, log_root = chi_squared + innovation**2, log_root + np.log(root)

@@ -77,7 +77,7 @@ def _odd_and_even(transits: Transits, best: Parameters, slot: int) -> Iterator[d
 def _second_eclipse(transits: Transits, best: Parameters, slot: int, rows: Flat) -> Iterator[dict[str, object]]:
     """A planet too gives an eclipse, but at most that of a mirror and of a day side that keeps all its heat."""
     planet = transits.planet(best, slot)
-    period, duration, distance = planet.period[0], planet.duration[0], (planet.axis * (1 - planet.e))[0]
+    period, duration, distance = (float(x[0]) for x in (planet.period, planet.duration, planet.axis * (1 - planet.e)))
     turns = (rows.time - transits.epoch - time_of_phase(best, True, 0.0)[0, slot]) / period
     away = np.abs(turns - np.rint(turns)) * period > duration
     if away.sum() > 20 and np.ptp(rows.time) > period:

@@ -222,13 +222,11 @@ def listed(data: RVData, model: Model, most: int, key: Key) -> tuple[Model, list
         if planet.period is not None and not listing.planets[place].is_seen:
             listing.seek(place, planet.period, _EXPECTED)
         if planet.t_conjunction is not None and not planet.is_seen:
-            period = f"{math.sqrt(math.prod(_range(planet.period))):.4g} d"
+            at = f"{math.sqrt(math.prod(_range(planet.period))):.4g} d"
             if listing.planets[place].is_seen:
-                notes.append(
-                    f"The light curves time the transits at {period}, in the place of the time that was given."
-                )
+                notes.append(f"The light curves time the transits at {at}, in the place of the time that was given.")
             else:
-                warnings.append(f"The light curves show no transit at {period}, so they give that planet no radius.")
+                warnings.append(f"The light curves show no transit at {at}, so they give that planet no radius.")
     for period in _from_velocities(data, key) if len(listing.planets) < most else ():
         if len(listing.planets) < most and not any(period.low < each.period < period.high for each in listing.boxes):
             listing.seek(len(listing.planets), period, _BLIND)

@@ -1,5 +1,6 @@
 """Read light curves as missions, archives and observers serve them."""
 
+import dataclasses
 import functools
 import os
 import re
@@ -217,7 +218,7 @@ def _add(found: dict[str, LightCurve], curve: LightCurve, label: str) -> None:
             raise InputError(f"it has the same times and band as {other.name}, so they would count twice. Give one.")
     spellings = (curve.name, f"{label}:{curve.name}", f"{curve.name}_{len(found) + 1}")
     name = next(each for each in spellings if each not in found)
-    found[name] = LightCurve(**vars(curve) | {"name": name})
+    found[name] = dataclasses.replace(curve, name=name)
 
 
 def attached(data: RVData, given: Sequence[Any], offsets: Sequence[float | None]) -> RVData:

@@ -106,7 +106,7 @@ def _standing(box: Boxes, rows: Flat) -> float:
     inside = box.holds(rows.time)
     event = np.unique(box.turns(rows.time[inside]), return_inverse=True)[1]
     pull, weight = (np.bincount(event, each[inside]) for each in (-rows.values * rows.weight, rows.weight))
-    others = np.min(np.maximum(pull.sum() - pull, 0) ** 2 / (weight.sum() - weight + 1e-300), initial=box.gain)
+    others = np.append(np.maximum(pull.sum() - pull, 0) ** 2 / (weight.sum() - weight + 1e-300), box.gain).min()
     return float(max(others, ONCE * box.gain))
 
 

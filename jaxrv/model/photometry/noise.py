@@ -122,10 +122,10 @@ def quadratic(curve: LightCurve, own: Photometry, windows: tuple[Window, ...]) -
     """Give None if no transit could fall in this light curve."""
     kept = own.kept(curve)
     held = np.array([each.holds(curve.time[kept], MINUTE * (own.exposure or 0.0)) for each in windows])
-    if not (near := held.any(0)).any():
+    if not (near := np.asarray(held.any(0))).any():
         return None
-    runs = _stretches(curve.time[kept], near, 2 * max(each.duration for each in windows))
-    runs = [run for run in runs if near[run].any()]
+    reach = 2 * max(each.duration for each in windows)
+    runs = [run for run in _stretches(curve.time[kept], near, reach) if near[run].any()]
     width, constant, around = max(near[run].sum() for run in runs), 0.0, []
     places, pulls, precision = (
         np.full((len(runs), width), -1),

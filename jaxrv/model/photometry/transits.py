@@ -223,13 +223,13 @@ class Transits(Observation):
         The best few are kept.
         """
         ratio = np.clip(
-            math.sqrt(max(box.depth, 1) / PPM) * (1 + _IMPACTS**8), *likely_range(dict(orbit.extras)[RATIO])
+            math.sqrt(max(float(box.depth), 1) / PPM) * (1 + _IMPACTS**8), *likely_range(dict(orbit.extras)[RATIO])
         )
-        e, omega = max(likely_range(orbit.e)[0], min(0.02, likely_range(orbit.e)[1])), math.pi / 2
+        e, omega = np.clip(0.02, *likely_range(orbit.e)), math.pi / 2
         elements = {"e": e, "omega": omega, "phase": conjunction_anomaly(e, omega) - TURN * time / period}
         extras = {RATIO.name: ratio, IMPACT.name: _IMPACTS * (1 + ratio)}
         found = theta.repeated(len(ratio)).adding(slot, period=period, **elements, **extras)
-        axis = chord(extras[IMPACT.name], ratio) / np.sin(np.pi * min(box.duration / period, 0.3))
+        axis = chord(extras[IMPACT.name], ratio) / np.sin(np.pi * np.minimum(box.duration / period, 0.3))
         asked = found._replace(
             geometry=found.geometry | {DENSITY.name: (axis / transit.scaled_axis(period, 1.0))[:, None] ** 3}
         )
