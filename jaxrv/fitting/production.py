@@ -27,6 +27,7 @@ _CHAINS, _ESS_PER_CHAIN = (16, 256), 250  # the least and the most, on a CPU
 _COPIES = 7  # of the draws, that are held at once while a result is made and stored
 _WORTH_A_REPAIR, _MOST_REPAIRS = 1.3, 12  # a run that must grow by more than this factor first repairs its proposal
 _WORK, _LEAST_STEPS, _MOST_STEPS = 6e9, 1_500_000, 2_400_000  # at the default ess. Work is in Kepler solves.
+_MANY = 20  # coordinates, beyond which a chain needs more steps, as their square
 _FIRST_LEG, _GROWTH, _LEAST_IN_A_LEG = 40_000, 1.6, 32  # steps in all: early legs are short, so repairs come soon
 _LEAST_LEGS = 6  # after which a run gives up, if the rest of its budget could not suffice
 _MOST_DRAWS, _MOST_IN_A_LEG = 32_000, 1_000_000  # that are stored, unless the ess needs more
@@ -63,6 +64,7 @@ def begun(density: Density, weighed: Weighed, ess: int, count: int | None, key: 
     thin = min(round(0.5 / efficiency + 0.5), USUAL_THIN)
     wanted = 1.3 * max(ess / count, _LEAST_ESS_PER_CHAIN) / max(efficiency * thin, 0.35)
     work = np.clip(_WORK / cost_per_draw(density.problem, density.space.planets), _LEAST_STEPS, _MOST_STEPS)
+    work *= max(density.space.size / _MANY, 1) ** 2
     budget, width = work * max(ess / 4000 / count, 1 / _CHAINS[0]), weighed.points.record.shape[1]
     check_memory(max(wanted * count, 1.3 * ess), width)
     return Run(sampler, np.empty((0, count, width)), np.empty((0, count), bool), thin, int(wanted), int(budget))

@@ -31,6 +31,7 @@ VARIABLES = (RATIO, IMPACT, DENSITY, Variable("duration", "h", "planet"), Variab
 OF_EACH = ("q1_", "q2_", "dilution_")  # the beginnings of the names that go on with a band, or with a light curve
 ANY_RATIO, ANY_DENSITY, _ANY_SHARE = LogUniform(0.002, 0.8), LogUniform(1e-3, 300.0), Uniform(0.0, 1.0)
 _USUAL_ERRORS = 0.05, 0.04  # of a mass and a radius that are given with none (Tayar et al. 2022, ApJ 927, 31)
+_INGRESS = 7.0  # 3 sqrt(6) / 2, and twice that since the limb darkening is fitted too
 _DRAWS = 256  # at a time, so that their rows stay in the cache
 _PEAKS, _SHAPES, _IMPACTS = 6, 3, np.array([0.2, 0.65, 0.92])  # for trials. The impacts are shares of the largest.
 
@@ -178,7 +179,9 @@ class Transits(Observation):
         }
         middle, width = gaussian_stand_in(self.geometry[0].prior)
         for place, slot in enumerate(sorted(errors, key=errors.__getitem__)):
-            if not place and DENSITY.name in free and errors[slot] < width / middle:
+            # The density comes from the ingress, which is far less well known than the duration (Carter et al. 2008).
+            error_of_density = _INGRESS * errors[slot] / near.extras[RATIO.name][0, slot] ** 0.5
+            if not place and DENSITY.name in free and error_of_density < width / middle:
                 found += [Shape(slot), Duration(slot)]
             else:
                 found.append(Shape(slot, (Shape(slot).log_duration(near)[0], errors[slot])))
