@@ -11,11 +11,9 @@ from jaxrv.data import nights
 from jaxrv.data.limits import LONGEST_BASELINE, MOST_DENSE_ROWS
 from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError, unknown_name
-from jaxrv.model.astrometry.sky import Sky
 from jaxrv.model.datasets import DATASETS, indicators, precession
 from jaxrv.model.defaults import ANY_NUMBER, Scales, Variable, each_instrument, settle
-from jaxrv.model.observation import Observation
-from jaxrv.model.photometry.transits import Transits
+from jaxrv.model.observed import observations, times_of_orbits
 from jaxrv.model.priors import Normal, Prior
 from jaxrv.model.specification import Model, infers, noise_terms
 from jaxrv.model.terms import (
@@ -97,15 +95,9 @@ class Seen(NamedTuple):
         return cls(binning, kept, visits, epoch, rows, {})
 
 
-def _dated(data: RVData) -> np.ndarray:
-    """Give the times of all that follows an orbit as it goes, which proper motions do not, in the data's system."""
-    others = data.astrometry.times if data.astrometry else [each.time for each in data.light_curves if not len(data)]
-    return np.concatenate([data.time, *(times - (data.time_offset or 0.0) for times in others)])
-
-
 def _epoch(visits: nights.Visits) -> float:
     if not len(seen := visits.data):
-        return float(_dated(seen).mean())
+        return float(times_of_orbits(seen).mean())
     return float(np.average(seen.time, weights=visits.share / (seen.error**2 + np.median(seen.error) ** 2)))
 
 
@@ -140,7 +132,7 @@ class Problem:
             self.ignored[list(visits)] = True
             if len(visits) == 1:  # a column for one visit is the same as a larger variance, and costs more
                 self.variance[visits] += size**2
-        dated = np.append(self.time, _dated(data)[len(data) :] - self.epoch)
+        dated = np.append(self.time, times_of_orbits(data)[len(data) :] - self.epoch)
         self.baseline, self.dimensions = max(float(np.ptp(dated)), 1.0), dimensions(data)
         self.members = [self.rows.instrument == index for index in range(len(data.instruments))]
         self.noise, self.jitter_of = Noise((Jitter(), *noise_terms(model))), _jitter_of(data.instruments, model)
@@ -171,7 +163,8 @@ class Problem:
         further += n_body.geometry(model.n_body, model.planets) if model.n_body else []
         # Planets with an ephemeris or an image come first: they are there whatever the velocities say.
         planets = sorted(model.planets, key=lambda each: (each.timing is None, not each.is_certain))
-        self.observations = _observations(data, model, planets, self.epoch, self.columns)
+        linear = [column.entry.variable.name for column in self.columns]
+        self.observations = list(observations(data, model, planets, self.epoch, linear))
         self.witnesses = [each for each in self.observations if each.sees_every_companion]
         further += [each for observation in self.observations for each in observation.geometry]
         self.geometry = {each.variable.name: each.under(model.geometry) for each in further}
@@ -270,20 +263,6 @@ class Problem:
         nearest = np.rint(np.interp(time, self.time, np.arange(len(self.time)))).astype(int)
         instrument = self.rows.instrument[nearest] if instrument is None else instrument
         return Rows(time, instrument, np.full(len(time), -1), indicators)
-
-
-def _observations(
-    data: RVData, model: Model, planets: list[Planet], epoch: float, columns: list[Column]
-) -> list[Observation]:
-    found: list[Observation] = []
-    if data.astrometry:
-        linear = [column.entry.variable.name for column in columns]
-        found.append(Sky(data, model.star_mass, planets, epoch, linear, model.corrections))
-    if data.light_curves and any(each.longest_transit for each in planets):
-        found.append(
-            Transits(data, model.light_curves, planets, epoch, (model.star_mass, model.star_radius), model.geometry)
-        )
-    return found
 
 
 def _columns(star: Star, model: Model) -> list[Column]:

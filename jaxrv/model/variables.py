@@ -1,9 +1,8 @@
 """Every variable that a result can hold, with its unit and its dimension."""
 
 from jaxrv.data.observations import RVData
-from jaxrv.model.astrometry import sky
+from jaxrv.model import observed
 from jaxrv.model.datasets import DATASETS, precession
-from jaxrv.model.photometry import transits
 from jaxrv.model.terms import NOISES, drifts, keplerian, n_body, offsets, regressors, seasonal, steps, trend
 from jaxrv.model.terms.jitter import Jitter
 
@@ -16,8 +15,7 @@ _ALL = (
         for variable in file.VARIABLES
     ),
     precession.RATE,
-    *sky.VARIABLES,
-    *transits.VARIABLES,
+    *observed.VARIABLES,
     *Jitter.variables,
     *(variable for terms in NOISES.values() for term in terms for variable in term.variables),
 )
@@ -28,4 +26,4 @@ DIMENSIONS = {name: variable.dimension for name, variable in VARIABLES.items() i
 
 def dimensions(data: RVData) -> dict[str, str]:
     """With other kinds of data each planet has an inclination, where an N-body fit has one for all."""
-    return DIMENSIONS | ({n_body.INCLINATION.name: "planet"} if data.astrometry or data.light_curves else {})
+    return DIMENSIONS | ({n_body.INCLINATION.name: "planet"} if observed.shows_inclinations(data) else {})

@@ -65,7 +65,9 @@ def _separator(lines: list[Line], least: int) -> str:
 
     best = max(_SEPARATORS, key=merit)
     if merit(best) == 0:
-        raise InputError("no rows of numbers were found. It needs columns of time, velocity and error.")
+        raise InputError(
+            "no rows of numbers were found. It needs columns of time, velocity and error, or time and flux."
+        )
     return best
 
 
