@@ -218,6 +218,7 @@ EVEN = np.rint((TIME - GIANT["conjunction"]) / 3.3) % 2 == 0
         (lambda: 1.0, {}, None, "companion"),
         (lambda: flux(TIME, **GIANT, exposure=EXPOSURE) ** (0.15 * EVEN), {}, "odd and even", "doubtful"),
         (lambda: flux(TIME, 3.3, START + 2.6, 0.03, 0.4, exposure=EXPOSURE), {}, "second eclipse", "doubtful"),
+        (lambda: flux(TIME, 3.3, START + 2.85, 0.05, 0.0, exposure=EXPOSURE), {}, "second eclipse", "doubtful"),
         (lambda: shifted(4), {}, "vary by about 2.", "companion"),
         (lambda: 1.0, {"star_radius": (2.0, 0.06)}, "contradicts", "companion"),
         (lambda: 1.0, {"star_radius": None}, "radius is missing", "companion"),
@@ -248,6 +249,32 @@ def test_a_single_transit_takes_its_period_from_the_velocities():
     data = with_light_curves(rv, {"bjd": night, "flux": flux(night, **GIANT) * restless(RANDOM(1), night, 7e-4)})
     (planet,) = quick(data).summary()["planets"]
     assert within(planet["period"], 3.3) and within(planet["radius_ratio"], 0.09) and planet["period"]["upper"] < 3.301
+
+
+@pytest.mark.slow
+def test_two_transits_two_years_apart_are_one_planets():
+    planet, sectors = (
+        {"period": 38.3, "conjunction": START + 10, "ratio": 0.08, "impact": 0.3},
+        (TIME[::3], TIME[::3] + 730),
+    )
+    tables = [
+        {"bjd": x, "flux": flux(x, **planet, exposure=3 * EXPOSURE) * restless(RANDOM(0), x, 3e-4)} for x in sectors
+    ]
+    data = with_light_curves(velocities(RANDOM(0), [(38.3, START + 10, 25.0, 0, 1)]), *tables)
+    (found,) = quick(data).summary()["planets"]
+    assert within(found["period"], 38.3) and found["period"]["upper"] < 38.301 and within(found["radius_ratio"], 0.08)
+
+
+@pytest.mark.slow
+def test_a_young_stars_flares_and_fast_spots_do_not_hide_its_transits():
+    time, random = START + np.arange(0, 25, 2 / 1440), RANDOM(3)
+    since = time - random.uniform(time[0], time[-1], (25, 1))
+    flares = random.exponential(0.01, 25) @ (np.exp(-np.abs(since) / 0.02) * (since > 0))
+    spots = 0.02 * np.sin(2 * np.pi * time / 2.9) + 0.008 * np.sin(4 * np.pi * time / 2.9 + 1)
+    seen = flux(time, 8.46, START + 2, 0.05, 0.2) * (1 + flares + spots) * restless(random, time, 5e-4)
+    data = with_light_curves(velocities(random, [(8.46, START + 2, 8.0, 0, 1)]), {"bjd": time, "flux": seen})
+    (found,) = quick(data).summary()["planets"]
+    assert within(found["radius_ratio"], 0.05) and found["verdict"] == "companion"
 
 
 @pytest.mark.slow

@@ -36,7 +36,7 @@ def _panels(transits: Transits, best: Parameters, slots: list[int]) -> list[_Pan
     for curve in transits.curves:
         given, kept = curve.given, curve.own.kept(curve.given)
         left = PPM * np.log(given.flux / transits.flux(best, curve, given.time)[0])
-        rows = Leftover(given, curve.own, left, curve.own).flat
+        rows = Leftover(given, curve.own, left, curve.own, spares_dips=False).flat
         for slot in slots:
             since, period = rows.time - transits.epoch - time_of_phase(best, True, 0.0)[0, slot], best.period[0, slot]
             since -= period * np.rint(since / period)
@@ -56,11 +56,11 @@ def _panels(transits: Transits, best: Parameters, slots: list[int]) -> list[_Pan
     ]
 
 
-def _points(axes: Axes, rows: Flat, width: float) -> None:
+def _points(axes: Axes, rows: Flat) -> None:
     some = slice(None, None, 1 + len(rows.time) // _MOST_DRAWN)
     axes.plot(24 * rows.time[some], rows.values[some], ".", color=GREY, markersize=2.5, alpha=0.5, rasterized=True)
     if len(rows.time) > 3 * _BINS:
-        time, values, weight = rows.binned(width)
+        time, values, weight = rows.binned(2.001 * np.abs(rows.time).max() / _BINS)
         axes.errorbar(24 * time, values, weight**-0.5, fmt="o", color="black", markerfacecolor="white", markersize=3.5)
 
 
@@ -84,8 +84,8 @@ def folded_transits(result: HasFit, figure: Figure | None = None) -> Figure:
     for place, (slot, curve, rows, transit, own) in enumerate(panels):
         upper, lower = np.array(cells[place].subgridspec(2, 1, height_ratios=(3, 1)).subplots(sharex=True))
         since = np.linspace(rows.time.min(), rows.time.max(), _CURVE)
-        _points(upper, rows._replace(values=rows.values + transit), np.ptp(since) / _BINS)
-        _points(lower, rows, np.ptp(since) / _BINS)
+        _points(upper, rows._replace(values=rows.values + transit))
+        _points(lower, rows)
         # At a conjunction among its own rows, where the ephemeris is the best known.
         origin = (
             time_of_phase(best, True, float(np.median(curve.given.time)) - transits.epoch)[0, slot] + transits.epoch

@@ -140,8 +140,8 @@ def _photometry(fitted: Fitted) -> Iterator[str]:
         name, regressors = latex.escaped(given.name), list(map(latex.escaped, own.regressors or ()))
         yield (
             f"{name} has {len(given.time)} rows, of which {len(own.set_aside or ())} were set aside. The model is "
-            f"averaged over its exposures of {own.exposure:.3g}~min. Its jitter is {own.jitter:.3g}~ppm, its red noise "
-            f"{own.red_amplitude:.3g}~ppm, and its damped oscillator {own.amplitude:.3g}~ppm."
+            f"averaged over its exposures of {own.exposure:.3g}~min. Its jitter is {own.jitter:.0f}~ppm, its red noise "
+            f"{own.red_amplitude:.0f}~ppm, and its damped oscillator {own.amplitude:.0f}~ppm."
         )
         yield f"It was regressed on {_joined(regressors)}." if regressors else ""
     yield (

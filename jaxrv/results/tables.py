@@ -67,8 +67,8 @@ def inferred(summary: dict[str, Any], most_rows: int = 8) -> list[str]:
 
 def photometry(summary: dict[str, Any]) -> list[str]:
     return [
-        f"{name} has a jitter of {own['jitter']:.3g} ppm, red noise of {own['red_amplitude']:.3g} ppm and smooth "
-        f"variations of {own['amplitude']:.3g} ppm. {len(own['set_aside'])} of its {own['n_rows']} rows were set aside."
+        f"{name} has a jitter of {own['jitter']:.0f} ppm, red noise of {own['red_amplitude']:.0f} ppm and smooth "
+        f"variations of {own['amplitude']:.0f} ppm. {len(own['set_aside'])} of its {own['n_rows']} rows were set aside."
         for name, own in summary.get("light_curves", {}).items()
     ]
 

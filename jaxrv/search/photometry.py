@@ -21,7 +21,7 @@ from jaxrv.search.outliers import OUTLYING
 from jaxrv.search.residuals import Linearised, Residuals
 
 _PIECES, _PIECE = 4, 512  # of the rows from which the noise is measured
-_FEW_ROWS, _FLARE = 7, 45 * MINUTE  # over which a running median is taken, at the least
+_FEW_ROWS, _FLARE, _FADED = 7, 45 * MINUTE, 240 * MINUTE  # the spans of running medians. The first is the least.
 _POINTED = 0.1  # the share of a light curve's rows in a transit, from which its observers aimed at that
 _LEAST_ERROR = 1e-3  # ppm, in the place of none
 _DIP, _LONGER_THAN_A_TRANSIT = 3.0, 1.0  # standard deviations, and days
@@ -36,6 +36,7 @@ class Leftover:
     asked: Photometry
     values: np.ndarray
     settled: Photometry
+    spares_dips: bool = True  # or else they have proved to be the star's own
 
     @classmethod
     def of(cls, curve: LightCurve, asked: Photometry) -> "Leftover":
@@ -57,15 +58,25 @@ class Leftover:
         return self.values - median_filter(self.values, max(_FEW_ROWS, rows | 1), mode="mirror")
 
     def _bad_rows(self, both_ways: bool) -> list[int]:
-        """A row below its neighbours may be a transit, until those have all been found."""
+        """A flare takes its tail with it. A row below its neighbours may be a transit, until those are all found."""
+        from scipy.ndimage import binary_propagation
+
         excess, error = self._excess(_FLARE), np.maximum(PPM * self.curve.error, self.scatter)
-        return np.flatnonzero((np.abs(excess) if both_ways else excess) > OUTLYING * error).tolist()
+        over_hours = self._excess(_FADED)
+        is_high = np.maximum(excess, np.minimum(over_hours, np.roll(over_hours, -1))) > OUTLYING * error
+        flares = binary_propagation(is_high, mask=is_high | (over_hours - excess > error / 2))
+        return np.flatnonzero(flares | (both_ways & (excess < -OUTLYING * error))).tolist()
 
     @functools.cached_property
     def _dips(self) -> np.ndarray:
         """The rows that may lie in a deep transit, which the noise would otherwise take for its own."""
         excess = self._excess(_LONGER_THAN_A_TRANSIT)
-        return excess < -_DIP * max(robust_scale(excess), self.scatter)
+        return self.spares_dips & (excess < -_DIP * max(robust_scale(excess), self.scatter))
+
+    def beside_a_false(self, box: Boxes) -> "Leftover":
+        """A box in the dips that is no transit lies in the troughs of a fast rotation, which the noise must take."""
+        inside = box.holds(self.curve.time)
+        return dataclasses.replace(self, spares_dips=False) if 2 * self._dips[inside].sum() > inside.sum() else self
 
     @functools.cached_property
     def _nights(self) -> list[np.ndarray]:

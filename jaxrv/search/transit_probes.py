@@ -116,7 +116,7 @@ def checks(fit: Fit) -> Iterator[Check]:
         ]
         rows = Flat.joined(
             [
-                Leftover(each.given, each.own, own, each.own).flat
+                Leftover(each.given, each.own, own, each.own, spares_dips=False).flat
                 for each, own in zip(transits.curves, left, strict=True)
             ]
         )

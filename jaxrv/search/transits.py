@@ -34,6 +34,7 @@ from jaxrv.search.trials import sought_afresh, with_another_planet
 _EXPECTED, _BLIND = 6.0, 8.0  # signal-to-noise ratios: at the period of a listed planet, and at any other
 _ROUNDING = 2e-3  # by which a listed period may be out
 _SIGMAS, _SPARE = 10.0, 1.2  # the half-width of the priors on an ephemeris; and the longest transit over the fitted one
+_CROWDED = 1.02  # the ratio of periods below which two orbits would cross
 _LONGEST_PERIOD, _MOST_ECHOES = 1e4, 3
 _NONE_FOUND = (
     "No transit was found in the light curves, so the velocities were fitted alone. Check that the times and the "
@@ -101,10 +102,13 @@ class _Listing:
                 return None
             leftovers = given_a_box(self.leftovers, found.best, self.key)
             if needed and not stands_out(leftovers, found.best, needed):
-                return None
-            if not (needed and self._is_echo(found.best)):
+                before, self.leftovers = self.leftovers, [each.beside_a_false(found.best) for each in self.leftovers]
+                if self.leftovers == before:
+                    return None
+            elif needed and self._is_echo(found.best):
+                self.leftovers = [each.less_a_box(found.best) for each in leftovers]
+            else:
                 return found, leftovers
-            self.leftovers = [each.less_a_box(found.best) for each in leftovers]
         return None
 
     def _is_echo(self, box: Boxes) -> bool:
@@ -113,7 +117,8 @@ class _Listing:
         for earlier in self.boxes:
             ratio = max(box.period / earlier.period, earlier.period / box.period)
             beside = earlier._replace(duration=2 * earlier.duration + box.duration).holds(time)
-            if (ratio < 3.5 and abs(ratio / round(ratio) - 1) < _ROUNDING / 4) or beside.mean() > 0.7:
+            is_multiple = ratio < 3.5 and abs(ratio / round(ratio) - 1) < _ROUNDING / 4
+            if is_multiple or ratio < _CROWDED or beside.mean() > 0.7:
                 return True
         return False
 

@@ -119,11 +119,13 @@ def _from_velocities(problem: Problem, theta: Parameters, key: Key) -> Parameter
     """Correlated noise may have absorbed the planet, so it is also sought as if the noise were white."""
     slot, linear = theta.planets, Linearised(problem, theta)
     groups = [scan(linear, slot)[0]]
-    if problem.orbit(slot).timed:
+    if (orbit := problem.orbit(slot)).timed and not orbit.planet.radius_ratio:
         groups.append(theta.take(np.newaxis).adding(slot))
     if problem.noise.strengths:
         white = scan(linear.as_white(), slot)[0]
         groups.append(white.with_noise(white.noise | {x: _QUIET * theta.noise[x] for x in problem.noise.strengths}))
+    if orbit.planet.radius_ratio:  # the density would rank them by how they happen to miss its transits
+        return concatenate(groups)
     ranked = [_ranked(problem, starts, slot, _CLIMBED // len(groups) + 1, key) for starts in groups]
     if problem.witnesses:  # while the jitter still holds the signal, they would outvote the velocities' best orbit
         ranked.append(completed(problem, groups[-1].take([0]), key.fold("best").generator()))
@@ -137,8 +139,7 @@ def with_another_planet(problem: Problem, theta: Parameters, key: Key) -> Fit:
     for observation in problem.observations:
         proposed = observation.propose(theta, slot, orbit, rivals, key.fold("propose", slot).generator())
         groups += [_ranked(problem, starts, slot, 2 * _CLIMBED, key) for starts in proposed]
-    # The velocities' orbits would miss a transit, which lasts for a hundredth of a period.
-    if rivals is not None and not (groups and orbit.timed and orbit.planet.is_seen):
+    if rivals is not None and not (groups and orbit.planet.radius_ratio):
         groups.insert(0, rivals)
     return pooled([explore(problem, starts, key) for starts in groups or [theta.take(np.newaxis).adding(slot)]], key)
 

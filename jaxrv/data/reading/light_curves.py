@@ -183,7 +183,7 @@ def _curve(table: _Table, name: str, band: str, rows: np.ndarray, columns: Seque
     cadence, regressors = float(f"{np.median(np.diff(time)) / MINUTE:.4g}"), table.regressors(rows, flux)
     exposure = cadence if cadence < _LONGEST_EXPOSURE else 0.0
     regressed = f" It is regressed on {' and '.join(regressors)}." if regressors else ""
-    table.notes += [*notes, f"{name} has {len(time)} rows, with exposures taken as {exposure:g} minutes.{regressed}"]
+    table.notes += [*notes, f"{len(time)} rows are read as {name}, with {exposure:g}-minute exposures.{regressed}"]
     kept, band = flux > 0, _mission(time) or band
     regressors = {title: values[kept] for title, values in regressors.items()}
     return LightCurve(name, band, time[kept], flux[kept], error[kept], exposure, regressors)

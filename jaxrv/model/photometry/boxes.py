@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrv.data.indicators import robust_scale
 from jaxrv.data.light_curves import MINUTE
 
 SHORTEST_PERIOD = 0.2  # days
@@ -15,8 +16,10 @@ _DURATIONS = np.geomspace(0.25, 1.7, 6)  # over that, from grazing orbits and re
 _CAMPAIGN, _LONGEST_SOUGHT = 100.0, 30.0  # days: of the rows that are folded together; and of a period, at the least
 _MOST_WORK = 6e7  # rows and phases, over all the periods of a fine grid
 ONCE = 0.16  # the share of its gain that a single event is trusted with
+_LEAST_KEPT = 0.003  # of a box. With less, nothing is left to find.
 _LONE = 5.0  # standard deviations
 _PLAUSIBLE, _BOX_ERROR = 25.0, 0.9  # in chi-squared; and the share of that which the wrong shape may leave of the best
+_ABOUT, _MOST_TRANSITS = np.geomspace(0.6, 1.6, 6), 2e6  # times a duration; and over all the periods of a grid
 
 
 class Flat(NamedTuple):
@@ -36,6 +39,13 @@ class Flat(NamedTuple):
         """The same, but a lone row that lies far below both its neighbours is brought up, so as to make no box."""
         beside = np.minimum(np.append(0, self.values[:-1]), np.append(self.values[1:], 0))
         return self._replace(values=np.maximum(self.values, 2 * np.minimum(beside, 0) - _LONE * self.weight**-0.5))
+
+    def share_kept(self, duration: float) -> float:
+        """Taking out fast variations takes much of a long box too. It shrinks the variance of such sums as much."""
+        after = np.searchsorted(self.time, self.time + duration)
+        pull, weight = np.cumsum(np.pad([self.weight * self.values, self.weight], ((0, 0), (1, 0))), 1)
+        share = robust_scale((pull[after] - pull[:-1]) / np.sqrt(weight[after] - weight[:-1])) ** 2
+        return share if _LEAST_KEPT < share < 0.5 and np.ptp(self.time) > 20 * duration else 1.0
 
     def binned(self, width: float) -> "Flat":
         cell = np.unique(self.time // width, return_inverse=True)[1]
@@ -81,9 +91,17 @@ def boxes(rows: Flat, periods: np.ndarray, durations: np.ndarray, fineness: int)
 
     durations = np.unique(np.minimum(durations, periods.min() / 3))
     search = BoxLeastSquares(rows.time, rows.values, rows.weight**-0.5)
-    found = search.power(periods, durations, objective="snr", oversample=fineness)
-    gain = np.nan_to_num(np.maximum(found.depth_snr, 0), posinf=0) ** 2
-    return Boxes(periods, found.transit_time, found.duration, found.depth, gain)
+    kept = np.array([rows.share_kept(each) for each in durations])
+
+    def scaled(share: float) -> Boxes:
+        found = search.power(periods, durations[kept == share], objective="snr", oversample=fineness)
+        own = found.transit_time, found.duration, found.depth, found.power
+        # At a period with no dip, astropy sets only the power.
+        time, duration, depth, ratio = np.where(np.isfinite(found.power), own, [[0], [durations[0]], [0], [0]])
+        return Boxes(periods, time, duration, depth / share, ratio**2 / share)
+
+    each = np.array([scaled(share) for share in np.unique(kept)])
+    return Boxes(*each[each[:, -1].argmax(0), :, np.arange(len(periods))].T)
 
 
 def _grid(low: float, high: float, span: float, drift: float, most: float = np.inf) -> np.ndarray:
@@ -106,7 +124,8 @@ def _standing(box: Boxes, rows: Flat) -> float:
     inside = box.holds(rows.time)
     event = np.unique(box.turns(rows.time[inside]), return_inverse=True)[1]
     pull, weight = (np.bincount(event, each[inside]) for each in (-rows.values * rows.weight, rows.weight))
-    others = np.append(np.maximum(pull.sum() - pull, 0) ** 2 / (weight.sum() - weight + 1e-300), box.gain).min()
+    others = np.maximum(pull.sum() - pull, 0) ** 2 / (weight.sum() - weight + 1e-300)
+    others = np.append(others / rows.share_kept(float(box.duration)), box.gain).min()
     return float(max(others, ONCE * box.gain))
 
 
@@ -131,13 +150,37 @@ def anywhere(rows: Flat, least: float, low: float = SHORTEST_PERIOD, high: float
     seen = box.turns(part.time[box.holds(part.time)])
     if len(seen) and np.ptp(seen):
         low, longest = np.clip(box.period + np.array([-2, 2]) * box.duration / np.ptp(seen), low, longest)
-    else:  # one transit leaves the period open
-        longest = high or max(1.1 * np.ptp(rows.time), longest)
-    return between(rows, low, longest, float(box.duration))
+        return _between(rows, low, longest, float(box.duration))
+    # One transit leaves the period open, unless another campaign has one too.
+    box = _between(part, float(box.period), float(box.period), float(box.duration)).best
+    time = float(box.time + box.period * np.append(box.turns(part.time[box.holds(part.time)]), 0)[0])
+    shortest = min(max(low, np.abs(part.time - time).max() / 3), float(box.period))
+    return through(rows, time, shortest, high or max(1.1 * np.ptp(rows.time), longest), float(box.duration))
 
 
-def between(rows: Flat, low: float, high: float, duration: float) -> Boxes:
+def _between(rows: Flat, low: float, high: float, duration: float) -> Boxes:
     """Give the best box of about this duration, on a fine grid of periods."""
     rows = rows.binned(duration / 12)
     periods = _grid(low, high, np.ptp(rows.time), duration / 8, _MOST_WORK / (len(rows.time) + 20 * high / duration))
-    return boxes(rows, periods, duration * np.geomspace(0.6, 1.6, 6), 6)
+    return boxes(rows, periods, duration * _ABOUT, 6)
+
+
+def through(rows: Flat, time: float, low: float, high: float, duration: float) -> Boxes:
+    """Do the same for boxes that have a transit at this time. They need no folding, so a wide range is cheap."""
+    runs = np.split(rows.time, 1 + np.flatnonzero(np.diff(rows.time) > 2 * duration))
+    slots = [
+        (x[0] - duration, x[-1] + duration, n) for x in runs for n in range(1 + int((np.ptp(x) + 2 * duration) / low))
+    ]
+    first, last, later = np.transpose(slots)[..., None]
+    periods = _grid(low, high, np.abs(rows.time - time).max(), duration / 8, _MOST_TRANSITS / len(slots))
+    middles = time + periods * (np.ceil((first - time) / periods) + later)
+    middles[middles > last] = np.inf
+    running = np.cumsum(np.pad([rows.weight * rows.values, rows.weight], ((0, 0), (1, 0))), 1)
+    ends = (np.searchsorted(rows.time, [middles - each / 2, middles + each / 2]) for each in duration * _ABOUT)
+    inside = np.stack([running[:, after].sum(1) - running[:, before].sum(1) for before, after in ends], 1)
+    (pull, weight), (other_pull, other_weight) = inside, running[:, -1, None, None] - inside
+    with np.errstate(all="ignore"):
+        depth = np.nan_to_num(other_pull / other_weight - pull / weight, posinf=0, neginf=0)
+    gain = np.maximum(depth, 0) ** 2 * weight * other_weight / running[1, -1]
+    best = gain.argmax(0), np.arange(len(periods))
+    return Boxes(periods, time + 0 * periods, duration * _ABOUT[best[0]], depth[best], gain[best])

@@ -33,7 +33,7 @@ ANY_RATIO, ANY_DENSITY, _ANY_SHARE = LogUniform(0.002, 0.8), LogUniform(1e-3, 30
 _USUAL_ERRORS = 0.05, 0.04  # of a mass and a radius that are given with none (Tayar et al. 2022, ApJ 927, 31)
 _INGRESS = 7.0  # 3 sqrt(6) / 2, and twice that since the limb darkening is fitted too
 _DRAWS = 256  # at a time, so that their rows stay in the cache
-_PEAKS, _SHAPES, _IMPACTS = 6, 3, np.array([0.2, 0.65, 0.92])  # for trials. The impacts are shares of the largest.
+_PEAKS, _SHAPES, _IMPACTS = 24, 3, np.array([0.2, 0.65, 0.92])  # for trials. The impacts are shares of the largest.
 
 Measured = float | tuple[float, float] | None
 
@@ -194,7 +194,7 @@ class Transits(Observation):
         if slot not in self.windows or not any(each.near for each in self.curves):
             return []
         window, rows = self.windows[slot], self._flat(theta.take(np.newaxis))
-        found = boxes.between(rows, *window.periods, window.duration / 2)
+        found = boxes.through(rows, np.mean(window.conjunctions).item(), *window.periods, window.duration / 2)
         tops = peaks(
             np.log(found.period), found.gain, _PEAKS, window.duration / 2 / max(np.ptp(rows.time), window.periods[0])
         )
@@ -205,6 +205,8 @@ class Transits(Observation):
             apart = own.period * wrap(conjunction_anomaly(own.e, own.omega) - own.phase) / TURN - time
             turns = np.rint(apart / own.period)
             period = np.append(period, np.where(turns, apart / np.where(turns, turns, 1), own.period))
+            plausible = found.plausible.period
+            period = np.append(period, plausible[np.abs(plausible - own.period[:, None]).argmin(1)])
         period = np.unique(np.clip(period, *window.periods))
         return [concatenate([self._trials(theta, slot, orbit, each, time, found.best) for each in period])]
 
