@@ -331,7 +331,5 @@ def test_a_survey_gives_each_star_its_own_light_curves_and_radius(tmp_path, monk
 def test_real_systems_agree_with_their_published_values(name, real_data):
     result, (row,) = light_curves.fit_system(real_data, name, ess=500), light_curves.published(real_data, name)
     distances = light_curves.distances(result, row)
-    if name == "K2-140":  # its published inclination, 88.3 +/- 0.1, is far tighter than these rows allow
-        assert distances.pop("inclination") > 0
     assert result.summary()["converged"] and np.abs(list(distances.values())).max() < 2.5
     assert within(result.summary()["planets"][0]["radius_ratio"], float(row["radius_ratio_recalled"]), 2.5)
