@@ -18,8 +18,8 @@ from jaxrv.sampling.proposal import Proposal, evenly_picked
 _EXPLORERS, _EXPLORING = 96, 3  # chains, and their local steps in each sweep
 
 
-def joined(parts: Sequence[Points], axis: int = 0) -> Points:
-    return Points(*(np.concatenate(each, axis) for each in zip(*parts, strict=True)))
+def joined(parts: Sequence[Points]) -> Points:
+    return Points(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
 
 def _pool(

@@ -113,7 +113,8 @@ class _Listing:
 
     def _is_echo(self, box: Boxes) -> bool:
         """An eclipse, or what a fit leaves of an earlier transit, is no further planet. The probes name those."""
-        time = self._rows.time[box.holds(self._rows.time)]
+        time = self._rows.time
+        time = time[box.holds(time)]
         for earlier in self.boxes:
             ratio = max(box.period / earlier.period, earlier.period / box.period)
             beside = earlier._replace(duration=2 * earlier.duration + box.duration).holds(time)

@@ -40,10 +40,15 @@ class Flat(NamedTuple):
         beside = np.minimum(np.append(0, self.values[:-1]), np.append(self.values[1:], 0))
         return self._replace(values=np.maximum(self.values, 2 * np.minimum(beside, 0) - _LONE * self.weight**-0.5))
 
+    @property
+    def running_sums(self) -> np.ndarray:
+        """The weighted values and the weights, each summed over the rows before every place."""
+        return np.cumsum(np.pad([self.weight * self.values, self.weight], ((0, 0), (1, 0))), 1)
+
     def share_kept(self, duration: float) -> float:
         """Taking out fast variations takes much of a long box too. It shrinks the variance of such sums as much."""
         after = np.searchsorted(self.time, self.time + duration)
-        pull, weight = np.cumsum(np.pad([self.weight * self.values, self.weight], ((0, 0), (1, 0))), 1)
+        pull, weight = self.running_sums
         share = robust_scale((pull[after] - pull[:-1]) / np.sqrt(weight[after] - weight[:-1])) ** 2
         return share if _LEAST_KEPT < share < 0.5 and np.ptp(self.time) > 20 * duration else 1.0
 
@@ -175,7 +180,7 @@ def through(rows: Flat, time: float, low: float, high: float, duration: float) -
     periods = _grid(low, high, np.abs(rows.time - time).max(), duration / 8, _MOST_TRANSITS / len(slots))
     middles = time + periods * (np.ceil((first - time) / periods) + later)
     middles[middles > last] = np.inf
-    running = np.cumsum(np.pad([rows.weight * rows.values, rows.weight], ((0, 0), (1, 0))), 1)
+    running = rows.running_sums
     ends = (np.searchsorted(rows.time, [middles - each / 2, middles + each / 2]) for each in duration * _ABOUT)
     inside = np.stack([running[:, after].sum(1) - running[:, before].sum(1) for before, after in ends], 1)
     (pull, weight), (other_pull, other_weight) = inside, running[:, -1, None, None] - inside
