@@ -104,6 +104,15 @@ def test_a_double_lined_binary_needs_no_mass_or_parallax(images, parallax):
     assert any("contradict the parallax" in text for text in summary["warnings"]) == bool(parallax)
 
 
+def test_images_of_a_third_body_are_not_taken_for_the_pairs(images, tmp_path):
+    close = common.double_lined(RANDOM(0), common.nights(RANDOM(1), 24, 400), (11.3, 40e3, 0.3, 1.0, 0.0), 0.8, 30.0)
+    both = {f"rv{star} [m/s]": close.rv[close.component == star] for star in (1, 2)}
+    table = Table({"bjd": close.time[close.component == 1]} | both)
+    table["rv1_err"] = table["rv2_err"] = 30.0
+    with pytest.raises(jaxrv.InputError, match="a third body"):
+        fitted(table, astrometry=images)
+
+
 def test_a_parallax_that_is_given_overrules_a_fitted_models(images):
     model = fitted(astrometry=images).fitted_model
     summary = fitted(astrometry=images, parallax=(34.0, 0.03), model=model).summary()

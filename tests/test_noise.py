@@ -68,6 +68,21 @@ def test_outliers_are_set_aside_even_where_they_hide_each_other(rows):
     assert list(inferred(star(-300 * np.isin(np.arange(COUNT), rows))).problem.model.set_aside) == rows
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_change_of_mask_is_a_step_and_no_companion(seed):
+    time = 2455000 + np.sort(np.append(RANDOM(seed).uniform(0, 1500, 8), RANDOM(seed).uniform(2900, 3300, 40)))
+    early, spread = time < 2457170, 0.01 * RANDOM(9).normal(size=len(time))
+
+    def found(width):
+        fwhm = {"fwhm": np.where(early, width, 1.5) + spread}
+        return inferred(star(1100 * early, (), seed, time, instrument="HARPS", indicators=fwhm))
+
+    other, same = found(2.9), found(1.52)
+    assert other.theta.planets == other.problem.model.trend == 0
+    assert other.theta.linear[-1] == pytest.approx(-1100, abs=3)
+    assert same.theta.planets or same.problem.model.trend  # with one mask, the star itself must have moved
+
+
 def test_two_known_dates_in_one_gap_give_at_most_one_step():
     time = np.append(TIME[:20] - 9000, TIME[20:40])
     added = inferred(star(25.0 * (time > time[19]), time=time), forbid=["trend"]).problem.model

@@ -109,7 +109,7 @@ class Ensembles(NamedTuple):
         points = Points(walkers.position, walkers.log_prior + walkers.log_likelihood, walkers.record)
         return Ensembles(list(map(last, traces))), points, accepted
 
-    def repaired(self, density: Density, draws: Points, thin: int, key: Key) -> "Ensembles":
+    def repaired(self, draws: Points, key: Key) -> "Ensembles":
         halves = zip(*(np.split(field, 2, 1) for field in draws), strict=True)
         return Ensembles([cluster(_walkers(*half), key.fold(index)) for index, half in enumerate(halves)])
 

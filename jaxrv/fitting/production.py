@@ -14,25 +14,24 @@ from jaxrv.posterior.density import Density
 from jaxrv.posterior.variables import entry_names, to_variables
 from jaxrv.sampling.diagnostics import Diagnosis, diagnose, examined
 from jaxrv.sampling.evidence import Weighed
-from jaxrv.sampling.jumps import USUAL_THIN, Jumps
+from jaxrv.sampling.jumps import Jumps
 from jaxrv.sampling.points import Points
 from jaxrv.search.aliases import find_aliases
 
 R_HAT = 1.0095  # so that it prints below the 1.01 of Vehtari et al. (2021)
 DISAGREEMENT = 5.0  # between the two halves of the chains, in Monte Carlo errors
 TYPICAL_DRAWS = 20_000  # enough to find aliases and medians
-_UNMIXED = 320  # the effective draws below which those so far become warm-up
 _LEAST_ESS_PER_CHAIN = 130  # which `R_HAT` needs
 _CHAINS, _ESS_PER_CHAIN = (16, 64, 256), 250  # the least, the least for a hard posterior, and the most
-_HARD = 0.02  # the efficiency below which local steps do the work. More chains then pay better than more rivals.
+_HARD = 0.125  # the efficiency below which a posterior is hard. A chain that sticks does less harm among many.
+_FIRST_THIN = 12  # the most steps for a draw that a run starts with
 _COPIES = 7  # of the draws, that are held at once while a result is made and stored
-_WORTH_A_REPAIR, _MOST_REPAIRS = 1.3, 12  # a run that must grow by more than this factor first repairs its proposal
-_WORK, _LEAST_STEPS, _MOST_STEPS = 6e9, 1_500_000, 2_400_000  # at the default ess. Work is in Kepler solves.
-_MANY = 20  # coordinates, beyond which a chain needs more steps, as their square
-_FIRST_LEG, _GROWTH, _LEAST_IN_A_LEG = 40_000, 1.6, 32  # steps in all: early legs are short, so repairs come soon
-_NEARLY = 4.0  # the most by which a run may be too short, and still spend its reserve
-_LEAST_LEGS = 6  # after which a run gives up, if the rest of its budget could not suffice
-_MOST_DRAWS, _MOST_IN_A_LEG = 32_000, 1_000_000  # that are stored, unless the ess needs more
+_WORTH_A_REPAIR = 1.3  # a run that must grow by more than this factor first repairs its proposal
+_BUDGET = 1000  # steps, for each effective draw that is wanted
+_WORTH_A_CALL = 4e5  # Kepler solves: the host's part of a move costs nearly half as much
+_FIRST_LEG, _GROWTH = 40_000, 1.6  # steps in all: early legs are short, so repairs come soon
+_LEAST_IN_A_LEG, _LEAST_JUDGED = 32, 16  # draws of each chain
+_MOST_DRAWS, _MOST_IN_A_LEG = 32_000, 4_000_000  # that are stored, unless the ess needs more
 Self = TypeVar("Self")
 
 
@@ -45,7 +44,7 @@ class Sampler(Protocol):
     def advanced(self: Self, density: Density, draws: int, thin: int, key: Key) -> tuple[Self, Points, np.ndarray]:
         """Also give their next draws, and whether each had just moved, as (draw, chain)."""
 
-    def repaired(self: Self, density: Density, draws: Points, thin: int, key: Key) -> Self: ...
+    def repaired(self: Self, draws: Points, key: Key) -> Self: ...
 
 
 class Run(NamedTuple):
@@ -54,27 +53,28 @@ class Run(NamedTuple):
     accepted: np.ndarray
     thin: int  # steps for each draw
     wanted: int  # draws in the next leg
-    budget: int  # steps that each chain has left
+    budget: int  # steps, for each chain
+    spent: int = 0
     legs: int = 0
-    reserve: int = 0  # the part of that budget which only a run that has nearly converged may spend
+    nearest: float = math.inf  # the least factor by which it has been too short
+
+    def keeping(self, draws: slice) -> "Run":
+        return self._replace(record=self.record[draws], accepted=self.accepted[draws])
 
 
 def begun(density: Density, weighed: Weighed, ess: int, count: int | None, key: Key) -> Run:
     """Start chains at draws from the weighted sample. That sample also says how long they must run."""
-    efficiency = weighed.efficiency
-    is_hard = efficiency < _HARD
-    least = _CHAINS[is_hard]
+    efficiency, width = weighed.efficiency, weighed.points.record.shape[1]
+    least = _CHAINS[efficiency < _HARD]
     usual = np.clip(ess // _ESS_PER_CHAIN, least, _CHAINS[-1]) if runtime.on_cpu() else _CHAINS[-1]
     count = 2 * -(-(count or int(usual)) // 2)
-    sampler = Jumps(weighed.proposal, weighed.some(count, key.generator()))
-    thin = min(round(0.5 / efficiency + 0.5), USUAL_THIN)
+    batch = int(_WORTH_A_CALL / cost_per_draw(density.problem, density.space.planets))
+    sampler = Jumps(weighed.proposal, weighed.some(count, key.generator()), batch)
+    thin = min(round(0.5 / efficiency + 0.5), _FIRST_THIN)
     wanted = 1.3 * max(ess / count, _LEAST_ESS_PER_CHAIN) / max(efficiency * thin, 0.35)
-    work = np.clip(_WORK / cost_per_draw(density.problem, density.space.planets), _LEAST_STEPS, _MOST_STEPS)
-    work *= max(density.space.size / _MANY, 1) ** 2
-    budget, width = work * max(ess / 4000 / count, 1 / least), weighed.points.record.shape[1]
     check_memory(max(wanted * count, 1.3 * ess), width)
-    record, accepted, reserve = np.empty((0, count, width)), np.empty((0, count), bool), budget * is_hard
-    return Run(sampler, record, accepted, thin, int(wanted), int(budget + reserve), 0, int(reserve))
+    record, accepted = np.empty((0, count, width)), np.empty((0, count), bool)
+    return Run(sampler, record, accepted, thin, int(wanted), _BUDGET * max(ess // count, 4000 // least))
 
 
 def check_memory(draws: float, width: int) -> None:
@@ -110,31 +110,57 @@ def shortfall(diagnosis: Diagnosis, ess: int) -> float:
     return max(ess / size, (diagnosis.r_hat - 1) / (R_HAT - 1), diagnosis.disagreement / DISAGREEMENT)
 
 
+def _worst(found: dict[str, Diagnosis], ess: int) -> float:
+    return max((shortfall(each, ess) for each in found.values()), default=0)
+
+
+def _judged(density: Density, run: Run, latest: int, ess: int) -> tuple[Run, dict[str, Diagnosis]]:
+    """A chain sticks where the proposal is too thin, and that spoils a run for long after the repair.
+
+    So the earlier draws become warm-up, if the `latest` alone are worth more than all of them together.
+    """
+    found = diagnoses(density, run.record)
+    if _worst(found, ess) > _WORTH_A_REPAIR and _LEAST_JUDGED <= latest < len(run.record):
+        alone = diagnoses(density, run.record[-latest:])
+        if _worst(alone, ess) < _worst(found, ess):
+            return run.keeping(slice(-latest, None)), alone
+    return run, found
+
+
+def _advanced(density: Density, run: Run, ess: int, key: Key) -> tuple[Run, Points]:
+    """Run the next leg, and thin the draws if they have become too many. Also give that leg's own draws."""
+    count = run.sampler.size
+    longest = min(_FIRST_LEG * _GROWTH**run.legs * max(ess / 4000, 1) / run.thin, _MOST_IN_A_LEG) / count
+    wanted = max(min(run.wanted, int(longest)), _LEAST_IN_A_LEG)
+    sampler, draws, accepted = run.sampler.advanced(density, wanted, run.thin, key.fold("leg", run.legs))
+    record = np.concatenate([run.record, draws.record]) if len(run.record) else draws.record  # a copy is dear
+    accepted = np.concatenate([run.accepted, accepted])
+    spent = run.spent + wanted * run.thin
+    run = run._replace(sampler=sampler, record=record, accepted=accepted, wanted=0, legs=run.legs + 1, spent=spent)
+    while run.accepted.size > max(_MOST_DRAWS, 2.5 * ess, _LEAST_IN_A_LEG * count):
+        run = run.keeping(slice(1 - len(run.record) % 2, None, 2))._replace(thin=2 * run.thin)
+    return run, draws
+
+
 def until_converged(density: Density, run: Run, job: Job, key: Key) -> tuple[Run, dict[str, Diagnosis]]:
     """Go on in legs until all parameters pass, or the budget cannot suffice. Each leg has a key, so it can resume."""
     checkpoint, ess = job.checkpoint, job.settings.ess
-    run, count = checkpoint.load("chains", run) or run, run.sampler.size
+    run = checkpoint.load("chains", run) or run
+    if not run.wanted:  # it had ended before it was interrupted
+        return run, diagnoses(density, run.record)
     while True:
-        if run.wanted:
-            longest = min(_FIRST_LEG * _GROWTH**run.legs * max(ess / 4000, 1) / run.thin, _MOST_IN_A_LEG) / count
-            wanted = max(min(run.wanted, int(longest), run.budget // run.thin), _LEAST_IN_A_LEG)
-            sampler, draws, accepted = run.sampler.advanced(density, wanted, run.thin, key.fold("leg", run.legs))
-            record, accepted = np.concatenate([run.record, draws.record]), np.concatenate([run.accepted, accepted])
-            run = Run(sampler, record, accepted, run.thin, 0, run.budget - wanted * run.thin, run.legs + 1, run.reserve)
-        while run.accepted.size > max(_MOST_DRAWS, 2.5 * ess, 32 * count):
-            run = run._replace(record=run.record[::-2][::-1], accepted=run.accepted[::-2][::-1], thin=2 * run.thin)
-        found = diagnoses(density, run.record)
-        factor, length = max((shortfall(each, ess) for each in found.values()), default=0), len(run.record)
+        thin, (run, draws) = run.thin, _advanced(density, run, ess, key)
+        run, found = _judged(density, run, len(draws.record) * thin // run.thin, ess)
+        factor = _worst(found, ess)
+        run = run._replace(nearest=min(run.nearest, factor))
         job.progress.sampling(1 / max(factor, 1))
-        is_hopeless = run.legs > _LEAST_LEGS and (factor**0.75 - 1) * length * run.thin > run.budget
-        if factor <= 1 or run.budget <= run.reserve * (factor > _NEARLY) or is_hopeless:
+        # Repairs may gain much early on, and little later. At half of its budget, a run may be eight times too short.
+        if factor <= 1 or run.nearest * (run.spent / run.budget) ** 3 > 1:
             checkpoint.save_now_and_then("chains", run, last=True)
             return run, found
         # A shortfall mostly comes from a few heavy draws, whose harm falls as the square of the run's length.
-        run = run._replace(wanted=math.ceil(length * min(1.1 * factor**0.5 - 1, _GROWTH - 1)))
-        if factor > _WORTH_A_REPAIR and run.legs <= _MOST_REPAIRS:
-            run = run._replace(sampler=run.sampler.repaired(density, draws, run.thin, key.fold("repair", run.legs)))
-            # These draws become warm-up. Each fresh start is longer, since one of many short ones would pass by luck.
-            if min(each.ess_bulk for each in found.values()) < _UNMIXED and run.budget > 4 * length * run.thin:
-                run = run._replace(record=run.record[:0], accepted=run.accepted[:0], wanted=length, thin=2 * run.thin)
+        wanted = min(len(run.record) * (1.1 * factor**0.5 - 1), (_GROWTH - 1) * run.spent / run.thin)
+        run = run._replace(wanted=math.ceil(wanted))
+        if factor > _WORTH_A_REPAIR:
+            run = run._replace(sampler=run.sampler.repaired(draws, key.fold("repair", run.legs)))
         checkpoint.save_now_and_then("chains", run)

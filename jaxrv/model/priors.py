@@ -157,21 +157,16 @@ class Lomax(Prior):
     def _terms(self) -> dict[str, float]:
         return {"power": -1 - self.shape, "shift": self.knee}
 
-    @property
-    def _unit(self) -> float:
-        """Of x in the integral, which would otherwise leave the range of floats when the shape is in the hundreds."""
-        least = self.low + self.knee
-        return least if abs(self.shape * math.log(least)) > 300 else 1.0
-
     def formula(self) -> Formula:
         plain = super().formula()
-        return plain._replace(log_norm=plain.log_norm - self.shape * math.log(self._unit))
+        return plain._replace(log_norm=plain.log_norm - self.shape * math.log(self.low + self.knee))
 
     def _integral(self, x: np.ndarray | float) -> np.ndarray | float:
-        return -(((x + self.knee) / self._unit) ** -self.shape) / self.shape
+        """It is scaled to its value at `low`, or a shape in the hundreds would leave the range of floats."""
+        return -(((x + self.knee) / (self.low + self.knee)) ** -self.shape) / self.shape
 
     def _inverse(self, area: np.ndarray | float) -> np.ndarray | float:
-        return self._unit * (-self.shape * np.minimum(area, -1e-300)) ** (-1 / self.shape) - self.knee
+        return (self.low + self.knee) * (-self.shape * np.minimum(area, -1e-300)) ** (-1 / self.shape) - self.knee
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from jaxrv.population.census import ANY_E, ELEMENTS, Census
 from jaxrv.population.published import Catalogue, take_census
 from jaxrv.population.region import OPEN, Ends, Region
 from jaxrv.population.surface import values_of
+from jaxrv.prose import series
 
 _FEW_DRAWS = 50
 
@@ -40,7 +41,7 @@ class Samples(NamedTuple):
 def _of_companions(census: Census, of: Sequence[str]) -> Samples:
     signals = [each for each in census.signals if each.is_secure and each.log_prior.keys() >= set(of)]
     if not signals:
-        raise InputError(f"no star has a companion with free {' and '.join(of)}, so there is no population to fit.")
+        raise InputError(f"no star has a companion with free {series(of)}, so there is no population to fit.")
     hosts, group = np.unique([signal.host for signal in signals], return_inverse=True)
     log_prior = np.zeros((len(hosts), len(signals[0].log_prior_in_region)))
     np.add.at(log_prior, group, np.sum([[signal.log_prior[name] for name in of] for signal in signals], 1))

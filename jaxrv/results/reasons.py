@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxrv.data.observations import RVData
 from jaxrv.model.terms.steps import Step
+from jaxrv.prose import series
 from jaxrv.search.account import Account, Reason
 from jaxrv.search.checks import Check
 from jaxrv.search.rotation import VELOCITIES, Rotation
@@ -28,7 +29,7 @@ def _rotation(rotation: Rotation, **_: object) -> str:
             f"The velocities vary as spots would on a star that turns in about {rotation.period:.3g} d, and far better "
             "than planets would, so spots were fitted. No indicator bears that period out."
         )
-    shown = f"The star turns in about {rotation.period:.3g} d, by its {' and '.join(rotation.indicators)}"
+    shown = f"The star turns in about {rotation.period:.3g} d, by its {series(rotation.indicators)}"
     return f"{shown}. The velocities show its spots too, so those were fitted."
 
 
@@ -115,7 +116,7 @@ def _duplicates(instrument: str, other: str, count: int, same_light: bool, dropp
 
 
 def _unfitted_rotation(rotation: Rotation, needed: bool) -> str:
-    start = f"The star's {' and '.join(rotation.indicators)} suggest a rotation near {rotation.period:.3g} d"
+    start = f"The star's {series(rotation.indicators)} suggest a rotation near {rotation.period:.3g} d"
     why = "velocities alone cannot tell spots from a planet" if needed else "the velocities do not clearly need them"
     return (
         f'{start}, but no spots were fitted, since {why}. To fit them, give noise = ["auto", "spots"] and '

@@ -7,6 +7,7 @@ from jaxrv.data.indicators import robust_scale
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms.regressors import usable
 from jaxrv.orbits.conventions import TURN
+from jaxrv.prose import series
 
 _LARGEST_SPOT = 2000.0  # m/s, as on the youngest stars
 # The share of its K by which most spots move each measure of the line's shape, at least. Of 22 refuted planets in
@@ -46,10 +47,10 @@ def check(problem: Problem, period: float, k: float) -> str:
     covered = f"{np.any(list(known.values()), 0).sum()} of the {len(problem.rv)} visits have indicators"
     chance = {name: _chance(problem, score, period) for name, score in scores.items()}
     if shown := [name for name in scores if chance[name] < _SIGNIFICANT]:
-        return f"{covered}, and {' and '.join(shown)} can be seen to vary with its period, as under a spot."
+        return f"{covered}, and {series(shown)} can be seen to vary with its period, as under a spot."
     if (least := min(chance.values())) < _HINT:
         hint = min(chance, key=chance.__getitem__)
         return f"{covered}, and {hint} may vary with its period, as under a spot: its p-value is {least:.1g}."
     if keen := [name for name in scores if _least_k(problem, name, known[name]) < k]:
-        return f"{covered}. Most spots of its size would have shown in {' and '.join(keen)}, and nothing did."
+        return f"{covered}. Most spots of its size would have shown in {series(keen)}, and nothing did."
     return f"{covered}. None is seen to vary with its period, but none is sure to show a spot of its size."

@@ -16,6 +16,7 @@ from jaxrv.model.photometry.transits import OF_EACH
 from jaxrv.model.priors import Prior
 from jaxrv.model.problem import Problem
 from jaxrv.posterior.variables import entry_names
+from jaxrv.prose import series
 from jaxrv.results import transits
 from jaxrv.results.reasons import of_check
 from jaxrv.sampling.diagnostics import Diagnosis
@@ -197,8 +198,8 @@ def interaction_warnings(outcome: Outcome, slots: list[int]) -> list[str]:
     felt = [(curve.std(), pair) for pair, curve in pairs.items() if interactions.beyond_the_errors(problem, curve)]
     return [
         f"The planets at {best.period[inner]:.4g} and {best.period[outer]:.4g} d would perturb each other by more than "
-        f"the errors, round a star of {star:g} suns. That can bias these orbits, and pass for noise or for further "
-        f"planets. Fit them with --dynamics n-body{advice}."
+        f"the errors, round a star of {star:g} times the Sun's mass. That can bias these orbits, and pass for noise "
+        f"or for further planets. Fit them with --dynamics n-body{advice}."
         for _, (inner, outer) in sorted(felt)[-1:]
     ]
 
@@ -251,7 +252,7 @@ def convergence(diagnoses: dict[str, Diagnosis], ess: int) -> dict[str, Any]:
         faults += [f"its effective sample size is {size:.0f} of {ess}"] * (size < ess)
         faults += ["the two halves of the chains disagree on it"] * (worst.disagreement > DISAGREEMENT)
         advice = (
-            f"Not converged: for {failed[0]}, {' and '.join(faults)}"
+            f"Not converged: for {failed[0]}, {series(faults)}"
             + f" ({len(failed) - 1} more parameters fail too)" * (len(failed) > 1)
             + f". Try --ess {4 * ess}, which allows a longer run; or fewer planets, or narrower priors on that one."
         )

@@ -115,7 +115,7 @@ def distant(summary: dict[str, Any]) -> list[str]:
         f"The velocities drift by {with_errors(per_year)} m/s a year: {own['verdict']}, probability {probability}.",
         *own["reasons"],
         f"A companion that causes this is too far out to show its orbit. It has at least {own['least_mass']:.2g} "
-        f"Jupiter masses, for a star of {own['star_mass']:g} suns.",
+        f"Jupiter masses, if the star has {own['star_mass']:g} times the Sun's mass.",
     ]
 
 

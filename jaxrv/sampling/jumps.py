@@ -10,20 +10,17 @@ from jaxrv.sampling import chains
 from jaxrv.sampling.points import Density, Points
 from jaxrv.sampling.proposal import Proposal
 
-# A group's turn: the points in its jump, its local steps, and the points in each of those. Where draws come easily it
-# is the first of these. Each doubling of the steps for a draw, beyond the most that a run starts with, gives the next.
-_TURNS, USUAL_THIN = ((4096, 1, 128), (1536, 3, 128), (512, 4, 64), (256, 4, 64)), 6
+# A group's turn, where draws come easily: the points in its jump, its local steps, and the points in each of those.
+_EASY_TURN, _EASY_THIN = (8192, 1, 128), 6  # that is, with at most so many steps for a draw
+_LOCAL_STEPS, _POOL, _BATCHES = 2, 4, (64, 512)  # in any other turn. Its jump has so many batches of points.
 _GROUP, _ON_A_GPU = 32, 16  # chains that share a core and its random numbers; and how much larger a GPU's calls are
-_PASSES, _SWEEPS = 2, 8  # of a repair at the least, each of which covers the next worst place; and of its explorers
-
-
-def _difficulty(thin: int) -> int:
-    return min(((thin - 1) // USUAL_THIN).bit_length(), len(_TURNS) - 1)
+_PASSES = 4  # of a repair, each of which covers the next worst place
 
 
 class Jumps(NamedTuple):
     proposal: Proposal
     now: Points
+    batch: int  # the points that repay a call of the density. More rivals for each chain gain less than more moves.
 
     @property
     def size(self) -> int:
@@ -32,7 +29,8 @@ class Jumps(NamedTuple):
     def advanced(self, density: Density, draws: int, thin: int, key: Key) -> tuple["Jumps", Points, np.ndarray]:
         """Take `thin` steps for each draw. Also give the draws, and whether each had just moved, as (draw, chain)."""
         groups = np.array_split(np.arange(self.size), max(self.size // _GROUP, 2) if runtime.on_cpu() else 2)
-        (pool, steps, batch), scale = _TURNS[_difficulty(thin)], 1 if runtime.on_cpu() else _ON_A_GPU
+        batch, scale = int(np.clip(self.batch, *_BATCHES)), 1 if runtime.on_cpu() else _ON_A_GPU
+        pool, steps, batch = _EASY_TURN if thin <= _EASY_THIN else (_POOL * batch, _LOCAL_STEPS, batch)
         rivals, tries = (max(points * scale // len(groups[0]), 1) for points in (pool, batch))
         turns = -(-draws * thin // (rivals + steps * tries))
         each, tries, skip = -(-draws // turns), min(4 * thin, tries), max(turns // draws, 1)
@@ -50,10 +48,10 @@ class Jumps(NamedTuple):
         ends = chains.joined(runtime.side_by_side(run, groups))
         return self._replace(now=ends), found, np.diff(found.log_density, axis=0, prepend=np.inf) != 0
 
-    def repaired(self, density: Density, draws: Points, thin: int, key: Key) -> "Jumps":
-        """Refit the proposal to these draws. If they came slowly, further chains explore from among them."""
-        proposal, random, sweeps = self.proposal, key.generator(), _SWEEPS if _difficulty(thin) else 0
+    def repaired(self, draws: Points, key: Key) -> "Jumps":
+        """Refit the proposal to these draws."""
+        proposal, random = self.proposal, key.generator()
         flat = Points(*(field.reshape(draws.log_density.size, *field.shape[2:]) for field in draws))
-        for _ in range(_PASSES + _difficulty(thin)):
-            proposal = chains.repaired(density, proposal, flat, np.ones(len(flat.position)), sweeps, random)
+        for _ in range(_PASSES):
+            proposal = proposal.repaired(flat, np.ones(len(flat.position)), random)
         return self._replace(proposal=proposal)

@@ -15,6 +15,7 @@ from jaxrv.model.specification import Model, infers, may_add
 from jaxrv.model.terms import NOISES, keplerian
 from jaxrv.model.terms.regressors import usable
 from jaxrv.posterior import predict
+from jaxrv.prose import series
 from jaxrv.search import activity, binary, ephemerides, noises, outliers, resolution, screening
 from jaxrv.search.account import Account, Reason
 from jaxrv.search.checks import Check
@@ -71,7 +72,7 @@ class Inference(NamedTuple):
         for name, subject, *_ in sorted(
             now.without("set_aside", "correction"), key=lambda x: (x.name in NOISES, x.name != "step")
         ):
-            facts = {"subject": subject, "rotation": rotation, "indicators": " and ".join(model.activity)}
+            facts = {"subject": subject, "rotation": rotation, "indicators": series(model.activity)}
             facts |= {"change": dates.get(getattr(subject, "time", 0)), "scale": sizes.get(str(subject))}
             reasons.append(Reason(_KINDS.get(name, name), facts))
         for each in (each for observation in now.problem.observations for each in observation.corrections.values()):

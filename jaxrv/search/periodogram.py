@@ -13,19 +13,19 @@ from jaxrv.model.priors import Prior, Settled
 from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import TURN
 from jaxrv.posterior.covariance import Independent
-from jaxrv.search.residuals import Residuals
+from jaxrv.search.residuals import Residuals, with_free_noise
 
 _OVERSAMPLING = 5
 _SLOW = 4  # cycles per baseline, below which the grid is logarithmic
 _MOST_PAIRED = 1000  # rows, up to which every pair of them enters the periodogram under correlated noise
 _KNOTS = 8192
-_CAPS = 3.0, 6.0, 10.0  # in log odds
+_LOWEST_CAP, _HIGHEST_CAP, _BELOW_THE_TOP = 3.0, 10.0, 3.0  # in log odds. A stronger signal raises the highest.
 
 
 class Periodogram(NamedTuple):
     frequency: np.ndarray  # per day, rising
     gain: np.ndarray  # in log-likelihood, from the best circular orbit
-    log_odds: np.ndarray  # the same, integrated over amplitudes
+    log_odds: np.ndarray  # the same, integrated over amplitudes and with the noise's scale fitted again
 
 
 @functools.lru_cache(4)
@@ -62,7 +62,9 @@ def periodogram(problem: Problem, left: Residuals, period: Settled) -> Periodogr
     (cc, cs), (_, ss) = left.products(np.stack([waves.real, waves.imag], 1)).transpose(1, 2, 0)
     moments = (waves @ left.pull, (cc + ss) / 2, (cc - ss) / 2 + 1j * cs), _moments(left, even)
     parts = [_gains(sums, mean, skew, total, problem) for sums, mean, skew in moments]
-    return Periodogram(np.append(slow, even), *np.hstack(parts, dtype=float))
+    gain, odds = np.hstack(parts, dtype=float)
+    odds = with_free_noise(2 * gain, 2 * (gain - odds), left.white @ left.white, left.freedom)
+    return Periodogram(np.append(slow, even), gain, odds)
 
 
 def _moments(left: Residuals, even: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -133,7 +135,8 @@ def warp_from(scan: Periodogram, period: Prior) -> np.ndarray:
     log_period = np.clip(log_period, log_period[0], log_period[-1])
     ends = np.pad(scan.log_odds[::-1], 1, "edge")
     odds, prior_mass = np.maximum(ends[:-1], ends[1:]), np.maximum(np.diff(period.cdf(np.exp(log_period))), 0)
-    parts = [prior_mass, *(prior_mass * np.exp(np.clip(odds, -50, cap)) for cap in _CAPS)]
+    caps = np.linspace(_LOWEST_CAP, max(_HIGHEST_CAP, odds.max() - _BELOW_THE_TOP), 3)
+    parts = [prior_mass, *(prior_mass * np.exp(np.clip(odds - cap, -60, 0)) for cap in caps)]
     mass = sum(part / part.sum() for part in parts) + 0.02 * np.diff(log_period) / np.ptp(log_period)
     cumulative = np.append(0, np.cumsum(mass))
     return np.exp(np.interp(np.linspace(0, cumulative[-1], _KNOTS), cumulative, log_period))

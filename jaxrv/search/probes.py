@@ -16,6 +16,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.orbits.conventions import TURN, YEAR, conjunction_anomaly
 from jaxrv.posterior import predict
 from jaxrv.posterior.prior import time_of_phase
+from jaxrv.prose import series
 from jaxrv.search.periodogram import periodogram
 from jaxrv.search.residuals import Linearised, with_free_noise
 
@@ -59,7 +60,7 @@ def _factor(fit: Linearised, wanted: Callable[[float], bool]) -> Iterator[Findin
         parts, others = curve * np.array([rows, ~rows]), [each for each in fit.problem.data.instruments if each != name]
         inside, outside = 1 + fit.left.coefficients(parts)
         if abs(outside - 1) < abs(inside - 1) and wanted(factor := float(inside / outside)):
-            facts = {"instrument": name, "others": " and ".join(others), "factor": factor}
+            facts = {"instrument": name, "others": series(others), "factor": factor}
             yield Finding(_weighed(fit, parts[:1], max(abs(factor), 2) / 4, rows)[0], facts, float(np.ptp(curve)) / 2)
 
 
@@ -72,16 +73,13 @@ def _cancelled(fit: Linearised) -> Iterator[Finding]:
 
     def log_odds(signs: np.ndarray | float) -> float:
         scan = periodogram(problem, left._replace(gain=signs), problem.blind.period)
-        odds = with_free_noise(
-            2 * scan.gain, 2 * (scan.gain - scan.log_odds), left.white @ left.white, fit.left.freedom
-        )
         prior = np.gradient(scan.frequency) / scan.frequency
-        return float(logsumexp(odds, b=prior / prior.sum()))
+        return float(logsumexp(scan.log_odds, b=prior / prior.sum()))
 
     problem, left = fit.problem, fit.left
     named = [(name, rows) for name, rows in _instruments(problem) if _TELLING < rows.mean() <= 0.5]
     for name, rows in named if isinstance(problem.blind.period, Prior) else ():
-        others = " and ".join(each for each in problem.data.instruments if each != name)
+        others = series(each for each in problem.data.instruments if each != name)
         odds = log_odds(np.where(rows, -1.0, 1.0)) - np.logaddexp(0, log_odds(1.0))
         yield Finding(odds, {"instrument": name, "others": others, "factor": -1.0}, problem.scales.spread / 2)
 

@@ -21,6 +21,9 @@ from jaxrv.search.duplicates import twins
 _FAR_LINE, _OTHER_LINE = 8.0, 25.0  # standard deviations: beyond spots and flares; and of another star or mask
 _LEAST_STRETCH = 3  # rows
 _FAINT = 5.0  # times the median error: a twenty-fifth of the usual light
+# A change to an instrument alters the lines' width by a few percent. Beyond this ratio, and short of a change of unit,
+# they were measured with another mask, which moves the zero point by up to this many m/s.
+_OTHER_WIDTH, _OTHER_MASK = (1.15, 10.0), 1000.0
 _FEW = 0.15  # of an era's rows. More than that are a second kind of data, unless they are far off.
 # So few visits hardly measure a jitter, and so many such jitters are slow to sample and tell nothing apart.
 _FEW_VISITS, _MANY_INSTRUMENTS = 20, 8
@@ -56,6 +59,16 @@ def changes(data: RVData) -> list[tuple[Step, Change, bool]]:
     return found
 
 
+def _changes_its_mask(data: RVData, step: Step) -> bool:
+    for name, width in data.activity_indicators().items():
+        own = (data.instrument == step.instrument) & (width > 0)
+        sides = [width[own & side] for side in (data.time < step.time, data.time > step.time)]
+        if "fwhm" in name.lower() and all(map(len, sides)):
+            narrow, wide = sorted(map(np.median, sides))
+            return bool(_OTHER_WIDTH[0] < wide / narrow < _OTHER_WIDTH[1])
+    return False
+
+
 def place(data: RVData, step: Step) -> tuple[str, int]:
     """Say which rows a step divides. Two steps with no row between them are one."""
     return step.instrument, int(np.sum(data.time[data.instrument == step.instrument] < step.time))
@@ -66,6 +79,9 @@ def known_steps(data: RVData, given: Sequence[Step]) -> dict[Step, Change]:
     found, taken = {}, {place(data, step) for step in given}
     for step, change, named in changes(data):
         if named and place(data, step) not in taken:
+            if _changes_its_mask(data, step):
+                step = dataclasses.replace(step, size=Normal(0.0, _OTHER_MASK))
+                change = change._replace(what=f"{change.what}, and the lines' widths show another mask on each side")
             found[step] = change
             taken.add(place(data, step))
     return found

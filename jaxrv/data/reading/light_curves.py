@@ -17,6 +17,7 @@ from jaxrv.data.observations import FULL_DATE, RVData
 from jaxrv.data.reading import cells, names, sources, stars, text, units
 from jaxrv.data.reading.sheet import Sheet
 from jaxrv.errors import InputError
+from jaxrv.prose import series
 
 _QUALITY = "(sap)?quality|qual|flags?|moving"
 _INSTRUMENT = "inst(rument)?|tel(escope)?|band|filter"
@@ -182,7 +183,7 @@ def _curve(table: _Table, name: str, band: str, rows: np.ndarray, columns: Seque
         notes.append("Its errors are larger than its scatter, and were scaled down.")
     cadence, regressors = float(f"{np.median(np.diff(time)) / MINUTE:.4g}"), table.regressors(rows, flux)
     exposure = cadence if cadence < _LONGEST_EXPOSURE else 0.0
-    regressed = f" It is regressed on {' and '.join(regressors)}." if regressors else ""
+    regressed = f" It is regressed on {series(regressors)}." if regressors else ""
     table.notes += [*notes, f"{len(time)} rows are read as {name}, with {exposure:g}-minute exposures.{regressed}"]
     kept, band = flux > 0, _mission(time) or band
     regressors = {title: values[kept] for title, values in regressors.items()}

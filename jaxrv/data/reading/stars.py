@@ -8,6 +8,7 @@ import numpy as np
 from jaxrv.data.reading import cells, names
 from jaxrv.data.reading.sheet import Sheet
 from jaxrv.errors import InputError
+from jaxrv.prose import series
 
 _DESIGNATION = re.compile(
     rf"(?i)({names.CATALOGUES}|k2|kepler|wasp|hat-?p|hats|corot|bd|cd|lhs|ross|wolf)[-+_ ]*\d[\w+. -]*"
@@ -89,7 +90,7 @@ def pick(
             continue
         name = name or next(iter(own.values()))
         if len(own) > 1 and _are_aliases(keys[label], sources):
-            notes.append(f"{' and '.join(own.values())} were taken to be one star. If they are not, split the file.")
+            notes.append(f"{series(own.values())} were taken to be one star. If they are not, split the file.")
             if star is not None and key_of(star) in own:
                 return rows, star, notes
         elif len(own) > 1 and star is None:

@@ -17,6 +17,7 @@ from jaxrv.model.terms.keplerian import Planet
 from jaxrv.orbits import masses
 
 _HEAVIEST, _WIDEST = 4.0, 500.0  # an imaged system's mass over the star's; and its period over the shortest possible
+_MASSIVE = 25.0  # suns: a star whose mass is not given is no heavier
 
 
 def prepared(data: RVData, model: Model, by_default_method: bool = True) -> Model:
@@ -38,6 +39,8 @@ def prepared(data: RVData, model: Model, by_default_method: bool = True) -> Mode
         raise InputError(
             f"the model's planets are imaged as {claimed}, and the images have {found.companions}. Match them."
         )
+    if is_weighed and found.companions and found.parallax:
+        _check_the_pair_is_imaged(data, found, found.parallax[0], np.ravel(model.star_mass or _MASSIVE)[0])
     if is_weighed and found.companions and not claimed:  # the images are of the second star
         first, *others = planets or [Planet()]
         planets, claimed = [dataclasses.replace(first, imaged=found.companions[0]), *others], found.companions[:1]
@@ -65,6 +68,20 @@ def _with_corrections(data: RVData, model: Model, found: Astrometry) -> Model:
     if len(set(data.component)) > 1 and model.fitted_to is None and corrections.BOTH_STARS not in named:
         named.append(corrections.BOTH_STARS)
     return dataclasses.replace(model, geometry=geometry, forbid=sorted(forbid), corrections=named)
+
+
+def _check_the_pair_is_imaged(data: RVData, found: Astrometry, parallax: float, star_mass: float) -> None:
+    """The second star's velocity swings twice in each orbit, which bounds the period, and so the separation."""
+    second = data[data.component == 2]
+    rv = second.rv[np.argsort(second.time)]
+    side = np.rint(2 * (rv - rv.min()) / (np.ptp(rv) + 10 * second.error.max())) - 1
+    swings = np.count_nonzero(np.diff(side[side != 0]))
+    nearest = min(_shortest_period(found, each, parallax, star_mass) for each in found.companions)
+    if (swings - 1) * nearest > 2 * np.ptp(second.time):
+        raise InputError(
+            "the images are too wide for the two stars that have velocities, so they show a third body, and those "
+            "cannot be fitted together. Fit the velocities alone, and the images alone under the pair's whole mass."
+        )
 
 
 def _check_none_is_needed(model: Model) -> None:
