@@ -140,6 +140,12 @@ def test_suspect_periods(period, words):
     assert words in doubts(star([STRONG, orbit], 120), STRONG, orbit)
 
 
+@pytest.mark.parametrize(("k", "is_crowded"), [(30.0, False), (300.0, True)])
+def test_a_heavier_giant_clears_a_wider_zone(k, is_crowded):
+    giant, orbit = (80.0, k, *STRONG[2:]), (80 * 1.45, 3.0, *ORDINARY[2:])
+    assert ("stable" in doubts(star([giant, orbit], 120), giant, orbit)) == is_crowded
+
+
 def test_an_orbit_through_the_star_is_suspect():
     orbit = (1.3, 30.0, 0.85, 0.0, 0.0)
     assert "touch" in doubts(star([orbit], 120), orbit) and "touch" not in doubts(star([STRONG], 120), STRONG)

@@ -113,3 +113,13 @@ def test_seeds_agree_on_the_evidence_of_a_planet_that_roams_past_two_others(real
 
     (one, error), (other, _) = (evidences(real_data / "eprv3/rvs_0003.txt", None, seed)["3"] for seed in (0, 1))
     assert one == pytest.approx(other, abs=4 * 2**0.5 * error)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
+def test_a_minor_alias_of_a_strong_signal_has_its_weight(real_data, seed):
+    """The truth is from three million draws over all periods, by plain importance sampling. It is good to 0.01."""
+    result = jaxrv.fit(jaxrv.read(next(real_data.glob("archives/literature/rv/WASP-21.*"))), seed=seed)
+    shares = [np.mean(np.abs(result.posterior["period"] - period) < 0.02) for period in (4.322, 1.296, 4.371)]
+    assert shares == pytest.approx([0.716, 0.205, 0.049], abs=0.025)
+    assert result.summary()["log_evidence"]["1"]["value"] == pytest.approx(-75.69, abs=0.06)

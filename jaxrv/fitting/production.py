@@ -8,6 +8,7 @@ import numpy as np
 from jaxrv import runtime
 from jaxrv.fitting.counts import cost_per_draw
 from jaxrv.fitting.job import Job
+from jaxrv.fitting.settings import Settings
 from jaxrv.keys import Key
 from jaxrv.model.parameters import Parameters
 from jaxrv.posterior.density import Density
@@ -74,7 +75,8 @@ def begun(density: Density, weighed: Weighed, ess: int, count: int | None, key: 
     wanted = 1.3 * max(ess / count, _LEAST_ESS_PER_CHAIN) / max(efficiency * thin, 0.35)
     check_memory(max(wanted * count, 1.3 * ess), width)
     record, accepted = np.empty((0, count, width)), np.empty((0, count), bool)
-    return Run(sampler, record, accepted, thin, int(wanted), _BUDGET * max(ess // count, 4000 // least))
+    budget = _BUDGET * max(ess // count, Settings.ess // min(count, least))
+    return Run(sampler, record, accepted, thin, int(wanted), budget)
 
 
 def check_memory(draws: float, width: int) -> None:
@@ -130,7 +132,7 @@ def _judged(density: Density, run: Run, latest: int, ess: int) -> tuple[Run, dic
 def _advanced(density: Density, run: Run, ess: int, key: Key) -> tuple[Run, Points]:
     """Run the next leg, and thin the draws if they have become too many. Also give that leg's own draws."""
     count = run.sampler.size
-    longest = min(_FIRST_LEG * _GROWTH**run.legs * max(ess / 4000, 1) / run.thin, _MOST_IN_A_LEG) / count
+    longest = min(_FIRST_LEG * _GROWTH**run.legs * max(ess / Settings.ess, 1) / run.thin, _MOST_IN_A_LEG) / count
     wanted = max(min(run.wanted, int(longest)), _LEAST_IN_A_LEG)
     sampler, draws, accepted = run.sampler.advanced(density, wanted, run.thin, key.fold("leg", run.legs))
     record = np.concatenate([run.record, draws.record]) if len(run.record) else draws.record  # a copy is dear

@@ -51,6 +51,11 @@ def broad_prior(centre: float, reach: float) -> Prior:
     return Uniform(centre - 3 * LARGEST_K * reach, centre + 3 * LARGEST_K * reach)
 
 
+def with_error(given: float | tuple[float, float] | None, usual: float = 1.0) -> tuple[float, float]:
+    """Give a star's mass or radius, or else the `usual` one, and its error. That is 0 if none was given."""
+    return given if isinstance(given, tuple) else (given or usual, 0.0)
+
+
 def positive_measurement(value: float, error: float) -> Settled:
     """Give the prior of a measured mass or parallax. With no error, it is fixed."""
     return Normal(value, error, low=0.0) if error else value

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxrv.data.observations import RVData
 from jaxrv.model.astrometry import sky
+from jaxrv.model.defaults import with_error
 from jaxrv.model.observation import Observation
 from jaxrv.model.photometry import transits
 from jaxrv.model.terms.keplerian import Planet
@@ -22,7 +23,7 @@ def observations(
 ) -> Iterator[Observation]:
     """`planets` are the model's, in their slots, and `linear` names the velocities' linear parameters."""
     if data.astrometry:
-        yield sky.Sky(data, model.star_mass, planets, epoch, linear, model.corrections)
+        yield sky.Sky(data, with_error(model.star_mass), planets, epoch, linear, model.corrections)
     if data.light_curves and any(each.longest_transit for each in planets):
         star = model.star_mass, model.star_radius
         yield transits.Transits(data, model.light_curves, planets, epoch, star, model.geometry)

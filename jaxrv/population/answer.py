@@ -16,7 +16,7 @@ from jaxrv.results.storage import Group
 from jaxrv.sampling.climb import approximation, climb
 from jaxrv.sampling.diagnostics import Diagnosis, diagnose
 from jaxrv.sampling.evidence import weigh
-from jaxrv.sampling.jumps import USUAL_THIN, Jumps
+from jaxrv.sampling.jumps import EASY_THIN, Jumps
 from jaxrv.sampling.points import Points
 from jaxrv.sampling.proposal import Proposal
 
@@ -39,11 +39,11 @@ def sampled(log_density: Callable[[np.ndarray], np.ndarray], start: np.ndarray) 
         found = weigh(density, Proposal(approximation(density, mode)), _ERROR, _LEARNING, key.generator())
         sampler, thin = Jumps(found.proposal, found.some(CHAINS, key.generator())), round(0.5 / found.efficiency + 0.5)
         for leg in range(_MOST_LEGS):
-            sampler, draws, _ = sampler.advanced(density, DRAWS, min(thin, USUAL_THIN) * 2**leg, key.fold("leg", leg))
+            sampler, draws, _ = sampler.advanced(density, DRAWS, min(thin, EASY_THIN) * 2**leg, key.fold("leg", leg))
             series = [draws.log_density, *np.moveaxis(draws.position, -1, 0)]
             if max(shortfall(diagnose(each), ESS) for each in series) < 0.9:
                 break
-            sampler = sampler.repaired(density, draws, thin, key.fold("repair", leg))
+            sampler = sampler.repaired(draws, key.fold("repair", leg))
     return Points(*(field.swapaxes(0, 1) for field in draws.take(slice(DRAWS))))
 
 

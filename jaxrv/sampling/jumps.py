@@ -11,7 +11,7 @@ from jaxrv.sampling.points import Density, Points
 from jaxrv.sampling.proposal import Proposal
 
 # A group's turn, where draws come easily: the points in its jump, its local steps, and the points in each of those.
-_EASY_TURN, _EASY_THIN = (8192, 1, 128), 6  # that is, with at most so many steps for a draw
+_EASY_TURN, EASY_THIN = (8192, 1, 128), 6  # that is, with at most so many steps for a draw
 _LOCAL_STEPS, _POOL, _BATCHES = 2, 4, (64, 512)  # in any other turn. Its jump has so many batches of points.
 _GROUP, _ON_A_GPU = 32, 16  # chains that share a core and its random numbers; and how much larger a GPU's calls are
 _PASSES = 4  # of a repair, each of which covers the next worst place
@@ -20,7 +20,7 @@ _PASSES = 4  # of a repair, each of which covers the next worst place
 class Jumps(NamedTuple):
     proposal: Proposal
     now: Points
-    batch: int  # the points that repay a call of the density. More rivals for each chain gain less than more moves.
+    batch: int = _BATCHES[0]  # the points that repay a call of the density. Further rivals gain less than more moves.
 
     @property
     def size(self) -> int:
@@ -30,7 +30,7 @@ class Jumps(NamedTuple):
         """Take `thin` steps for each draw. Also give the draws, and whether each had just moved, as (draw, chain)."""
         groups = np.array_split(np.arange(self.size), max(self.size // _GROUP, 2) if runtime.on_cpu() else 2)
         batch, scale = int(np.clip(self.batch, *_BATCHES)), 1 if runtime.on_cpu() else _ON_A_GPU
-        pool, steps, batch = _EASY_TURN if thin <= _EASY_THIN else (_POOL * batch, _LOCAL_STEPS, batch)
+        pool, steps, batch = _EASY_TURN if thin <= EASY_THIN else (_POOL * batch, _LOCAL_STEPS, batch)
         rivals, tries = (max(points * scale // len(groups[0]), 1) for points in (pool, batch))
         turns = -(-draws * thin // (rivals + steps * tries))
         each, tries, skip = -(-draws // turns), min(4 * thin, tries), max(turns // draws, 1)

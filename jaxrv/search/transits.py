@@ -15,7 +15,7 @@ from jaxrv.data.light_curves import PPM
 from jaxrv.data.observations import RVData
 from jaxrv.keys import Key
 from jaxrv.model import knowledge
-from jaxrv.model.defaults import likely_range
+from jaxrv.model.defaults import likely_range, with_error
 from jaxrv.model.photometry import boxes
 from jaxrv.model.photometry.boxes import Boxes, Flat
 from jaxrv.model.photometry.noise import Photometry
@@ -190,9 +190,7 @@ class _Listing:
             changes["period"] = _narrowed(period, [each.period for each in modes])
         if planet.e in (None, knowledge.TRANSITING_E) and not planet.constraints:
             radius = (
-                masses.EARTH_RADII_PER_SUN
-                * np.ravel(self.model.star_radius or 1.0)[0]
-                * fit.theta.extras[RATIO.name][0]
+                masses.EARTH_RADII_PER_SUN * with_error(self.model.star_radius)[0] * fit.theta.extras[RATIO.name][0]
             )
             changes["e"] = knowledge.usual_eccentricity(_range(planet.period)[1], radius)
         return dataclasses.replace(planet, **changes)

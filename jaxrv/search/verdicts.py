@@ -19,6 +19,7 @@ MONTH = 29.53
 SETTLED = 0.9  # the least share of a planet's posterior at one period for that period to count as known
 AMBIGUOUS = 0.8  # and the share below which the planet itself is doubted
 _SKIMMING = 0.116  # days: the period of an orbit at the Sun's surface
+_EARTHS_SPEED, _GIANT = 29_780.0, 3.4e-4  # m/s; and a little over Saturn's mass, in suns
 _LARGEST_CYCLE = 25.0  # m/s, that a magnetic cycle is known to give (Lovis et al. 2011)
 _HARMONICS = (1, 0.05), (2, 0.05), (3, 0.05), (4, 0.03)  # of the rotation, and how near a period must be to each
 _SIGNIFICANT = 1e-3  # the chance below which a test's failure is not luck
@@ -120,14 +121,15 @@ def _echoes(signal: Outline) -> Iterator[str]:
 
 
 def beside_a_giant(theta: Parameters, period: float, k: float) -> np.ndarray:
-    """List the periods of the stronger giants whose Hill limit this orbit is inside."""
-    is_giant = theta.k * (theta.period / YEAR) ** (1 / 3) > 10  # about Saturn's mass, around a sun
-    return theta.period[is_giant & (theta.k > k) & (np.abs(np.log(theta.period / period)) < math.log(1.3))]
+    """List the periods of the stronger giants whose Hill limit this orbit is inside (Gladman 1993), round a sun."""
+    mass = np.abs(theta.k) * (theta.period / YEAR) ** (1 / 3) / _EARTHS_SPEED
+    limit = 1.5 * np.log1p(2.4 * np.cbrt(mass / (1 + mass)))
+    return theta.period[(mass > _GIANT) & (theta.k > k) & (np.abs(np.log(theta.period / period)) < limit)]
 
 
 def _crowded(signal: Outline) -> Iterator[str]:
     for period in beside_a_giant(signal.fitted, signal.period, signal.k):
-        yield f"Its orbit is too close to that of the giant at {period:.5g} d to be stable."
+        yield f"Its orbit is too close to that of the giant at {period:.5g} d to be stable, outside a resonance."
 
 
 def _cluster(signal: Outline) -> Iterator[str]:

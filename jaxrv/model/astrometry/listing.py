@@ -10,7 +10,7 @@ from jaxrv.errors import InputError
 from jaxrv.model.astrometry import corrections, sky
 from jaxrv.model.astrometry.gaia_epochs import GaiaEpochs
 from jaxrv.model.astrometry.scan import SHORTEST_PERIOD
-from jaxrv.model.defaults import gaussian_stand_in
+from jaxrv.model.defaults import gaussian_stand_in, with_error
 from jaxrv.model.priors import Bounds
 from jaxrv.model.specification import Model, infers
 from jaxrv.model.terms.keplerian import Planet
@@ -40,13 +40,13 @@ def prepared(data: RVData, model: Model, by_default_method: bool = True) -> Mode
             f"the model's planets are imaged as {claimed}, and the images have {found.companions}. Match them."
         )
     if is_weighed and found.companions and found.parallax:
-        _check_the_pair_is_imaged(data, found, found.parallax[0], np.ravel(model.star_mass or _MASSIVE)[0])
+        _check_the_pair_is_imaged(data, found, found.parallax[0], with_error(model.star_mass, _MASSIVE)[0])
     if is_weighed and found.companions and not claimed:  # the images are of the second star
         first, *others = planets or [Planet()]
         planets, claimed = [dataclasses.replace(first, imaged=found.companions[0]), *others], found.companions[:1]
     if is_weighed and len(claimed) == len(found.companions):
         return dataclasses.replace(model, planets=planets)
-    parallax, mass = _parallax(found), np.ravel(model.star_mass or 1.0)[0]
+    parallax, mass = _parallax(found), with_error(model.star_mass)[0]
     shortest = {each: _shortest_period(found, each, parallax, mass) for each in set(found.companions) - set(claimed)}
     for companion in sorted(shortest, key=lambda each: -shortest[each]):
         periods = Bounds(shortest[companion], _WIDEST * shortest[companion])

@@ -12,7 +12,7 @@ from jaxrv.model.astrometry.gaia_epochs import JITTER, JITTER_PRIOR, GaiaEpochs
 from jaxrv.model.astrometry.imaging import ERROR_SCALE, CompanionVelocities, Imaging, Pull, State, orbits_of
 from jaxrv.model.astrometry.proper_motions import ProperMotions
 from jaxrv.model.astrometry.scan import Scan, scan
-from jaxrv.model.defaults import ANY_NUMBER, Variable, gaussian_stand_in, positive_measurement, settle
+from jaxrv.model.defaults import ANY_NUMBER, Variable, positive_measurement, settle
 from jaxrv.model.observation import Chart, Misfit, Observation
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.priors import Isotropic, LogUniform, ModifiedJeffreys, Prior, Settled, Uniform
@@ -45,7 +45,7 @@ class Sky(Observation):
     def __init__(
         self,
         data: RVData,
-        star_mass: object,
+        star_mass: tuple[float, float],
         planets: Sequence[Planet],
         epoch: float,
         linear: list[str],
@@ -80,10 +80,11 @@ class Sky(Observation):
         self._node = _ANY_DIRECTION if len(data) or speeds else Uniform(0.0, 180.0)
         self.geometry = list(self._parameters(star_mass, found.parallax))
 
-    def _parameters(self, star_mass: object, parallax: tuple[float, float] | None) -> Iterator[Geometric]:
+    def _parameters(self, star_mass: tuple[float, float], parallax: tuple[float, float] | None) -> Iterator[Geometric]:
         if corrections.BOTH_STARS not in self.corrections:
-            yield Geometric(STAR_MASS, mass := _measured(star_mass), gaussian_stand_in(mass)[0])
-        prior = _measured(parallax) if parallax and corrections.PARALLAX not in self.corrections else _ANY_PARALLAX
+            yield Geometric(STAR_MASS, positive_measurement(*star_mass), star_mass[0])
+        is_afresh = corrections.PARALLAX in self.corrections
+        prior = positive_measurement(*parallax) if parallax and not is_afresh else _ANY_PARALLAX
         yield Geometric(PARALLAX, prior, self.epochs.parallax if self.epochs else (parallax or [np.nan])[0])
         if self.epochs:
             yield Geometric(JITTER, JITTER_PRIOR, self.epochs.excess)
@@ -208,7 +209,3 @@ class Sky(Observation):
             f"It moves faster than escape, unless the two weigh {least:.2g} suns. It is probably a background star, "
             "so check its path against the star's own proper motion."
         ]
-
-
-def _measured(given: object) -> Settled:
-    return positive_measurement(*np.append(np.array(given, float), 0.0)[:2].tolist())

@@ -10,7 +10,7 @@ import numpy as np
 from jaxrv.data.light_curves import MINUTE, PPM, LightCurve
 from jaxrv.data.observations import RVData
 from jaxrv.kinds import Array
-from jaxrv.model.defaults import Variable, gaussian_stand_in, likely_range, settle
+from jaxrv.model.defaults import Variable, gaussian_stand_in, likely_range, settle, with_error
 from jaxrv.model.observation import Chart, Observation
 from jaxrv.model.parameters import Parameters, concatenate
 from jaxrv.model.photometry import boxes
@@ -47,7 +47,7 @@ def density_prior(star_mass: Measured, star_radius: Measured) -> Prior:
     """Its heavy tails let a transit overrule a wrong mass or radius. With one of those it is broad."""
     if star_mass is None or star_radius is None:
         return ANY_DENSITY
-    (mass, mass_error), (radius, radius_error) = (np.append(each, 0.0)[:2] for each in (star_mass, star_radius))
+    (mass, mass_error), (radius, radius_error) = with_error(star_mass), with_error(star_radius)
     width = math.hypot(mass_error / mass or _USUAL_ERRORS[0], 3 * (radius_error / radius or _USUAL_ERRORS[1]))
     return LogStudent(float(masses.SUN_DENSITY * mass / radius**3), width, ANY_DENSITY.low, ANY_DENSITY.high)
 
@@ -77,7 +77,7 @@ class Transits(Observation):
         chosen: Mapping[str, object],
     ) -> None:
         offset = data.time_offset or 0.0
-        self.epoch, self._star_mass = epoch + offset, float(np.ravel(star[0] or 1.0)[0])
+        self.epoch, self._star_mass = epoch + offset, with_error(star[0])[0]
         self.windows = {
             slot: _window(each, offset) for slot, each in enumerate(planets) if each.radius_ratio is not None
         }
