@@ -47,7 +47,7 @@ def test_inspect(star, capsys):
 
 @pytest.mark.slow
 def test_status_3_still_writes(star, monkeypatch):
-    monkeypatch.setattr(production, "_MOST_STEPS", 1)
+    monkeypatch.setattr(production, "_BUDGET", 1)
     assert main(["fit", "star.csv", "--planets", "0", "--ess", "16380", "--no-report"]) == 3
     assert not jaxrv.load("star-fit").summary()["converged"]
 

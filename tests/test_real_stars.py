@@ -105,6 +105,8 @@ def test_a_giant_beside_a_strong_drift_has_its_published_orbit(real_data):
     summary = jaxrv.fit(jaxrv.read(real_data / "archives/harps/rv/HD111232.csv"), ess=500).summary()
     (giant,) = (each for each in summary["planets"] if 500 < each["period"]["median"] < 2000)
     assert [giant[name]["median"] for name in ("period", "k")] == pytest.approx([1169.1, 160.4], rel=0.01)
+    # One large weight in the evidence for three planets must not make a companion of the small signal at 19.7 d.
+    assert [each for each in summary["planets"] if each["verdict"] == "companion"] == [giant]
 
 
 @pytest.mark.slow

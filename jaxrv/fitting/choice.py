@@ -28,6 +28,7 @@ from jaxrv.search.planets import Earlier, Search
 from jaxrv.search.trials import reconsidered, sought_afresh, with_another_planet
 
 _PATIENCE = 8.0  # times the usual draws, for the number that is to be sampled: a better proposal shortens that run
+_IN_THE_RUNNING = 1.0  # in log odds, behind the best of the smaller numbers
 
 
 class Choice(NamedTuple):
@@ -80,6 +81,10 @@ def weigh_counts(found: Inference, reference: int, job: Job, every: bool = False
         fits.append(reconsidered(fit, job.key) if precise else fit)  # its aliases depend on its noise
         patience = _PATIENCE if planets == reference else 1
         own = counts.weighed(fits[-1], weak, error if precise else max(error, ROUGH / 2), job, patience)
+        # One large weight can lift a number of planets into the lead, and a signal's probability with it.
+        leads = own.evidence.value + log_odds > max((each.score for each in weighed), default=np.inf) - _IN_THE_RUNNING
+        if precise and leads and own.evidence.error > 2 * ROUGH and planets > reference:
+            own = counts.weighed(fits[-1], weak, error, job, _PATIENCE)
         if any(orbit.planet.is_seen for orbit in now.problem.known[planets:]):  # it lacks some of the data
             own = own._replace(evidence=own.evidence._replace(value=np.nan))
         weighed.append(own._replace(log_odds=log_odds, precise=bool(precise)))

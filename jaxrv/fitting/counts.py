@@ -149,7 +149,7 @@ def weighed(fit: Fit, weak: list[int], error: float, job: Job, patience: float =
     weights = np.append(softmax(fit.modes.log_mass), np.full(len(groups) - len(fit.modes.height), _ROAMING_SHARE))
     # The last planet that roams is the faintest. It must choose its label last, or it would displace the others.
     density, proposal = first_proposal(problem, groups, weights, job.settings, random, warps, at_modes + spread)
-    name, blank = f"count{planets}-{error}-{fit.modes.height[0]:.6f}", np.empty(0)
+    name, blank = f"count{planets}-{error}-{patience}-{fit.modes.height[0]:.6f}", np.empty(0)
     found = job.checkpoint.load(name, Weighed(Evidence(0, 0, 0), proposal, Points(blank, blank, blank), blank))
     if found is None:
         budget = patience * np.clip(_WORK / cost_per_draw(problem, planets), _LEAST_DRAWS, _MOST_DRAWS)
