@@ -206,3 +206,15 @@ def test_auto_fits_telling_indicators_with_the_velocities_and_stores_it(tmp_path
 def test_indicators_that_say_nothing_are_left_alone():
     found = inferred(study.star(3)[0], most=0)
     assert not found.problem.indicators
+
+
+@pytest.mark.slow
+def test_a_cycle_whose_velocities_lag_its_indicator_is_doubted():
+    random = np.random.default_rng(0)
+    time = common.nights(random, 90, 5000)
+    angle = 2 * np.pi * time / 2400
+    rv = common.simulate(random, time, []).rv + 12 * np.sin(angle - 1.0)
+    index = {"s_index": 0.2 + 0.02 * (np.sin(angle) + random.normal(0, 0.25, 90))}
+    data = jaxrv.RVData(time, rv, np.ones(90), indicators=index)
+    (signal,) = jaxrv.fit(data, 1, noise="cycle", ess=400).summary()["planets"]
+    assert signal["probability"] > 0.99 and "s_index varies with the same period" in " ".join(signal["reasons"])

@@ -148,6 +148,7 @@ def test_a_stored_verdict_is_escaped(fitted):
 
 def test_an_unconverged_fit_keeps_its_draws_and_says_what_to_try(monkeypatch):
     monkeypatch.setattr(production, "_BUDGET", 1)
+    monkeypatch.setattr(production, "_FIRST_LEG", 1)
     result = jaxrv.fit(jaxrv.example(), 2, ess=16_000)
     assert not result.summary()["converged"] and result.posterior["k"].size
     assert "Not converged: for " in result.summary()["warnings"][0] and "--ess" in result.summary()["warnings"][0]

@@ -185,13 +185,17 @@ def _few_points(signal: Signal) -> Iterator[str]:
 
 
 def _activity(signal: Signal) -> Iterator[str]:
-    """An indicator that was fitted with the velocities has already competed with the signal, so it is not tested."""
-    problem = signal.problem
-    if signal.outline.size > min(10 * signal.outline.unrest, _LARGEST_CYCLE if signal.period > 2 * YEAR else np.inf):
+    """An indicator that was fitted with the velocities has already competed with the signal, so it is not tested.
+
+    A shared process lets a magnetic cycle show in both only in step, and real ones lag. So slow signals always are.
+    """
+    problem, is_slow = signal.problem, signal.period > 2 * YEAR
+    if signal.outline.size > min(10 * signal.outline.unrest, _LARGEST_CYCLE if is_slow else np.inf):
         return
+    fitted = {*problem.model.indicators, *(() if is_slow else problem.noise_labels["activity"])}
     for name, values in problem.visits.data.activity_indicators().items():
         known = np.isfinite(values)
-        if name in (*problem.model.indicators, *problem.noise_labels["activity"]) or known.sum() < 20:
+        if name in fitted or known.sum() < 20:
             continue
         # Ranks, within each instrument, are blind to outliers and to each one's own scale.
         score, curve = np.zeros((2, len(values)))
