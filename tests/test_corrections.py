@@ -52,6 +52,20 @@ def test_clean_images_get_no_correction_and_a_turned_one_is_turned_back(images):
     assert "chi-squared" in " ".join(wrong.summary()["warnings"])
 
 
+@pytest.mark.parametrize("rows", [[1], [5], [6, 7], [1, 3, 6, 9]])
+def test_just_the_images_that_were_turned_are_turned_back(images, rows):
+    images["pa"][rows] += 180
+    result = fitted(astrometry=images)
+    assert sorted(int(name.split()[1]) for name in result.fitted_model.corrections) == rows
+    assert set(terms(result)) == {"turned_image"} and sigmas(result.summary()["planets"][0]["period"], 6000) < 3
+
+
+def test_a_separation_that_is_far_too_wide_does_not_bound_the_period(images):
+    images["sep"][0] *= 3
+    result = fitted(astrometry=images)
+    assert terms(result) == ["bad_image"] and sigmas(result.summary()["planets"][0]["period"], 6000) < 3
+
+
 def test_a_mistyped_separation_is_set_aside(images):
     images["sep"][3] += 60
     result = fitted(astrometry=images)

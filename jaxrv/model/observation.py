@@ -116,9 +116,9 @@ class Observation:
         """
         return []
 
-    def worth_trying(self, theta: Parameters) -> dict[str, float]:
-        """Name the corrections that one draw could use or lose, each with its log prior odds."""
-        return {}
+    def worth_trying(self, theta: Parameters) -> list[dict[str, float]]:
+        """List the groups of corrections that one draw could use or lose, each by its name with its log prior odds."""
+        return []
 
     def doubts(self, theta: Parameters, slot: int) -> list[str]:
         """Give reasons to doubt one draw's companion."""

@@ -19,6 +19,7 @@ from jaxrv.search.counting import LOG_ODDS_PER_PLANET, log_odds_per_planet
 from jaxrv.search.fits import Fit
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.terms import LEAST_SIDE, LOG_ODDS, Offer, Term, best_of, offers, problem_with
+from jaxrv.search.trials import reconsidered
 from jaxrv.search.verdicts import beside_a_giant
 
 _MOST_TRIALS, _MODES_CARRIED = 14, 3
@@ -142,13 +143,14 @@ def _noisier_rows(now: Hypothesis, white: Linearised) -> Iterator[Move]:
 
 
 def _corrections(now: Hypothesis) -> Iterator[Move]:
-    """Add each correction that an observation offers, or drop it. They are few, so all are tried."""
+    """Add the corrections that an observation offers, or drop them. They are few, so all are tried."""
     for observation in now.problem.observations:
-        for name, log_odds in observation.worth_trying(now.theta).items():
-            if (term := Term("correction", name, log_odds)) in now.terms:
-                yield Move(tuple(each for each in now.terms if each != term), 0.0)
-            elif name not in now.asked.corrections:
-                yield Move((*now.terms, term), _CERTAIN)
+        for group in observation.worth_trying(now.theta):
+            terms = [
+                Term("correction", name, odds) for name, odds in group.items() if name not in now.asked.corrections
+            ]
+            added = [term for term in terms if term not in now.terms]
+            yield Move((*(term for term in now.terms if term not in terms), *added), _CERTAIN if added else 0.0)
 
 
 def _bad_visits(now: Hypothesis, linear: Linearised, white: Linearised) -> Iterator[Move]:
@@ -195,6 +197,8 @@ def amended(now: Hypothesis, key: Key) -> Hypothesis:
         if name(terms) not in tried:
             tried.add(name(terms))
             trial = now.with_terms(terms, key)
+            if sum(term.name == "correction" for term in terms if term not in now.terms) > 1:
+                trial = trial._replace(fit=reconsidered(trial.fit, key))  # its orbit is then no guide
             if trial.score > now.score:
                 now, moves = trial, _moves(trial)
     return now

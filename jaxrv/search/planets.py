@@ -118,7 +118,7 @@ class Search(NamedTuple):
         best = best._replace(fit=checked(reconsidered(best.fit, self.key)))
         if self.integrate_round and best.score > now.score + counting.SECURE_GAIN:
             return amended(osculating.integrated(best, self.integrate_round, self.key), self.key)
-        return best
+        return amended(best, self.key) if best.has("correction") else best  # some served only an orbit that was bent
 
     def _with_one_fewer(self, more: Hypothesis, known: Hypothesis) -> list[Hypothesis]:
         """Drop the weakest planet. The terms or the orbits that came with it may suit the smaller number better."""

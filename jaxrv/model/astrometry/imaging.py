@@ -136,6 +136,24 @@ class Imaging(NamedTuple):
         images = self.images
         return np.maximum(images.errors[:, 0], images.errors[:, 1] * np.where(images.polar, images.values[:, 0], 1))
 
+    def off_the_path(self) -> tuple[list[int], int]:
+        """List the rows that lie across the star from the others' path; and give the row that lengthens it the most.
+
+        An orbit bends to such rows, and then misses others by more. Rows that are set aside are left out.
+        """
+        place, across, detour = self.images.offsets @ [1, 1j], list[int](), np.zeros(len(self.time))
+        order = np.argsort(self.time)
+        for companion in np.unique(self.images.companion):
+            rows = order[((self.images.companion == companion) & (self._blur < np.abs(place) / 2))[order]]
+            if len(rows) > 2:
+                path = np.pad(place[rows], 1, "reflect")
+                steps = np.abs(np.diff(path))
+                detour[rows] = steps[:-1] + steps[1:] - np.abs(path[2:] - path[:-2])
+                detour[rows[[0, -1]]] /= 2
+                side = np.cumsum((path[1:-1] * path[:-2].conj()).real < 0) % 2
+                across += rows[side != np.round(side.mean())].tolist()
+        return across, int(np.argmax(detour))
+
     @property
     def angle_precision(self) -> np.ndarray:
         """For each slot, one over the variance of its position angle, from all of its images together."""

@@ -101,9 +101,9 @@ def _parallax(found: Astrometry) -> float:
 
 
 def _shortest_period(found: Astrometry, companion: int, parallax: float, star_mass: float) -> float:
-    """An orbit reaches at most twice its semi-major axis."""
+    """An orbit reaches at most twice its semi-major axis. The widest image may be a bad one, so the next is taken."""
     assert found.images is not None
-    reach = np.hypot(*found.images.offsets[found.images.companion == companion].T).max() / parallax
+    reach = np.sort(np.hypot(*found.images.offsets[found.images.companion == companion].T))[-2:][0] / parallax
     return float((reach / 2 / masses.semi_major_axis(np.ones(1), np.array(_HEAVIEST * star_mass))[0]) ** 1.5)
 
 

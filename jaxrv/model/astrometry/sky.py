@@ -186,17 +186,28 @@ class Sky(Observation):
         assert self.epochs is not None
         return scan(self.epochs, self.misfits(theta.take(np.newaxis))["epochs"], period)
 
-    def worth_trying(self, theta: Parameters) -> dict[str, float]:
+    def worth_trying(self, theta: Parameters) -> list[dict[str, float]]:
         """Only the worst rows are doubted, and only a star's light is fitted. What costs data is tried last."""
-        draw, suspects = theta.take(np.newaxis), set[tuple[str, int] | None]([None])
+        draw, suspects, across = theta.take(np.newaxis), list[tuple[str, int] | None](), list[int]()
         for name, misfit in self.misfits(draw).items():
             squares = (misfit.standardised**2).reshape(1 + (name == "images"), -1).sum(0)
-            suspects |= {(name, row) for row in np.argsort(-squares)[:_WORST].tolist() if squares[row] > _SUSPECT}
-        names = [name for name, each in self._possible.items() if each.row in suspects and each.log_odds < np.inf]
+            rows = [row for row in np.argsort(-squares)[:_WORST].tolist() if squares[row] > _SUSPECT]
+            if self.images and name == "images" and rows:
+                across, oddest = self.images.off_the_path()
+                rows.insert(0, oddest)
+            suspects += [(name, row) for row in rows]
+        own = {name: each for name, each in self._possible.items() if each.log_odds < np.inf}
+        names = [name for row in (*suspects, None) for name in own if own[name].row == row]
         if self._is_luminous or np.max(self.system(draw).shares, initial=0) < _STELLAR:
             names = [name for name in names if name != corrections.LIGHT]
-        names.sort(key=lambda name: self._possible[name].name in corrections.COSTLY)
-        return {name: self._possible[name].log_odds for name in (*names, *self.corrections)}
+        names.sort(key=lambda name: own[name].name in corrections.COSTLY)
+        turned = [
+            name
+            for name, each in own.items()
+            if each.name == "turned_image" and each.row in [("images", x) for x in across]
+        ]
+        groups = [turned, *([name] for name in (*names, *self.corrections))]
+        return [{name: self._possible[name].log_odds for name in group} for group in groups]
 
     def doubts(self, theta: Parameters, slot: int) -> list[str]:
         """A companion that is fainter than its star is no heavier, so the two together have at most twice its mass."""
