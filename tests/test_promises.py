@@ -23,7 +23,7 @@ STORED = ["format1", *(f"format1-{noise}" for noise in ("student-t", "quasi-peri
 WITH_DENSITIES = sorted(path.parent.name for path in FIXTURES.glob("*/densities.json"))
 
 
-@pytest.mark.parametrize("release", ["format1", "format2", "format3"])
+@pytest.mark.parametrize("release", ["format1", "format2", "format3", "format4"])
 def test_every_released_name_argument_and_flag_is_still_there(release):
     released, now = json.loads((FIXTURES / f"{release}-surface.json").read_text()), surface()
     for flag, choices in released["flags"].items():
