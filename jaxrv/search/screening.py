@@ -60,9 +60,11 @@ def changes(data: RVData) -> list[tuple[Step, Change, bool]]:
 
 
 def _changes_its_mask(data: RVData, step: Step) -> bool:
+    """Compare the lines' widths in the few spectra nearest to each side of a step."""
+    data = data[np.argsort(np.abs(data.time - step.time))]
     for name, width in data.activity_indicators().items():
         own = (data.instrument == step.instrument) & (width > 0)
-        sides = [width[own & side] for side in (data.time < step.time, data.time > step.time)]
+        sides = [width[own & side][:5] for side in (data.time < step.time, data.time > step.time)]
         if "fwhm" in name.lower() and all(map(len, sides)):
             narrow, wide = sorted(map(np.median, sides))
             return bool(_OTHER_WIDTH[0] < wide / narrow < _OTHER_WIDTH[1])

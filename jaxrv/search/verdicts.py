@@ -187,7 +187,7 @@ def _few_points(signal: Signal) -> Iterator[str]:
 def _activity(signal: Signal) -> Iterator[str]:
     """An indicator that was fitted with the velocities has already competed with the signal, so it is not tested.
 
-    A shared process lets a magnetic cycle show in both only in step, and real ones lag. So slow signals always are.
+    A shared process lets a magnetic cycle show in both only in step, and real ones lag. So a slow signal is tested.
     """
     problem, is_slow = signal.problem, signal.period > 2 * YEAR
     if signal.outline.size > min(10 * signal.outline.unrest, _LARGEST_CYCLE if is_slow else np.inf):
