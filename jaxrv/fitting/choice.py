@@ -68,7 +68,7 @@ def weigh_counts(found: Inference, reference: int, job: Job, every: bool = False
     hypotheses, (rows, _) = found.hypotheses, found.rows_aside(found.hypotheses[reference])
     faults = tuple(term for term in hypotheses[reference].terms if term.name == "set_aside")
     scores, certain = np.array([each.score for each in hypotheses]), counting.assumed_planets(hypotheses[0].problem)
-    weighed, fits, error = [], [], job.settings.evidence_error
+    weighed, fits, error = list[Count](), list[Fit](), job.settings.evidence_error
     for planets, now in enumerate(hypotheses):
         job.progress.weighing(planets, len(hypotheses))
         alike = now.without("set_aside") + faults
