@@ -23,6 +23,7 @@ _TRIED, _KEPT = 4000, 64
 _MASSES = np.geomspace(1e-3, 1.0, 7)  # over the star's
 _USUAL_PULL = 1e-5  # suns over au squared, which is nearly 2 m/s a year
 _LIGHT = 0.03  # a companion's share of the mass, until the density has weighed it
+_LONG_DETOUR = 2.0  # usual steps between images
 _ANY_VELOCITY = 5e4  # m/s: the width of the prior on a zero point
 
 
@@ -136,8 +137,8 @@ class Imaging(NamedTuple):
         images = self.images
         return np.maximum(images.errors[:, 0], images.errors[:, 1] * np.where(images.polar, images.values[:, 0], 1))
 
-    def off_the_path(self) -> tuple[list[int], int]:
-        """List the rows that lie across the star from the others' path; and give the row that lengthens it the most.
+    def off_the_path(self) -> tuple[list[int], list[int]]:
+        """List the rows that lie across the star from the others' path; and the worst that lengthens it far.
 
         An orbit bends to such rows, and then misses others by more. Rows that are set aside are left out.
         """
@@ -148,11 +149,11 @@ class Imaging(NamedTuple):
             if len(rows) > 2:
                 path = np.pad(place[rows], 1, "reflect")
                 steps = np.abs(np.diff(path))
-                detour[rows] = steps[:-1] + steps[1:] - np.abs(path[2:] - path[:-2])
+                detour[rows] = (steps[:-1] + steps[1:] - np.abs(path[2:] - path[:-2])) / (np.median(steps) + 1e-300)
                 detour[rows[[0, -1]]] /= 2
                 side = np.cumsum((path[1:-1] * path[:-2].conj()).real < 0) % 2
                 across += rows[side != np.round(side.mean())].tolist()
-        return across, int(np.argmax(detour))
+        return across, [int(np.argmax(detour))] if detour.max() > _LONG_DETOUR else []
 
     @property
     def angle_precision(self) -> np.ndarray:

@@ -194,7 +194,7 @@ class Sky(Observation):
             rows = [row for row in np.argsort(-squares)[:_WORST].tolist() if squares[row] > _SUSPECT]
             if self.images and name == "images" and rows:
                 across, oddest = self.images.off_the_path()
-                rows.insert(0, oddest)
+                rows = oddest + rows
             suspects += [(name, row) for row in rows]
         own = {name: each for name, each in self._possible.items() if each.log_odds < np.inf}
         names = [name for row in (*suspects, None) for name in own if own[name].row == row]
