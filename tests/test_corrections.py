@@ -52,7 +52,7 @@ def test_clean_images_get_no_correction_and_a_turned_one_is_turned_back(images):
     assert "chi-squared" in " ".join(wrong.summary()["warnings"])
 
 
-@pytest.mark.parametrize("rows", [[1], [5], [6, 7], [1, 3, 6, 9]])
+@pytest.mark.parametrize("rows", [[1], [5], [6], [6, 7], [1, 3, 6, 9]])
 def test_just_the_images_that_were_turned_are_turned_back(images, rows):
     images["pa"][rows] += 180
     result = fitted(astrometry=images)

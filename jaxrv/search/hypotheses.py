@@ -197,7 +197,7 @@ def amended(now: Hypothesis, key: Key) -> Hypothesis:
         if name(terms) not in tried:
             tried.add(name(terms))
             trial = now.with_terms(terms, key)
-            if sum(term.name == "correction" for term in terms if term not in now.terms) > 1:
+            if sum(term.name == "correction" for term in {*terms} ^ {*now.terms}) > 1:
                 trial = trial._replace(fit=reconsidered(trial.fit, key))  # its orbit is then no guide
             if trial.score > now.score:
                 now, moves = trial, _moves(trial)

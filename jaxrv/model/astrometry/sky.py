@@ -201,11 +201,10 @@ class Sky(Observation):
         if self._is_luminous or np.max(self.system(draw).shares, initial=0) < _STELLAR:
             names = [name for name in names if name != corrections.LIGHT]
         names.sort(key=lambda name: own[name].name in corrections.COSTLY)
-        turned = [
-            name
-            for name, each in own.items()
-            if each.name == "turned_image" and each.row in [("images", x) for x in across]
-        ]
+        turns = [name for name, each in own.items() if each.name == "turned_image"]  # in the order of the rows
+        # Turning all the others fits as well as turning a few, with the orbit half a turn round.
+        is_mirrored = 2 * len(self.corrections.keys() & turns) > len(turns)
+        turned = turns if is_mirrored else [turns[row] for row in across]
         groups = [turned, *([name] for name in (*names, *self.corrections))]
         return [{name: self._possible[name].log_odds for name in group} for group in groups]
 
