@@ -11,6 +11,7 @@ from typing import Any
 import jaxrv
 from jaxrv.errors import InputError
 from jaxrv.files import check_writable, replacing, write_text
+from jaxrv.prose import series
 
 NOT_CONVERGED = 3
 _FEW_ROWS, _SEASON = 12, 90.0  # with fewer rows, the command says when to observe within so many days
@@ -200,7 +201,7 @@ def _publish(answer: Any, draw: Any, stem: Path, as_json: bool) -> Any:
     if has_draws:
         with replacing(paths[2]) as draft:
             draft.write_bytes(answer.netcdf())
-    _tell(f"Wrote {', '.join(map(str, paths[:-1]))} and {paths[-1]}.")
+    _tell(f"Wrote {series(map(str, paths))}.")
     return answer
 
 

@@ -112,6 +112,7 @@ def _images(orbit: Axes, beside: list[Axes], result: HasFit, slot: int) -> None:
     for axes, values, error, name in zip(beside, polar(east, north), errors, names, strict=True):
         axes.errorbar(_years(result, time), values, error, fmt="o", color=style.BLUE, ms=3.5, lw=1, zorder=4)
         axes.set(xlabel="Year", ylabel=name)
+    beside[1].locator_params(axis="y", nbins=5, steps=[1, 1.5, 3, 6, 9, 10])  # which divide a turn
     beside[1].yaxis.set_major_formatter(lambda angle, _: f"{angle % 360:.6g}")
 
 

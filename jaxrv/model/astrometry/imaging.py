@@ -138,7 +138,7 @@ class Imaging(NamedTuple):
         return np.maximum(images.errors[:, 0], images.errors[:, 1] * np.where(images.polar, images.values[:, 0], 1))
 
     def off_the_path(self) -> tuple[list[int], list[int]]:
-        """List the rows that lie across the star from the others' path; and the worst that lengthens it far.
+        """List the images that seem to be 180 degrees out; and any one that lies far from its neighbours in time.
 
         An orbit bends to such rows, and then misses others by more. Rows that are set aside are left out.
         """
