@@ -60,6 +60,19 @@ def test_just_the_images_that_were_turned_are_turned_back(images, rows):
     assert set(terms(result)) == {"turned_image"} and sigmas(result.summary()["planets"][0]["period"], 6000) < 3
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_wrong_images_of_several_kinds_are_told_apart_on_any_orbit(seed, tmp_path):
+    random = RANDOM([7, seed])
+    companion = simulations.random_companion(random, 4000 * 15 ** random.random(), 100.0, 0.7 * random.random())
+    time = 2455000 + np.sort(random.uniform(0, 4500, 12))
+    table = Table.read(simulations.write_images(random, Star(1.0, 35.0, (companion,)), time, tmp_path / "images.csv"))
+    mistyped, *turned = random.choice(12, 4, replace=False).tolist()
+    table["sep"][mistyped] *= 1.5
+    table["pa"][turned] += 180
+    found = {int(name.split()[1]): name.split()[-1] for name in fitted(astrometry=table).fitted_model.corrections}
+    assert found == {mistyped: "aside"} | dict.fromkeys(turned, "turned")
+
+
 def test_a_separation_that_is_far_too_wide_does_not_bound_the_period(images):
     images["sep"][0] *= 3
     result = fitted(astrometry=images)
@@ -79,6 +92,13 @@ def test_a_second_cameras_north_and_scale_are_fitted(images):
     result = fitted(astrometry=images)
     assert result.fitted_model.corrections == ("camera new",)
     assert sigmas(result.summary()["planets"][0]["inclination"], 65) < 3
+
+
+def test_precise_images_with_seven_columns_are_not_taken_for_hipparcos_scans(images):
+    images["instrument"], images["pa_err"] = ["camera"] * len(images), 0.05
+    assert images.colnames[3:5] == ["pa_err", "object"]  # where the scans have a cosine and a sine
+    found = jaxrv.read(astrometry=images, parallax=(35.0, 0.03)).astrometry
+    assert found.hipparcos_scans is None and len(found.images.time) == len(images)
 
 
 def test_a_background_star_is_doubted():
@@ -136,6 +156,16 @@ def test_a_parallax_that_is_given_overrules_a_fitted_models(images):
 def epochs(star, extra=0.0):
     along = simulations.along_scans(star, SCANS) + extra + RANDOM(4).normal(0, 0.07, 70)
     return Table({"tcb": SCANS[0] - 2400000, "w": along, "sigw": [0.07] * 70, "psi": SCANS[1], "pf": SCANS[2]})
+
+
+@pytest.mark.parametrize(("rows", "size"), [([2, 4, 36], 20.0), ([4, 16, 68, 69], 8.0), (range(3, 70, 9), 30.0)])
+def test_bad_transits_are_set_aside_and_then_mislead_no_search(rows, size):
+    """An orbit of half a year also fits, far less well, as one of a year with another parallax."""
+    faint, added = Companion(181.8, 25.0, 0.5, 4.3, 2457146.0, 1.04, 5.03), np.zeros(70)
+    added[rows] = size * (-1) ** np.arange(len(rows))
+    result = fitted(astrometry=epochs(Star(0.7, 25.0, (faint,)), added), parallax=None, star_mass=(0.7, 0.02))
+    assert sorted(int(name.split()[1]) for name in result.fitted_model.corrections) == list(rows)
+    assert sigmas(result.summary()["planets"][0]["period"], faint.period) < 3.5
 
 
 def test_a_companions_light_is_fitted():

@@ -110,6 +110,15 @@ def test_a_giant_beside_a_strong_drift_has_its_published_orbit(real_data):
 
 
 @pytest.mark.slow
+def test_an_orbit_is_not_stated_under_a_number_of_planets_that_is_unlikely(real_data):
+    """In its later rows HD 190406's brown dwarf fits as a trend and 2500 d, unless a weak signal joins it."""
+    data = jaxrv.read(real_data / "survey/rv/HD190406.csv")
+    summary = jaxrv.fit(data[np.argsort(data.time)[len(data) // 2 :]], ess=500).summary()
+    (dwarf,) = (each for each in summary["planets"] if each["verdict"] == "companion")
+    assert dwarf["k"]["median"] == pytest.approx(529, abs=2 * (dwarf["k"]["upper"] - dwarf["k"]["lower"]))
+
+
+@pytest.mark.slow
 def test_seeds_agree_on_the_evidence_of_a_planet_that_roams_past_two_others(real_data):
     from evidence_challenge import evidences
 

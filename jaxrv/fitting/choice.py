@@ -17,7 +17,7 @@ from jaxrv.model.closing import on_other_rows
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.specification import Model
-from jaxrv.search import counting, transit_probes, transits
+from jaxrv.search import counting, observed
 from jaxrv.search.account import Account
 from jaxrv.search.candidates import Candidate, candidates
 from jaxrv.search.checks import checks
@@ -48,16 +48,15 @@ class Choice(NamedTuple):
 
 
 def searched(data: RVData, model: Model, settings: Settings, earlier: Earlier | None = None) -> Inference:
-    key, notes, warnings = Key(settings.seed).fold("search"), list[str](), list[str]()
-    if data.light_curves:
-        model, notes, warnings = transits.listed(data, model, settings.counts(model)[1], key)
+    key = Key(settings.seed).fold("search")
+    model, seen = observed.first_look(data, model, settings.counts(model)[1], key)
     problem = Problem(data, model)
     _check(problem, settings)
     if settings.dynamics == "n-body":  # the integration makes the planets precess
         model = dataclasses.replace(model, forbid=[*model.forbid, "apsidal"])
     mass = settings.star_mass if settings.dynamics == "n-body" else None
     found = infer(data, model, Search(*settings.counts(model), key, mass), earlier)
-    return found._replace(account=found.account.adding(notes=notes, warnings=warnings))
+    return found._replace(account=found.account.adding(notes=seen.notes, warnings=seen.warnings))
 
 
 def weigh_counts(found: Inference, reference: int, job: Job, every: bool = False) -> tuple[list[Count], list[Fit]]:
@@ -126,7 +125,7 @@ def choose(data: RVData, model: Model, job: Job, earlier: Earlier | None = None)
     account = found.explained(now, problem.model, account).adding(warnings=filter(None, [on_other_rows(model, data)]))
     if len(data):
         account = account.adding(checks=checks([fit.linear for fit in fits[: planets + 1]], scores))
-    account = account.adding(checks=transit_probes.checks(fits[planets]))
+    account = account.adding(checks=observed.checks(fits[planets]))
     by_count = counting.count_probabilities(scores, counting.assumed_planets(problem))
     white = _under_white_noise(fits[planets], key) if planets + 1 < len(fits) else None
     named = candidates(problem, [each.draws for each in weighed], by_count, planets, white)

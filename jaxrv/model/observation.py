@@ -116,9 +116,21 @@ class Observation:
         """
         return []
 
-    def worth_trying(self, theta: Parameters) -> list[dict[str, float]]:
-        """List the groups of corrections that one draw could use or lose, each by its name with its log prior odds."""
-        return []
+    def leads(self, slot: int) -> bool:
+        """Say whether only its own trials can fit the companion in this slot, since all others would miss its rows."""
+        return False
+
+    def lenient(self, slot: int) -> "Observation":
+        """Give a form of it that no wrong row can mislead, for seeking the companion in this slot; or else itself."""
+        return self
+
+    def contradicted(self, theta: Parameters) -> dict[str, float]:
+        """Name the corrections of the rows that one draw misses by far, with their log prior odds."""
+        return {}
+
+    def worth_trying(self, theta: Parameters) -> dict[str, float]:
+        """Name, in the same way, the corrections that one draw could use or lose."""
+        return {}
 
     def doubts(self, theta: Parameters, slot: int) -> list[str]:
         """Give reasons to doubt one draw's companion."""

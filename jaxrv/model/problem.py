@@ -13,6 +13,7 @@ from jaxrv.data.observations import RVData
 from jaxrv.errors import InputError, unknown_name
 from jaxrv.model.datasets import DATASETS, indicators, precession
 from jaxrv.model.defaults import ANY_NUMBER, Scales, Variable, each_instrument, settle
+from jaxrv.model.observation import Observation
 from jaxrv.model.observed import observations, times_of_orbits
 from jaxrv.model.priors import Normal, Prior
 from jaxrv.model.specification import Model, infers, noise_terms
@@ -201,6 +202,12 @@ class Problem:
         """Change the `variance` or the `share` of the rows that the kernel sees."""
         other = copy.copy(self)
         other.table = self.table._replace(**changes)
+        return other
+
+    def observing(self, observations: list[Observation]) -> "Problem":
+        """Put other forms of its observations in their places."""
+        other = copy.copy(self)
+        other.observations = observations
         return other
 
     def varied(self, **changes: Any) -> "Problem":

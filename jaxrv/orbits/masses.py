@@ -22,14 +22,8 @@ SUN_DENSITY = EARTH_DENSITY * EARTHS_PER_SUN / EARTH_RADII_PER_SUN**3
 
 def minimum_mass(period: np.ndarray, k: np.ndarray, e: np.ndarray, star_mass: np.ndarray | float) -> np.ndarray:
     """m sin i: the root of the mass function m^3 / (M + m)^2 for an edge-on orbit. It has the sign of K."""
-    scaled = period * DAY * np.abs(k) ** 3 * (1 - e**2) ** 1.5 / (2 * np.pi * _GM_SUN * star_mass)
-    ratio = np.cbrt(scaled) + scaled
-    # Each pass shrinks the error of log(m / M) by a third or more, and by far more for a planet.
-    for _ in range(90):
-        previous, ratio = ratio, np.cbrt(scaled * (1 + ratio) ** 2)
-        if np.all(np.abs(ratio - previous) <= 1e-14 * ratio):
-            break
-    return np.sign(k) * ratio * star_mass
+    period, size, e = np.broadcast_arrays(period, np.abs(k), e, star_mass)[:3]
+    return np.sign(k) * jacobi_masses(period[None], size[None], e[None], star_mass)[0]
 
 
 def jacobi_masses(period: Same, k: Array, e: Array, star_mass: Numbers) -> Same:

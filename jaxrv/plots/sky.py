@@ -8,7 +8,7 @@ from jaxrv.data.astrometry import J2000, Astrometry
 from jaxrv.errors import InputError
 from jaxrv.model.astrometry.sky import Sky
 from jaxrv.model.parameters import Parameters
-from jaxrv.orbits.conventions import TURN, YEAR
+from jaxrv.orbits.conventions import TURN, YEAR, wrap
 from jaxrv.orbits.sky import Orbits
 from jaxrv.plots import style
 from jaxrv.results.fitted import HasFit
@@ -97,19 +97,19 @@ def _images(orbit: Axes, beside: list[Axes], result: HasFit, slot: int) -> None:
     orbit.dataLim.set_points(np.clip(orbit.dataLim.get_points(), -reach, reach))
     grid = np.linspace(time.min() - YEAR - np.ptp(time) / 10, time.max() + YEAR + np.ptp(time) / 10, 200)
 
-    def polar(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        first = np.arctan2(east[0], north[0]) % TURN
-        return np.hypot(x, y), np.degrees(first + np.angle((y + 1j * x) * np.exp(-1j * first)))
-
+    seen, first = np.arctan2(east, north), np.searchsorted(grid, time[0])
     for draws, look in _best_and_some(result):
-        places = np.asarray(rows.system(draws).places(grid))[:, slot]
-        for axes, values in zip(beside, polar(places[:, 0], places[:, 1]), strict=True):
-            axes.plot(_years(result, grid), values.T, **look)
+        x, y = np.asarray(rows.system(draws).places(grid))[:, slot].T.swapaxes(0, 1)
+        angle = np.unwrap(np.arctan2(x, y), axis=0)
+        angle += wrap(angle[first], seen[0]) - angle[first]
+        for axes, values in zip(beside, (np.hypot(x, y), np.degrees(angle)), strict=True):
+            axes.plot(_years(result, grid), values, **look)
+    measured = np.hypot(east, north), np.degrees(wrap(seen, np.interp(time, grid, angle[:, 0])))
     errors, is_polar = images.errors[own], images.polar[own]
     across = np.where(is_polar, errors[:, 1], errors.mean(1) / np.hypot(east, north))
     errors = np.array([np.where(is_polar, errors[:, 0], errors.mean(1)), np.degrees(across)])
     names = "Separation (mas)", "Position angle (deg)"
-    for axes, values, error, name in zip(beside, polar(east, north), errors, names, strict=True):
+    for axes, values, error, name in zip(beside, measured, errors, names, strict=True):
         axes.errorbar(_years(result, time), values, error, fmt="o", color=style.BLUE, ms=3.5, lw=1, zorder=4)
         axes.set(xlabel="Year", ylabel=name)
     beside[1].locator_params(axis="y", nbins=5, steps=[1, 1.5, 3, 6, 9, 10])  # which divide a turn

@@ -15,7 +15,7 @@ from jaxrv.model.photometry.transits import Curve, Transits
 from jaxrv.plots.style import BLUE, GREY, as_text, sized
 from jaxrv.posterior.prior import time_of_phase
 from jaxrv.results.fitted import HasFit
-from jaxrv.search.photometry import Leftover
+from jaxrv.search.photometry.leftovers import Leftover
 
 _REACH, _BINS, _CURVE, _DRAWS = 1.6, 36, 200, 100  # the first is in durations, on each side
 _MOST_DRAWN = 4000  # rows in a panel

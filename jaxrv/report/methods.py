@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from jaxrv.model.specification import infers, noise_names
 from jaxrv.model.terms.activity import HARMONICS
+from jaxrv.prose import series
 from jaxrv.results import latex, tables
 from jaxrv.results.fitted import Fitted
 from jaxrv.search.counting import SECURE, assumed_planets
@@ -70,10 +71,6 @@ _REFERENCES = {
 }
 
 
-def _joined(parts: list[str], comma: str = ",") -> str:
-    return parts[0] if len(parts) == 1 else f"{f'{comma} '.join(parts[:-1])}{comma * (len(parts) > 2)} and {parts[-1]}"
-
-
 def _counted(count: int, noun: str) -> str:
     return f"{count or 'no'} {noun}{'s' * (count != 1)}"
 
@@ -81,19 +78,19 @@ def _counted(count: int, noun: str) -> str:
 def _data(fitted: Fitted) -> Iterator[str]:
     data, summary, problem = fitted.record.data, fitted.record.summary, fitted.problem
     sources = [f"{(data.instrument == name).sum()} from {latex.escaped(name)}" for name in data.instruments]
-    spanned = f" ({_joined(sources)}), which span {problem.baseline:.0f}~d," if sources else ""
+    spanned = f" ({series(sources)}), which span {problem.baseline:.0f}~d," if sources else ""
     yield (
         f"We fitted {f'{len(data)} radial velocities' if sources else 'astrometry'} of {latex.escaped(summary['star'])}"
         f"{spanned} with jaxrv {summary['version']} and JAX {importlib.metadata.version('jax')}."
     )
     if problem.indicators:
-        yield f"We fitted the indicators {_joined([latex.escaped(x.name) for x in problem.indicators])} with them."
+        yield f"We fitted the indicators {series([latex.escaped(x.name) for x in problem.indicators])} with them."
     if aside := summary.get("set_aside"):
         yield f"We set {_counted(len(aside), 'row')} aside."
         by_reason: dict[str, list[str]] = {}
         for each in aside:
             by_reason.setdefault(each["reason"], []).append(f"{each['time']:.4f}")
-        yield from (f"At {_joined(times)}: {latex.escaped(reason)}" for reason, times in by_reason.items())
+        yield from (f"At {series(times)}: {latex.escaped(reason)}" for reason, times in by_reason.items())
     if len(problem.rv) < len(problem.kept):
         yield (
             f"Exposures within {problem.seen.binning.visit * 1440:.0f} minutes of each other were averaged, which left "
@@ -143,7 +140,7 @@ def _photometry(fitted: Fitted) -> Iterator[str]:
             f"averaged over its exposures of {own.exposure:.3g}~min. Its jitter is {own.jitter:.0f}~ppm, its red noise "
             f"{own.red_amplitude:.0f}~ppm, and its damped oscillator {own.amplitude:.0f}~ppm."
         )
-        yield f"It was regressed on {_joined(regressors)}." if regressors else ""
+        yield f"It was regressed on {series(regressors)}." if regressors else ""
     yield (
         "That noise was measured in the residuals of a first fit and then held fixed, and the process, the baselines "
         "and any regressors were marginalised. Transits were proposed by a search for boxes (Kov\\'acs et al. 2002)."
@@ -166,7 +163,7 @@ def _model(fitted: Fitted) -> Iterator[str]:
     parts += [f"a linear drift of {latex.escaped(name)}" for name in model.drifts]
     parts += ["waves of a year and half a year"] * (model.seasonal is not None)
     parts += ["apsidal motion of the first companion"] * ("omega_rate" in model.geometry)
-    yield f"The model is the sum of {_joined(parts)}."
+    yield f"The model is the sum of {series(parts)}."
     if summary["planets"]:
         yield r"A Keplerian curve is $K [\cos(f + \omega_\star) + e \cos \omega_\star]$, with the star's $\omega$."
     if "q" in problem.geometry:
@@ -180,13 +177,13 @@ def _model(fitted: Fitted) -> Iterator[str]:
         yield f"The errors of {latex.escaped(name)} were multiplied by {factor:.3g}."
     for name, size in model.flagged.items():
         yield f"In the rows that {latex.escaped(name)} flags, {size:.3g}~m/s were added to the errors in quadrature."
-    shared = f", which {_joined(list(map(latex.escaped, model.shared_jitter or [''])))} share" * bool(
+    shared = f", which {series(list(map(latex.escaped, model.shared_jitter or [''])))} share" * bool(
         model.shared_jitter
     )
     yield f"A jitter for each instrument{shared} was added to the errors in quadrature."
     noises = [NOISE_WORDS[name] for name in noise_names(model) if name in NOISE_WORDS]
     noises += ["a fixed covariance"] * (model.covariance is not None)
-    yield f"The noise also has {_joined(noises, ';')}." if noises else "The noise is white and Gaussian."
+    yield from [f"The noise also has {each}." for each in noises] or ["The noise is white and Gaussian."]
     if infers(fitted.record.model):
         yield "The terms were chosen by their evidence, together with the planets."
         corrections = [each.reason for own in problem.observations for each in own.corrections.values()]
@@ -205,7 +202,7 @@ def _search(fitted: Fitted) -> Iterator[str]:
             " and no test of its nature doubts it."
         )
     values = [rf"${x['value']:.2f} \pm {x['error']:.2f}$ for {count}" for count, x in summary["log_evidence"].items()]
-    yield f"The natural logarithm of the evidence, from importance sampling, is {_joined(values)} planets."
+    yield f"The natural logarithm of the evidence, from importance sampling, is {series(values)} planets."
     if any(map(tables.log_odds, summary["log_evidence"].values())):
         yield "Each number of planets has the terms that suit it, and the probabilities allow for their prior odds."
     if any("false_alarm" in planet for planet in summary["planets"]):

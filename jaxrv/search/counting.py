@@ -48,7 +48,8 @@ def supported(log_evidence: Sequence[float], least: int) -> int:
 def worth_fitting(log_evidence: Sequence[float], draws: Sequence[Parameters], least: int, baseline: float) -> int:
     """Count the planets to fit: those that are supported, and any further signal that is likelier than not.
 
-    `draws` holds the posterior for each number of planets.
+    A further one is also fitted, whatever its period, if the others' orbits would be wrong without it. `draws` holds
+    the posterior for each number of planets.
     """
     count, by_count = supported(log_evidence, least), count_probabilities(log_evidence, least)
     for period, k, *_ in draws[count + 1 :]:
@@ -57,10 +58,18 @@ def worth_fitting(log_evidence: Sequence[float], draws: Sequence[Parameters], le
         closed = modes.located & (np.median(period[modes.main], 0) < baseline)
         main = [own[:1] for own in periods_by_alias(period, modes)]
         likely = closed & (signal_probabilities(main, np.median(k[modes.main], 0), draws, by_count, baseline) > 0.5)
-        if likely.sum() <= count - np.sum(np.median(draws[count].period, 0) > baseline):
+        is_likely = likely.sum() > count - np.sum(np.median(draws[count].period, 0) > baseline)
+        if not is_likely and (_still_held(draws[count:], by_count[count:]) > 0.5).all():
             break
         count += 1
     return count
+
+
+def _still_held(draws: Sequence[Parameters], probabilities: np.ndarray) -> np.ndarray:
+    """Give the chance that each planet of the first fit lies within its 95% ranges of P and K, over all these fits."""
+    low, high = np.quantile(draws[0][:2], [0.025, 0.975], axis=1)[:, :, None, None]
+    orbits = (np.array(each[:2])[..., None] for each in draws)
+    return np.average([((x >= low) & (x <= high)).all(0).any(1).mean(0) for x in orbits], 0, probabilities)
 
 
 def periods_by_alias(period: np.ndarray, modes: Aliases) -> list[list[np.ndarray]]:

@@ -19,7 +19,7 @@ from jaxrv.search.counting import LOG_ODDS_PER_PLANET, log_odds_per_planet
 from jaxrv.search.fits import Fit
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.terms import LEAST_SIDE, LOG_ODDS, Offer, Term, best_of, offers, problem_with
-from jaxrv.search.trials import reconsidered
+from jaxrv.search.trials import with_another_planet
 from jaxrv.search.verdicts import beside_a_giant
 
 _MOST_TRIALS, _MODES_CARRIED = 14, 3
@@ -142,15 +142,32 @@ def _noisier_rows(now: Hypothesis, white: Linearised) -> Iterator[Move]:
             yield Move((*now.without("flagged"), term), gain)
 
 
+def _as_terms(now: Hypothesis, corrections: dict[str, float]) -> list[Term]:
+    return [Term("correction", name, odds) for name, odds in corrections.items() if name not in now.asked.corrections]
+
+
+def _with_contradicted(now: Hypothesis, theta: Parameters) -> tuple[Term, ...]:
+    """Add to its terms the corrections of all the rows that one draw misses by far."""
+    found = (term for each in now.problem.observations for term in _as_terms(now, each.contradicted(theta)))
+    return tuple(dict.fromkeys([*now.terms, *found]))
+
+
 def _corrections(now: Hypothesis) -> Iterator[Move]:
-    """Add the corrections that an observation offers, or drop them. They are few, so all are tried."""
-    for observation in now.problem.observations:
-        for group in observation.worth_trying(now.theta):
-            terms = [
-                Term("correction", name, odds) for name, odds in group.items() if name not in now.asked.corrections
-            ]
-            added = [term for term in terms if term not in now.terms]
-            yield Move((*(term for term in now.terms if term not in terms), *added), _CERTAIN if added else 0.0)
+    """Add each correction that an observation offers, or drop it. They are few, so all are tried."""
+    for term in (term for each in now.problem.observations for term in _as_terms(now, each.worth_trying(now.theta))):
+        rest = tuple(each for each in now.terms if each != term)
+        yield Move(rest, 0.0) if term in now.terms else Move((*rest, term), _CERTAIN)
+    yield Move(_with_contradicted(now, now.theta), _CERTAIN)
+
+
+def with_rows_mended(now: Hypothesis, key: Key) -> list[Hypothesis]:
+    """Seek one more planet with no trust in any one row. If it contradicts some, give it with just those corrected."""
+    lenient = [each.lenient(now.theta.planets) for each in now.problem.observations]
+    if "corrections" in now.asked.forbid or lenient == now.problem.observations:
+        return []
+    guide = with_another_planet(now.problem.observing(lenient), now.theta, key)
+    terms = _with_contradicted(now, guide.theta)
+    return [] if terms == now.terms else [now.with_terms(terms, key, guide.at_modes)]
 
 
 def _bad_visits(now: Hypothesis, linear: Linearised, white: Linearised) -> Iterator[Move]:
@@ -197,8 +214,6 @@ def amended(now: Hypothesis, key: Key) -> Hypothesis:
         if name(terms) not in tried:
             tried.add(name(terms))
             trial = now.with_terms(terms, key)
-            if sum(term.name == "correction" for term in {*terms} ^ {*now.terms}) > 1:
-                trial = trial._replace(fit=reconsidered(trial.fit, key))  # its orbit is then no guide
             if trial.score > now.score:
                 now, moves = trial, _moves(trial)
     return now

@@ -11,7 +11,7 @@ from jaxrv.model.problem import Problem
 from jaxrv.model.terms import NOISES
 from jaxrv.search import counting, osculating
 from jaxrv.search.fits import SAME_PERIOD, carried, checked
-from jaxrv.search.hypotheses import Hypothesis, amended, likeliest, without_trend
+from jaxrv.search.hypotheses import Hypothesis, amended, likeliest, with_rows_mended, without_trend
 from jaxrv.search.residuals import Linearised
 from jaxrv.search.terms import problem_with, widest_trend
 from jaxrv.search.trials import from_each_rotation, reconsidered, scan, with_another_planet
@@ -93,6 +93,7 @@ class Search(NamedTuple):
     def _with_one_more(self, now: Hypothesis) -> Hypothesis:
         """Add a planet. A trend, other terms or the want of a trend may hide it, so it is also sought under those."""
         slot, rivals = now.theta.planets, [now._replace(fit=from_each_rotation(now.fit, self.key))]
+        rivals += with_rows_mended(now, self.key)
         noises = tuple(term for term in now.terms if term.name in (*NOISES, "correction"))
         # Each set of terms, with the log odds that its scan must show to be worth a fit.
         tried = {now.without("trend") + widest_trend(now.problem, now.asked, now.theta): _HOPELESS}
@@ -115,10 +116,12 @@ class Search(NamedTuple):
         best = likeliest(*(amended(each, self.key) for each in distinct))
         if best.score < now.score and slot >= self.least:
             return best
-        best = best._replace(fit=checked(reconsidered(best.fit, self.key)))
+        before, best = best.score, best._replace(fit=checked(reconsidered(best.fit, self.key)))
+        if best.score > before + counting.SECURE_GAIN:  # some of its terms may have served only the worse orbits
+            best = amended(best, self.key)
         if self.integrate_round and best.score > now.score + counting.SECURE_GAIN:
             return amended(osculating.integrated(best, self.integrate_round, self.key), self.key)
-        return amended(best, self.key) if best.has("correction") else best  # some served only an orbit that was bent
+        return best
 
     def _with_one_fewer(self, more: Hypothesis, known: Hypothesis) -> list[Hypothesis]:
         """Drop the weakest planet. The terms or the orbits that came with it may suit the smaller number better."""

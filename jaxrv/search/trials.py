@@ -115,32 +115,35 @@ def _ranked(problem: Problem, starts: Parameters, slot: int, count: int, key: Ke
     return climbed(problem, starts, _SHORT_CLIMB, slot).at_modes.take(slice(count))
 
 
-def _from_velocities(problem: Problem, theta: Parameters, key: Key) -> Parameters:
+def _scans(problem: Problem, theta: Parameters) -> list[Parameters]:
     """Correlated noise may have absorbed the planet, so it is also sought as if the noise were white."""
     slot, linear = theta.planets, Linearised(problem, theta)
     groups = [scan(linear, slot)[0]]
-    if (orbit := problem.orbit(slot)).timed and not orbit.planet.radius_ratio:
-        groups.append(theta.take(np.newaxis).adding(slot))
     if problem.noise.strengths:
         white = scan(linear.as_white(), slot)[0]
         groups.append(white.with_noise(white.noise | {x: _QUIET * theta.noise[x] for x in problem.noise.strengths}))
-    if orbit.planet.radius_ratio:  # the density would rank them by how they happen to miss its transits
-        return concatenate(groups)
+    return groups
+
+
+def _best_of_scans(problem: Problem, theta: Parameters, scans: list[Parameters], key: Key) -> Parameters:
+    """A planet with an ephemeris is also started from its priors."""
+    slot = theta.planets
+    groups = [*scans, theta.take(np.newaxis).adding(slot)] if problem.orbit(slot).timed else scans
     ranked = [_ranked(problem, starts, slot, _CLIMBED // len(groups) + 1, key) for starts in groups]
     if problem.witnesses:  # while the jitter still holds the signal, they would outvote the velocities' best orbit
-        ranked.append(completed(problem, groups[-1].take([0]), key.fold("best").generator()))
+        ranked.append(completed(problem, scans[-1].take([0]), key.fold("best").generator()))
     return concatenate(ranked)
 
 
 def with_another_planet(problem: Problem, theta: Parameters, key: Key) -> Fit:
     """Fit one more planet, from the orbits that the velocities and each other observation propose."""
-    slot, orbit, groups = theta.planets, problem.orbit(theta.planets), []
-    rivals = _from_velocities(problem, theta, key) if len(problem.rv) else None
+    slot, scans, groups = theta.planets, _scans(problem, theta) if len(problem.rv) else [], []
+    if scans and not any(each.leads(slot) for each in problem.observations):
+        groups.append(_best_of_scans(problem, theta, scans, key))
     for observation in problem.observations:
-        proposed = observation.propose(theta, slot, orbit, rivals, key.fold("propose", slot).generator())
+        rivals, random = concatenate(scans) if scans else None, key.fold("propose", slot).generator()
+        proposed = observation.propose(theta, slot, problem.orbit(slot), rivals, random)
         groups += [_ranked(problem, starts, slot, 2 * _CLIMBED, key) for starts in proposed]
-    if rivals is not None and not (groups and orbit.planet.radius_ratio):
-        groups.insert(0, rivals)
     return pooled([explore(problem, starts, key) for starts in groups or [theta.take(np.newaxis).adding(slot)]], key)
 
 
@@ -180,8 +183,9 @@ def reconsidered(fit: Fit, key: Key) -> Fit:
         return fit
     linear, groups = fit.linear, list(_at_other_periods(fit))
     for slot in range(problem.first_movable, theta.planets):
-        if problem.witnesses:  # its orientation was chosen without the later planets
-            groups.append(theta.take(np.newaxis).replacing(slot, **{x: own[slot] for x, own in theta.orbits.items()}))
+        if problem.witnesses:  # its orientation was chosen without the later planets, and they see two alike
+            own = {name: values[slot] for name, values in theta.orbits.items()}
+            groups.append(theta.repeated(2).replacing(slot, **own | {"omega": own["omega"] + np.array([0, np.pi])}))
         if theta.e[slot] > _SHARP and not problem.orbit(slot).timed:
             groups.append(_ranked(problem, _shifted(problem, theta, slot), slot, 1, key))
         starts, odds = scan(linear, slot)

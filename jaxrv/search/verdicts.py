@@ -143,24 +143,6 @@ def _cluster(signal: Outline) -> Iterator[str]:
         return
 
 
-def _drift(signal: Signal) -> Iterator[str]:
-    """An orbit keeps its amplitude and phase. Spots come and go."""
-    problem, pair = signal.problem, np.array([signal.curve, signal.turned])
-    information = np.cumsum(signal.weight) / signal.weight.sum()
-    for parts in (2, 4):
-        part = np.minimum((information * parts).astype(int), parts - 1)
-        spans = [np.ptp(problem.time[part == each]) if (part == each).sum() > 5 else 0 for each in range(parts)]
-        if min(spans) < signal.period:
-            continue
-        coefficients, gain = signal.fit(np.vstack([pair * (part == each) for each in range(parts)]))
-        steady = signal.fit(pair)[1]
-        # A strong signal fails on significance alone, since real orbits perturb each other a little.
-        if chdtrc(2 * parts - 2, max(gain - steady, 0)) < _SIGNIFICANT and gain - steady > 0.15 * steady:
-            sizes = np.hypot(coefficients[::2], coefficients[1::2]) * signal.theta.k[signal.slot]
-            yield f"Its amplitude or phase drifts with time: K is {', '.join(f'{k:.1f}' for k in sizes)} m/s in turn."
-            return
-
-
 def _one_instrument(signal: Signal) -> Iterator[str]:
     members = signal.problem.members
     for name, rows in zip(signal.problem.data.instruments, members, strict=True):
@@ -257,5 +239,5 @@ def doubts_of_outline(signal: Outline) -> list[str]:
 
 
 def doubts(signal: Signal) -> list[str]:
-    tests = [_drift, _one_instrument, _few_points, _activity, _rotation, _grazing]
+    tests = [_one_instrument, _few_points, _activity, _rotation, _grazing]
     return doubts_of_outline(signal.outline) + [reason for test in tests for reason in test(signal)]

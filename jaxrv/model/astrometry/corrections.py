@@ -11,7 +11,7 @@ from jaxrv.model.observation import Correction
 LIGHT, PARALLAX, SCAN_ANGLE = "companion's light", "parallax refitted", "scan-angle signal"
 IMAGE_ERRORS, ZERO_POINT, BOTH_STARS = "image errors scaled", "companion's zero point", "masses from both stars"
 COSTLY = ("bad_image", "bad_transit", "image_errors")  # they ease any misfit, whatever its cause
-_BAD_ROW = -6.0  # in log odds, as for a bad night
+BAD_ROW = -6.0  # in log odds, as for a bad night
 _LOST_TRANSIT = 30.0  # mas: the error of a transit that is set aside
 
 
@@ -23,9 +23,9 @@ def _of_images(images: Images) -> Iterator[tuple[str, Correction]]:
     for row, time in enumerate(images.time.tolist()):
         which = f"image {row} at {time:.1f}"
         reason = f"The position angle of {which} is 180 degrees out, so it was turned."
-        yield f"{which} turned", Correction("turned_image", _BAD_ROW, reason, ("images", row))
+        yield f"{which} turned", Correction("turned_image", BAD_ROW, reason, ("images", row))
         reason = f"The other images contradict {which}, so it was set aside."
-        yield f"{which} set aside", Correction("bad_image", _BAD_ROW, reason, ("images", row))
+        yield f"{which} set aside", Correction("bad_image", BAD_ROW, reason, ("images", row))
     # The camera with the most images defines north and the scale. Among three or more, any may be the odd one.
     names = list(dict.fromkeys([] if images.camera is None else images.camera[np.argsort(images.time)].tolist()))
     for name in sorted(names, key=lambda name: -np.sum(images.camera == name))[len(names) < 3 :]:
@@ -42,7 +42,7 @@ def possible(found: Astrometry, has_velocities: bool, is_double_lined: bool) -> 
         for row, time in enumerate(found.epochs.time.tolist()):
             reason = f"The other transits contradict transit {row} at {time:.1f}, so it was set aside."
             listed[f"transit {row} at {time:.1f} set aside"] = Correction(
-                "bad_transit", _BAD_ROW, reason, ("epochs", row)
+                "bad_transit", BAD_ROW, reason, ("epochs", row)
             )
         reason = (
             "Gaia's positions vary with the direction of its scans, as when a close neighbour blurs the image. That "

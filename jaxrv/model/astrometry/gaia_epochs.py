@@ -42,7 +42,8 @@ class GaiaEpochs(NamedTuple):
         assert scans.along is not None
         years, direction = (scans.time - scans.time.mean()) / YEAR, np.array([np.sin(scans.angle), np.cos(scans.angle)])
         design = np.vstack([direction, direction * years])
-        *single, parallax = np.linalg.lstsq(np.vstack([design, scans.parallax_factor]).T, scans.along)[0]
+        weighted = np.vstack([design, scans.parallax_factor]) / scans.error
+        *single, parallax = np.linalg.lstsq(weighted.T, scans.along / scans.error)[0]
         perspective = _APPROACH * parallax * years**2 * (single[2:] @ direction)
         values, steady = scans.along - single @ design, np.vstack([_ANY_PLACE * design, perspective])
         for order, width in _SCAN_ANGLE.items() if with_scan_angle else ():
@@ -57,7 +58,7 @@ class GaiaEpochs(NamedTuple):
     @property
     def excess(self) -> float:
         """The scatter about a single star's motion, in mas. No jitter is larger."""
-        return float(np.std(self.values - self.parallax * self.parallax_factor))
+        return float(np.average((self.values - self.parallax * self.parallax_factor) ** 2, 0, 1 / self.variance) ** 0.5)
 
     def along_scans(self, track: Array) -> Array:
         return (track * self.direction).sum(-2)

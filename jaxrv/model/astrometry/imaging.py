@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrv.data.astrometry import Images, Speeds
 from jaxrv.kinds import Array
+from jaxrv.model.astrometry.corrections import BAD_ROW
 from jaxrv.model.datasets.base import Geometry
 from jaxrv.model.defaults import Variable, draw
 from jaxrv.model.observation import Misfit
@@ -23,7 +24,7 @@ _TRIED, _KEPT = 4000, 64
 _MASSES = np.geomspace(1e-3, 1.0, 7)  # over the star's
 _USUAL_PULL = 1e-5  # suns over au squared, which is nearly 2 m/s a year
 _LIGHT = 0.03  # a companion's share of the mass, until the density has weighed it
-_LONG_DETOUR = 2.0  # usual steps between images
+_FAR = 25.0  # in chi-squared: an orbit contradicts a row that it misses by more
 _ANY_VELOCITY = 5e4  # m/s: the width of the prior on a zero point
 
 
@@ -105,17 +106,20 @@ class Imaging(NamedTuple):
     def measurements(self) -> int:
         return 2 * len(self.time) - len(self.linear)
 
-    def misfit(self, system: sky.System, geometry: Geometry) -> Misfit:
-        """The images of a companion that the system lacks do not count."""
-        images, owner = self.images, self.owner[: system.orbits.period.shape[1]]
-        places = (system.places(self.time)[:, : len(owner)] * owner[:, None]).sum(1)
+    def _places(self, system: System) -> tuple[Array, np.ndarray]:
+        """Give them as (draw, east or north, row); and a share of 0 for each image of a companion that it lacks."""
+        owner = self.owner[: system.orbits.period.shape[1]]
+        return (system.places(self.time)[:, : len(owner)] * owner[:, None]).sum(1), np.where(owner.any(0), 1.0, 0.0)
+
+    def misfit(self, system: System, geometry: Geometry) -> Misfit:
+        images, (places, share) = self.images, self._places(system)
         xp, east, north = namespace(places), places[:, 0], places[:, 1]
         values, errors = images.values.T, images.errors.T
         first = values[0] - xp.where(images.polar, xp.hypot(east, north), east)
         second = xp.where(images.polar, wrap(values[1] - xp.arctan2(east, north)), values[1] - north)
         variance = np.append(errors[0] ** 2, errors[1] ** 2 * (1 - images.correlation**2))
         scale = geometry.get(ERROR_SCALE.name, 1.0)
-        return Misfit(self.linear, _apart(images, first, second), variance * scale**2, np.tile(1.0 * owner.any(0), 2))
+        return Misfit(self.linear, _apart(images, first, second), variance * scale**2, np.tile(share, 2))
 
     def least_mass(self, slot: int, parallax: float) -> float:
         """Give the mass, in suns, below which a companion would surely move faster than escape.
@@ -136,24 +140,6 @@ class Imaging(NamedTuple):
         """Each image's larger error, in mas."""
         images = self.images
         return np.maximum(images.errors[:, 0], images.errors[:, 1] * np.where(images.polar, images.values[:, 0], 1))
-
-    def off_the_path(self) -> tuple[list[int], list[int]]:
-        """List the images that seem to be 180 degrees out; and any one that lies far from its neighbours in time.
-
-        An orbit bends to such rows, and then misses others by more. Rows that are set aside are left out.
-        """
-        place, across, detour = self.images.offsets @ [1, 1j], list[int](), np.zeros(len(self.time))
-        order = np.argsort(self.time)
-        for companion in np.unique(self.images.companion):
-            rows = order[((self.images.companion == companion) & (self._blur < np.abs(place) / 2))[order]]
-            if len(rows) > 2:
-                path = np.pad(place[rows], 1, "reflect")
-                steps = np.abs(np.diff(path))
-                detour[rows] = (steps[:-1] + steps[1:] - np.abs(path[2:] - path[:-2])) / (np.median(steps) + 1e-300)
-                detour[rows[[0, -1]]] /= 2
-                side = np.cumsum((path[1:-1] * path[:-2].conj()).real < 0) % 2
-                across += rows[side != np.round(side.mean())].tolist()
-        return across, [int(np.argmax(detour))] if detour.max() > _LONG_DETOUR else []
 
     @property
     def angle_precision(self) -> np.ndarray:
@@ -177,20 +163,46 @@ class Imaging(NamedTuple):
         return theta.repeated(state.shape[1]).adding(slot, **dict(zip(ORBITAL, found, strict=False)), **angles)
 
     def _through_one_image(self, theta: Parameters, slot: int, orbit: Orbit, random: np.random.Generator) -> sky.Orbits:
-        """Pass orbits of any shape through one image, and keep those that fit the rest (Blunt et al. 2017)."""
-        own = np.flatnonzero(self.owner[slot])
-        row, (star,), (parallax,) = own[len(own) // 2], theta.geometry["star_mass"], theta.geometry["parallax"]
+        """Pass orbits of any shape through one image each, and keep those that fit the rest (Blunt et al. 2017)."""
+        row = random.choice(np.flatnonzero(self.owner[slot]), _TRIED)
+        (star,), (parallax,) = theta.geometry["star_mass"], theta.geometry["parallax"]
         e, (omega, anomaly) = draw(orbit.e, _TRIED, random), TURN * random.random((2, _TRIED))
-        inclination, (east, north) = np.radians(draw(orbit.extras[0][1], _TRIED, random)), self.images.offsets[row]
+        inclination, (east, north) = np.radians(draw(orbit.extras[0][1], _TRIED, random)), self.images.offsets[row].T
         x, y, _ = sky.turned(*sky.in_plane(anomaly / TURN, e), omega, inclination, 0 * e)
-        size = math.hypot(east, north) / parallax / np.hypot(x, y)
-        period = (size / masses.semi_major_axis(np.ones(1), star / (1 - _LIGHT))) ** 1.5
+        size = np.hypot(east, north) / parallax / np.hypot(x, y)
+        period = masses.period_at(size, star / (1 - _LIGHT))
         k = size * _LIGHT / sky.reflex_size(period, 1.0, e, np.sin(inclination))
-        node, phase = math.atan2(-east, -north) - np.arctan2(y, x), anomaly - TURN * self.time[row] / period
+        node, phase = np.arctan2(-east, -north) - np.arctan2(y, x), anomaly - TURN * self.time[row] / period
         tried = np.array([period, k, e, omega, phase, inclination, node])
         alone = sky.System(sky.Orbits(*tried[..., None]), np.full((_TRIED, 1), star), np.full((_TRIED, 1), parallax))
         height = self._replace(owner=self.owner[[slot]], linear=self.linear[:0]).misfit(alone, {}).log_likelihood
         return sky.Orbits(*tried[:, np.argsort(-height)[:_KEPT]])
+
+
+class Lenient(Imaging):
+    """The same images, with no trust in any one. An orbit would otherwise bend to a wrong one, and miss the others.
+
+    The errors have room for a camera's own north and scale, and have Student's tails. Any image may be half a turn out.
+    """
+
+    def _squares(self, system: System) -> tuple[np.ndarray, np.ndarray]:
+        """Give each image's chi-squared, as (as it is or turned, draw, row); and its share."""
+        (places, share), seen = self._places(system), self.images.offsets.T
+        variance = self._blur**2 + _SCALE**2 * (seen**2).sum(0)
+        return np.array([((places - side * seen) ** 2).sum(1) / variance for side in (1, -1)]), share
+
+    def misfit(self, system: System, geometry: Geometry) -> Misfit:
+        """Its residuals are the roots of -2 ln L."""
+        squares, share = self._squares(system)
+        as_it_is, turned = 4 * np.log1p(squares / 2)
+        return Misfit(self.linear[:0], np.sqrt(np.minimum(as_it_is, turned - 2 * BAD_ROW)), share**0, share)
+
+    def contradicted(self, system: System) -> list[tuple[str, tuple[str, int]]]:
+        """Give the kind of correction, and the row, for each image that one draw misses."""
+        squares, share = self._squares(system)
+        as_it_is, turned = share * squares[:, 0] > _FAR
+        rows = np.flatnonzero(as_it_is).tolist()
+        return [("bad_image" if turned[row] else "turned_image", ("images", row)) for row in rows]
 
 
 class CompanionVelocities(NamedTuple):

@@ -104,7 +104,7 @@ def _shortest_period(found: Astrometry, companion: int, parallax: float, star_ma
     """An orbit reaches at most twice its semi-major axis. The widest image may be a bad one, so the next is taken."""
     assert found.images is not None
     reach = np.sort(np.hypot(*found.images.offsets[found.images.companion == companion].T))[-2:][0] / parallax
-    return float((reach / 2 / masses.semi_major_axis(np.ones(1), np.array(_HEAVIEST * star_mass))[0]) ** 1.5)
+    return masses.period_at(reach / 2, np.array(_HEAVIEST * star_mass)).item()
 
 
 def _typical(planet: Planet) -> float:

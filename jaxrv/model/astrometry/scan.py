@@ -77,7 +77,8 @@ def scan(epochs: GaiaEpochs, misfit: Misfit, period: Settled) -> Scan:
     linear = np.vstack([epochs.steady[:4], epochs.steady[5:], epochs.parallax_factor]) * root
     absorbed, triangle = np.linalg.qr(linear.T)
     residual = misfit.left_over[0] * root
-    ridge = np.eye(4) / (_LARGEST * np.std(residual / root)) ** 2
+    scatter = np.linalg.norm(residual) / np.linalg.norm(root)  # to which a transit that is set aside adds nothing
+    ridge = np.eye(4) / (_LARGEST * scatter) ** 2
 
     def best_shapes(frequency: np.ndarray) -> tuple[np.ndarray, ...]:
         place = np.rint(np.outer(frequency, epochs.time) * _PLACES).astype(int) % _PLACES
@@ -97,4 +98,4 @@ def scan(epochs: GaiaEpochs, misfit: Misfit, period: Settled) -> Scan:
     fall, *shapes = map(np.concatenate, zip(*parts, strict=True))
     share = np.maximum(1 - fall / (residual @ residual - np.sum((residual @ absorbed) ** 2)), 1e-9)
     gain = -(len(residual) - len(linear)) / 2 * np.log(share)
-    return Scan._make([frequency, gain, *shapes, np.std(residual / root) * np.sqrt(share)])
+    return Scan._make([frequency, gain, *shapes, scatter * np.sqrt(share)])

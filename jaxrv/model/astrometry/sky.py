@@ -1,15 +1,17 @@
 """All of a star's astrometry as one `Observation`, and the parameters that it adds to the velocities' own."""
 
+import copy
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxrv.data.indicators import robust_scale
 from jaxrv.data.observations import RVData
 from jaxrv.errors import unknown_name
 from jaxrv.kinds import Array
 from jaxrv.model.astrometry import corrections
 from jaxrv.model.astrometry.gaia_epochs import JITTER, JITTER_PRIOR, GaiaEpochs
-from jaxrv.model.astrometry.imaging import ERROR_SCALE, CompanionVelocities, Imaging, Pull, State, orbits_of
+from jaxrv.model.astrometry.imaging import ERROR_SCALE, CompanionVelocities, Imaging, Lenient, Pull, State, orbits_of
 from jaxrv.model.astrometry.proper_motions import ProperMotions
 from jaxrv.model.astrometry.scan import Scan, scan
 from jaxrv.model.defaults import ANY_NUMBER, Variable, positive_measurement, settle
@@ -73,7 +75,7 @@ class Sky(Observation):
             "companion_velocities": speeds,
         }
         self.kinds: dict[str, Kind] = {name: kind for name, kind in kinds.items() if kind}
-        self._of_the_star = list(self.kinds.keys() & {"proper_motions", "epochs"})
+        self._of_the_star = [name for name in ("proper_motions", "epochs") if name in self.kinds]
         self.slope = linear.index("slope") if "slope" in linear and self._of_the_star else None
         self._is_luminous = any(each.flux_ratio is not None for each in planets)
         # Without velocities, a node cannot be told from the opposite one.
@@ -186,27 +188,36 @@ class Sky(Observation):
         assert self.epochs is not None
         return scan(self.epochs, self.misfits(theta.take(np.newaxis))["epochs"], period)
 
-    def worth_trying(self, theta: Parameters) -> list[dict[str, float]]:
+    def lenient(self, slot: int) -> "Sky":
+        """The companion's own velocities are left out, since a wrong zero point would turn them against every image."""
+        if not (self.images and self.images.owner[slot : slot + 1].any()):
+            return self
+        other, images = copy.copy(self), Lenient(*self.images)
+        other.images, other.kinds = images, {name: self.kinds[name] for name in self._of_the_star} | {"images": images}
+        return other
+
+    def contradicted(self, theta: Parameters) -> dict[str, float]:
+        """Several bad transits hide each other by swelling the jitter, so they are judged by a robust scatter."""
+        system = self.system(draw := theta.take(np.newaxis))
+        found = Lenient(*self.images).contradicted(system) if self.images else []
+        if self.epochs:
+            (misses,) = self.epochs.misfit(system, draw.geometry).standardised
+            far = (misses - np.median(misses)) ** 2 > _SUSPECT * robust_scale(misses) ** 2
+            found += [("bad_transit", ("epochs", row)) for row in np.flatnonzero(far).tolist()]
+        return {name: each.log_odds for name, each in self._possible.items() if (each.name, each.row) in found}
+
+    def worth_trying(self, theta: Parameters) -> dict[str, float]:
         """Only the worst rows are doubted, and only a star's light is fitted. What costs data is tried last."""
-        draw, suspects, across = theta.take(np.newaxis), list[tuple[str, int] | None](), list[int]()
+        draw, suspects = theta.take(np.newaxis), list[tuple[str, int] | None]()
         for name, misfit in self.misfits(draw).items():
             squares = (misfit.standardised**2).reshape(1 + (name == "images"), -1).sum(0)
-            rows = [row for row in np.argsort(-squares)[:_WORST].tolist() if squares[row] > _SUSPECT]
-            if self.images and name == "images" and rows:
-                across, oddest = self.images.off_the_path()
-                rows = oddest + rows
-            suspects += [(name, row) for row in rows]
+            suspects += [(name, row) for row in np.argsort(-squares)[:_WORST].tolist() if squares[row] > _SUSPECT]
         own = {name: each for name, each in self._possible.items() if each.log_odds < np.inf}
         names = [name for row in (*suspects, None) for name in own if own[name].row == row]
         if self._is_luminous or np.max(self.system(draw).shares, initial=0) < _STELLAR:
             names = [name for name in names if name != corrections.LIGHT]
         names.sort(key=lambda name: own[name].name in corrections.COSTLY)
-        turns = [name for name, each in own.items() if each.name == "turned_image"]  # in the order of the rows
-        # Turning all the others fits as well as turning a few, with the orbit half a turn round.
-        is_mirrored = 2 * len(self.corrections.keys() & turns) > len(turns)
-        turned = turns if is_mirrored else [turns[row] for row in across]
-        groups = [turned, *([name] for name in (*names, *self.corrections))]
-        return [{name: self._possible[name].log_odds for name in group} for group in groups]
+        return {name: self._possible[name].log_odds for name in (*names, *self.corrections)}
 
     def doubts(self, theta: Parameters, slot: int) -> list[str]:
         """A companion that is fainter than its star is no heavier, so the two together have at most twice its mass."""

@@ -189,11 +189,14 @@ class Transits(Observation):
                 found.append(Shape(slot, (Shape(slot).log_duration(near)[0], errors[slot])))
         return found
 
+    def leads(self, slot: int) -> bool:
+        return slot in self.windows and any(each.near for each in self.curves)
+
     def propose(
         self, theta: Parameters, slot: int, orbit: Orbit, rivals: Parameters | None, random: np.random.Generator
     ) -> list[Parameters]:
         """Offer the best boxes that the priors allow; and the same transit at periods that the velocities prefer."""
-        if slot not in self.windows or not any(each.near for each in self.curves):
+        if not self.leads(slot):
             return []
         window, rows = self.windows[slot], self._flat(theta.take(np.newaxis))
         found = boxes.through(rows, np.mean(window.conjunctions).item(), *window.periods, window.duration / 2)

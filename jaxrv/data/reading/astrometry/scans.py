@@ -153,7 +153,9 @@ def hipparcos_dates(table: Columns) -> Scans | None:
 
 
 def _are_directions(table: Columns) -> bool:
-    return bool(np.allclose(np.hypot(table.numbers("3"), table.numbers("4"))[1:], 1, atol=0.01))
+    """Scans point every way. A column of ones beside small errors, as among images, has a length of 1 too."""
+    pairs = np.array([table.numbers("3"), table.numbers("4")])[:, 1:]
+    return bool(np.allclose(np.hypot(*pairs), 1, atol=0.01) and np.ptp(pairs, 1).min() > 0.1)
 
 
 def _kept(wanted: np.ndarray, *columns: np.ndarray) -> Scans:

@@ -28,8 +28,9 @@ from jaxrv.orbits import masses
 from jaxrv.orbits.conventions import TURN
 from jaxrv.posterior.prior import time_of_phase
 from jaxrv.search import counting
+from jaxrv.search.account import Account
 from jaxrv.search.fits import Fit, checked, without_planets
-from jaxrv.search.photometry import Leftover, given, stands_out
+from jaxrv.search.photometry.leftovers import Leftover, given, stands_out
 from jaxrv.search.trials import sought_afresh, with_another_planet
 
 _EXPECTED, _BLIND = 6.0, 8.0  # signal-to-noise ratios: at the period of a listed planet, and at any other
@@ -226,13 +227,13 @@ def _blind(listing: _Listing, most: int) -> Iterator[str]:
             return
 
 
-def listed(data: RVData, model: Model, most: int, key: Key) -> tuple[Model, list[str], list[str]]:
-    """Give the model with its transits and its light curves' noise, and at most so many planets; notes; and warnings.
+def listed(data: RVData, model: Model, most: int, key: Key) -> tuple[Model, Account]:
+    """Give the model with its transits and its light curves' noise, and at most so many planets.
 
     The blind search comes before the listed periods, at which another planet's transit could pass for a single one.
     """
     if model.fitted_to and {each.name for each in data.light_curves} == model.light_curves.keys():
-        return model, [], []
+        return model, Account()
     listing, notes = _Listing(data, model, key), []
     for place, planet in enumerate(model.planets):
         if planet.radius_ratio is not None:
@@ -252,4 +253,4 @@ def listed(data: RVData, model: Model, most: int, key: Key) -> tuple[Model, list
             listing.seek(len(listing.planets), period, _BLIND)
     settled = {each.curve.name: each.with_noise(key, last=True).settled for each in listing.leftovers}
     model = dataclasses.replace(model, planets=listing.planets, light_curves=settled)
-    return model, notes, warnings + ([] if listing.boxes or warnings else [_NONE_FOUND])
+    return model, Account().adding(notes=notes, warnings=warnings if listing.boxes or warnings else [_NONE_FOUND])

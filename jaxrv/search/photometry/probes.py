@@ -16,7 +16,7 @@ from jaxrv.orbits.conventions import TURN
 from jaxrv.posterior.prior import time_of_phase
 from jaxrv.search.checks import Check
 from jaxrv.search.fits import Fit
-from jaxrv.search.photometry import Leftover
+from jaxrv.search.photometry.leftovers import Leftover
 
 _LUCK = 1e-5  # the chance below which a test's failure is no accident
 _SECOND_ECLIPSE = 7.0  # its signal-to-noise ratio, at any phase
