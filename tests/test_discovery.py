@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxrv
 from jaxrv.data.example import ORBITS
+from jaxrv.keys import Key
 from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.posterior import labels
@@ -16,8 +17,10 @@ from jaxrv.posterior.prior import prior_sample
 from jaxrv.search import verdicts
 from jaxrv.search.aliases import find_aliases
 from jaxrv.search.counting import SECURE_GAIN
+from jaxrv.search.fits import explore
 from jaxrv.search.periodogram import periodogram
 from jaxrv.search.residuals import Linearised
+from jaxrv.search.trials import sought_afresh
 
 
 def star(orbits, count=60, seed=0, **options):
@@ -31,6 +34,15 @@ def assert_found(result, orbits):
     for planet, orbit in enumerate(orbits):
         for name, truth in zip(("period", "k", "e"), orbit, strict=False):
             assert 0 < np.mean(result.posterior[name][..., planet] < truth) < 1, name
+
+
+def test_a_climb_does_not_fall_into_the_pole_of_a_planet_with_no_amplitude(float64):
+    """Beside another at its period, a planet's best K can be zero. The pole has no mass, but would hide all else."""
+    problem, key = Problem(star([(300, 30, 0.1, 1, 0)]), jaxrv.Model(noise="gaussian")), Key(0)
+    one = sought_afresh(problem, 1, key)[-1]
+    twins = {name: values[0] for name, values in one.theta.orbits.items()} | {"period": np.linspace(295, 305, 12)}
+    two = explore(problem, one.theta.repeated(12).adding(1, **twins), key)
+    assert two.modes.height[0] < one.modes.height[0] + 5 and two.log_evidence > one.log_evidence - 15
 
 
 def test_the_example(fitted):

@@ -51,6 +51,14 @@ def test_a_climb_finds_the_mean_and_the_covariance_of_any_gaussian(seed, dim):
     np.testing.assert_allclose(np.linalg.svd(found @ np.linalg.inv(root))[1], 1, atol=0.01)
 
 
+@pytest.mark.parametrize("width", [1e-2, 1e-3, 1e-4])
+def test_a_climb_from_the_top_of_a_narrow_ridge_finds_its_whole_volume(width):
+    root = np.array([1, width, width])[:, None] * stats.ortho_group.rvs(3, random_state=0)
+    density = as_density(lambda x: -np.sum((x @ np.linalg.inv(root)) ** 2, 1) / 2)
+    found = approximation(density, climb(density, np.zeros((1, 3)), 0.1 * np.eye(3)[None], 40))
+    assert np.linalg.slogdet(found.factor[0])[1] == pytest.approx(2 * np.log(width), abs=0.3)
+
+
 def test_a_first_proposal_has_the_moments_of_a_skewed_mode_and_not_its_peak():
     modes = climb(GUMBEL, np.ones((1, DIM)), np.eye(DIM)[None], 40)
     found = approximation(GUMBEL, modes)

@@ -17,6 +17,7 @@ _STEP = 0.1  # of the differences, in standard deviations of the mode
 _LENGTHS = np.array([0.003, 0.02, 0.1, 0.3, 0.6, 1, 2, 4])  # of Newton's step, which are all tried in one call
 _FEW_AXES = 6  # so few are cheap enough to turn every time
 _LEAST_CURVATURE = 0.25  # so an axis at most doubles in a turn
+_FLAT = 0.02  # the curvature below which an axis is still too short after that
 _SETTLED = 0.05  # in log-density
 DEPTH = 9.0  # and how far below the best a mode may lie, and still be kept
 _PATIENCE = 10  # turns: a start that would not come within that depth in so many is given up
@@ -51,8 +52,11 @@ def _heights(density: Density, points: np.ndarray) -> np.ndarray:
     return density(flat).log_density.reshape(points.shape[:2])
 
 
-def _measured(density: Density, modes: Modes, crosswise: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Give the axes of the local curvature, and the slope along each. Only `crosswise` turns the axes."""
+def _measured(density: Density, modes: Modes, crosswise: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the axes of the local curvature, the slope along each, and whether any is still far too short.
+
+    Only `crosswise` turns the axes.
+    """
     size = modes.axes.shape[1]
     unit, (first, second) = np.eye(size), np.triu_indices(size, 1 if crosswise else size)
     stencil = _STEP * np.vstack([unit, -unit, unit[first] + unit[second]])
@@ -63,7 +67,8 @@ def _measured(density: Density, modes: Modes, crosswise: bool) -> tuple[np.ndarr
     # Absolute eigenvalues lead away from a saddle.
     eigenvalues, eigenvectors = np.linalg.eigh(curvature / _STEP**2)
     turn = (eigenvectors / np.sqrt(np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE))[:, None]).swapaxes(1, 2)
-    return turn @ modes.axes, (turn @ (up - down)[..., None])[..., 0] / (2 * _STEP)
+    slope = (turn @ (up - down)[..., None])[..., 0] / (2 * _STEP)
+    return turn @ modes.axes, slope, (np.abs(eigenvalues) < _FLAT).any(1)
 
 
 def climb(density: Density, starts: np.ndarray, axes: np.ndarray, turns: int) -> Modes:
@@ -80,7 +85,7 @@ def climb(density: Density, starts: np.ndarray, axes: np.ndarray, turns: int) ->
             break
         # In many dimensions turning the axes takes most of the points, so every other turn only stretches them.
         crosswise = turn > 0 and (turn % 2 == 1 or axes.shape[1] <= _FEW_AXES)
-        modes.axes[moving], slope = _measured(density, modes.take(moving), crosswise)
+        modes.axes[moving], slope, too_short = _measured(density, modes.take(moving), crosswise)
         position, own_axes, height = modes.take(moving)
         trials = position[:, None] + _LENGTHS[:, None] * (slope[:, None] @ own_axes)
         heights = _heights(density, trials)
@@ -90,7 +95,8 @@ def climb(density: Density, starts: np.ndarray, axes: np.ndarray, turns: int) ->
         # A turn that only stretches the axes can stall in a valley, so it is judged with the turn before.
         before, last_gain[moving] = 0 if crosswise else last_gain[moving], gain
         hopeful = height + _PATIENCE * (gain + before) > modes.height.max() - DEPTH
-        moving = moving[(gain + _SETTLED * before > _SETTLED) & hopeful]
+        # A start at the top of a narrow ridge gains nothing, but its axes have yet to grow to the ridge's length.
+        moving = moving[((gain + _SETTLED * before > _SETTLED) | too_short) & hopeful]
     return modes
 
 
