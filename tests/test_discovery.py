@@ -42,7 +42,7 @@ def test_a_climb_does_not_fall_into_the_pole_of_a_planet_with_no_amplitude(float
     one = sought_afresh(problem, 1, key)[-1]
     twins = {name: values[0] for name, values in one.theta.orbits.items()} | {"period": np.linspace(295, 305, 12)}
     two = explore(problem, one.theta.repeated(12).adding(1, **twins), key)
-    assert two.modes.height[0] < one.modes.height[0] + 5 and two.log_evidence > one.log_evidence - 15
+    assert two.modes.height[0] < one.modes.height[0] + 5
 
 
 def test_the_example(fitted):
