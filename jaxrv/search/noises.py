@@ -11,7 +11,7 @@ from jaxrv.search import activity, counting
 from jaxrv.search.checks import checks
 from jaxrv.search.duplicates import twins
 from jaxrv.search.hypotheses import Hypothesis, amended, likeliest
-from jaxrv.search.planets import DECISIVE, Search
+from jaxrv.search.planets import Search, best_for_each_number
 from jaxrv.search.rotation import Rotation, in_velocities
 from jaxrv.search.terms import LOG_ODDS, Term
 
@@ -32,16 +32,9 @@ def usual(problem: Problem, sparse: bool) -> tuple[Term, ...]:
     return () if problem.noise.tails.heavy_tailed else tuple(Term(name) for name in names)
 
 
-def _contested(found: list[Hypothesis], search: Search) -> list[Hypothesis]:
-    """Give the hypothesis with the secure planets, and that with only those that no noise would mimic."""
-    top = search.secure(found)
-    weak = [count for count in range(search.least, top) if found[count + 1].score < found[count].score + DECISIVE]
-    return [found[count] for count in (*weak[:1], top)]
-
-
 def _with_rivals(found: list[Hypothesis], rivals: list[Hypothesis], search: Search) -> list[Hypothesis]:
     """Keep the best for each number of planets. If a rival then leads, the search goes on from it."""
-    merged = [likeliest(own, *(x for x in rivals if x.theta.planets == count)) for count, own in enumerate(found)]
+    merged = best_for_each_number(found + rivals)
     count = search.secure(merged)
     if merged[count] is found[count]:
         return merged
@@ -59,7 +52,7 @@ def with_spots(found: list[Hypothesis], rotation: Rotation, search: Search) -> t
 
     Otherwise spots would take real planets, which are steady spots as far as velocities can tell.
     """
-    now, contested, rivals = found[0], _contested(found, search), []
+    now, contested, rivals = found[0], search.contested(found, search.least), []
     if not may_add(now.asked, "rotation") or any(term.period or term.heavy_tailed for term in now.problem.noise.terms):
         return found, rotation
     if rotation.log_odds > 0:
@@ -89,7 +82,7 @@ def _shows_a_fault(found: list[Hypothesis], search: Search) -> bool:
 
 def with_indicators(found: list[Hypothesis], rotation: Rotation, search: Search) -> list[Hypothesis]:
     """Try a process that the velocities share with the indicators, also without a signal that one of those follows."""
-    *others, last = _contested(found, search)
+    *others, last = search.contested(found, search.least)
     echoed = activity.echoed(last, search.least)
     offer = activity.offer(last, rotation, echoed, search.key)
     if offer is None:

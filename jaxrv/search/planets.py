@@ -10,6 +10,7 @@ from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms import NOISES
 from jaxrv.search import counting, osculating
+from jaxrv.search.circles import several_more
 from jaxrv.search.fits import SAME_PERIOD, carried, checked
 from jaxrv.search.hypotheses import Hypothesis, amended, likeliest, with_rows_mended, without_trend
 from jaxrv.search.residuals import Linearised
@@ -41,6 +42,15 @@ def _alike(one: Hypothesis, other: Hypothesis) -> bool:
     return is_closed and bool((_cycles_apart(one.problem, one.theta, other.theta) < SAME_PERIOD).all())
 
 
+def _has_periods_of(now: Hypothesis, other: Parameters) -> bool:
+    return now.theta.planets == other.planets and bool((_cycles_apart(now.problem, now.theta, other) < 1).all())
+
+
+def best_for_each_number(rivals: Sequence[Hypothesis]) -> list[Hypothesis]:
+    counts = sorted({each.theta.planets for each in rivals})
+    return [likeliest(*(each for each in rivals if each.theta.planets == count)) for count in counts]
+
+
 class Search(NamedTuple):
     least: int  # planets
     most: int
@@ -50,9 +60,9 @@ class Search(NamedTuple):
 
     def run(self, found: Sequence[Hypothesis]) -> list[Hypothesis]:
         """Go on from hypotheses with 0, 1, ... planets, until one more is not supported."""
-        found = list(found)
-        while len(found) <= self.least or self._may_go_on(found):
-            found.append(self._with_one_more(found[-1]))
+        found = self._one_by_one(found)
+        if self.thorough and len(found[0].problem.rv):
+            found = self._with_several_more(found)
         for count in range(len(found) - 1, 0, -1):
             found[count - 1] = likeliest(found[count - 1], *self._with_one_fewer(found[count], found[count - 1]))
         return found
@@ -76,6 +86,12 @@ class Search(NamedTuple):
         scores = np.array([each.score for each in found]) - counting.SECURE_GAIN * np.arange(len(found))
         return self.least + int(np.argmax(scores[self.least :]))
 
+    def contested(self, found: Sequence[Hypothesis], least: int) -> list[Hypothesis]:
+        """Give the hypothesis with only those planets that no noise would mimic, and that with the secure ones."""
+        top = self.secure(found)
+        weak = [count for count in range(least, top) if found[count + 1].score < found[count].score + DECISIVE]
+        return [found[count] for count in (*weak[:1], top)]
+
     def with_orbit_for_trend(self, found: list[Hypothesis]) -> list[Hypothesis]:
         """A trend only stands in for a companion. Where other data bear on its orbit and allow one, that is fitted."""
         count = self.secure(found)
@@ -85,10 +101,31 @@ class Search(NamedTuple):
         again = self.run([*found[:count], without_trend(now, self.key)])
         return again if self.secure(again) > count and again[count + 1].score > now.score - _ALLOWED else found
 
-    def _may_go_on(self, found: list[Hypothesis]) -> bool:
-        problem, planets = found[-1].problem, len(found)
-        has_room = planets <= self.most and (planets == 1 or problem.nights > problem.free_parameters(planets))
-        return has_room and counting.worth_going_on([each.score for each in found], self.least)
+    def _room(self, now: Hypothesis) -> int:
+        """Count the further planets that may be sought."""
+        counts = range(now.theta.planets + 1, self.most + 1)
+        return sum(count == 1 or now.problem.nights > now.problem.free_parameters(count) for count in counts)
+
+    def _one_by_one(self, found: Sequence[Hypothesis]) -> list[Hypothesis]:
+        found = list(found)
+        while len(found) <= self.least or (
+            self._room(found[-1]) and counting.worth_going_on([each.score for each in found], self.least)
+        ):
+            found.append(self._with_one_more(found[-1]))
+        return found
+
+    def _with_several_more(self, found: list[Hypothesis]) -> list[Hypothesis]:
+        """Seek planets that hide each other. If they lead, the search goes on from them."""
+        rivals = list[Hypothesis]()
+        for now in self.contested(found, len(found[0].problem.known)):
+            levels = several_more(now.fit.linear, room) if (room := self._room(now)) > 1 else []
+            if len(levels) > 1 and not any(_has_periods_of(each, levels[-1].take(0)) for each in found + rivals):
+                rivals += [now.with_terms(now.terms, self.key, starts) for starts in levels]
+        merged = best_for_each_number(found + rivals)
+        count = int(np.argmax(counting.count_probabilities([each.score for each in merged], self.least)))
+        if not any(merged[count] is each for each in rivals):
+            return merged[: len(found)]
+        return self._one_by_one([*merged[:count], self._refined(amended(merged[count], self.key), merged[count - 1])])
 
     def _with_one_more(self, now: Hypothesis) -> Hypothesis:
         """Add a planet. A trend, other terms or the want of a trend may hide it, so it is also sought under those."""
@@ -114,12 +151,14 @@ class Search(NamedTuple):
         # With the same orbits as a likelier rival, it would only be led to the same terms.
         distinct = [each for place, each in enumerate(rivals) if not any(_alike(each, x) for x in rivals[:place])]
         best = likeliest(*(amended(each, self.key) for each in distinct))
-        if best.score < now.score and slot >= self.least:
-            return best
+        return best if best.score < now.score and slot >= self.least else self._refined(best, now)
+
+    def _refined(self, best: Hypothesis, fewer: Hypothesis) -> Hypothesis:
+        """Seek each planet again; and integrate them, if that is asked and the latest is secure."""
         before, best = best.score, best._replace(fit=checked(reconsidered(best.fit, self.key)))
         if best.score > before + counting.SECURE_GAIN:  # some of its terms may have served only the worse orbits
             best = amended(best, self.key)
-        if self.integrate_round and best.score > now.score + counting.SECURE_GAIN:
+        if self.integrate_round and best.score > fewer.score + counting.SECURE_GAIN:
             return amended(osculating.integrated(best, self.integrate_round, self.key), self.key)
         return best
 

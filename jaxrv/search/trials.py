@@ -27,7 +27,7 @@ _SHAPES = np.array(
     [(e, TURN * turn / count) for e, count in {0.02: 1, 0.3: 6, 0.6: 10, 0.85: 20}.items() for turn in range(count)]
 )
 _BESIDE = np.array([-0.3, -0.15, 0.15, 0.3])  # cycles over the baseline
-_WIDTHS = np.array([0.03, 0.15, 0.7, 4.0])  # of the priors on the amplitudes, over the velocities' spread
+WIDTHS = np.array([0.03, 0.15, 0.7, 4.0])  # of the priors on the amplitudes, over the velocities' spread
 _SHARP = 0.5  # above this eccentricity, periastron is brief enough to catch on single rows
 _SPIKE = 8.0  # times the residuals' robust scatter
 _CELLS = 2_000_000  # of the curves that are held at once
@@ -43,13 +43,18 @@ def _basis(problem: Problem, theta: Parameters, slot: int, orbits: np.ndarray) -
     return np.concatenate(pair, 1)
 
 
+def log_odds_of_peak(problem: Problem, period: np.ndarray) -> np.ndarray:
+    """A periodogram's peak holds less of the prior, the more cycles it makes."""
+    return np.log(np.minimum(period / problem.baseline, 1))
+
+
 def _log_odds(linear: Linearised, left: Residuals, slot: int, orbits: np.ndarray) -> np.ndarray:
     """Give each orbit's log Bayes factor, with the prior odds of a peak at its period and of its shape."""
     problem, parts = linear.problem, np.array_split(orbits, 1 + orbits.shape[1] * len(left.time) // _CELLS, 1)
     gains = [
-        left.log_bayes_factors(_basis(problem, linear.theta, slot, x), _WIDTHS * problem.scales.spread) for x in parts
+        left.log_bayes_factors(_basis(problem, linear.theta, slot, x), WIDTHS * problem.scales.spread) for x in parts
     ]
-    return np.vstack(gains).max(1) + np.log(np.minimum(orbits[0] / problem.baseline, 1)) - 3 * orbits[1]
+    return np.vstack(gains).max(1) + log_odds_of_peak(problem, orbits[0]) - 3 * orbits[1]
 
 
 def _through_spikes(problem: Problem, left: Residuals) -> np.ndarray:
@@ -115,13 +120,17 @@ def _ranked(problem: Problem, starts: Parameters, slot: int, count: int, key: Ke
     return climbed(problem, starts, _SHORT_CLIMB, slot).at_modes.take(slice(count))
 
 
+def quietened(starts: Parameters, linear: Linearised) -> Parameters:
+    """Give starts that were found as if the noise were white a little of this fit's correlated noise again."""
+    return starts.with_noise(starts.noise | {x: _QUIET * linear.theta.noise[x] for x in linear.problem.noise.strengths})
+
+
 def _scans(problem: Problem, theta: Parameters) -> list[Parameters]:
     """Correlated noise may have absorbed the planet, so it is also sought as if the noise were white."""
     slot, linear = theta.planets, Linearised(problem, theta)
     groups = [scan(linear, slot)[0]]
     if problem.noise.strengths:
-        white = scan(linear.as_white(), slot)[0]
-        groups.append(white.with_noise(white.noise | {x: _QUIET * theta.noise[x] for x in problem.noise.strengths}))
+        groups.append(quietened(scan(linear.as_white(), slot)[0], linear))
     return groups
 
 
