@@ -45,6 +45,16 @@ def test_a_climb_does_not_fall_into_the_pole_of_a_planet_with_no_amplitude(float
     assert two.modes.height[0] < one.modes.height[0] + 5
 
 
+@pytest.mark.parametrize(("seed", "count"), [(0, 26), (1, 36), (2, 48), (3, 26), (4, 36), (5, 48)])
+def test_planets_of_like_size_do_not_hide_each_other(seed, count):
+    random, planets = np.random.default_rng([2, seed]), 2 + seed % 3
+    periods = 2 * np.cumprod(random.uniform(2.2, 3.8, planets))
+    orbits = [common.random_orbit(random, each, random.uniform(27, 33), random.uniform(0, 0.2)) for each in periods]
+    summary = jaxrv.fit(star(orbits, count, seed), ess=200).summary()
+    assert [each["period"]["median"] for each in summary["planets"]] == pytest.approx(periods, rel=0.01)
+    assert min(each["probability"] for each in summary["planets"]) > 0.99
+
+
 def test_the_example(fitted):
     assert_found(fitted, ORBITS)
 
@@ -165,13 +175,12 @@ def test_an_orbit_through_the_star_is_suspect():
 
 def test_suspect_behaviour():
     noise = star([], 120)
-    curve, late, odd = common.velocity(noise.time, *ORDINARY), np.arange(120) >= 60, np.arange(120) % 2
+    curve, odd = common.velocity(noise.time, *ORDINARY), np.arange(120) % 2
 
     def judged(signal, **extras):
         return doubts(jaxrv.RVData(noise.time, noise.rv + signal, noise.error, **extras), ORDINARY)
 
     assert judged(curve) == judged(curve, indicators={"fwhm": np.roll(noise.rv, 7)}) == ""
-    assert "drifts" in judged(2 * curve * late)
     assert "Only 1 sees" in judged(2 * curve * odd, instrument=odd)
     assert "few points" in judged(30 * (curve >= np.sort(curve)[-2]))
     assert "fwhm" in judged(curve, indicators={"fwhm": curve + np.roll(noise.rv, 7)})

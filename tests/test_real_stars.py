@@ -134,3 +134,10 @@ def test_a_minor_alias_of_a_strong_signal_has_its_weight(real_data, seed):
     shares = [np.mean(np.abs(result.posterior["period"] - period) < 0.02) for period in (4.322, 1.296, 4.371)]
     assert shares == pytest.approx([0.716, 0.205, 0.049], abs=0.025)
     assert result.summary()["log_evidence"]["1"]["value"] == pytest.approx(-75.69, abs=0.06)
+
+
+@pytest.mark.slow
+def test_a_long_orbit_that_red_noise_holds_does_not_bend_a_planets_period(real_data):
+    """HD 44219 b has a period of 472 +/- 6 d (Naef et al. 2010). Beside red noise alone it fits at 450 d."""
+    summary = jaxrv.fit(jaxrv.read(real_data / "archives/harps/rv/HD44219.csv"), ess=500).summary()
+    assert summary["planets"][0]["period"]["median"] == pytest.approx(472, abs=12)

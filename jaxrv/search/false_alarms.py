@@ -85,7 +85,7 @@ def _range(problem: Problem, fitted: np.ndarray) -> tuple[float, float]:
 
 
 def _power(left: Residuals, gain: np.ndarray) -> np.ndarray:
-    return np.clip(2 * gain / (left.white @ left.white + 1e-300), 0, 1)
+    return np.clip(2 * gain / (left.chi_squared + 1e-300), 0, 1)
 
 
 def scan(problem: Problem, theta: Parameters, fitted: np.ndarray) -> Periodogram:

@@ -63,7 +63,7 @@ def periodogram(problem: Problem, left: Residuals, period: Settled) -> Periodogr
     moments = (waves @ left.pull, (cc + ss) / 2, (cc - ss) / 2 + 1j * cs), _moments(left, even)
     parts = [_gains(sums, mean, skew, total, problem) for sums, mean, skew in moments]
     gain, odds = np.hstack(parts, dtype=float)
-    odds = with_free_noise(2 * gain, 2 * (gain - odds), left.white @ left.white, left.freedom)
+    odds = with_free_noise(2 * gain, 2 * (gain - odds), left.chi_squared, left.freedom)
     return Periodogram(np.append(slow, even), gain, odds)
 
 

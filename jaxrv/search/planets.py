@@ -10,10 +10,10 @@ from jaxrv.model.parameters import Parameters
 from jaxrv.model.problem import Problem
 from jaxrv.model.terms import NOISES
 from jaxrv.search import counting, osculating
-from jaxrv.search.circles import several_more
 from jaxrv.search.fits import SAME_PERIOD, carried, checked
 from jaxrv.search.hypotheses import Hypothesis, amended, likeliest, with_rows_mended, without_trend
 from jaxrv.search.residuals import Linearised
+from jaxrv.search.several import several_more
 from jaxrv.search.terms import problem_with, widest_trend
 from jaxrv.search.trials import from_each_rotation, reconsidered, scan, with_another_planet
 
@@ -116,10 +116,10 @@ class Search(NamedTuple):
 
     def _with_several_more(self, found: list[Hypothesis]) -> list[Hypothesis]:
         """Seek planets that hide each other. If they lead, the search goes on from them."""
-        rivals = list[Hypothesis]()
+        rivals, lead = list[Hypothesis](), likeliest(*found).score
         for now in self.contested(found, len(found[0].problem.known)):
-            levels = several_more(now.fit.linear, room) if (room := self._room(now)) > 1 else []
-            if len(levels) > 1 and not any(_has_periods_of(each, levels[-1].take(0)) for each in found + rivals):
+            levels = several_more(now.fit.linear, room, lead - now.score) if (room := self._room(now)) > 1 else []
+            if levels and not any(_has_periods_of(each, levels[-1].take(0)) for each in found + rivals):
                 rivals += [now.with_terms(now.terms, self.key, starts) for starts in levels]
         merged = best_for_each_number(found + rivals)
         count = int(np.argmax(counting.count_probabilities([each.score for each in merged], self.least)))
@@ -172,7 +172,7 @@ class Search(NamedTuple):
         ]
         if not (slots and len(more.problem.rv)):
             return []
-        fewer = theta.without(min(slots, key=lambda slot: np.sum(more.fit.linear.without([slot]).white ** 2)))
+        fewer = theta.without(min(slots, key=lambda slot: more.fit.linear.without([slot]).chi_squared))
         is_needed = more.score > known.score + DECISIVE and theta.e[-1] < _SPIKE
         is_same = more.terms == known.terms and (_cycles_apart(more.problem, fewer, known.theta) < 1).all()
         start = fewer.take(np.newaxis)

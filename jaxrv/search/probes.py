@@ -140,7 +140,7 @@ def _ephemeris(fit: Linearised) -> Iterator[Finding]:
             columns = predict.planet_curves(shapes, problem.time)[:, None]
             fall, occam = left.trial(columns, problem.scales.spread / 4)
             positive = log_ndtr(np.sign(columns @ left.pull) * np.sqrt(fall))  # K is never negative
-            odds[index] = logsumexp(with_free_noise(fall, occam, left.white @ left.white, fit.left.freedom) + positive)
+            odds[index] = logsumexp(with_free_noise(fall, occam, left.chi_squared, fit.left.freedom) + positive)
         for rivals in (slice(1, 5), slice(5, None)):
             near = np.abs(factors[rivals] - factors[rivals][np.argmax(odds[rivals])]) < min(0.1 * reach, 0.1)
             wanted = period * factors[rivals][near] @ softmax(odds[rivals][near])

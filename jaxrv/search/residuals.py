@@ -30,11 +30,17 @@ class Residuals(NamedTuple):
     absorbed: np.ndarray  # Q, as (row, direction)
     white: np.ndarray  # the whitened residuals
     gain: np.ndarray | float = 1.0  # the multiple of a trial velocity curve that each row would show
+    of_priors: float = 0.0  # the chi-squared that the free parameters' priors add
 
     def refitted(self, residuals: np.ndarray) -> "Residuals":
         """Put in other residuals, as (..., row), less what the free parameters would take of them."""
         white = self.whiten(residuals)
-        return self._replace(white=white - white @ self.absorbed @ self.absorbed.T)
+        taken = white @ self.absorbed @ self.absorbed.T
+        return self._replace(white=white - taken, of_priors=float(np.vdot(white - taken, taken)))
+
+    @property
+    def chi_squared(self) -> float:
+        return float(self.white @ self.white) + self.of_priors
 
     @property
     def pull(self) -> np.ndarray:
@@ -50,12 +56,13 @@ class Residuals(NamedTuple):
         """Give the products of columns, as (..., column, row), with each other under A."""
         white = self.whiten(self.gain * columns)
         lost = (white.reshape(-1, white.shape[-1]) @ self.absorbed).reshape(*white.shape[:-1], self.absorbed.shape[1])
-        return np.einsum("...ir,...jr->...ij", white, white) - np.einsum("...ir,...jr->...ij", lost, lost)
+        return white @ white.mT - lost @ lost.mT
 
     def coefficients(self, columns: np.ndarray, width: float = 1e9) -> np.ndarray:
         """Fit columns, as (..., column, row), to the residuals under Gaussian priors of this width."""
         precision = self.products(columns) + np.eye(columns.shape[-2]) / width**2
-        return (np.linalg.pinv(precision, rcond=1e-12) @ (columns @ self.pull)[..., None])[..., 0]
+        precision *= 1 + 1e-12 * np.eye(columns.shape[-2])  # for columns that are alike
+        return algebra.solve(precision, (columns @ self.pull)[..., None])[..., 0]
 
     def trial(self, columns: np.ndarray, widths: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Try each group of columns, as (group, column, row), under Gaussian priors of each of its `widths`.
@@ -69,7 +76,7 @@ class Residuals(NamedTuple):
 
     def log_bayes_factors(self, columns: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
         """Make a `trial`, with the scale of the noise fitted again: the jitter has swollen to hide what is missing."""
-        return with_free_noise(*self.trial(columns, widths), self.white @ self.white, self.freedom)
+        return with_free_noise(*self.trial(columns, widths), self.chi_squared, self.freedom)
 
     @property
     def freedom(self) -> float:
