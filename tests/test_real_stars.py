@@ -2,6 +2,7 @@ import csv
 import json
 from pathlib import Path
 
+import common
 import numpy as np
 import pytest
 from reproduce_hou2012 import compare
@@ -141,3 +142,22 @@ def test_a_long_orbit_that_red_noise_holds_does_not_bend_a_planets_period(real_d
     """HD 44219 b has a period of 472 +/- 6 d (Naef et al. 2010). Beside red noise alone it fits at 450 d."""
     summary = jaxrv.fit(jaxrv.read(real_data / "archives/harps/rv/HD44219.csv"), ess=500).summary()
     assert summary["planets"][0]["period"]["median"] == pytest.approx(472, abs=12)
+
+
+@pytest.mark.parametrize(
+    ("file", "orbits"),
+    [
+        ("harps/rv/HD39091.csv", [(289.74, 108, 0.82, 2.05, 2460093.4)]),  # five times the period fits too
+        ("harps/rv/GJ729.csv", [(577.71, 79, 0.77, 0.5, 2460324.5)]),  # and here one orbit fewer across a gap
+        (
+            "literature/rv/GJ581.tbl",  # and here half of it, with a second planet to correct that
+            [(34.97, 58, 0.8, 1.41, 2460023.15), (181.38, 25, 0.09, -2.73, 2460081), (492.48, 53, 0.26, 3.05, 2460017)],
+        ),
+    ],
+)
+@pytest.mark.slow
+def test_a_simulated_orbit_whose_periastra_are_seldom_seen_has_its_own_period(real_data, file, orbits):
+    data = common.simulate(np.random.default_rng(0), jaxrv.read(real_data / "archives" / file).time, orbits)
+    planets = jaxrv.fit(data, ess=300).summary()["planets"]
+    claimed = [each["period"]["median"] for each in planets if each["verdict"] == "companion"]
+    assert claimed == pytest.approx([orbit[0] for orbit in orbits], rel=0.01)

@@ -10,8 +10,8 @@ from jaxrv.model.specification import may_add, noise_names
 from jaxrv.search import activity, counting
 from jaxrv.search.checks import checks
 from jaxrv.search.duplicates import twins
-from jaxrv.search.hypotheses import Hypothesis, amended, likeliest
-from jaxrv.search.planets import Search, best_for_each_number
+from jaxrv.search.hypotheses import Hypothesis, likeliest
+from jaxrv.search.planets import Search
 from jaxrv.search.rotation import Rotation, in_velocities
 from jaxrv.search.terms import LOG_ODDS, Term
 
@@ -32,16 +32,6 @@ def usual(problem: Problem, sparse: bool) -> tuple[Term, ...]:
     return () if problem.noise.tails.heavy_tailed else tuple(Term(name) for name in names)
 
 
-def _with_rivals(found: list[Hypothesis], rivals: list[Hypothesis], search: Search) -> list[Hypothesis]:
-    """Keep the best for each number of planets. If a rival then leads, the search goes on from it."""
-    merged = best_for_each_number(found + rivals)
-    count = search.secure(merged)
-    if merged[count] is found[count]:
-        return merged
-    again = search._replace(thorough=False).run([*merged[:count], amended(merged[count], search.key)])
-    return [likeliest(own, *merged[count : count + 1]) for count, own in enumerate(again)]
-
-
 def _spotted(now: Hypothesis, period: float | None, log_odds: float, key: Key) -> Hypothesis:
     spotted = now._replace(asked=dataclasses.replace(now.asked, rotation_period=period))
     return spotted.with_terms((*now.terms, Term("sharp-spots", log_odds=log_odds)), key, now.theta.take(np.newaxis))
@@ -57,7 +47,7 @@ def with_spots(found: list[Hypothesis], rotation: Rotation, search: Search) -> t
         return found, rotation
     if rotation.log_odds > 0:
         rivals = [_spotted(each, rotation.period, LOG_ODDS["spots"], search.key) for each in contested]
-        return _with_rivals(found, rivals, search), rotation
+        return search.with_rivals(found, rivals), rotation
     for now in contested:
         proposed = in_velocities(now.fit.linear)
         if proposed.period:
@@ -72,7 +62,7 @@ def with_spots(found: list[Hypothesis], rotation: Rotation, search: Search) -> t
     rivals = [each for each in rivals if each.score > likeliest(*found).score]
     if rivals and _shows_a_fault(found, search):
         return found, Rotation()
-    return _with_rivals(found, rivals, search), rotation
+    return search.with_rivals(found, rivals), rotation
 
 
 def _shows_a_fault(found: list[Hypothesis], search: Search) -> bool:
@@ -96,7 +86,7 @@ def with_indicators(found: list[Hypothesis], rotation: Rotation, search: Search)
         source._replace(asked=asked).with_terms([*terms, noise], search.key, theta.take(np.newaxis))
         for source, theta in zip(sources, starts, strict=False)
     ]
-    return _with_rivals(found, rivals, search)
+    return search.with_rivals(found, rivals)
 
 
 def simplified(found: list[Hypothesis], search: Search) -> list[Hypothesis]:

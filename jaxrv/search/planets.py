@@ -1,6 +1,7 @@
 """The search: add one planet after another, and keep the best hypothesis for each number of them."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from jaxrv.search.trials import from_each_rotation, reconsidered, scan, with_ano
 DECISIVE = 40.0  # in log-evidence: the gain of a planet that no noise and no other term would mimic
 _HOPELESS = 15.0  # and more than other terms would win back for a planet
 _ALLOWED = 3.0  # and how far an orbit may lie behind the trend whose place it takes
+_HARMONICS = np.array([2, 3, 4])
 _SPIKE = 0.8  # the eccentricity above which an orbit can fit single nights
 
 
@@ -29,6 +31,10 @@ class Earlier(NamedTuple):
     problem: Problem
     best: Parameters
     is_recent: bool = False  # whether so little has changed that the rivals which it turned down need no new trial
+
+
+def _planets(now: Hypothesis) -> int:
+    return now.theta.planets
 
 
 def _cycles_apart(problem: Problem, one: Parameters, other: Parameters) -> np.ndarray:
@@ -46,9 +52,14 @@ def _has_periods_of(now: Hypothesis, other: Parameters) -> bool:
     return now.theta.planets == other.planets and bool((_cycles_apart(now.problem, now.theta, other) < 1).all())
 
 
-def best_for_each_number(rivals: Sequence[Hypothesis]) -> list[Hypothesis]:
-    counts = sorted({each.theta.planets for each in rivals})
-    return [likeliest(*(each for each in rivals if each.theta.planets == count)) for count in counts]
+def _harmonic_pairs(now: Hypothesis) -> list[tuple[int, int]]:
+    """List the blind planets of which one has a half, a third or a quarter of the other's period."""
+    cycles, blind = now.problem.baseline / now.theta.period, now.problem.interchangeable(now.theta.planets)
+    return [
+        (inner, outer)
+        for inner, outer in itertools.permutations(np.flatnonzero(blind & (cycles > 1)).tolist(), 2)
+        if np.abs(cycles[inner] - _HARMONICS * cycles[outer]).min() < SAME_PERIOD
+    ]
 
 
 class Search(NamedTuple):
@@ -60,9 +71,12 @@ class Search(NamedTuple):
 
     def run(self, found: Sequence[Hypothesis]) -> list[Hypothesis]:
         """Go on from hypotheses with 0, 1, ... planets, until one more is not supported."""
-        found = self._one_by_one(found)
-        if self.thorough and len(found[0].problem.rv):
-            found = self._with_several_more(found)
+        found = list(found)
+        while len(found) <= self.least or self._may_go_on(found):
+            found.append(self._with_one_more(found[-1]))
+        for propose in (self._with_several_more, self._with_a_pair_as_one) if self.thorough else ():
+            rivals = [self._refined_if_leading(each, found) for each in propose(found)]
+            found = self.with_rivals(found, rivals)
         for count in range(len(found) - 1, 0, -1):
             found[count - 1] = likeliest(found[count - 1], *self._with_one_fewer(found[count], found[count - 1]))
         return found
@@ -92,6 +106,17 @@ class Search(NamedTuple):
         weak = [count for count in range(least, top) if found[count + 1].score < found[count].score + DECISIVE]
         return [found[count] for count in (*weak[:1], top)]
 
+    def with_rivals(self, found: list[Hypothesis], rivals: list[Hypothesis]) -> list[Hypothesis]:
+        """Keep the best for each number of planets. If a rival then leads, the search goes on from it."""
+        by_count = itertools.groupby(sorted(found + rivals, key=_planets), _planets)
+        merged = [likeliest(*each) for _, each in by_count]
+        scores = [each.score for each in merged]
+        for count in (counting.supported(scores, self.least), self.secure(merged)):
+            if any(merged[count] is each for each in rivals):
+                again = self._replace(thorough=False).run([*merged[:count], amended(merged[count], self.key)])
+                return [likeliest(own, *merged[count : count + 1]) for count, own in enumerate(again)]
+        return merged[: max(len(found), 1 + int(np.argmax(counting.count_probabilities(scores, self.least))))]
+
     def with_orbit_for_trend(self, found: list[Hypothesis]) -> list[Hypothesis]:
         """A trend only stands in for a companion. Where other data bear on its orbit and allow one, that is fitted."""
         count = self.secure(found)
@@ -106,26 +131,27 @@ class Search(NamedTuple):
         counts = range(now.theta.planets + 1, self.most + 1)
         return sum(count == 1 or now.problem.nights > now.problem.free_parameters(count) for count in counts)
 
-    def _one_by_one(self, found: Sequence[Hypothesis]) -> list[Hypothesis]:
-        found = list(found)
-        while len(found) <= self.least or (
-            self._room(found[-1]) and counting.worth_going_on([each.score for each in found], self.least)
-        ):
-            found.append(self._with_one_more(found[-1]))
-        return found
+    def _may_go_on(self, found: list[Hypothesis]) -> bool:
+        return self._room(found[-1]) > 0 and counting.worth_going_on([each.score for each in found], self.least)
 
-    def _with_several_more(self, found: list[Hypothesis]) -> list[Hypothesis]:
-        """Seek planets that hide each other. If they lead, the search goes on from them."""
-        rivals, lead = list[Hypothesis](), likeliest(*found).score
-        for now in self.contested(found, len(found[0].problem.known)):
-            levels = several_more(now.fit.linear, room, lead - now.score) if (room := self._room(now)) > 1 else []
-            if levels and not any(_has_periods_of(each, levels[-1].take(0)) for each in found + rivals):
-                rivals += [now.with_terms(now.terms, self.key, starts) for starts in levels]
-        merged = best_for_each_number(found + rivals)
-        count = int(np.argmax(counting.count_probabilities([each.score for each in merged], self.least)))
-        if not any(merged[count] is each for each in rivals):
-            return merged[: len(found)]
-        return self._one_by_one([*merged[:count], self._refined(amended(merged[count], self.key), merged[count - 1])])
+    def _with_several_more(self, found: list[Hypothesis]) -> Iterator[Hypothesis]:
+        """Seek planets that hide each other."""
+        for now in self.contested(found, len(found[0].problem.known)) if len(found[0].problem.rv) else ():
+            room, to_beat = self._room(now), likeliest(*found).score - now.score
+            levels = several_more(now.fit.linear, room, to_beat) if room > 1 else []
+            if levels and not any(_has_periods_of(each, levels[-1].take(0)) for each in found):
+                yield from (now.with_terms(now.terms, self.key, starts) for starts in levels)
+
+    def _with_a_pair_as_one(self, found: list[Hypothesis]) -> Iterator[Hypothesis]:
+        """An eccentric orbit that was first taken at a harmonic gains a second planet, which only corrects it."""
+        now = found[self.secure(found)]
+        for pair in _harmonic_pairs(now):
+            rest = now.theta.pick(np.delete(np.arange(now.theta.planets), pair))
+            yield now._replace(fit=with_another_planet(now.problem, rest, self.key))
+
+    def _refined_if_leading(self, rival: Hypothesis, found: list[Hypothesis]) -> Hypothesis:
+        is_leading = rival.score > likeliest(*found).score + 1  # by more than the error of a rough evidence
+        return self._refined(rival, likeliest(*found[: rival.theta.planets])) if is_leading else rival
 
     def _with_one_more(self, now: Hypothesis) -> Hypothesis:
         """Add a planet. A trend, other terms or the want of a trend may hide it, so it is also sought under those."""
