@@ -132,9 +132,9 @@ def test_learnt_priors_follow_the_archive_and_serve_as_a_model(tmp_path, capsys)
     line = ["population", str(tmp_path / "out"), "--of", "priors", "--out", str(path := tmp_path / "learnt.toml")]
     assert main(line) == 0
     learnt = jaxrv.read_model(path)
-    assert 0.45 < learnt.search.e.quantile(0.5) < 0.7 and learnt.search.k.quantile(
-        0.5
-    ) > 10 > 5 * learnt.jitter.quantile(0.5)
+    # The median K scatters from 8 to 18 m/s between seeds. The priors of an empty archive would give 3.
+    assert 0.45 < learnt.search.e.quantile(0.5) < 0.7 and learnt.search.k.quantile(0.5) > 6
+    assert learnt.jitter.quantile(0.5) < 2
     gain = [jaxrv.evidences(data, 1, model=model)[1].value for model in (None, learnt)]
     assert gain[1] > gain[0] + 1
     period = jaxrv.fit(data, model=learnt, ess=200).fitted_model.search.period

@@ -137,8 +137,7 @@ class Search(NamedTuple):
     def _with_several_more(self, found: list[Hypothesis]) -> Iterator[Hypothesis]:
         """Seek planets that hide each other."""
         for now in self.contested(found, len(found[0].problem.known)) if len(found[0].problem.rv) else ():
-            room, to_beat = self._room(now), likeliest(*found).score - now.score
-            levels = several_more(now.fit.linear, room, to_beat) if room > 1 else []
+            levels = several_more(now.fit.linear, self._room(now), likeliest(*found).score - now.score)
             if levels and not any(_has_periods_of(each, levels[-1].take(0)) for each in found):
                 yield from (now.with_terms(now.terms, self.key, starts) for starts in levels)
 

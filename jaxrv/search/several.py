@@ -16,7 +16,7 @@ from jaxrv.search.periodogram import quick_periodogram
 from jaxrv.search.residuals import Linearised, Residuals
 from jaxrv.search.trials import WIDTHS, log_odds_of_peak, quietened
 
-_MOST = 4  # planets in a set
+_MOST, _FEW_ROWS = 4, 200  # planets in a set; and the visits beyond which one of so many would stand out alone
 _SETS, _TRIED, _STARTS = 12, 120, 4  # the sets that are kept; that are made from those; and that are fitted
 _SLOW = np.array([0.3, 0.7])  # cycles over the baseline, which no periodogram lists
 _STEP = 0.2  # the most cycles by which a period is moved at a time
@@ -80,6 +80,8 @@ def several_more(linear: Linearised, room: int, to_beat: float) -> list[Paramete
 
     Correlated noise may have absorbed some of them, so they are sought as if the noise were white.
     """
+    if room < 2 or len(linear.problem.rv) > _FEW_ROWS:
+        return []
     problem, white, slot = linear.problem, linear.as_white(), linear.theta.planets
     left, levels, odds = white.seeking(slot), [np.empty((1, 0))], [0.0]
     while len(levels) <= min(room, _MOST) and (len(odds) < 3 or odds[-1] > odds[-3] + _OF_NOISE):

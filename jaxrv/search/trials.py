@@ -29,7 +29,7 @@ _SHAPES = np.array(
 _BESIDE = np.array([-0.3, -0.15, 0.15, 0.3])  # cycles over the baseline
 WIDTHS = np.array([0.03, 0.15, 0.7, 4.0])  # of the priors on the amplitudes, over the velocities' spread
 _SHARP = 0.5  # above this eccentricity, periastron is brief enough to catch on single rows
-_RATIOS = np.setdiff1d(np.arange(1, 5)[:, None] / np.arange(1, 7), 1)
+_RATIOS = np.union1d(np.geomspace(1 / 6, 4, 1200), np.arange(1, 5)[:, None] / np.arange(1, 7))  # of two periods
 _SPIKE = 8.0  # times the residuals' robust scatter
 _CELLS = 2_000_000  # of the curves that are held at once
 _QUIET = 0.2  # the share of the correlated noise with which a planet that it hid is started
@@ -107,20 +107,19 @@ def scan(linear: Linearised, slot: int) -> tuple[Parameters, np.ndarray]:
 def _shifted(linear: Linearised, slot: int) -> Parameters:
     """A sharp periastron catches on single rows, which makes false maxima. So start again a little way off.
 
-    Few of its passages may have been seen. So also keep the best one, and its length, at simple ratios of the period,
-    and with one orbit more or fewer between the first and the last.
+    Few of its passages may have been seen. So also keep the best one, and its length, and scan the period.
     """
     problem, theta, curve = linear.problem, linear.theta, linear.curves[slot]
     own = {name: values[slot] for name, values in (theta.orbits | theta.extras).items()}
     cycles, turns = np.reshape(np.meshgrid(_BESIDE / 2, [-0.03, 0, 0.03]), (2, -1))
     near = [_detuned(problem, own["period"], cycles), 0.8 * own["e"] + 0 * turns, own["phase"] + TURN * turns]
-    height, start = np.abs(curve - np.median(curve)), own["phase"] / TURN
-    passages = np.round(problem.time / own["period"] + start) - start  # the nearest to each row, in periods
-    apart = max(np.ptp(passages[height >= height.max() / 2]), 2)
-    ratios = np.append(_RATIOS, apart / (apart + np.array([-1, 1])))
-    e = np.maximum(1 - (1 - own["e"]) / ratios ** (2 / 3), _SHARP / 2)
-    period, e, phase = np.hstack([near, [own["period"] * ratios, e, -TURN * passages[height.argmax()] / ratios]])
-    return theta.repeated(len(period)).replacing(slot, **own | {"period": period, "e": e, "phase": wrap(phase)})
+    seen, start = problem.time[np.argmax(np.abs(curve - np.median(curve)))], own["phase"] / TURN
+    passage = np.round(seen / own["period"] + start) - start  # in periods
+    e = np.maximum(1 - (1 - own["e"]) / _RATIOS ** (2 / 3), _SHARP / 2)
+    far = np.array([own["period"] * _RATIOS, e, wrap(-TURN * passage / _RATIOS)])
+    odds = _log_odds(linear, linear.as_white().without([slot]), slot, far)
+    period, e, phase = np.hstack([near, far[:, peaks(_RATIOS, odds, _KEPT, 0.0)]])
+    return theta.repeated(len(period)).replacing(slot, **own | {"period": period, "e": e, "phase": phase})
 
 
 def _ranked(problem: Problem, starts: Parameters, slot: int, count: int, key: Key) -> Parameters:
