@@ -125,5 +125,26 @@ def clean(_):
     print(f"{sum(map(bool, found))} of {len(found)} stars have a check", *filter(None, found))
 
 
+def _crowded_star(seed):
+    """Give the number of its planets, of those that are fitted, of those that are claimed, and of false claims."""
+    random, planets = np.random.default_rng([25, seed]), 2 + seed % 3
+    time = common.nights(random, random.integers(7 * planets + 8, 13 * planets + 14), 3 * SPAN)
+    periods = random.uniform(1, 3) * np.cumprod(np.exp(random.uniform(np.log(2.2), np.log(5), planets)))
+    k, e = 8 * 6 ** random.random() * random.lognormal(0, 0.2, planets), random.uniform(0, 0.25, planets)
+    orbits = [common.random_orbit(random, *each) for each in zip(periods, k, e, strict=True)]
+    found = jaxrv.fit(common.simulate(random, time, orbits), seed=seed, ess=200).summary()["planets"]
+    is_true = np.array(
+        [np.abs(1 / x["period"]["median"] - 1 / periods).min() < 0.5 / np.ptp(time) for x in found], bool
+    )
+    is_claimed = np.array([each["verdict"] == "companion" for each in found], bool)
+    return planets, is_true.sum(), (is_true & is_claimed).sum(), (~is_true & is_claimed).sum()
+
+
+def crowded(_):
+    """90 stars with two to four planets of like K, and few nights for so many."""
+    planets, fitted, claimed, false = np.sum(common.each(_crowded_star, range(90)), 0)
+    print(f"of {planets} planets {fitted} are fitted and {claimed} claimed; {false} false claims")
+
+
 if __name__ == "__main__":
-    common.main(__doc__, default, further, broken, clean)
+    common.main(__doc__, default, further, broken, clean, crowded)
