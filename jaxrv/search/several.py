@@ -21,7 +21,8 @@ _SETS, _TRIED, _STARTS = 12, 120, 4  # the sets that are kept; that are made fro
 _SLOW = np.array([0.3, 0.7])  # cycles over the baseline, which no periodogram lists
 _STEP = 0.2  # the most cycles by which a period is moved at a time
 _USUAL_E, _USUAL_K = 0.2, 0.4  # the widths of the priors; that of K is over the velocities' spread
-_OF_NOISE, _PRICE = 3.0, 4.0  # in log odds: what two more peaks of noise bring as a rule, and what a planet must
+_OF_NOISE = 3.0  # the log odds that two more peaks usually gain in pure noise
+_PRICE = 4.0  # and those that each planet of a set must gain
 
 
 def _waves(left: Residuals, sets: np.ndarray) -> np.ndarray:

@@ -131,7 +131,7 @@ def _ranked(problem: Problem, starts: Parameters, slot: int, count: int, key: Ke
 
 
 def quietened(starts: Parameters, linear: Linearised) -> Parameters:
-    """Give starts that were found as if the noise were white a little of this fit's correlated noise again."""
+    """These starts were found under white noise. Give them back a little of the fit's correlated noise."""
     return starts.with_noise(starts.noise | {x: _QUIET * linear.theta.noise[x] for x in linear.problem.noise.strengths})
 
 
@@ -202,7 +202,7 @@ def reconsidered(fit: Fit, key: Key) -> Fit:
         return fit
     linear, groups = fit.linear, list(_at_other_periods(fit))
     for slot in range(problem.first_movable, theta.planets):
-        if problem.witnesses:  # its orientation was chosen without the later planets, and they see two alike
+        if problem.witnesses:  # its node was chosen without the later planets, and may be half a turn out
             own = {name: values[slot] for name, values in theta.orbits.items()}
             groups.append(theta.repeated(2).replacing(slot, **own | {"omega": own["omega"] + np.array([0, np.pi])}))
         if theta.e[slot] > _SHARP and not problem.orbit(slot).timed:
